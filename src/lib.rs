@@ -1,0 +1,17 @@
+//! An oscilloscope for frame presentation on Linux.
+//!
+//! The program is described in the README. As a library, with `default-features = false`, the crate
+//! offers the time types, the pacing strategies and, with the `record` feature, the recording format.
+
+#[cfg(feature = "record")]
+pub mod record;
+pub mod timing;
+
+#[cfg(feature = "cli")]
+mod cli;
+#[cfg(feature = "cli")]
+mod os;
+
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::main;

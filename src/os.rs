@@ -1,0 +1,24 @@
+//! The system clock, for the parts that may read it.
+
+use rustix::thread::clock_nanosleep_absolute;
+use rustix::time::{ClockId, Timespec, clock_gettime};
+
+use crate::timing::Time;
+
+const NANOS_PER_SEC: u64 = 1_000_000_000;
+
+/// The time on `CLOCK_MONOTONIC`.
+pub fn now() -> Time {
+    let time = clock_gettime(ClockId::Monotonic);
+    Time::from_nanos(time.tv_sec as u64 * NANOS_PER_SEC + time.tv_nsec as u64)
+}
+
+/// Blocks the thread until `time`.
+pub fn sleep_until(time: Time) {
+    while clock_nanosleep_absolute(ClockId::Monotonic, &timespec(time)) == Err(rustix::io::Errno::INTR) {}
+}
+
+pub fn timespec(time: Time) -> Timespec {
+    let nanos = time.as_nanos();
+    Timespec { tv_sec: (nanos / NANOS_PER_SEC) as _, tv_nsec: (nanos % NANOS_PER_SEC) as _ }
+}
