@@ -11,6 +11,8 @@ pub mod timing;
 mod cli;
 #[cfg(feature = "cli")]
 mod os;
+#[cfg(any(feature = "cli", feature = "layer"))]
+mod protocol;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

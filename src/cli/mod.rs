@@ -1,14 +1,60 @@
 //! The command line: a file a subcommand.
 
+mod values;
+
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::error::ErrorKind;
+use clap::{Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+/// The status for a wrong command line or a failure of flipscope's own. A failed check exits with 1.
+const FAILURE: u8 = 2;
 
 #[derive(Parser)]
 #[command(version, about)]
-struct Cli {}
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+impl Command {
+    fn execute(self) -> anyhow::Result<ExitCode> {
+        match self {}
+    }
+}
 
 pub fn main() -> ExitCode {
-    Cli::parse();
-    ExitCode::SUCCESS
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error)
+            if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand =>
+        {
+            error.exit()
+        }
+        Err(error) => return fail(&one_line(&error)),
+    };
+    if let Ok(filter) = EnvFilter::try_from_default_env() {
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).init();
+    }
+    cli.command.execute().unwrap_or_else(|error| fail(&format!("{error:#}")))
+}
+
+fn fail(message: &str) -> ExitCode {
+    eprintln!("flipscope: {message}");
+    ExitCode::from(FAILURE)
+}
+
+/// Clap's cause and tips, without its usage block.
+fn one_line(error: &clap::Error) -> String {
+    let text = error.render().to_string();
+    let lines = text
+        .lines()
+        .map(str::trim)
+        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let words: Vec<_> = lines.filter(|line| !line.is_empty()).collect();
+    format!("{} (see --help)", words.join(" ").trim_start_matches("error: ").replace(" tip: ", "; "))
 }

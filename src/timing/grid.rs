@@ -46,7 +46,8 @@ mod tests {
     #[test]
     fn time_and_number_invert_exactly() {
         let nanosecond = Span::from_nanos(1);
-        let grid = Grid { msc: Msc(1 << 32), time: Time::from_nanos(1 << 50), period: Period::from_hz(59.94) };
+        let grid =
+            Grid { msc: Msc(1 << 32), time: Time::from_nanos(1 << 50), period: Period::from_hz(59.94) };
         for msc in (-5_000..5_000).map(|step| grid.msc + step) {
             let time = grid.time_of(msc);
             assert_eq!(grid.first_at_or_after(time), msc);

@@ -1,0 +1,263 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<protocol name="flipscope_timing_v1">
+  <copyright>
+    SPDX-License-Identifier: MIT
+  </copyright>
+
+  <description summary="aim frames at vblanks and learn what became of them">
+    A client describes each frame just before the commit that carries its
+    buffer: a present mode, a target and its own timestamps. The compositor
+    does the waiting and answers with the time of each stage.
+
+    The protocol is made for a Vulkan layer above a driver that does the
+    committing. It therefore adds no object that must be unique on a surface,
+    and a description can be overwritten or withdrawn until it is committed.
+
+    Times are nanoseconds on CLOCK_MONOTONIC. Periods are picoseconds. An MSC
+    is a vblank sequence number. Each is unsigned, 64 bits wide, and sent as
+    two halves.
+  </description>
+
+  <interface name="flipscope_timing_manager_v1" version="1">
+    <description summary="the display's clock, and a factory for swapchains">
+      On binding, the compositor sends each setting in force and then the clock.
+    </description>
+
+    <enum name="error">
+      <entry name="too_many_swapchains" value="0" summary="the client is past the compositor's limit"/>
+    </enum>
+
+    <enum name="clock_flags" bitfield="true">
+      <entry name="variable" value="1" summary="variable refresh: the period is the shortest one"/>
+      <entry name="tearing" value="2" summary="the display can flip between vblanks"/>
+    </enum>
+
+    <enum name="setting">
+      <description summary="what the user asked the client to do differently"/>
+      <entry name="images" value="0" summary="use this many swapchain images"/>
+      <entry name="present_mode" value="1" summary="use this flipscope_swapchain_v1.mode"/>
+      <entry name="max_frame_latency" value="2" summary="start a frame only while fewer presents than this are unanswered"/>
+      <entry name="swap_interval" value="3" summary="show each frame at least this many vblanks after the one before"/>
+      <entry name="snap" value="4" summary="a target up to this many nanoseconds after a vblank means that vblank"/>
+    </enum>
+
+    <request name="destroy" type="destructor">
+      <description summary="unbind">
+        Swapchains are unaffected, but the clock is no longer sent.
+      </description>
+    </request>
+
+    <request name="get_swapchain">
+      <description summary="start describing frames on a surface">
+        A surface may have several swapchains, as when one replaces another.
+        Their frames share the surface's queue, in commit order.
+      </description>
+      <arg name="id" type="new_id" interface="flipscope_swapchain_v1"/>
+      <arg name="surface" type="object" interface="wl_surface"/>
+      <arg name="images" type="uint" summary="how many images the app cycles through, or 0"/>
+      <arg name="app" type="string" allow-null="true" summary="the app's name, for a window without an app id"/>
+    </request>
+
+    <event name="setting">
+      <description summary="a what-if setting is in force">
+        Clients ignore settings that they do not know.
+      </description>
+      <arg name="setting" type="uint" enum="setting"/>
+      <arg name="value" type="uint"/>
+    </event>
+
+    <event name="clock">
+      <description summary="a recent vblank and the period">
+        At a fixed rate, vblank n comes at time + (n - msc) * period. The
+        event is sent on binding, when the epoch changes, and before each
+        presented event.
+
+        The epoch changes whenever earlier clocks stop predicting vblanks: a
+        new mode, a jump of the counter or of the phase.
+      </description>
+      <arg name="epoch" type="uint"/>
+      <arg name="msc_hi" type="uint"/>
+      <arg name="msc_lo" type="uint"/>
+      <arg name="time_hi" type="uint"/>
+      <arg name="time_lo" type="uint"/>
+      <arg name="period_hi" type="uint"/>
+      <arg name="period_lo" type="uint" summary="the period as measured so far"/>
+      <arg name="nominal_hi" type="uint"/>
+      <arg name="nominal_lo" type="uint" summary="the mode's own period, which changes only with the mode"/>
+      <arg name="flags" type="uint" enum="clock_flags"/>
+    </event>
+  </interface>
+
+  <interface name="flipscope_swapchain_v1" version="1">
+    <description summary="a stream of described frames on one surface">
+      begin_frame opens a description and the set requests fill it in. The
+      surface's next commit that attaches a buffer takes it. Each description
+      so taken is answered once, by presented or discarded, in commit order.
+      One that is overwritten or cancelled is never answered.
+
+      Once the surface is destroyed, requests are ignored.
+    </description>
+
+    <enum name="error">
+      <entry name="no_frame" value="0" summary="a set request came with no description open"/>
+      <entry name="invalid_value" value="1" summary="an unknown mode, target kind or stamp"/>
+    </enum>
+
+    <enum name="mode">
+      <description summary="how a frame waits for its turn">
+        A frame never replaces a fifo or fifo_relaxed frame, whatever its own mode.
+      </description>
+      <entry name="fifo" value="0" summary="shown for at least one refresh, never replaced"/>
+      <entry name="fifo_relaxed" value="1" summary="as fifo, but may tear when it is late"/>
+      <entry name="fifo_latest_ready" value="2" summary="replaced by a newer frame whose target has come"/>
+      <entry name="mailbox" value="3" summary="replaced by any newer frame"/>
+      <entry name="immediate" value="4" summary="as mailbox, but may tear"/>
+    </enum>
+
+    <enum name="target_kind">
+      <description summary="what a target's value means">
+        A relative target counts from when the surface's previous frame was
+        really shown, and is ignored if there was none.
+      </description>
+      <entry name="time" value="0" summary="not before this time"/>
+      <entry name="msc" value="1" summary="not before this vblank"/>
+      <entry name="relative_time" value="2" summary="not sooner than this long after the previous frame"/>
+      <entry name="relative_msc" value="3" summary="not sooner than this many vblanks after the previous frame"/>
+    </enum>
+
+    <enum name="stamp">
+      <entry name="acquire_begin" value="0" summary="the app asked for an image"/>
+      <entry name="acquire" value="1" summary="the app got the image"/>
+      <entry name="input" value="2" summary="the app polled input for this frame"/>
+      <entry name="animation" value="3" summary="the moment that the frame depicts"/>
+      <entry name="present" value="4" summary="the app called present"/>
+    </enum>
+
+    <enum name="stage">
+      <entry name="commit" value="0" summary="the commit reached the compositor"/>
+      <entry name="ready" value="1" summary="the buffer's rendering had finished"/>
+      <entry name="latch" value="2" summary="the compositor took the frame for a flip"/>
+      <entry name="submit" value="3" summary="the flip was handed to the display"/>
+    </enum>
+
+    <enum name="presented_flags" bitfield="true">
+      <description summary="as wp_presentation_feedback.kind"/>
+      <entry name="vsync" value="1"/>
+      <entry name="hw_clock" value="2"/>
+      <entry name="hw_completion" value="4"/>
+      <entry name="zero_copy" value="8"/>
+    </enum>
+
+    <enum name="discard_reason">
+      <entry name="replaced" value="0" summary="a newer frame took its place"/>
+      <entry name="hidden" value="1" summary="the surface could not be seen"/>
+      <entry name="destroyed" value="2" summary="the surface went away"/>
+    </enum>
+
+    <request name="destroy" type="destructor">
+      <description summary="stop describing frames">
+        An open description is cancelled. Committed frames keep their modes and targets.
+      </description>
+    </request>
+
+    <request name="begin_frame">
+      <description summary="open a description">
+        Replaces any description that is open on the surface.
+      </description>
+      <arg name="serial" type="uint" summary="names the frame in events"/>
+      <arg name="mode" type="uint" enum="mode"/>
+      <arg name="id_hi" type="uint"/>
+      <arg name="id_lo" type="uint" summary="the app's own label for the frame, or 0"/>
+    </request>
+
+    <request name="cancel_frame">
+      <description summary="withdraw the open description">
+        For a present that failed without a commit. Does nothing if this
+        swapchain has no open description.
+      </description>
+    </request>
+
+    <request name="set_target">
+      <description summary="say when the frame may be shown">
+        Replaces the description's target. With a time or a relative time, the
+        frame may be shown up to tolerance before it.
+      </description>
+      <arg name="kind" type="uint" enum="target_kind"/>
+      <arg name="value_hi" type="uint"/>
+      <arg name="value_lo" type="uint"/>
+      <arg name="tolerance" type="uint" summary="nanoseconds"/>
+    </request>
+
+    <request name="set_mapped_msc">
+      <description summary="name the vblank that a time target stands for">
+        Follows a set_target of kind time. The MSC decides while the rate is
+        fixed and the epoch is current; otherwise the time does. Either way
+        the frame is not shown before its time, less its tolerance.
+      </description>
+      <arg name="epoch" type="uint" summary="of the clock that the client used"/>
+      <arg name="msc_hi" type="uint"/>
+      <arg name="msc_lo" type="uint"/>
+    </request>
+
+    <request name="set_min_interval">
+      <description summary="hold the frame back besides its target">
+        The frame is also not shown sooner than this many vblanks after the previous one.
+      </description>
+      <arg name="vblanks" type="uint"/>
+    </request>
+
+    <request name="set_stamp">
+      <description summary="attach one of the client's own timestamps">
+        It is recorded as the client's claim.
+      </description>
+      <arg name="stamp" type="uint" enum="stamp"/>
+      <arg name="time_hi" type="uint"/>
+      <arg name="time_lo" type="uint"/>
+    </request>
+
+    <request name="flush">
+      <description summary="stop honouring the targets of committed frames">
+        For a swapchain that is retired or destroyed: its frames that are still
+        queued lose their targets and become replaceable, so that they do not
+        hold up its successor. Each is still answered.
+      </description>
+    </request>
+
+    <event name="stage">
+      <description summary="a frame reached a stage">
+        commit and ready are sent together as soon as the buffer is ready;
+        latch and submit come just before presented. A discarded frame gets
+        only the stages that it reached. Clients ignore stages that they do not know.
+      </description>
+      <arg name="serial" type="uint"/>
+      <arg name="stage" type="uint" enum="stage"/>
+      <arg name="time_hi" type="uint"/>
+      <arg name="time_lo" type="uint"/>
+    </event>
+
+    <event name="presented">
+      <description summary="a frame was shown">
+        The time is that of the first pixel out, and may lie slightly in the
+        future. Earliest is the first vblank that the frame could have made
+        without its target; margin is how long before that vblank's deadline
+        it was ready.
+      </description>
+      <arg name="serial" type="uint"/>
+      <arg name="time_hi" type="uint"/>
+      <arg name="time_lo" type="uint"/>
+      <arg name="msc_hi" type="uint"/>
+      <arg name="msc_lo" type="uint"/>
+      <arg name="earliest_hi" type="uint"/>
+      <arg name="earliest_lo" type="uint"/>
+      <arg name="margin_hi" type="uint"/>
+      <arg name="margin_lo" type="uint"/>
+      <arg name="flags" type="uint" enum="presented_flags"/>
+    </event>
+
+    <event name="discarded">
+      <description summary="a frame will never be shown"/>
+      <arg name="serial" type="uint"/>
+      <arg name="reason" type="uint" enum="discard_reason"/>
+    </event>
+  </interface>
+</protocol>

@@ -1,0 +1,143 @@
+//! Parsers for option values, as people type them.
+
+use crate::timing::{Period, PresentMode, Span};
+
+const SLOWEST_HZ: f64 = 1.0;
+const FASTEST_HZ: f64 = 2_000.0;
+const LARGEST_SIDE: u32 = 16_384;
+const LONGEST_SECS: f64 = 1e9;
+
+/// A mode of which the size, the rate or both are given.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ModeRequest {
+    pub size: Option<(u32, u32)>,
+    pub period: Option<Period>,
+}
+
+/// A range of refresh rates, as the periods of its two ends.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RateRange {
+    pub shortest: Period,
+    pub longest: Period,
+}
+
+fn number(text: &str) -> Option<f64> {
+    text.trim().parse().ok().filter(|value: &f64| value.is_finite())
+}
+
+/// `500us`, `500µs`, `0.5 ms`, `1.5s`, `2min`; a bare `0` too.
+pub fn span(text: &str) -> Result<Span, String> {
+    const FORM: &str = "give a number and a unit, such as 500us, 7ms or 1.5s";
+    let lower = text.trim().to_lowercase();
+    let digits = lower.trim_end_matches(char::is_alphabetic);
+    let value = number(digits).ok_or(FORM)?;
+    let unit = match &lower[digits.len()..] {
+        "ns" => 1e-9,
+        "us" | "µs" | "μs" => 1e-6,
+        "ms" => 1e-3,
+        "s" | "sec" => 1.0,
+        "m" | "min" => 60.0,
+        "h" => 3_600.0,
+        "" if value == 0.0 => 0.0,
+        _ => return Err(FORM.to_owned()),
+    };
+    match value * unit {
+        secs if secs < 0.0 => Err("a time cannot be negative; give 0 or more".to_owned()),
+        secs if secs > LONGEST_SECS => Err("that is more than thirty years; give a shorter time".to_owned()),
+        secs => Ok(Span::from_secs_f64(secs)),
+    }
+}
+
+/// `60`, `59.94Hz` or `60000/1001`.
+pub fn rate(text: &str) -> Result<Period, String> {
+    let lower = text.trim().to_lowercase();
+    let digits = lower.strip_suffix("hz").or(lower.strip_suffix("fps")).unwrap_or(&lower);
+    let hz = match digits.split_once('/') {
+        Some((top, bottom)) => number(top).zip(number(bottom)).map(|(top, bottom)| top / bottom),
+        None => number(digits),
+    };
+    hz.filter(|hz| (SLOWEST_HZ..=FASTEST_HZ).contains(hz))
+        .map(Period::from_hz)
+        .ok_or_else(|| format!("give a rate from {SLOWEST_HZ} to {FASTEST_HZ} Hz, such as 60 or 59.94Hz"))
+}
+
+/// `48-144`.
+pub fn rate_range(text: &str) -> Result<RateRange, String> {
+    const FORM: &str = "give the lowest rate and then a higher one, such as 48-144";
+    let (low, high) = text.split_once(['-', '–']).ok_or(FORM)?;
+    let range = RateRange { shortest: rate(high)?, longest: rate(low)? };
+    if range.shortest < range.longest { Ok(range) } else { Err(format!("the range is empty; {FORM}")) }
+}
+
+fn size(text: &str) -> Result<(u32, u32), String> {
+    let side = |text: &str| text.trim().parse().ok().filter(|side| (1..=LARGEST_SIDE).contains(side));
+    text.split_once(['x', 'X', '×'])
+        .and_then(|(width, height)| side(width).zip(side(height)))
+        .ok_or_else(|| format!("give a size such as 1920x1080, each side from 1 to {LARGEST_SIDE}"))
+}
+
+/// `1920x1080@59.94`, `1920X1080`, `@144` or `60Hz`.
+pub fn mode(text: &str) -> Result<ModeRequest, String> {
+    let (size_text, rate_text) = match text.trim().split_once('@') {
+        Some((size, rate)) => (Some(size).filter(|size| !size.is_empty()), Some(rate)),
+        None if text.contains(['x', 'X', '×']) => (Some(text), None),
+        None => (None, Some(text)),
+    };
+    Ok(ModeRequest { size: size_text.map(size).transpose()?, period: rate_text.map(rate).transpose()? })
+}
+
+/// The present modes by the names that options use.
+pub const PRESENT_MODES: [(&str, PresentMode); 5] = [
+    ("fifo", PresentMode::Fifo),
+    ("fifo-relaxed", PresentMode::FifoRelaxed),
+    ("fifo-latest-ready", PresentMode::FifoLatestReady),
+    ("mailbox", PresentMode::Mailbox),
+    ("immediate", PresentMode::Immediate),
+];
+
+/// `fifo`, `FIFO_RELAXED`, `fifo-latest-ready`, `mailbox` or `immediate`.
+pub fn present_mode(text: &str) -> Result<PresentMode, String> {
+    let wanted = text.trim().to_lowercase().replace('_', "-");
+    let found = PRESENT_MODES.iter().find(|(name, _)| *name == wanted);
+    found
+        .map(|&(_, mode)| mode)
+        .ok_or_else(|| format!("give one of {}", PRESENT_MODES.map(|(name, _)| name).join(", ")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_are_read_as_typed() {
+        for text in ["500us", "500µs", "500μs", "0.5 ms", " 0.5MS ", "500000ns", "0.0005s"] {
+            assert_eq!(span(text), Ok(Span::from_micros(500)), "{text}");
+        }
+        assert_eq!(span("0"), Ok(Span::ZERO));
+        for text in ["", "7", "ms", "-1ms", "nanms", "infs", "1e300s", "7 parsecs"] {
+            assert!(span(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn modes_are_read_as_typed() {
+        let (size, period) = (Some((1920, 1080)), Some(Period::from_hz(59.94)));
+        assert_eq!(mode("1920x1080@59.94"), Ok(ModeRequest { size, period }));
+        assert_eq!(mode("1920 X 1080 @ 59.94 Hz"), Ok(ModeRequest { size, period }));
+        assert_eq!(mode("1920X1080"), Ok(ModeRequest { size, period: None }));
+        assert_eq!(mode("59.94Hz"), Ok(ModeRequest { size: None, period }));
+        assert_eq!(mode("@59.94"), Ok(ModeRequest { size: None, period }));
+        assert_eq!(rate("60000/1001"), Ok(Period::from_picos(16_683_333_333)));
+        for text in ["", "0x0", "1920x", "1920x1080@0", "1920x1080@", "99999x1", "1/0"] {
+            assert!(mode(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_range_must_hold_something() {
+        let range = RateRange { shortest: Period::from_hz(144.0), longest: Period::from_hz(48.0) };
+        assert_eq!(rate_range("48-144Hz"), Ok(range));
+        assert!(rate_range("60-60").unwrap_err().contains("empty"));
+        assert!(rate_range("144-48").unwrap_err().contains("empty"));
+    }
+}

@@ -1,0 +1,37 @@
+//! Bindings for flipscope-timing-v1, and its 64-bit values.
+
+/// The two halves in which Wayland carries a 64-bit value, high first.
+pub fn split(value: u64) -> (u32, u32) {
+    ((value >> 32) as u32, value as u32)
+}
+
+pub fn join(high: u32, low: u32) -> u64 {
+    u64::from(high) << 32 | u64::from(low)
+}
+
+macro_rules! bindings {
+    ($side:ident, $wayland:ident, $generate:ident) => {
+        #[allow(
+            dead_code,
+            unused_imports,
+            clippy::all,
+            clippy::undocumented_unsafe_blocks,
+            reason = "generated"
+        )]
+        pub mod $side {
+            use $wayland;
+            use $wayland::protocol::*;
+
+            pub mod __interfaces {
+                use $wayland::protocol::__interfaces::*;
+                wayland_scanner::generate_interfaces!("protocols/flipscope-timing-v1.xml");
+            }
+            use self::__interfaces::*;
+            wayland_scanner::$generate!("protocols/flipscope-timing-v1.xml");
+        }
+    };
+}
+
+bindings!(client, wayland_client, generate_client_code);
+#[cfg(feature = "cli")]
+bindings!(server, wayland_server, generate_server_code);
