@@ -3,6 +3,7 @@
 //! The program is described in the README. As a library, with `default-features = false`, the crate
 //! offers the time types, the pacing strategies and, with the `record` feature, the recording format.
 
+pub mod pacer;
 #[cfg(feature = "record")]
 pub mod record;
 pub mod timing;

@@ -1,0 +1,247 @@
+//! Frame pacing for an engine's own loop. It reads no clock and calls no graphics API.
+//!
+//! For each frame:
+//!
+//! 1. wait until the present named by [`Pacer::wait_for`] has been shown, and acquire an image;
+//! 2. pass any new timing records to [`Pacer::feedback`];
+//! 3. call [`Pacer::plan`], sleep until [`Plan::start`] and poll input;
+//! 4. draw the world as of [`Plan::animation`], and present with [`Plan::id`] and [`Plan::target`].
+//!
+//! ```
+//! use flipscope::pacer::{Feedback, Pacer, Strategy};
+//! use flipscope::timing::{Period, Refresh, Span, Time};
+//!
+//! let at = |millis| Time::ZERO + Span::from_millis(millis);
+//! let mut pacer = Pacer::new(Strategy::Locked { interval: 2 }, Refresh::fixed(Period::from_hz(100.0)));
+//!
+//! // The first frame has no target: it finds out where the vblanks are.
+//! let first = pacer.plan(at(1_003));
+//! pacer.feedback(Feedback::new(first.id, at(1_010), at(1_010), Span::from_millis(2)));
+//!
+//! // The next is meant for 1,030 ms, and aims half a refresh before that.
+//! assert_eq!(pacer.plan(at(1_011)).target, Some(at(1_025)));
+//! ```
+
+mod adaptive;
+mod framegen;
+mod recent;
+mod timeline;
+mod video;
+
+use std::collections::VecDeque;
+
+use crate::timing::{Period, Refresh, Span, Time};
+use adaptive::Governor;
+pub use framegen::{FrameSpacer, Spacing};
+use recent::Recent;
+use timeline::Timeline;
+use video::Reel;
+
+/// How many unanswered plans are remembered. Feedback for an older one is ignored.
+const REMEMBERED_PLANS: usize = 64;
+
+/// A way to pace frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Strategy {
+    /// Render and present, paced only by blocking.
+    None,
+    /// Start a frame only once the one before has been shown, or as [`Pacer::with_max_frame_latency`] says.
+    Waitable,
+    /// Show each frame for the same number of refreshes, and animate by them.
+    Locked {
+        /// Refreshes a frame, at least 1.
+        interval: u32,
+    },
+    /// As `Locked`, with the shortest interval that the load sustains.
+    Adaptive,
+    /// Start each frame as late as recent frames say is safe.
+    LowLatency {
+        /// Time in hand beyond the slowest recent frames.
+        margin: Span,
+    },
+    /// Show content at its own rate, skipping what can no longer be shown in time.
+    Video {
+        /// The length of a frame of content.
+        content: Period,
+    },
+    /// Render real frames unpaced. A [`FrameSpacer`] on another thread says when to present them.
+    Framegen,
+}
+
+/// What to do for one frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Plan {
+    /// Counts frames from 1. Use it as the present id.
+    pub id: u64,
+    /// When to poll input and begin work.
+    pub start: Time,
+    /// The time before which the frame must not be shown: `desiredPresentTime`.
+    pub target: Option<Time>,
+    /// The moment that the frame should depict. It never goes back.
+    pub animation: Time,
+}
+
+/// What became of a frame that was shown, as in `VkPastPresentationTimingGOOGLE`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Feedback {
+    id: u64,
+    actual: Time,
+    earliest: Time,
+    margin: Span,
+    busy: Option<Span>,
+}
+
+impl Feedback {
+    /// Frame `id` was shown at `actual`. It could have been shown at `earliest`, with `margin` to spare.
+    pub fn new(id: u64, actual: Time, earliest: Time, margin: Span) -> Self {
+        Self { id, actual, earliest, margin, busy: None }
+    }
+
+    /// Adds the shortest frame time that this frame's load would allow: the longer of its CPU and GPU times
+    /// where the two overlap, else their sum. Without it [`Strategy::Adaptive`] takes all the time from start
+    /// to ready, and so may hold a pipelined engine at a lower rate than it could keep.
+    #[must_use]
+    pub fn with_busy(self, busy: Span) -> Self {
+        Self { busy: Some(busy), ..self }
+    }
+}
+
+/// A plan that awaits its feedback.
+#[derive(Clone, Copy, Debug)]
+struct Pending {
+    id: u64,
+    start: Time,
+    /// When it is meant to be shown.
+    slot: Option<Time>,
+}
+
+/// Plans the frames of one swapchain. It allocates only when it is made.
+#[derive(Debug)]
+pub struct Pacer {
+    strategy: Strategy,
+    max_frame_latency: Option<u32>,
+    timeline: Timeline,
+    governor: Governor,
+    reel: Reel,
+    /// How long before a vblank recent frames had to start: their work and the compositor's lead.
+    costs: Recent<128>,
+    pending: VecDeque<Pending>,
+    last_id: u64,
+    animation: Time,
+}
+
+impl Pacer {
+    /// A pacer for a display that refreshes as `refresh` says.
+    pub fn new(strategy: Strategy, refresh: Refresh) -> Self {
+        Self {
+            strategy,
+            max_frame_latency: (strategy == Strategy::Waitable).then_some(1),
+            timeline: Timeline::new(refresh),
+            governor: Governor::new(),
+            reel: Reel::default(),
+            costs: Recent::new(),
+            pending: VecDeque::with_capacity(REMEMBERED_PLANS),
+            last_id: 0,
+            animation: Time::ZERO,
+        }
+    }
+
+    /// Allows at most `frames` presents, and at least 1, to be unshown at once, with any strategy.
+    #[must_use]
+    pub fn with_max_frame_latency(self, frames: u32) -> Self {
+        Self { max_frame_latency: Some(frames.max(1)), ..self }
+    }
+
+    /// Tells the pacer that the display's mode changed.
+    pub fn set_refresh(&mut self, refresh: Refresh) {
+        self.timeline.refresh = refresh;
+    }
+
+    /// The present that must have been shown or discarded before the next frame is planned.
+    pub fn wait_for(&self) -> Option<u64> {
+        // Frames queued before the vblanks are known would be shown at times that nobody planned.
+        let blind = self.uses_targets() && !self.timeline.is_anchored();
+        let limit = if blind { 1 } else { self.max_frame_latency? };
+        self.last_id.checked_sub(u64::from(limit) - 1).filter(|&id| id > 0)
+    }
+
+    /// Whether the strategy sets targets, and so needs feedback. Without any it acts as `Waitable`.
+    pub fn uses_targets(&self) -> bool {
+        !matches!(self.strategy, Strategy::None | Strategy::Waitable | Strategy::Framegen)
+    }
+
+    /// Plans the next frame.
+    pub fn plan(&mut self, now: Time) -> Plan {
+        self.last_id += 1;
+        let mut plan = Plan { id: self.last_id, start: now, target: None, animation: now };
+        let slot =
+            if self.uses_targets() && self.timeline.is_anchored() { self.aim(&mut plan) } else { None };
+        plan.animation = plan.animation.max(self.animation);
+        self.animation = plan.animation;
+        if self.pending.len() == REMEMBERED_PLANS {
+            self.pending.pop_front();
+        }
+        self.pending.push_back(Pending { id: plan.id, start: plan.start, slot });
+        plan
+    }
+
+    /// Takes a timing record, and says whether that frame was shown later than planned. Records come in
+    /// order, any number of frames late; a discarded frame needs none.
+    pub fn feedback(&mut self, feedback: Feedback) -> bool {
+        let Some(position) = self.pending.iter().position(|pending| pending.id == feedback.id) else {
+            return false;
+        };
+        let pending = self.pending[position];
+        self.pending.drain(..=position);
+
+        let cost = (feedback.earliest - feedback.margin - pending.start).max(Span::ZERO);
+        self.costs.push(cost);
+        let period = self.timeline.refresh.period.span();
+        let held = self.timeline.observe(feedback.id, feedback.actual);
+        if let (Strategy::Adaptive, Some(held)) = (self.strategy, held) {
+            self.governor.observe(&feedback, feedback.busy.unwrap_or(cost), held, period, self.last_id);
+        }
+        pending.slot.is_some_and(|slot| feedback.actual > slot + period / 2)
+    }
+
+    /// Fills in a plan's target, and returns when the frame should be shown.
+    fn aim(&mut self, plan: &mut Plan) -> Option<Time> {
+        let now = plan.start;
+        // Only what even the fastest recent frame could not reach is given up in advance.
+        let soonest = now + self.costs.least_of_last(3);
+        let period = self.timeline.refresh.period;
+        let slot = match self.strategy {
+            Strategy::Locked { interval } => {
+                let (slot, step) = self.timeline.advance(plan.id, interval.max(1), soonest);
+                plan.animation = self.animation + step;
+                slot
+            }
+            Strategy::Adaptive => {
+                let interval = self.governor.interval();
+                let (slot, _) = self.timeline.advance(plan.id, interval, soonest);
+                plan.animation = adaptive::animate(self.animation, period.times(interval.into()), slot);
+                slot
+            }
+            Strategy::LowLatency { margin } => {
+                let budget = self.costs.high_estimate() + margin.max(Span::ZERO);
+                let (slot, step) = self.timeline.advance(plan.id, 1, now + budget);
+                plan.start = now.max(slot - budget);
+                plan.animation = self.animation + step;
+                slot
+            }
+            Strategy::Video { content } => {
+                plan.animation = self.reel.advance(content, &self.timeline, plan.id, soonest);
+                plan.target = Some(plan.animation);
+                return Some(self.timeline.first_refresh_from(plan.animation));
+            }
+            Strategy::None | Strategy::Waitable | Strategy::Framegen => return None,
+        };
+        plan.target = Some(self.timeline.target_for(slot));
+        Some(slot)
+    }
+}
+
+#[cfg(test)]
+mod tests;
