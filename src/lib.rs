@@ -10,7 +10,13 @@ pub mod timing;
 
 #[cfg(feature = "cli")]
 mod cli;
+#[cfg(any(feature = "layer", all(test, feature = "cli")))]
+mod layer;
+#[cfg(any(feature = "cli", feature = "layer"))]
+mod layer_api;
 #[cfg(feature = "cli")]
+mod layer_files;
+#[cfg(any(feature = "cli", feature = "layer"))]
 mod os;
 #[cfg(any(feature = "cli", feature = "layer"))]
 mod protocol;

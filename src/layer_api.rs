@@ -1,0 +1,65 @@
+//! The layer's frame-counter interface, as `include/flipscope.h` declares it for C.
+
+use std::ffi::CStr;
+
+use ash::vk;
+
+/// What [`Frame::target`] means.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TargetKind(pub u32);
+
+impl TargetKind {
+    /// No target, or the one that a Vulkan extension gives.
+    pub const NONE: Self = Self(0);
+    /// Not before this vblank.
+    pub const MSC: Self = Self(1);
+    /// Not sooner than this many vblanks after the previous frame.
+    pub const AFTER_PREVIOUS: Self = Self(2);
+}
+
+/// Describes a swapchain's next present. Times are nanoseconds on `CLOCK_MONOTONIC`, or 0 for none.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Frame {
+    pub id: u64,
+    pub input_time: u64,
+    pub animation_time: u64,
+    pub target: u64,
+    pub target_kind: TargetKind,
+}
+
+/// A recent vblank and the period.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Clock {
+    pub msc: u64,
+    pub time: u64,
+    pub period_picos: u64,
+    pub epoch: u32,
+    pub variable: vk::Bool32,
+}
+
+/// What became of a described frame. Unless it was `shown`, only `id` and `ready_time` can be set.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FrameResult {
+    pub id: u64,
+    pub msc: u64,
+    pub time: u64,
+    pub earliest_time: u64,
+    pub margin: u64,
+    pub ready_time: u64,
+    pub shown: vk::Bool32,
+    pub flags: u32,
+}
+
+pub const DESCRIBE_FRAME: &CStr = c"vkDescribeFrameFLIPSCOPE";
+pub type DescribeFrame = unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *const Frame) -> vk::Result;
+
+pub const GET_CLOCK: &CStr = c"vkGetClockFLIPSCOPE";
+pub type GetClock = unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *mut Clock) -> vk::Result;
+
+pub const GET_FRAME_RESULTS: &CStr = c"vkGetFrameResultsFLIPSCOPE";
+pub type GetFrameResults =
+    unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *mut u32, *mut FrameResult) -> vk::Result;

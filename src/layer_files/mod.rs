@@ -1,0 +1,55 @@
+//! The embedded Vulkan layer as the loader wants it: a library and a manifest on disk.
+
+mod staged;
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Context;
+use serde_json::json;
+pub use staged::Staged;
+
+const LIBRARY: &[u8] = include_bytes!(env!("FLIPSCOPE_LAYER_LIBRARY"));
+const LIBRARY_NAME: &str = "libVkLayer_flipscope.so";
+
+/// Where, under a data folder, the loader looks for implicit layers.
+const MANIFEST_FOLDER: &str = "vulkan/implicit_layer.d";
+const MANIFEST_NAME: &str = "VkLayer_flipscope.json";
+
+/// Each copy of the layer answers to its own value of this variable, so that only one is ever loaded.
+const ENABLE_VARIABLE: &str = "FLIPSCOPE_LAYER";
+
+/// Writes the manifest of a layer that loads when [`ENABLE_VARIABLE`] is `key`.
+///
+/// The layer is implicit because only then do apps see its instance extension before they have an
+/// instance. Device extensions are left out: the loader would offer them under any compositor.
+fn write_manifest(data_dir: &Path, name: &str, key: &str, library: &Path) -> anyhow::Result<()> {
+    let library = library.to_str().with_context(|| {
+        format!("the Vulkan loader cannot name {}: use a folder whose path is UTF-8", library.display())
+    })?;
+    let manifest = json!({
+        "file_format_version": "1.2.0",
+        "layer": {
+            "name": name,
+            "type": "GLOBAL",
+            "library_path": library,
+            "api_version": "1.4.335",
+            "implementation_version": "1",
+            "description": concat!("flipscope ", env!("CARGO_PKG_VERSION"), " present timing"),
+            "instance_extensions": [{ "name": "VK_EXT_surface_maintenance1", "spec_version": "1" }],
+            "enable_environment": { ENABLE_VARIABLE: key },
+            "disable_environment": { "FLIPSCOPE_NO_LAYER": "1" },
+        },
+    });
+    write(&data_dir.join(MANIFEST_FOLDER), MANIFEST_NAME, format!("{manifest:#}\n").as_bytes())
+}
+
+/// Replaces a file in one step, so that an app which has the old one mapped keeps running.
+fn write(folder: &Path, name: &str, contents: &[u8]) -> anyhow::Result<()> {
+    let (path, partial) = (folder.join(name), folder.join(format!(".{name}.{}", std::process::id())));
+    fs::create_dir_all(folder)
+        .and_then(|()| fs::write(&partial, contents))
+        .and_then(|()| fs::rename(&partial, &path))
+        .inspect_err(|_| drop(fs::remove_file(&partial)))
+        .with_context(|| format!("cannot write the Vulkan layer to {}", path.display()))
+}
