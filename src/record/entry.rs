@@ -39,6 +39,14 @@ pub enum Entry {
     End(End),
 }
 
+impl Entry {
+    /// Writes the entry as one line.
+    pub fn write_line(&self, mut output: impl std::io::Write) -> std::io::Result<()> {
+        serde_json::to_writer(&mut output, self)?;
+        output.write_all(b"\n")
+    }
+}
+
 /// What was recorded, and how.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

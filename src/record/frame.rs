@@ -113,6 +113,21 @@ impl Frame {
     pub fn start(&self) -> Time {
         self.input.or(self.acquire).unwrap_or(self.commit)
     }
+
+    /// When the app handed it over: the call to present, else the commit.
+    pub fn presented(&self) -> Time {
+        self.present.unwrap_or(self.commit)
+    }
+
+    /// When its rendering was known to be done.
+    pub fn finished(&self) -> Time {
+        self.ready.unwrap_or(self.commit)
+    }
+
+    /// When it was shown, if it was.
+    pub fn shown(&self) -> Option<Time> {
+        self.flip.filter(|_| self.outcome == Outcome::Presented)
+    }
 }
 
 /// What became of a frame.

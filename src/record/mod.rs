@@ -2,8 +2,13 @@
 
 mod entry;
 mod frame;
+#[cfg(feature = "cli")]
+pub(crate) mod judge;
 
 pub use entry::{
     End, Entry, FORMAT, Fault, Header, Input, InputKind, Loss, Mode, ModeChange, Source, Surface, VERSION,
 };
 pub use frame::{Frame, Outcome, Path, PathReason};
+
+/// How the line of a frame begins, as this crate writes it.
+pub(crate) const FRAME_PREFIX: &str = r#"{"type":"frame","#;

@@ -1,0 +1,105 @@
+//! When a frame should have been shown: at its target, or without one, as soon as it could be and in step
+//! with the frames before it.
+
+use super::Verdict;
+use super::blame::Case;
+use crate::timing::{Msc, Span, Time};
+
+/// Off the vblank grid nothing rounds a time, so this much lateness still counts as on time.
+const TOLERANCE: Span = Span::from_millis(1);
+/// An app that is idle for this long has stopped drawing rather than stuttered.
+const PAUSE: Span = Span::from_millis(250);
+/// The same for a client that gives no sign of running a frame loop, such as a desktop app.
+const DESKTOP_PAUSE: Span = Span::from_millis(100);
+
+pub struct Due {
+    pub verdict: Verdict,
+    pub time: Option<Time>,
+}
+
+impl Case<'_> {
+    pub fn due(&self) -> Due {
+        if let Some(due) = self.against_target() {
+            return due;
+        }
+        let possible = self.earliest().filter(|&earliest| self.flip - earliest > self.tolerance());
+        let paused = self.follows_pause();
+        let time = if paused { possible } else { self.rhythm_due().into_iter().chain(possible).min() };
+        let verdict = match time {
+            Some(_) => Verdict::Stuttered,
+            None if paused => Verdict::AfterPause,
+            None => Verdict::Shown,
+        };
+        Due { verdict, time }
+    }
+
+    pub fn tolerance(&self) -> Span {
+        if self.on_grid { self.period() / 2 } else { TOLERANCE }
+    }
+
+    pub fn time_of(&self, msc: Msc) -> Option<Time> {
+        Some(self.flip + self.frame.period.times(msc - self.frame.msc?))
+    }
+
+    fn against_target(&self) -> Option<Due> {
+        let frame = self.frame;
+        let (time, early, late) = match (frame.target_msc.zip(frame.msc), frame.target_time) {
+            (Some((target, msc)), _) => (self.time_of(target)?, msc < target, msc > target),
+            (None, Some(time)) => {
+                let late_after = if self.on_grid { self.period() } else { TOLERANCE };
+                (time, time - self.flip > self.tolerance(), self.flip - time > late_after)
+            }
+            (None, None) => return None,
+        };
+        let verdict = match (early, late) {
+            (true, _) => Verdict::Early,
+            (_, true) => Verdict::MissedTarget,
+            _ => Verdict::OnTarget,
+        };
+        Some(Due { verdict, time: Some(time) })
+    }
+
+    /// The first time at which it could have been shown, had the compositor and the display been prompt.
+    pub fn earliest(&self) -> Option<Time> {
+        if self.on_grid {
+            return self.time_of(self.frame.earliest_msc?);
+        }
+        let ready = self.frame.finished() + self.frame.lead?;
+        let free = self.previous.filter(|_| !self.frame.torn).map(|previous| previous.flip + self.period());
+        Some(ready.max(free.unwrap_or(ready)))
+    }
+
+    /// The interval that the app brought about, without what the compositor or the display added.
+    pub fn own_interval(&self) -> Option<Span> {
+        let shown = self.earliest().filter(|_| self.frame.target_msc.is_none()).unwrap_or(self.flip);
+        Some(shown.min(self.flip) - self.previous?.flip)
+    }
+
+    /// When the app's rhythm called for the frame, if it came later than that.
+    fn rhythm_due(&self) -> Option<Time> {
+        let (previous, period) = (self.previous?.flip, self.period());
+        let interval = self.flip - previous;
+        if self.on_grid && interval < period * 3 / 2 {
+            return None;
+        }
+        let usual = self.habits.rhythm.usual(period)?;
+        if !self.on_grid {
+            return (interval - usual > usual.max(period) / 2).then_some(previous + usual);
+        }
+        // A rate between two whole multiples has to use the longer one too, as in 2, 3. A mix of 1 and 2
+        // is no such cadence: the frame time doubles, and everyone sees it.
+        let refreshes = usual.as_secs_f64() / period.as_secs_f64();
+        let allowed = if refreshes < 1.75 { 1 } else { (refreshes - 0.25).ceil() as i64 };
+        let late = (interval.as_secs_f64() / period.as_secs_f64()).round() as i64 - allowed;
+        (late > 0).then(|| self.flip - self.frame.period.times(late))
+    }
+
+    fn follows_pause(&self) -> bool {
+        let (frame, Some(previous)) = (self.frame, self.previous) else { return false };
+        let began = frame.acquire_begin.unwrap_or(frame.start()).min(frame.start());
+        let idle = self.replaced_ready.unwrap_or(began).min(began) - previous.frame.answered;
+        let in_a_loop = frame.present.is_some() || frame.mode.keeps_every_frame();
+        let pause = if in_a_loop { PAUSE } else { DESKTOP_PAUSE };
+        idle > pause && idle > self.habits.rhythm.usual(self.period()).unwrap_or_default() * 2
+    }
+}
