@@ -20,6 +20,10 @@ mod layer_files;
 mod os;
 #[cfg(any(feature = "cli", feature = "layer"))]
 mod protocol;
+#[cfg(feature = "cli")]
+mod recorder;
+#[cfg(feature = "cli")]
+mod report;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

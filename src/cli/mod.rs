@@ -1,5 +1,6 @@
 //! The command line: a file a subcommand.
 
+mod recording;
 mod values;
 
 use std::process::ExitCode;

@@ -1,0 +1,111 @@
+//! The options of every subcommand that records or gates.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::bail;
+use clap::Args;
+
+use super::values;
+use crate::record::Header;
+use crate::recorder::{Destination, Recorded, Recorder};
+use crate::report::gate::{self, Gate};
+use crate::report::{Summary, words};
+use crate::timing::{Span, Time};
+
+#[derive(Args, Debug, Default)]
+pub struct GateArgs {
+    /// Exit with 1 if this holds for a surface, such as 'late>1%', 'early>0' or 'latency_ms.p99>20'
+    #[arg(long, value_name = "EXPR")]
+    fail_on: Vec<Gate>,
+}
+
+impl GateArgs {
+    /// Prints a line for each gate that fails, and returns whether all passed.
+    pub fn check(&self, summary: &Summary) -> bool {
+        let failures = gate::failures(&self.fail_on, summary);
+        failures.iter().for_each(|failure| say(&format!("flipscope: {failure}\n")));
+        failures.is_empty()
+    }
+}
+
+#[derive(Args, Debug, Default)]
+pub struct RecordingArgs {
+    /// Where to record [default: a new, dated file in the current folder]
+    #[arg(short, long, value_name = "FILE", help_heading = "Recording")]
+    output: Option<PathBuf>,
+    /// Overwrite the file if it exists
+    #[arg(long, help_heading = "Recording")]
+    force: bool,
+    /// Keep only about this much of the end of the session in the file, such as 30s
+    #[arg(long, value_name = "TIME", value_parser = keep_last, help_heading = "Recording")]
+    keep_last: Option<Span>,
+    #[command(flatten)]
+    gates: GateArgs,
+}
+
+fn keep_last(text: &str) -> Result<Span, String> {
+    let span = values::span(text)?;
+    if span > Span::ZERO {
+        Ok(span)
+    } else {
+        Err("that would keep nothing; give a time such as 30s".to_owned())
+    }
+}
+
+/// Unlike `eprint!`, does not panic once the terminal has gone.
+pub fn say(text: &str) {
+    let _ = std::io::stderr().write_all(text.as_bytes());
+}
+
+impl RecordingArgs {
+    /// Opens the output, and adds to the header the date, the boot clock's offset and `--keep-last`.
+    pub fn start(&self, mut header: Header) -> anyhow::Result<Recorder> {
+        let date = SystemTime::now();
+        header.date.get_or_insert_with(|| humantime::format_rfc3339_millis(date).to_string());
+        header.boottime_offset.get_or_insert_with(boottime_offset);
+        let destination = match &self.output {
+            Some(path) => Destination::named(path, self.force)?,
+            None => Destination::dated(date)?,
+        };
+        let keep_last = self.keep_last.filter(|_| destination.path != Path::new("/dev/null"));
+        if let Some(keep) = keep_last {
+            if !destination.is_regular() {
+                bail!("--keep-last rewrites the recording, so -o must name a file, not a pipe or a device");
+            }
+            header.settings.insert("keep-last".to_owned(), format!("{}s", keep.as_secs_f64()));
+        }
+        Recorder::start(destination, &header, keep_last)
+    }
+
+    /// Finishes the file and prints the summary. Returns whether the gates passed; a file that is missing
+    /// something is an error, once all has been printed.
+    pub fn conclude(&self, recorder: Recorder, end: Time) -> anyhow::Result<bool> {
+        let Recorded { path, summary, shortfall } = recorder.finish(end)?;
+        say(&summary.to_string());
+        let name = words::inert(&path.to_string_lossy());
+        if path.is_file() {
+            let part = self
+                .keep_last
+                .map(|keep| format!(" (its last {} s)", keep.as_secs_f64()))
+                .unwrap_or_default();
+            say(&format!(
+                "  Saved to    {name}{part}; `flipscope report --format html` draws its timeline\n"
+            ));
+        }
+        let passed = self.gates.check(&summary);
+        if let Some(reason) = shortfall.reason {
+            let lost = words::count(shortfall.entries);
+            bail!("{name} is incomplete, with {lost} entries missing: {reason}; record elsewhere with -o");
+        }
+        Ok(passed)
+    }
+}
+
+fn boottime_offset() -> Span {
+    let before = crate::os::now();
+    let boot = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
+    let monotonic = before + (crate::os::now() - before) / 2;
+    Time::from_nanos(boot.tv_sec as u64 * 1_000_000_000 + boot.tv_nsec as u64) - monotonic
+}

@@ -1,0 +1,139 @@
+//! The figures of a whole recording. Their names are the keys of `--format json`.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::{Stage, Stats, words};
+use crate::record::Source;
+use crate::record::judge::Cause;
+use crate::timing::PresentMode;
+
+/// Displays as the text summary.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Summary {
+    pub recording: RecordingSummary,
+    /// The surface with the most frames comes first.
+    pub surfaces: Vec<SurfaceSummary>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct RecordingSummary {
+    pub backend: String,
+    pub renderer: Option<String>,
+    pub output: String,
+    pub timestamps: Source,
+    pub date: Option<String>,
+    pub command: Vec<String>,
+    pub settings: BTreeMap<String, String>,
+    pub width: u32,
+    pub height: u32,
+    pub refresh_hz: f64,
+    /// Only under variable refresh.
+    pub lowest_refresh_hz: Option<f64>,
+    pub duration_s: f64,
+    pub clock_changes: u64,
+    pub injected_faults: u64,
+    pub lost_entries: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct SurfaceSummary {
+    /// Absent for the sum of the surfaces that there was no room to keep apart.
+    pub id: Option<u64>,
+    pub app: String,
+    pub title: Option<String>,
+    pub pid: Option<u32>,
+    pub role: Option<String>,
+    pub images: Option<u32>,
+    pub present_mode: PresentMode,
+    pub verdict: String,
+    #[serde(flatten)]
+    pub counts: Counts,
+    pub fps: Option<f64>,
+    pub refresh_ms: f64,
+    pub latency_ms: Stats,
+    pub frame_time_ms: Stats,
+    /// Without its sign.
+    pub animation_error_ms: Stats,
+    pub input_latency_ms: Stats,
+    pub stages_ms: BTreeMap<Stage, Stats>,
+    /// How many frames were held for so many refreshes. The last key stands for anything longer too.
+    pub cadence: BTreeMap<u32, u64>,
+    pub queue_depth: QueueDepth,
+    pub causes: BTreeMap<Cause, u64>,
+    pub cause_amounts_ms: BTreeMap<Cause, Stats>,
+    pub worst: Vec<WorstFrame>,
+    pub advice: Vec<String>,
+}
+
+macro_rules! counts {
+    ($($(#[$doc:meta])* $name:ident),* $(,)?) => {
+        /// Numbers of frames.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+        pub struct Counts {
+            $($(#[$doc])* pub $name: u64,)*
+        }
+
+        impl Counts {
+            pub(super) fn merge(&mut self, other: &Self) {
+                $(self.$name += other.$name;)*
+            }
+        }
+    };
+}
+
+counts! {
+    frames,
+    presented,
+    discarded,
+    /// Shown frames that had a target.
+    targeted,
+    on_target,
+    early,
+    /// `missed_target` plus `stuttered`.
+    late,
+    missed_target,
+    stuttered,
+    /// Frames before which the app had stopped drawing.
+    pauses,
+    torn,
+    scanned_out,
+    /// Frames whose flip time is only flipscope's estimate.
+    estimated,
+}
+
+/// How many earlier frames were still unanswered when a frame was committed.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct QueueDepth {
+    pub mean: f64,
+    pub max: u32,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct WorstFrame {
+    pub surface: u64,
+    pub frame: u64,
+    /// Since the start of the recording.
+    pub time_s: f64,
+    /// Negative if it was early.
+    pub late_ms: f64,
+    pub cause: Cause,
+    pub amount_ms: f64,
+}
+
+impl Summary {
+    pub fn to_json(&self) -> String {
+        words::inert_json(&format!("{:#}", self.to_value()))
+    }
+
+    pub(super) fn to_value(&self) -> serde_json::Value {
+        serde_json::to_value(self).expect("every key of a summary is a string or a number")
+    }
+}
+
+impl SurfaceSummary {
+    pub fn stage(&self, stage: Stage) -> Stats {
+        self.stages_ms.get(&stage).copied().unwrap_or_default()
+    }
+}

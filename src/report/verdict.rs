@@ -1,0 +1,46 @@
+//! A surface's run in one sentence.
+
+use super::SurfaceSummary;
+use super::words::{count, percent, plural};
+use crate::record::judge::Cause;
+
+/// The causes of late and early frames, the commonest first.
+pub fn ranked_causes(surface: &SurfaceSummary) -> Vec<(Cause, u64)> {
+    let causes = surface.causes.iter().map(|(&cause, &count)| (cause, count));
+    let mut causes: Vec<_> =
+        causes.filter(|(cause, _)| !matches!(cause, Cause::Replaced | Cause::Hidden)).collect();
+    causes.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
+    causes
+}
+
+/// The number of refreshes for which nearly every frame was held, if there is one.
+pub fn steady_hold(surface: &SurfaceSummary) -> Option<u32> {
+    let total: u64 = surface.cadence.values().sum();
+    surface.cadence.iter().find(|&(_, &count)| count * 10 >= total * 9).map(|(&hold, _)| hold)
+}
+
+pub fn of(surface: &SurfaceSummary) -> String {
+    let counts = &surface.counts;
+    let shown = plural(counts.presented, "frame");
+    if counts.presented == 0 {
+        return format!("Nothing was shown: {} discarded.", plural(counts.discarded, "frame"));
+    }
+    let (off, how) = match (counts.late, counts.early) {
+        (0, 0) if counts.on_target == counts.presented => {
+            return format!("On time: {shown} shown, all on target.");
+        }
+        (0, 0) => return format!("On time: {shown} shown, none late."),
+        (late, 0) => (late, "late"),
+        (0, early) => (early, "early"),
+        (late, early) => (late + early, "late or early"),
+    };
+    let share = percent(off, counts.presented);
+    let verb = if off == 1 { "was" } else { "were" };
+    let why = match ranked_causes(surface)[..] {
+        [(Cause::Unknown, _), ..] | [] => ", and the evidence does not say why".to_owned(),
+        [(cause, _)] => format!(": {}", cause.describe()),
+        [(cause, times), ..] if times * 2 > off => format!("; mostly, {}", cause.describe()),
+        [(cause, _), ..] => format!("; most often, {}", cause.describe()),
+    };
+    format!("{} of {shown} ({share}) {verb} {how}{why}.", count(off))
+}

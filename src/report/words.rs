@@ -1,0 +1,106 @@
+//! Numbers and names as people read them.
+
+use std::fmt::Write;
+
+/// `1,234,567`.
+pub fn count(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
+/// `1 frame`, `2 frames`.
+pub fn plural(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
+}
+
+/// A share that never rounds to none or all unless it is.
+pub fn percent(part: u64, whole: u64) -> String {
+    match part as f64 * 100.0 / whole.max(1) as f64 {
+        _ if part == 0 => "0%".to_owned(),
+        _ if part == whole => "100%".to_owned(),
+        share if share < 0.05 => "<0.1%".to_owned(),
+        share if share >= 99.95 && part < whole => ">99.9%".to_owned(),
+        share => format!("{share:.1}%"),
+    }
+}
+
+/// A figure with two decimals, or a dash.
+pub fn figure(value: Option<f64>) -> String {
+    value.map_or("-".to_owned(), |value| format!("{value:.2}"))
+}
+
+/// `16.7 ms`, `0.25 ms`, `0.004 ms`.
+pub fn millis(value: f64) -> String {
+    let decimals = match value.abs() {
+        size if size >= 2.0 || size == 0.0 => 1,
+        size if size >= 0.1 => 2,
+        _ => 3,
+    };
+    format!("{value:.decimals$} ms")
+}
+
+/// The name that a value has in JSON.
+pub fn name_of(value: &impl serde::Serialize) -> String {
+    serde_json::to_value(value).ok().and_then(|value| value.as_str().map(str::to_owned)).unwrap_or_default()
+}
+
+/// At most `longest` characters.
+pub fn shorten(text: &str, longest: usize) -> String {
+    match text.char_indices().nth(longest) {
+        Some(_) => text.chars().take(longest.saturating_sub(1)).chain(['…']).collect(),
+        None => text.to_owned(),
+    }
+}
+
+/// Whether a terminal would act on the character: controls, and those that reorder or break a line.
+fn is_active(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Text that a client or a file chose, safe to print.
+pub fn inert(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for character in text.chars() {
+        if is_active(character) { safe.extend(character.escape_default()) } else { safe.push(character) }
+    }
+    safe
+}
+
+/// The same JSON, safe to print and to put inside an HTML script element.
+pub fn inert_json(json: &str) -> String {
+    let mut safe = String::with_capacity(json.len());
+    for character in json.chars() {
+        if character == '<' || character != '\n' && is_active(character) {
+            let _ = write!(safe, "\\u{:04x}", u32::from(character));
+        } else {
+            safe.push(character);
+        }
+    }
+    safe
+}
+
+/// What to call a surface.
+pub fn label(app: &str, id: Option<u64>) -> String {
+    match id {
+        Some(id) if app.is_empty() => format!("surface {id}"),
+        _ => inert(&shorten(app, 40)),
+    }
+}
+
+/// Breaks `text` into lines of at most `width` characters, each after the first begun with `indent`.
+pub fn wrap(text: &str, width: usize, indent: &str) -> String {
+    let (mut wrapped, mut used) = (String::new(), 0);
+    for word in text.split(' ') {
+        let length = word.chars().count();
+        if used > 0 && used + 1 + length > width {
+            wrapped.extend(["\n", indent]);
+            used = 0;
+        } else if used > 0 {
+            wrapped.push(' ');
+            used += 1;
+        }
+        wrapped.push_str(word);
+        used += length;
+    }
+    wrapped
+}
