@@ -10,6 +10,8 @@ pub mod timing;
 
 #[cfg(feature = "cli")]
 mod cli;
+#[cfg(feature = "cli")]
+mod inject;
 #[cfg(any(feature = "layer", all(test, feature = "cli")))]
 mod layer;
 #[cfg(any(feature = "cli", feature = "layer"))]
@@ -24,6 +26,8 @@ mod protocol;
 mod recorder;
 #[cfg(feature = "cli")]
 mod report;
+#[cfg(feature = "cli")]
+mod values;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -1,13 +1,14 @@
 //! The command line: a file a subcommand.
 
 mod recording;
-mod values;
 
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
+
+use crate::values;
 
 /// The status for a wrong command line or a failure of flipscope's own. A failed check exits with 1.
 const FAILURE: u8 = 2;

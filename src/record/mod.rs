@@ -1,5 +1,7 @@
 //! Recordings: JSON Lines, one [`Entry`] a line, the first of them the [`Header`].
 
+#[cfg(feature = "cli")]
+mod answer;
 mod entry;
 mod frame;
 #[cfg(feature = "cli")]

@@ -2,6 +2,8 @@
 
 mod grid;
 mod mode;
+#[cfg(feature = "cli")]
+pub(crate) mod schedule;
 mod units;
 
 pub use grid::Grid;

@@ -1,0 +1,228 @@
+//! Seeded faults for `--inject`. The compositor and the simulator ask what strikes next and record what did.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::record::{Entry, Fault};
+use crate::timing::schedule::SimulatedDisplay;
+use crate::timing::{Period, Span, Time};
+use crate::values;
+
+const DEFAULT_CHANCE: f64 = 0.02;
+const MOST_DRIFT_PPM: f64 = 10_000.0;
+
+/// A fault that strikes single frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Strike {
+    LateWake,
+    SlowCompose,
+    MissedFlip,
+    LateFeedback,
+}
+
+impl Strike {
+    const NAMES: [(&str, Self); 4] = [
+        ("late-wake", Self::LateWake),
+        ("slow-compose", Self::SlowCompose),
+        ("missed-flip", Self::MissedFlip),
+        ("late-feedback", Self::LateFeedback),
+    ];
+
+    fn name(self) -> &'static str {
+        Self::NAMES.iter().find(|(_, strike)| *strike == self).map_or("", |(name, _)| name)
+    }
+}
+
+/// One value of `--inject`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Injection {
+    /// Without an amount, the delay is one refresh period.
+    Strike {
+        strike: Strike,
+        amount: Option<Span>,
+        chance: f64,
+    },
+    Drift {
+        ppm: f64,
+    },
+    Jitter(Span),
+    Rate {
+        period: Period,
+        after: Span,
+    },
+}
+
+impl Injection {
+    pub const HELP: &str = "Make the system worse on purpose. Separate several with commas.\n\n\
+        late-wake[=TIME][@CHANCE]      the compositor latches late\n\
+        slow-compose[=TIME][@CHANCE]   composition takes longer\n\
+        late-feedback[=TIME][@CHANCE]  the news of a flip comes late\n\
+        missed-flip[@CHANCE]           the flip lands one vblank late\n\
+        drift=PPM                      the simulated display's period is this much longer\n\
+        jitter=TIME                    each simulated vblank moves by up to this much\n\
+        rate=HZ@TIME                   the simulated display changes its rate after this long\n\n\
+        TIME defaults to one refresh period, and CHANCE, a share of frames, to 2%.";
+
+    /// Whether only a simulated display can suffer it.
+    pub fn needs_simulated_display(&self) -> bool {
+        !matches!(self, Self::Strike { .. })
+    }
+}
+
+fn chance(text: &str) -> Result<f64, String> {
+    let percent = text.trim().strip_suffix('%').and_then(|digits| digits.trim().parse::<f64>().ok());
+    let percent = percent.filter(|percent| (0.0..=100.0).contains(percent));
+    percent
+        .map(|percent| percent / 100.0)
+        .ok_or_else(|| "give a chance from 0% to 100%, such as 2%".to_owned())
+}
+
+fn ppm(text: &str) -> Result<f64, String> {
+    let ppm = text.to_lowercase().trim().trim_end_matches("ppm").trim().parse::<f64>().ok();
+    ppm.filter(|ppm| ppm.abs() <= MOST_DRIFT_PPM)
+        .ok_or_else(|| format!("give a drift within {MOST_DRIFT_PPM} ppm, such as drift=100ppm"))
+}
+
+fn split(text: &str, separator: char) -> (&str, Option<&str>) {
+    text.split_once(separator).map_or((text, None), |(head, tail)| (head, Some(tail)))
+}
+
+impl FromStr for Injection {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (head, when) = split(text, '@');
+        let (name, value) = split(head, '=');
+        let name = name.trim().to_lowercase().replace('_', "-");
+        match (name.as_str(), value, when) {
+            ("drift", Some(value), None) => Ok(Self::Drift { ppm: ppm(value)? }),
+            ("drift", ..) => Err("write it as drift=100ppm".to_owned()),
+            ("jitter", Some(value), None) => Ok(Self::Jitter(values::span(value)?)),
+            ("jitter", ..) => Err("write it as jitter=300us".to_owned()),
+            ("rate", Some(value), Some(when)) => {
+                Ok(Self::Rate { period: values::rate(value)?, after: values::span(when)? })
+            }
+            ("rate", ..) => Err("write it as rate=120Hz@2s".to_owned()),
+            ("missed-flip", Some(_), _) => {
+                Err("a missed flip is always one vblank late; write missed-flip@2%".to_owned())
+            }
+            _ => {
+                let known = || Strike::NAMES.map(|(name, _)| name).join(", ");
+                let &(_, strike) = (Strike::NAMES.iter().find(|(known, _)| *known == name))
+                    .ok_or_else(|| format!("no such fault; give one of {}, drift, jitter, rate", known()))?;
+                let amount = value.map(values::span).transpose()?;
+                Ok(Self::Strike { strike, amount, chance: when.map_or(Ok(DEFAULT_CHANCE), chance)? })
+            }
+        }
+    }
+}
+
+impl fmt::Display for Injection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Strike { strike, amount, chance } => {
+                let amount = amount.map(|amount| format!("={amount}")).unwrap_or_default();
+                write!(f, "{}{amount}@{}%", strike.name(), (chance * 1e8).round() / 1e6)
+            }
+            Self::Drift { ppm } => write!(f, "drift={ppm}ppm"),
+            Self::Jitter(jitter) => write!(f, "jitter={jitter}"),
+            Self::Rate { period, after } => write!(f, "rate={:.3}Hz@{after}", period.as_hz()),
+        }
+    }
+}
+
+pub struct Injector {
+    injections: Vec<Injection>,
+    seed: u64,
+    random: fastrand::Rng,
+    start: Time,
+}
+
+impl Injector {
+    pub fn new(injections: &[Injection], seed: u64, start: Time) -> Self {
+        Self { injections: injections.to_vec(), seed, random: fastrand::Rng::with_seed(seed), start }
+    }
+
+    /// Gives a display its drift and jitter.
+    pub fn spoil(&self, display: SimulatedDisplay) -> SimulatedDisplay {
+        let (mut drift, mut jitter) = (0.0, Span::ZERO);
+        for injection in &self.injections {
+            match *injection {
+                Injection::Drift { ppm } => drift = ppm,
+                Injection::Jitter(amount) => jitter = amount,
+                _ => {}
+            }
+        }
+        display.with_errors(drift, jitter, self.seed)
+    }
+
+    /// Whether `wanted` strikes now: its delay, and the entry that records it.
+    pub fn strike(&mut self, wanted: Strike, period: Period, now: Time) -> Option<(Span, Entry)> {
+        let delay = self.injections.iter().find_map(|injection| match *injection {
+            Injection::Strike { strike, amount, chance }
+                if strike == wanted && self.random.f64() < chance =>
+            {
+                Some(amount.unwrap_or(period.span()))
+            }
+            _ => None,
+        })?;
+        Some((delay, fault(wanted.name(), Some(delay), now)))
+    }
+
+    /// A change of rate whose time has come, and the entry that records it. Ask while no flip is pending.
+    pub fn rate_change(&mut self, now: Time) -> Option<(Period, Entry)> {
+        let (index, period) =
+            self.injections.iter().enumerate().find_map(|(index, injection)| match *injection {
+                Injection::Rate { period, after } if now >= self.start + after => Some((index, period)),
+                _ => None,
+            })?;
+        self.injections.remove(index);
+        Some((period, fault("rate", None, now)))
+    }
+}
+
+fn fault(kind: &str, amount: Option<Span>, time: Time) -> Entry {
+    Entry::Fault(Fault { kind: kind.to_owned(), time, msc: None, amount })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_printed_reads_back() {
+        for text in
+            ["late-wake=5ms@1%", "missed-flip@0.5%", "drift=-100ppm", "jitter=0.3ms", "rate=120.000Hz@2000ms"]
+        {
+            assert_eq!(text.parse::<Injection>().map(|injection| injection.to_string()), Ok(text.to_owned()));
+        }
+        for text in [
+            "",
+            "late",
+            "late-wake=5",
+            "late-wake@2",
+            "late-wake@101%",
+            "missed-flip=1ms",
+            "drift",
+            "rate=60",
+        ] {
+            assert!(text.parse::<Injection>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_seed_decides_which_frames_are_struck() {
+        let struck = |seed| {
+            let mut injector = Injector::new(&["slow-compose@10%".parse().unwrap()], seed, Time::ZERO);
+            let mut strikes =
+                |strike| injector.strike(strike, Period::from_hz(100.0), Time::ZERO).map(|(delay, _)| delay);
+            assert_eq!(strikes(Strike::LateWake), None);
+            (0..1_000)
+                .filter(|_| strikes(Strike::SlowCompose) == Some(Span::from_millis(10)))
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(struck(1), struck(1));
+        assert_ne!(struck(1), struck(2));
+        assert!((70..130).contains(&struck(1).len()));
+    }
+}

@@ -1,0 +1,42 @@
+//! Fills a frame record from the scheduler's answer.
+
+use super::{Frame, Outcome};
+use crate::timing::Time;
+use crate::timing::schedule::{Answer, Fate};
+
+impl Frame {
+    /// Adds what the scheduler knows to what the client and the backend gave.
+    pub(crate) fn answered<P>(self, answer: &Answer<P>, now: Time) -> Self {
+        let trace = &answer.trace;
+        let (outcome, shown) = match answer.fate {
+            Fate::Shown(shown) => (Outcome::Presented, Some(shown)),
+            Fate::Replaced | Fate::Applied => (Outcome::Replaced, None),
+            Fate::Hidden => (Outcome::Hidden, None),
+            Fate::Destroyed => (Outcome::Destroyed, None),
+        };
+        Self {
+            surface: answer.surface,
+            outcome,
+            commit: trace.commit,
+            ready: trace.ready,
+            latch_due: trace.attempt.map(|attempt| attempt.due),
+            latch: trace.attempt.map(|attempt| attempt.latch),
+            composed: trace.attempt.map(|attempt| attempt.composed),
+            submit: trace.submit,
+            flip: shown.map(|shown| shown.time),
+            answered: now,
+            target_time: trace.target_time,
+            target_msc: trace.target_msc,
+            earliest_msc: shown.map(|shown| shown.earliest_msc),
+            latch_msc: trace.attempt.map(|attempt| attempt.msc),
+            msc: shown.map(|shown| shown.msc),
+            margin: shown.map(|shown| shown.margin),
+            lead: trace.ready.map(|_| trace.lead),
+            guard: trace.ready.map(|_| trace.guard),
+            period: answer.period,
+            queued: trace.queued,
+            torn: shown.is_some_and(|shown| shown.torn),
+            ..self
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! Predicts vblanks from the ones seen so far.
+
+use crate::timing::{Grid, Msc, Period, Refresh, Span, Time};
+
+/// The period is measured over between one and two times this many vblanks.
+const BASELINE: i64 = 512;
+/// Over a gap of more vblanks than this, a residual is drift or a jump, not jitter.
+const JITTER_GAP: i64 = 8;
+/// How far a crystal may be from its mode, as a divisor: 200 parts in a million.
+const CRYSTAL_ERROR: i64 = 5_000;
+/// Phase errors below this never start an epoch: no client aims that finely.
+const SMALLEST_JUMP: Span = Span::from_micros(50);
+
+/// What a display knows of a vblank's number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sequence {
+    Full(Msc),
+    /// The low half, as in a DRM flip event.
+    Low(u32),
+    /// The display has no counter.
+    Unknown,
+}
+
+#[derive(Clone, Debug)]
+pub struct VblankClock {
+    refresh: Refresh,
+    grid: Grid,
+    /// Whether `grid` rests on a vblank that was really seen.
+    anchored: bool,
+    epoch: u32,
+    /// The older and the newer start of the period's measurement.
+    baselines: [(Msc, Time); 2],
+    period_error: Period,
+    precision: Span,
+    jitter: Span,
+}
+
+impl VblankClock {
+    /// `precision` is how far apart two timestamps are known in advance to stray from the true grid.
+    pub fn new(refresh: Refresh, precision: Span, now: Time) -> Self {
+        Self {
+            refresh,
+            grid: Grid { msc: Msc(0), time: now, period: refresh.period },
+            anchored: false,
+            epoch: 0,
+            baselines: [(Msc(0), now); 2],
+            period_error: crystal_error(refresh.period),
+            precision,
+            jitter: Span::ZERO,
+        }
+    }
+
+    /// Forgets all but the count, as after a modeset.
+    pub fn restart(&mut self, refresh: Refresh, precision: Span, now: Time) {
+        let (msc, epoch) = (self.grid.last_at_or_before(now).max(self.grid.msc), self.epoch.wrapping_add(1));
+        *self = Self { epoch, ..Self::new(refresh, precision, now) };
+        self.grid.msc = msc;
+    }
+
+    /// The newest vblank and the measured period. Under variable refresh it gives only lower bounds.
+    pub fn grid(&self) -> Grid {
+        self.grid
+    }
+
+    pub fn refresh(&self) -> Refresh {
+        self.refresh
+    }
+
+    pub fn is_anchored(&self) -> bool {
+        self.anchored
+    }
+
+    /// Changes whenever earlier grids stop predicting vblanks.
+    pub fn epoch(&self) -> u32 {
+        self.epoch
+    }
+
+    /// How far the timestamp of vblank `msc` may be from its prediction.
+    pub fn uncertainty(&self, msc: Msc) -> Span {
+        self.precision.max(self.jitter * 2) + self.period_error.times((msc - self.grid.msc).saturating_abs())
+    }
+
+    /// The full number of the vblank at `time`.
+    pub fn number(&self, sequence: Sequence, time: Time) -> Msc {
+        match sequence {
+            Sequence::Full(msc) => msc,
+            Sequence::Low(low) => {
+                let step = i64::from(low.wrapping_sub(self.grid.msc.0 as u32) as i32);
+                self.grid.msc.0.checked_add_signed(step).map_or(Msc(low.into()), Msc)
+            }
+            Sequence::Unknown if self.refresh.is_variable() => self.grid.msc + 1,
+            Sequence::Unknown => self.grid.nearest(time).max(self.grid.msc + 1),
+        }
+    }
+
+    /// Takes in a vblank that really happened.
+    pub fn observe(&mut self, msc: Msc, time: Time) {
+        let gap = msc - self.grid.msc;
+        if self.anchored && gap == 0 {
+            return;
+        }
+        let residual = (time - self.grid.time_of(msc)).abs();
+        let jumped = gap < 0 || !self.refresh.is_variable() && residual > self.jump_threshold(msc);
+        if !self.anchored || jumped {
+            self.epoch = self.epoch.wrapping_add(1);
+            self.baselines = [(msc, time); 2];
+        } else if !self.refresh.is_variable() {
+            if gap <= JITTER_GAP {
+                self.jitter = residual.max(self.jitter - self.jitter / 256);
+            }
+            self.refine_period(msc, time);
+        }
+        self.anchored = true;
+        (self.grid.msc, self.grid.time) = (msc, time);
+    }
+
+    fn jump_threshold(&self, msc: Msc) -> Span {
+        let eighth = self.grid.period.span() / 8;
+        if msc - self.grid.msc <= JITTER_GAP {
+            eighth.max(self.precision * 2)
+        } else {
+            self.uncertainty(msc).min(eighth).max(SMALLEST_JUMP).max(self.precision * 2)
+        }
+    }
+
+    /// Keeps the mode's exact period for as long as the flips agree with it.
+    fn refine_period(&mut self, msc: Msc, time: Time) {
+        let (first_msc, first_time) = self.baselines[0];
+        let count = (msc - first_msc) as u64;
+        let measured = Period::from_span(time - first_time).as_picos() / count;
+        let noise = self.precision.max(self.jitter).max(Span::from_nanos(1));
+        let error = Period::from_span(noise).as_picos().div_ceil(count);
+        let period = self.refresh.period.as_picos().clamp(measured.saturating_sub(error), measured + error);
+        self.grid.period = Period::from_picos(period);
+        self.period_error = Period::from_picos(2 * error).min(crystal_error(self.refresh.period));
+        if msc - self.baselines[1].0 >= BASELINE {
+            self.baselines = [self.baselines[1], (msc, time)];
+        }
+    }
+}
+
+fn crystal_error(period: Period) -> Period {
+    Period::from_picos(period.as_picos() / CRYSTAL_ERROR as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const START: Time = Time::from_nanos(5_000_000_000);
+
+    fn clock_following(truth: Grid, vblanks: i64) -> VblankClock {
+        let mut clock = VblankClock::new(Refresh::fixed(Period::from_hz(60.0)), Span::from_micros(1), START);
+        for msc in (0..vblanks).map(|step| truth.msc + step) {
+            let truncated = Time::from_nanos(truth.time_of(msc).as_nanos() / 1_000 * 1_000);
+            let sequence = if msc == truth.msc { Sequence::Full(msc) } else { Sequence::Low(msc.0 as u32) };
+            assert_eq!(clock.number(sequence, truncated), msc);
+            clock.observe(msc, truncated);
+        }
+        clock
+    }
+
+    fn grid(msc: u64, hz: f64) -> Grid {
+        Grid { msc: Msc(msc), time: START, period: Period::from_hz(hz) }
+    }
+
+    #[test]
+    fn a_true_mode_keeps_its_exact_period_across_the_32_bit_wrap() {
+        let clock = clock_following(grid((1 << 32) - 100, 60.0), 2_000);
+        assert_eq!(clock.grid().period, Period::from_hz(60.0));
+        assert_eq!(clock.grid().msc, Msc((1 << 32) + 1_899));
+        assert_eq!(clock.epoch(), 1);
+    }
+
+    #[test]
+    fn drift_is_tracked_to_within_the_stated_uncertainty() {
+        let truth = grid(7, 60.0 * (1.0 + 150e-6));
+        let clock = clock_following(truth, 2_000);
+        let ahead = clock.grid().msc + 600;
+        assert!((clock.grid().time_of(ahead) - truth.time_of(ahead)).abs() <= clock.uncertainty(ahead));
+        assert!(clock.uncertainty(ahead) < Span::from_micros(10));
+        assert_eq!(clock.epoch(), 1);
+    }
+
+    #[test]
+    fn only_a_jump_after_idle_starts_an_epoch() {
+        let truth = grid(7, 60.0);
+        let mut clock = clock_following(truth, 100);
+        clock.observe(Msc(1_000), truth.time_of(Msc(1_000)));
+        assert_eq!(clock.epoch(), 1);
+        let shifted = truth.time_of(Msc(2_000)) + Span::from_micros(700);
+        clock.observe(Msc(2_000), shifted);
+        assert_eq!((clock.epoch(), clock.grid()), (2, Grid { msc: Msc(2_000), time: shifted, ..truth }));
+        assert!(clock.uncertainty(Msc(2_001)) < Span::from_micros(5));
+    }
+
+    #[test]
+    fn a_counter_that_falls_starts_an_epoch() {
+        let mut clock = clock_following(grid(1_000, 60.0), 10);
+        let time = clock.grid().time_of(Msc(1_010));
+        let msc = clock.number(Sequence::Low(3), time);
+        clock.observe(msc, time);
+        assert_eq!((clock.epoch(), clock.grid().msc), (2, Msc(3)));
+    }
+
+    #[test]
+    fn unannounced_jitter_widens_the_uncertainty() {
+        let truth = grid(0, 60.0);
+        let mut clock = clock_following(truth, 100);
+        clock.observe(Msc(100), truth.time_of(Msc(100)) + Span::from_micros(300));
+        assert!(clock.uncertainty(Msc(101)) > Span::from_micros(590));
+    }
+
+    #[test]
+    fn without_a_counter_idle_vblanks_are_counted_from_the_time() {
+        let truth = grid(0, 60.0);
+        let clock = clock_following(truth, 10);
+        assert_eq!(clock.number(Sequence::Unknown, truth.time_of(Msc(42))), Msc(42));
+        assert_eq!(clock.number(Sequence::Unknown, truth.time_of(Msc(9))), Msc(10));
+    }
+}

@@ -1,0 +1,174 @@
+//! How long before a vblank to latch: the wake-up error, the work, and what the display itself needs.
+
+use crate::timing::Span;
+
+/// Assumed until measured.
+const FIRST_WAKE_ERROR: Span = Span::from_micros(500);
+const FIRST_WORK: Span = Span::from_millis(2);
+/// Covers an interrupt or a timer tick that no recent latch met.
+const SLACK: Span = Span::from_micros(50);
+/// A miss that follows fewer hits than this is a pattern, not an accident.
+const ACCIDENT_HITS: u32 = 16;
+/// After this many hits in a row the guard is tried a little shorter.
+const PATIENCE: u32 = 512;
+
+/// The second highest of the last 256 or so samples: one outlier does not move it, two do.
+#[derive(Clone, Debug, Default)]
+struct Peak {
+    /// The two highest samples of each stretch.
+    stretches: [[i64; 2]; 8],
+    count: usize,
+    second: i64,
+}
+
+impl Peak {
+    const STRETCH: usize = 32;
+    const WARM: usize = 4;
+
+    fn add(&mut self, sample: i64) {
+        let fresh = self.count.is_multiple_of(Self::STRETCH);
+        let stretch = &mut self.stretches[self.count / Self::STRETCH % 8];
+        let before = *stretch;
+        *stretch = top_two(if fresh { [0; 2] } else { before }, sample);
+        self.count += 1;
+        if *stretch != before {
+            self.second = self.stretches.as_flattened().iter().copied().fold([0; 2], top_two)[1];
+        }
+    }
+
+    fn get(&self) -> Option<i64> {
+        (self.count >= Self::WARM).then_some(self.second)
+    }
+}
+
+fn top_two([first, second]: [i64; 2], sample: i64) -> [i64; 2] {
+    [first.max(sample), second.max(first.min(sample))]
+}
+
+#[derive(Clone, Debug)]
+pub struct Lead {
+    fixed: Option<Span>,
+    wake_error: Peak,
+    work: Peak,
+    pixels: Peak,
+    least_guard: Span,
+    guard: Span,
+    hits: u32,
+}
+
+impl Lead {
+    pub fn new(fixed: Option<Span>, guard: Span) -> Self {
+        let peak = Peak::default;
+        Self { fixed, wake_error: peak(), work: peak(), pixels: peak(), least_guard: guard, guard, hits: 0 }
+    }
+
+    pub fn reset_guard(&mut self, guard: Span) {
+        (self.least_guard, self.guard, self.hits) = (guard, guard, 0);
+    }
+
+    /// How long before a vblank the display needs the flip.
+    pub fn guard(&self) -> Span {
+        self.guard
+    }
+
+    /// The lead for composing this many pixels. More pixels than lately are assumed to cost in proportion.
+    pub fn get(&self, pixels: u64, period: Span) -> Span {
+        let adaptive = || {
+            let scale = self.pixels.get().map_or(1.0, |usual| (pixels as f64 / usual.max(1) as f64).max(1.0));
+            let work = self.work.get().map_or(FIRST_WORK, Span::from_nanos).mul_f64(scale * 1.125);
+            self.wake_error.get().map_or(FIRST_WAKE_ERROR, Span::from_nanos) + work + self.guard + SLACK
+        };
+        self.fixed.unwrap_or_else(adaptive).min(period)
+    }
+
+    pub fn woke(&mut self, late_by: Span) {
+        self.wake_error.add(late_by.as_nanos());
+    }
+
+    pub fn worked(&mut self, took: Span, pixels: u64) {
+        self.work.add(took.as_nanos());
+        self.pixels.add(pixels.try_into().unwrap_or(i64::MAX));
+    }
+
+    /// A flip latched at its deadline was submitted `slack` before its vblank, and made it or not.
+    pub fn flipped(&mut self, slack: Span, hit: bool, period: Span) {
+        if hit {
+            self.hits += 1;
+            if self.hits >= PATIENCE && self.guard > self.least_guard {
+                (self.guard, self.hits) = ((self.guard - self.guard / 16).max(self.least_guard), 0);
+            }
+        } else if slack >= self.guard {
+            if self.hits < ACCIDENT_HITS {
+                let step = if self.hits == 0 { slack / 2 } else { slack / 4 };
+                self.guard = (slack + step.max(SLACK)).min(period);
+            }
+            self.hits = 0;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PERIOD: Span = Span::from_millis(16);
+    const MS: Span = Span::from_millis(1);
+
+    fn steady(work: Span, latches: usize, lead: &mut Lead) {
+        for _ in 0..latches {
+            lead.woke(Span::from_micros(25));
+            lead.worked(work, 1_000);
+        }
+    }
+
+    #[test]
+    fn it_rises_at_the_second_slow_latch_and_falls_when_they_age_out() {
+        let mut lead = Lead::new(None, Span::ZERO);
+        steady(MS, 100, &mut lead);
+        assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(1_200));
+        steady(MS * 8, 1, &mut lead);
+        assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(1_200));
+        steady(MS * 8, 1, &mut lead);
+        assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(9_075));
+        steady(MS, 256, &mut lead);
+        assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(1_200));
+    }
+
+    #[test]
+    fn a_larger_frame_is_latched_sooner_but_within_the_period() {
+        let mut lead = Lead::new(None, Span::ZERO);
+        steady(MS, 100, &mut lead);
+        assert_eq!(lead.get(8_000, PERIOD), Span::from_micros(9_075));
+        assert_eq!(lead.get(u64::MAX, PERIOD), PERIOD);
+    }
+
+    #[test]
+    fn the_guard_learns_a_display_that_needs_7_ms_and_then_rarely_misses() {
+        let mut lead = Lead::new(None, MS);
+        let mut misses = |latches| {
+            let flip = |_: &u32| {
+                let slack = lead.guard() + SLACK;
+                lead.flipped(slack, slack >= MS * 7, PERIOD);
+                slack < MS * 7
+            };
+            (0..latches).filter(flip).count()
+        };
+        assert_eq!(misses(100), 5);
+        assert!(misses(100_000) <= 50);
+    }
+
+    #[test]
+    fn a_lone_miss_leaves_the_guard_alone() {
+        let mut lead = Lead::new(None, MS);
+        (0..100).for_each(|_| lead.flipped(MS, true, PERIOD));
+        lead.flipped(MS, false, PERIOD);
+        assert_eq!(lead.guard(), MS);
+    }
+
+    #[test]
+    fn a_fixed_lead_does_not_adapt() {
+        let mut lead = Lead::new(Some(MS * 3), Span::ZERO);
+        steady(MS * 8, 10, &mut lead);
+        assert_eq!(lead.get(1_000_000, PERIOD), MS * 3);
+    }
+}

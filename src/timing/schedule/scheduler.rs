@@ -1,0 +1,437 @@
+//! The latch policy, over all of one display's surfaces.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::commit::Attempt;
+use super::lead::Lead;
+use super::queue::{Outlook, Queue, Wait};
+use super::{Answer, Commit, Sequence, SurfaceId, Ticket, VblankClock};
+use crate::timing::{Msc, Refresh, Span, Time};
+
+/// The least wait before asking again for a vblank that is overdue.
+const ASK_AGAIN: Span = Span::from_micros(50);
+/// A counter that is this many periods overdue has stopped.
+const STOPPED_AFTER: i64 = 30;
+/// A surface that showed a frame within this many periods is expected to show another.
+const ACTIVE_WITHIN: i64 = 8;
+
+/// What the scheduler must know of a display.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Display {
+    pub refresh: Refresh,
+    /// How far apart two timestamps are known to stray from the true grid.
+    pub precision: Span,
+    /// The least time before a vblank that it needs a flip. More is learnt from misses.
+    pub guard: Span,
+    pub can_tear: bool,
+}
+
+/// A flip that happened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flip {
+    pub sequence: Sequence,
+    pub time: Time,
+    pub torn: bool,
+}
+
+/// What the driver must do next.
+#[derive(Debug)]
+pub enum Step<P> {
+    /// Make this commit's state current.
+    Apply {
+        surface: SurfaceId,
+        ticket: Ticket,
+    },
+    Answer(Answer<P>),
+    /// Ask the display for its latest vblank and pass that to `anchor`.
+    Anchor,
+    /// Call `latch`, compose, call `composed` and, if that says so, flip and call `submitted`.
+    Latch,
+    /// Nothing until the next event or, if given, this time.
+    Sleep(Option<Time>),
+}
+
+/// An order to flip.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Submit {
+    pub tear: bool,
+    /// When the vblank that it is meant for is predicted.
+    pub vblank: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Reason {
+    Deadline,
+    /// Nothing more can join, so waiting gains nothing.
+    Settled,
+    /// The deadline had already passed.
+    Late,
+    Tear,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Plan {
+    msc: Msc,
+    due: Time,
+    reason: Reason,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Phase {
+    Idle(Option<Plan>),
+    Composing {
+        plan: Plan,
+        since: Time,
+    },
+    /// `soonest` is the earliest vblank at which the flip can land.
+    Pending {
+        plan: Plan,
+        soonest: Msc,
+        slack: Span,
+    },
+}
+
+/// `P` rides with each commit and comes back in its answer.
+pub struct Scheduler<P> {
+    display: Display,
+    clock: VblankClock,
+    lead: Lead,
+    queues: BTreeMap<SurfaceId, Queue<P>>,
+    steps: VecDeque<Step<P>>,
+    phase: Phase,
+    last_ticket: Ticket,
+    /// The vblank after the last flip.
+    first_open: Msc,
+    /// When the display may next be asked for its vblank; `None` if it cannot tell.
+    ask_at: Option<Time>,
+    /// The scene changed in a way that no waiting commit stands for.
+    damaged: bool,
+    /// The vblank for which a composition was made but held back.
+    given_up: Option<Msc>,
+}
+
+impl<P> Scheduler<P> {
+    /// `fixed_lead` turns adaptation off.
+    pub fn new(display: Display, fixed_lead: Option<Span>, now: Time) -> Self {
+        Self {
+            display,
+            clock: VblankClock::new(display.refresh, display.precision, now),
+            lead: Lead::new(fixed_lead, display.guard),
+            queues: BTreeMap::new(),
+            steps: VecDeque::new(),
+            phase: Phase::Idle(None),
+            last_ticket: Ticket(0),
+            first_open: Msc(0),
+            ask_at: Some(Time::ZERO),
+            damaged: false,
+            given_up: None,
+        }
+    }
+
+    pub fn clock(&self) -> &VblankClock {
+        &self.clock
+    }
+
+    /// How many of a surface's commits are not yet applied, and how many not yet answered.
+    pub fn backlog(&self, surface: SurfaceId) -> (usize, usize) {
+        self.queues.get(&surface).map_or((0, 0), Queue::backlog)
+    }
+
+    /// The mode changed, or the display came back. A pending flip must still be reported or abandoned.
+    pub fn reconfigure(&mut self, display: Display, now: Time) {
+        self.clock.restart(display.refresh, display.precision, now);
+        self.lead.reset_guard(display.guard);
+        (self.display, self.ask_at, self.damaged, self.given_up) = (display, Some(Time::ZERO), true, None);
+        if let Phase::Idle(plan) = &mut self.phase {
+            *plan = None;
+        }
+    }
+
+    pub fn commit(&mut self, surface: SurfaceId, commit: Commit, payload: P, now: Time) -> Ticket {
+        self.last_ticket.0 += 1;
+        let ticket = self.last_ticket;
+        self.queues.entry(surface).or_insert_with(|| Queue::new(surface)).push(ticket, commit, payload, now);
+        if !commit.fenced {
+            self.signal(surface, ticket, now);
+        }
+        ticket
+    }
+
+    /// A fenced commit's buffer became ready. Returns its payload if it is still queued.
+    pub fn signal(&mut self, surface: SurfaceId, ticket: Ticket, now: Time) -> Option<&P> {
+        let (lead, period) = (&self.lead, self.period());
+        self.queues.get_mut(&surface)?.signal(ticket, now, lead.guard(), |pixels| lead.get(pixels, period))
+    }
+
+    /// Lifts one of a commit's holds.
+    pub fn release(&mut self, surface: SurfaceId, ticket: Ticket, now: Time) {
+        if let Some(queue) = self.queues.get_mut(&surface) {
+            queue.release(ticket, now);
+        }
+    }
+
+    /// The chosen queued commits lose their targets and become replaceable.
+    pub fn flush(&mut self, surface: SurfaceId, is_flushed: impl Fn(&P) -> bool) {
+        if let Some(queue) = self.queues.get_mut(&surface) {
+            queue.flush(is_flushed);
+        }
+    }
+
+    pub fn remove_surface(&mut self, surface: SurfaceId) {
+        if let Some(queue) = self.queues.get_mut(&surface) {
+            queue.remove(&self.clock, &mut self.steps);
+            if queue.is_finished() {
+                self.queues.remove(&surface);
+            }
+            self.damaged = true;
+        }
+    }
+
+    /// The scene changed without a commit.
+    pub fn damage(&mut self) {
+        self.damaged = true;
+    }
+
+    /// Call until it says to sleep, and again after every event.
+    pub fn poll(&mut self, now: Time) -> Step<P> {
+        if let Some(step) = self.steps.pop_front() {
+            return step;
+        }
+        let planned = match self.phase {
+            Phase::Composing { .. } => return Step::Sleep(None),
+            Phase::Pending { .. } => None,
+            Phase::Idle(_) if self.needs_anchor(now) => return Step::Anchor,
+            Phase::Idle(planned) => planned,
+        };
+        let outlook = Outlook { clock: &self.clock, now, open: self.open(now) };
+        for queue in self.queues.values_mut() {
+            self.damaged |= queue.advance(outlook, &mut self.steps);
+        }
+        if let Some(step) = self.steps.pop_front() {
+            return step;
+        }
+        if let Phase::Pending { .. } = self.phase {
+            return Step::Sleep(None);
+        }
+        let next = planned.filter(|plan| plan.due <= now).map_or_else(|| self.plan(now), Ok);
+        self.phase = Phase::Idle(next.ok());
+        let own_wait = match next {
+            Ok(plan) if plan.due <= now => return Step::Latch,
+            Ok(plan) => Wait::Time(plan.due),
+            Err(wait) => wait,
+        };
+        let waits = self.queues.values().map(Queue::wait).chain([own_wait]);
+        Step::Sleep(waits.filter_map(|wait| self.wake_for(wait, now)).min())
+    }
+
+    /// The answer to `Step::Anchor`. After `None` the scheduler relies on prediction until it is reconfigured.
+    pub fn anchor(&mut self, latest: Option<(Msc, Time)>, now: Time) {
+        let Some((msc, time)) = latest else { return self.ask_at = None };
+        self.observe(msc, time);
+        let overdue = now - self.clock.grid().time_of(msc + 1);
+        self.ask_at = match self.display.refresh.longest {
+            Some(longest) => Some((time + longest.span()).max(now + self.period() / 8)),
+            None if overdue > self.period() * STOPPED_AFTER => None,
+            None if overdue >= Span::ZERO => Some(now + ASK_AGAIN.max(overdue / 2)),
+            None => Some(now),
+        };
+    }
+
+    pub fn latch(&mut self, now: Time) {
+        if let Phase::Idle(Some(plan)) = self.phase {
+            if plan.reason == Reason::Deadline {
+                self.lead.woke(now - plan.due);
+            }
+            self.phase = Phase::Composing { plan, since: now };
+        }
+    }
+
+    /// `changed` says whether the picture differs from the one last submitted. Returns whether to flip.
+    pub fn composed(
+        &mut self,
+        changed: bool,
+        is_visible: impl Fn(SurfaceId) -> bool,
+        now: Time,
+    ) -> Option<Submit> {
+        let Phase::Composing { plan, since } = self.phase else { return None };
+        let vblank = self.clock.grid().time_of(plan.msc);
+        let resume = if self.display.refresh.is_variable() { now + self.period() } else { vblank };
+        let attempt = Attempt { msc: plan.msc, due: plan.due, latch: since, composed: now };
+        for (&surface, queue) in &mut self.queues {
+            queue.set_visible(is_visible(surface), resume, &self.clock, &mut self.steps);
+            queue.attempt(attempt, self.first_open, &self.clock);
+        }
+        self.damaged = changed;
+        if changed || self.queues.values().any(Queue::is_dirty) {
+            if !self.should_hold_back(plan, now) {
+                return Some(Submit { tear: plan.reason == Reason::Tear, vblank });
+            }
+            self.lead.worked(now - since, self.pixels());
+            self.given_up = Some(plan.msc);
+        }
+        self.phase = Phase::Idle(None);
+        None
+    }
+
+    pub fn submitted(&mut self, now: Time) {
+        let Phase::Composing { plan, since } = self.phase else { return };
+        self.lead.worked(now - since, self.pixels());
+        self.queues.values_mut().for_each(|queue| queue.submit(now));
+        let soonest = self.open(since) - i64::from(plan.reason == Reason::Tear);
+        self.phase = Phase::Pending { plan, soonest, slack: self.clock.grid().time_of(plan.msc) - now };
+        (self.damaged, self.given_up) = (false, None);
+    }
+
+    /// The submitted flip happened.
+    pub fn flipped(&mut self, flip: Flip) {
+        let Phase::Pending { plan, slack, .. } = self.phase else { return };
+        let msc = match flip.sequence {
+            Sequence::Unknown if flip.torn => self.clock.grid().last_at_or_before(flip.time),
+            sequence => self.clock.number(sequence, flip.time),
+        };
+        let epoch = self.clock.epoch();
+        if !flip.torn {
+            self.observe(msc, flip.time);
+        }
+        if plan.reason == Reason::Deadline
+            && epoch == self.clock.epoch()
+            && !self.display.refresh.is_variable()
+        {
+            self.lead.flipped(slack, msc <= plan.msc, self.period());
+        }
+        self.first_open = msc + 1;
+        self.land(Some((msc, flip.time, flip.torn)));
+    }
+
+    /// The submitted flip will never be reported, so nobody can say that its frames were shown.
+    pub fn abandon_flip(&mut self) {
+        if let Phase::Pending { .. } = self.phase {
+            self.land(None);
+        }
+    }
+
+    fn land(&mut self, flip: Option<(Msc, Time, bool)>) {
+        self.queues.retain(|_, queue| {
+            queue.land(flip, &self.clock, &mut self.steps);
+            !queue.is_finished()
+        });
+        self.phase = Phase::Idle(None);
+    }
+
+    fn observe(&mut self, msc: Msc, time: Time) {
+        let epoch = self.clock.epoch();
+        self.clock.observe(msc, time);
+        if self.clock.epoch() != epoch {
+            (self.first_open, self.given_up) = (msc + 1, None);
+            if let Phase::Idle(plan) = &mut self.phase {
+                *plan = None;
+            }
+        }
+    }
+
+    fn period(&self) -> Span {
+        self.clock.grid().period.span()
+    }
+
+    fn pixels(&self) -> u64 {
+        self.queues.values().map(Queue::pixels).fold(0, u64::saturating_add)
+    }
+
+    fn lead(&self) -> Span {
+        self.lead.get(self.pixels(), self.period())
+    }
+
+    /// Whether a vblank may have passed unseen while there is work for the next one.
+    fn needs_anchor(&self, now: Time) -> bool {
+        let grid = self.clock.grid();
+        let stale = !self.clock.is_anchored() || now >= grid.time_of(grid.msc + 1);
+        stale
+            && self.ask_at.is_some_and(|time| now >= time)
+            && (self.damaged || self.queues.values().any(|queue| queue.backlog().1 > 0))
+    }
+
+    /// The earliest vblank at which a commit applied now could appear. It errs on the early side.
+    fn open(&self, now: Time) -> Msc {
+        let grid = self.clock.grid();
+        match self.phase {
+            Phase::Pending { soonest, .. } if self.clock.is_anchored() => soonest.max(grid.msc) + 1,
+            _ if self.ask_at.is_some() || self.display.refresh.is_variable() => grid.msc + 1,
+            _ => {
+                let next = grid.last_at_or_before(now) + 1;
+                if now >= self.opens_at(next) { next } else { next - 1 }.max(grid.msc + 1)
+            }
+        }
+    }
+
+    /// When the vblank before `msc` is sure to have passed, or is worth asking after.
+    fn opens_at(&self, msc: Msc) -> Time {
+        let before = self.clock.grid().time_of(msc - 1);
+        match self.ask_at {
+            _ if msc - 1 <= self.clock.grid().msc => Time::ZERO,
+            Some(ask_at) => before.max(ask_at),
+            None => before + self.clock.uncertainty(msc - 1).min(self.period() / 4),
+        }
+    }
+
+    fn wake_for(&self, wait: Wait, now: Time) -> Option<Time> {
+        match wait {
+            Wait::Time(time) => Some(time),
+            Wait::Vblank(msc) => {
+                let opens =
+                    Some(self.opens_at(msc)).filter(|&opens| opens > now).unwrap_or(now + self.period());
+                // Over a long sleep the clock drifts, so wake in time to correct it.
+                let cautious = opens - self.clock.uncertainty(msc).min((opens - now) / 2);
+                Some(if opens - now > self.period() * ACTIVE_WITHIN { cautious } else { opens })
+            }
+            Wait::Empty | Wait::Signal | Wait::Flip => None,
+        }
+    }
+
+    /// The next latch, or what must happen before it can be planned.
+    fn plan(&self, now: Time) -> Result<Plan, Wait> {
+        let mut dirty = self.queues.values().filter(|queue| queue.is_dirty()).peekable();
+        let has_frames = dirty.peek().is_some();
+        if !has_frames && !self.damaged {
+            return Err(Wait::Empty);
+        }
+        let (grid, open) = (self.clock.grid(), self.open(now));
+        let next =
+            if self.display.refresh.is_variable() { open } else { open.max(grid.last_at_or_before(now) + 1) };
+        if self.display.can_tear
+            && has_frames
+            && dirty.all(|queue| queue.may_tear(open - 1, now, &self.clock))
+        {
+            return Ok(Plan { msc: open - 1, due: now, reason: Reason::Tear });
+        }
+        let msc = self.given_up.map_or(next, |given_up| next.max(given_up + 1));
+        let deadline = grid.time_of(msc) - self.lead();
+        if msc > open {
+            // Commits that are legal only for `msc` cannot be applied yet, and must not be left behind.
+            return Err(Wait::Vblank(open + 1));
+        }
+        let (due, reason) = match self.queues.values().all(Queue::is_settled) {
+            true => (now, Reason::Settled),
+            false if deadline <= now => (now, Reason::Late),
+            false => (deadline, Reason::Deadline),
+        };
+        Ok(Plan { msc, due, reason })
+    }
+
+    /// A flip that misses its vblank takes the next one with it, at the cost of every frame that was meant for that.
+    fn should_hold_back(&self, plan: Plan, now: Time) -> bool {
+        let may_wait = matches!(plan.reason, Reason::Deadline | Reason::Late) && self.given_up.is_none();
+        if !may_wait || self.display.refresh.is_variable() {
+            return false;
+        }
+        let grid = self.clock.grid();
+        let vblank = grid.time_of(plan.msc);
+        if now >= vblank {
+            let next = grid.last_at_or_before(now) + 1;
+            return now < grid.time_of(next) - self.lead();
+        }
+        let since = now - self.period() * ACTIVE_WITHIN;
+        let others_at_stake =
+            || self.queues.values().any(|queue| !queue.is_dirty() && queue.is_active_since(since));
+        plan.reason == Reason::Late && now > vblank - self.lead.guard() && others_at_stake()
+    }
+}

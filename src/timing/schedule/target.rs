@@ -1,0 +1,113 @@
+//! When a client allows a frame to be shown.
+
+use super::VblankClock;
+use crate::timing::{Msc, Span, Time};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Target {
+    #[default]
+    None,
+    /// Not before `time - tolerance`. `mapped` is the client's own choice of vblank, with its clock's epoch.
+    Time {
+        time: Time,
+        tolerance: Span,
+        mapped: Option<(u32, Msc)>,
+    },
+    Msc(Msc),
+    /// Not sooner than `span - tolerance` after the previous frame.
+    AfterTime {
+        span: Span,
+        tolerance: Span,
+    },
+    AfterVblanks(i64),
+}
+
+impl Target {
+    /// Never early, with no tolerance, as commit-timing demands.
+    pub fn strict(time: Time) -> Self {
+        Self::Time { time, tolerance: Span::ZERO, mapped: None }
+    }
+
+    pub fn is_relative(self) -> bool {
+        matches!(self, Self::AfterTime { .. } | Self::AfterVblanks(_))
+    }
+}
+
+/// When a surface's last frame was shown.
+#[derive(Clone, Copy, Debug)]
+pub struct Previous {
+    pub epoch: u32,
+    pub msc: Msc,
+    pub time: Time,
+}
+
+impl Previous {
+    /// Its vblank as the clock counts now.
+    pub fn msc_on(&self, clock: &VblankClock) -> Msc {
+        if self.epoch == clock.epoch() { self.msc } else { clock.grid().nearest(self.time) }
+    }
+}
+
+/// A target in absolute terms.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bound {
+    /// The time as asked for.
+    pub asked: Option<Time>,
+    /// No flip before this time.
+    pub floor: Option<Time>,
+    /// No flip before this vblank.
+    pub msc: Option<Msc>,
+    /// The client chose `msc` for `floor`, which then only guards against a stale clock.
+    mapped: bool,
+}
+
+impl Bound {
+    /// `min_interval` holds the frame back by that many vblanks besides its target.
+    pub fn new(target: Target, min_interval: u32, previous: Option<Previous>, clock: &VblankClock) -> Self {
+        let timed =
+            |time, tolerance| Self { asked: Some(time), floor: Some(time - tolerance), ..Self::default() };
+        let mut bound = match (target, previous) {
+            (Target::Time { time, tolerance, mapped }, _) => {
+                let current =
+                    mapped.filter(|&(epoch, _)| epoch == clock.epoch() && !clock.refresh().is_variable());
+                Self { msc: current.map(|(_, msc)| msc), mapped: current.is_some(), ..timed(time, tolerance) }
+            }
+            (Target::Msc(msc), _) => Self { msc: Some(msc), ..Self::default() },
+            (Target::AfterTime { span, tolerance }, Some(previous)) => timed(previous.time + span, tolerance),
+            _ => Self::default(),
+        };
+        let vblanks =
+            if let Target::AfterVblanks(count) = target { count } else { 0 }.max(min_interval.into());
+        match previous {
+            Some(previous) if vblanks > 0 && clock.refresh().is_variable() => {
+                let time = Some(previous.time + clock.grid().period.times(vblanks));
+                (bound.asked, bound.floor) = (bound.asked.max(time), bound.floor.max(time));
+            }
+            Some(previous) if vblanks > 0 => {
+                bound.msc = bound.msc.max(Some(previous.msc_on(clock) + vblanks))
+            }
+            _ => {}
+        }
+        bound
+    }
+
+    /// At a fixed rate, the first vblank that is sure to be allowed.
+    pub fn first_safe(&self, clock: &VblankClock) -> Option<Msc> {
+        // The decision is taken one or two vblanks ahead, so that is the error to allow for.
+        let doubt = clock.uncertainty(clock.grid().msc + 2);
+        self.first_with(if self.mapped { -doubt } else { doubt }, clock)
+    }
+
+    /// The first vblank that was allowed, judged by a clock that has seen the flip.
+    pub fn first_allowed(&self, clock: &VblankClock) -> Option<Msc> {
+        match (clock.refresh().is_variable(), self.mapped) {
+            (true, _) => self.msc,
+            (false, true) => self.first_safe(clock),
+            (false, false) => self.first_with(Span::ZERO, clock),
+        }
+    }
+
+    fn first_with(&self, doubt: Span, clock: &VblankClock) -> Option<Msc> {
+        self.msc.max(self.floor.map(|floor| clock.grid().first_at_or_after(floor + doubt)))
+    }
+}
