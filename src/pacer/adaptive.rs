@@ -30,12 +30,22 @@ pub(super) struct Governor {
     calm: (Span, Span),
     /// How much calm it takes to lower the interval.
     patience: Span,
+    /// How long the interval has been as it is.
+    steady_for: Span,
 }
 
 impl Governor {
     pub fn new() -> Self {
         let (needs, calm) = (Recent::new(), Default::default());
-        Self { interval: 1, changed_at: 0, misses: 0, needs, calm, patience: LEAST_PATIENCE }
+        Self {
+            interval: 1,
+            changed_at: 0,
+            misses: 0,
+            needs,
+            calm,
+            patience: LEAST_PATIENCE,
+            steady_for: Span::ZERO,
+        }
     }
 
     pub fn interval(&self) -> u32 {
@@ -45,6 +55,7 @@ impl Governor {
     /// Takes a frame that needed `need` and came `held` after the one before. `planned` is the newest plan.
     pub fn observe(&mut self, feedback: &Feedback, need: Span, held: Span, period: Span, planned: u64) {
         self.needs.push(need);
+        self.steady_for += held;
         if feedback.id <= self.changed_at {
             return;
         }
@@ -58,6 +69,9 @@ impl Governor {
         let missed = held > period * self.interval.into() + period / 2;
         self.misses = self.misses << 1 | u64::from(missed);
         if missed && (self.misses.count_ones() >= MISSES_TO_RAISE || sustained > self.interval) {
+            // Unless a sustained load turns out to be the reason, each raise makes the way back longer.
+            let patience = if self.steady_for > MOST_PATIENCE { LEAST_PATIENCE } else { self.patience };
+            self.patience = MOST_PATIENCE.min(patience * 4);
             let needed = interval_for(self.needs.least_of_last(MISSES_TO_RAISE as usize));
             return self.change(needed.max(self.interval + 1), planned);
         }
@@ -71,8 +85,6 @@ impl Governor {
             Default::default()
         };
         if self.calm.0 >= self.patience {
-            // If this proves wrong with no sustained load to blame, the next try waits longer.
-            self.patience = MOST_PATIENCE.min(self.patience * 4);
             self.change(interval_for(self.calm.1), planned);
         }
     }
@@ -81,6 +93,7 @@ impl Governor {
         self.interval = interval.min(LONGEST_INTERVAL);
         self.changed_at = planned;
         self.misses = 0;
+        self.steady_for = Span::ZERO;
         self.calm = Default::default();
     }
 }

@@ -71,7 +71,7 @@ fn generated_frames_fall_mid_way() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
     fn no_feedback_makes_a_plan_start_in_the_past_or_animation_go_back(

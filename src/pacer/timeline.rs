@@ -25,7 +25,6 @@ impl Timeline {
 
     /// Re-anchors on a flip, and returns how long the frame before it stayed up, if that is known.
     pub fn observe(&mut self, id: u64, actual: Time) -> Option<Span> {
-        self.slot.get_or_insert(actual);
         let (earlier_id, earlier) = self.shown.replace((id, actual))?;
         (earlier_id + 1 == id).then(|| actual - earlier)
     }
@@ -39,7 +38,7 @@ impl Timeline {
     /// Takes a slot for frame `id`: `interval` refreshes after the last, or the first that it can make.
     /// Returns it with its distance from the last, which at a fixed rate is free of the timestamps' noise.
     pub fn advance(&mut self, id: u64, interval: u32, ready: Time) -> (Time, Span) {
-        let last = self.slot.unwrap_or(ready);
+        let last = self.slot.unwrap_or_else(|| self.soonest(id - 1, Time::ZERO));
         let wanted = (last + self.refresh.period.times(interval.into())).max(self.soonest(id, ready));
         let (slot, step) = match self.grid() {
             Some(grid) => {
