@@ -18,14 +18,20 @@ pub enum Strike {
     SlowCompose,
     MissedFlip,
     LateFeedback,
+    SlowCpu,
+    SlowGpu,
+    PastTarget,
 }
 
 impl Strike {
-    const NAMES: [(&str, Self); 4] = [
+    const NAMES: [(&str, Self); 7] = [
         ("late-wake", Self::LateWake),
         ("slow-compose", Self::SlowCompose),
         ("missed-flip", Self::MissedFlip),
         ("late-feedback", Self::LateFeedback),
+        ("slow-cpu", Self::SlowCpu),
+        ("slow-gpu", Self::SlowGpu),
+        ("past-target", Self::PastTarget),
     ];
 
     fn name(self) -> &'static str {
@@ -63,13 +69,22 @@ impl Injection {
         rate=HZ@TIME                   the simulated display changes its rate after this long\n\n\
         TIME defaults to one refresh period, and CHANCE, a share of frames, to 2%.";
 
+    pub const APP_HELP: &str = "slow-cpu[=TIME][@CHANCE]       the app's CPU work takes longer\n\
+        slow-gpu[=TIME][@CHANCE]       the app's GPU work takes longer\n\
+        past-target[=TIME][@CHANCE]    the app aims this long before the frame began";
+
+    /// Whether only the simulator's own app can suffer it.
+    pub fn needs_simulated_app(&self) -> bool {
+        matches!(self, Self::Strike { strike: Strike::SlowCpu | Strike::SlowGpu | Strike::PastTarget, .. })
+    }
+
     /// Whether only a simulated display can suffer it.
     pub fn needs_simulated_display(&self) -> bool {
         !matches!(self, Self::Strike { .. })
     }
 }
 
-fn chance(text: &str) -> Result<f64, String> {
+pub fn chance(text: &str) -> Result<f64, String> {
     let percent = text.trim().strip_suffix('%').and_then(|digits| digits.trim().parse::<f64>().ok());
     let percent = percent.filter(|percent| (0.0..=100.0).contains(percent));
     percent

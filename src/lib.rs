@@ -11,6 +11,8 @@ pub mod timing;
 #[cfg(feature = "cli")]
 mod cli;
 #[cfg(feature = "cli")]
+mod demo;
+#[cfg(feature = "cli")]
 mod inject;
 #[cfg(any(feature = "layer", all(test, feature = "cli")))]
 mod layer;
@@ -27,7 +29,11 @@ mod recorder;
 #[cfg(feature = "cli")]
 mod report;
 #[cfg(feature = "cli")]
+mod sim;
+#[cfg(feature = "cli")]
 mod values;
+#[cfg(feature = "cli")]
+mod workload;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -1,6 +1,9 @@
 //! The command line: a file a subcommand.
 
+mod demo;
+mod load;
 mod recording;
+mod sim;
 
 use std::process::ExitCode;
 
@@ -21,11 +24,20 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Run the bundled Vulkan client and summarise its frames
+    Demo(Box<demo::DemoArgs>),
+    /// Try pacing and swapchain settings against a modelled app and display, in virtual time
+    #[command(after_help = sim::EXAMPLES)]
+    Sim(Box<sim::SimArgs>),
+}
 
 impl Command {
     fn execute(self) -> anyhow::Result<ExitCode> {
-        match self {}
+        match self {
+            Self::Demo(args) => demo::execute(&args),
+            Self::Sim(args) => sim::execute(&args),
+        }
     }
 }
 

@@ -1,0 +1,223 @@
+//! `flipscope sim`.
+
+use std::collections::BTreeMap;
+use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, ValueEnum};
+use indicatif::{ProgressBar, ProgressFinish};
+
+use super::load::{self, LoadArgs, PacerName};
+use super::recording::{GateArgs, say};
+use crate::inject::{Injection, Strike};
+use crate::pacer::Strategy;
+use crate::record::{Entry, Mode};
+use crate::recorder::RecordingFile;
+use crate::report::{Summariser, Summary, words};
+use crate::sim::sweep::{self, Row};
+use crate::sim::{self, System};
+use crate::timing::{Period, PresentMode, Refresh, Span};
+use crate::values::{self, ModeRequest, RateRange};
+use crate::workload::{Length, Setup};
+
+const DURATION: Span = Span::from_millis(20_000);
+const SYSTEM: &str = "System";
+/// Frames between two looks at the progress bar.
+const PROGRESS_STRIDE: u64 = 1 << 17;
+const PROGRESS_STEPS: u64 = 1_000;
+
+pub const EXAMPLES: &str = "\
+Lists, such as --images 2,3, try every combination and mark the best trade-offs.
+
+Examples:
+  flipscope sim --cpu 4ms --gpu 6ms --pacer low-latency
+  flipscope sim --images 2,3 --in-flight 1,2 --max-frame-latency 1,2,4 --cpu 10ms --gpu 12ms
+  flipscope sim --pacer adaptive --cpu 8ms --cpu-step 22ms@5s,8ms@10s -o step.jsonl
+  flipscope sim --pacer framegen --gpu 22ms --vrr 64-120
+  flipscope sim --replay game.jsonl --pacer none,waitable,adaptive,low-latency";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+#[derive(Args, Debug)]
+pub struct SimArgs {
+    /// Write the recording here
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Overwrite the file if it exists
+    #[arg(long, requires = "output")]
+    force: bool,
+    /// How to print the result
+    #[arg(long, default_value = "text", ignore_case = true)]
+    format: Format,
+    #[command(flatten)]
+    gates: GateArgs,
+    /// Decides jitter, spikes and faults
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    #[command(flatten)]
+    load: LoadArgs,
+
+    /// The display's size and rate [default: 1920x1080@60]
+    #[arg(long, value_name = "WxH@HZ", value_parser = values::mode, help_heading = SYSTEM)]
+    mode: Option<ModeRequest>,
+    /// A variable refresh range, such as 48-144
+    #[arg(long, value_name = "LOW-HIGH", value_parser = values::rate_range, help_heading = SYSTEM)]
+    vrr: Option<RateRange>,
+    /// Acquire returns at once and the GPU waits for the image, as on Android and DXGI
+    #[arg(long, help_heading = SYSTEM)]
+    async_acquire: bool,
+    /// How long composition takes
+    #[arg(long, value_name = "TIME", value_parser = load::cost, allow_hyphen_values = true, default_value = "100us", help_heading = SYSTEM)]
+    compose: Span,
+    /// Fix how long before a vblank the compositor latches; a frame that comes later is still tried
+    #[arg(long, value_name = "TIME", value_parser = load::cost, allow_hyphen_values = true, help_heading = SYSTEM)]
+    latch_lead: Option<Span>,
+    /// Model another compositor: one that takes each frame, and frees the last, this long before the flip
+    #[arg(long, value_name = "TIME", value_parser = load::cost, allow_hyphen_values = true, help_heading = SYSTEM)]
+    latch_early: Option<Span>,
+    /// How long after its flip a timing record reaches the app
+    #[arg(long, value_name = "TIME", value_parser = load::cost, allow_hyphen_values = true, help_heading = SYSTEM)]
+    feedback_delay: Option<Span>,
+    /// Make the system or the app worse on purpose; --help lists the faults
+    #[arg(long, value_name = "FAULT", value_delimiter = ',', long_help = format!("{}\n\n{}", Injection::HELP, Injection::APP_HELP), help_heading = SYSTEM)]
+    inject: Vec<Injection>,
+}
+
+pub fn execute(args: &SimArgs) -> Result<ExitCode> {
+    let system = args.system()?;
+    let setups = args.load.setups(PacerName::None, DURATION, args.seed)?;
+    setups.iter().try_for_each(|setup| check(setup, &system))?;
+    ensure!(
+        setups.len() == 1 || args.output.is_none(),
+        "a recording holds one set-up; leave out -o or the lists"
+    );
+
+    let began = Instant::now();
+    let progress =
+        ProgressBar::new(PROGRESS_STEPS * setups.len() as u64).with_finish(ProgressFinish::AndClear);
+    let run = |(index, setup)| {
+        args.simulate(setup, &system, |part| {
+            progress.set_position(((index as f64 + part) * PROGRESS_STEPS as f64) as u64)
+        })
+    };
+    let summaries = setups.iter().enumerate().map(run).collect::<Result<Vec<_>>>()?;
+    drop(progress);
+    let seconds = began.elapsed().as_secs_f64();
+
+    match std::io::stdout().write_all(args.render(&summaries)?.as_bytes()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
+        written => written.context("cannot print the result")?,
+    }
+    let frames = summaries.iter().flat_map(|summary| &summary.surfaces).map(|app| app.counts.frames).sum();
+    let saved =
+        args.output.as_ref().map(|path| format!("; saved to {}", words::inert(&path.to_string_lossy())));
+    let (speed, saved) = (words::count((frames as f64 / seconds) as u64), saved.unwrap_or_default());
+    say(&format!("Simulated {} frames in {seconds:.2} s, {speed} a second{saved}\n", words::count(frames)));
+    let failures = summaries.iter().filter(|summary| !args.gates.check(summary)).count();
+    Ok(ExitCode::from(u8::from(failures > 0)))
+}
+
+fn check(setup: &Setup, system: &System) -> Result<()> {
+    ensure!(
+        !system.async_acquire || setup.strategy != Strategy::Framegen,
+        "under framegen the game acquires nothing; leave out --async-acquire"
+    );
+    let is_aimless =
+        |fault: &Injection| matches!(fault, Injection::Strike { strike: Strike::PastTarget, .. });
+    ensure!(
+        setup.strategy != Strategy::Framegen || !system.injections.iter().any(is_aimless),
+        "framegen sets no targets; leave out --inject past-target"
+    );
+    let may_tear = matches!(setup.present_mode, PresentMode::Immediate | PresentMode::FifoRelaxed);
+    ensure!(
+        system.latch_early == Span::ZERO || !may_tear,
+        "a compositor that latches early cannot tear; leave out --latch-early or choose another --present-mode"
+    );
+    Ok(())
+}
+
+impl SimArgs {
+    fn system(&self) -> Result<System> {
+        let ModeRequest { size, period } = self.mode.unwrap_or_default();
+        let (width, height) = size.unwrap_or((1920, 1080));
+        let refresh = match self.vrr {
+            None => Refresh::fixed(period.unwrap_or(Period::from_hz(60.0))),
+            Some(RateRange { shortest, longest }) => {
+                ensure!(
+                    period.is_none_or(|period| period == shortest),
+                    "--vrr sets the rate; give --mode only a size"
+                );
+                Refresh { period: shortest, longest: Some(longest) }
+            }
+        };
+        Ok(System {
+            mode: Mode { width, height, refresh },
+            async_acquire: self.async_acquire,
+            compose: self.compose,
+            latch_lead: self.latch_lead,
+            latch_early: self.latch_early.unwrap_or_default(),
+            feedback_delay: self.feedback_delay.unwrap_or_default(),
+            injections: self.inject.clone(),
+        })
+    }
+
+    fn settings(&self, setup: &Setup) -> BTreeMap<String, String> {
+        let faults =
+            self.inject.iter().map(Injection::to_string).reduce(|all, fault| format!("{all},{fault}"));
+        let own = [
+            ("async-acquire", self.async_acquire.then(|| true.to_string())),
+            ("compose", Some(self.compose.to_string())),
+            ("latch-lead", self.latch_lead.map(|span| span.to_string())),
+            ("latch-early", self.latch_early.map(|span| span.to_string())),
+            ("feedback-delay", self.feedback_delay.map(|span| span.to_string())),
+            ("inject", faults),
+        ];
+        let mut settings = self.load.settings(setup);
+        settings.extend(own.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))));
+        settings
+    }
+
+    /// `progress` hears now and then what part is done.
+    fn simulate(&self, setup: &Setup, system: &System, progress: impl Fn(f64)) -> Result<Summary> {
+        let mut header = sim::header(system);
+        header.settings = self.settings(setup);
+        let mut file =
+            self.output.as_ref().map(|path| RecordingFile::create(path, self.force, &header)).transpose()?;
+        let mut summariser = Summariser::new(&header);
+        let end = sim::run(setup, system, &mut |entry| {
+            match entry {
+                Entry::Frame(frame) if frame.index % PROGRESS_STRIDE == 0 => progress(match setup.length {
+                    Length::Frames(frames) => frame.index as f64 / frames as f64,
+                    Length::Time(span) => (frame.commit - header.start).as_secs_f64() / span.as_secs_f64(),
+                }),
+                _ => {}
+            }
+            summariser.push(entry);
+            file.as_mut().map_or(Ok(()), |file| file.write(entry))
+        })?;
+        file.map(|file| file.finish(end)).transpose()?;
+        Ok(summariser.finish())
+    }
+
+    fn render(&self, summaries: &[Summary]) -> Result<String> {
+        let row =
+            |summary: &Summary| Some(Row::new(summary.recording.settings.clone(), summary.surfaces.first()?));
+        let mut rows: Vec<_> = summaries.iter().filter_map(row).collect();
+        sweep::mark_best(&mut rows);
+        Ok(match (summaries, self.format) {
+            ([summary], Format::Text) => summary.to_string(),
+            ([summary], Format::Json) => format!("{}\n", summary.to_json()),
+            (_, Format::Text) => sweep::table(&rows),
+            (_, Format::Json) => {
+                format!("{:#}\n", serde_json::json!({ "sweep": serde_json::to_value(rows)? }))
+            }
+        })
+    }
+}

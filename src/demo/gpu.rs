@@ -1,0 +1,230 @@
+//! The Vulkan instance, surface and device.
+
+use std::ffi::{CStr, c_void};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result, anyhow};
+use ash::{google, khr, vk};
+
+use super::window::Window;
+
+const INSTALL: &str = "install your GPU's driver, or mesa-vulkan-drivers for one that needs no GPU";
+
+/// The number of the FIFO_LATEST_READY present mode and of its feature structure, which are newer than ash.
+pub const LATEST_READY: i32 = 1_000_361_000;
+const LATEST_READY_NAMES: [&CStr; 2] =
+    [c"VK_KHR_present_mode_fifo_latest_ready", c"VK_EXT_present_mode_fifo_latest_ready"];
+
+#[repr(C)]
+struct LatestReadyFeatures {
+    s_type: vk::StructureType,
+    p_next: *mut c_void,
+    enabled: vk::Bool32,
+}
+
+// SAFETY: it has the layout of VkPhysicalDevicePresentModeFifoLatestReadyFeaturesKHR, which extends that structure.
+unsafe impl vk::ExtendsDeviceCreateInfo for LatestReadyFeatures {}
+
+type Destructor = Box<dyn FnOnce(&ash::Device) + Send>;
+
+/// Owns every Vulkan object of the demo. It must be dropped before its window.
+pub struct Gpu {
+    pub device: ash::Device,
+    pub physical: vk::PhysicalDevice,
+    pub family: u32,
+    /// Nanoseconds a tick, and the bits that count, if the queue can take timestamps.
+    pub timestamps: Option<(f64, u32)>,
+    pub has_display_timing: bool,
+    pub has_present_wait: bool,
+    pub has_latest_ready: bool,
+    queues: Vec<Mutex<vk::Queue>>,
+    destructors: Mutex<Vec<Destructor>>,
+    pub surface: Surface,
+}
+
+/// Which thread wants a queue.
+#[derive(Clone, Copy)]
+pub enum Lane {
+    Render,
+    /// A second queue where there is one, so that presents do not wait behind the next real frame.
+    Pacing,
+}
+
+pub struct Surface {
+    pub handle: vk::SurfaceKHR,
+    pub calls: khr::surface::Instance,
+    pub instance: ash::Instance,
+    _loader: ash::Entry,
+}
+
+/// Loads Vulkan and makes an instance that can present to Wayland.
+fn instance() -> Result<(ash::Entry, ash::Instance)> {
+    // SAFETY: the system's Vulkan loader is trusted to be one.
+    let loader = unsafe { ash::Entry::load() }
+        .map_err(|_| anyhow!("the Vulkan loader is missing; install libvulkan1 and a Vulkan driver"))?;
+    let app =
+        vk::ApplicationInfo::default().application_name(c"flipscope-demo").api_version(vk::API_VERSION_1_1);
+    let extensions = [khr::surface::NAME.as_ptr(), khr::wayland_surface::NAME.as_ptr()];
+    let info = vk::InstanceCreateInfo::default().application_info(&app).enabled_extension_names(&extensions);
+    // SAFETY: `info` and all that it points to outlive the call.
+    let instance = unsafe { loader.create_instance(&info, None) }
+        .map_err(|error| anyhow!("no Vulkan driver for Wayland was found ({error:?}); {INSTALL}"))?;
+    Ok((loader, instance))
+}
+
+/// Fails if there is no Vulkan device, so that a session is not started for nothing.
+pub fn check_driver() -> Result<()> {
+    let (_loader, instance) = instance()?;
+    // SAFETY: the instance is live, has no children and is not used after it is destroyed.
+    let devices = unsafe {
+        let devices = instance.enumerate_physical_devices();
+        instance.destroy_instance(None);
+        devices
+    };
+    anyhow::ensure!(devices.is_ok_and(|all| !all.is_empty()), "no Vulkan driver found a device; {INSTALL}");
+    Ok(())
+}
+
+impl Surface {
+    fn new(window: &Window) -> Result<Self> {
+        let (loader, instance) = instance()?;
+        let wayland = khr::wayland_surface::Instance::new(&loader, &instance);
+        // SAFETY: the window's display and surface are live, and outlive the `Gpu`.
+        let handle = unsafe { wayland.create_wayland_surface(&window.surface_info(), None) }
+            .context("cannot make a Vulkan surface")?;
+        Ok(Self { handle, calls: khr::surface::Instance::new(&loader, &instance), instance, _loader: loader })
+    }
+
+    /// The first device that can present here, real GPUs before software, with its queue family.
+    fn choose_device(&self) -> Option<(vk::PhysicalDevice, u32, vk::QueueFamilyProperties)> {
+        // SAFETY: these only query a live instance, its devices and its surface.
+        unsafe {
+            let mut devices = self.instance.enumerate_physical_devices().ok()?;
+            devices.sort_by_key(|&device| {
+                self.instance.get_physical_device_properties(device).device_type
+                    == vk::PhysicalDeviceType::CPU
+            });
+            devices.into_iter().find_map(|device| {
+                let families = (0..).zip(self.instance.get_physical_device_queue_family_properties(device));
+                families.map(|(index, family)| (device, index, family)).find(|(_, index, family)| {
+                    family.queue_flags.contains(vk::QueueFlags::GRAPHICS)
+                        && self.calls.get_physical_device_surface_support(device, *index, self.handle)
+                            == Ok(true)
+                })
+            })
+        }
+    }
+}
+
+impl Drop for Surface {
+    fn drop(&mut self) {
+        // SAFETY: the device, and with it the swapchain, is gone by now.
+        unsafe {
+            self.calls.destroy_surface(self.handle, None);
+            self.instance.destroy_instance(None);
+        }
+    }
+}
+
+impl Gpu {
+    pub fn new(window: &Window) -> Result<Self> {
+        let surface = Surface::new(window)?;
+        let instance = &surface.instance;
+        let (physical, family, properties) = surface
+            .choose_device()
+            .with_context(|| format!("no Vulkan driver can present to this compositor; {INSTALL}"))?;
+
+        let mut present_id = vk::PhysicalDevicePresentIdFeaturesKHR::default();
+        let mut present_wait = vk::PhysicalDevicePresentWaitFeaturesKHR::default();
+        // SAFETY: these only query a live device.
+        let (offered, limits) = unsafe {
+            let features = vk::PhysicalDeviceFeatures2::default();
+            let mut features = features.push_next(&mut present_id).push_next(&mut present_wait);
+            instance.get_physical_device_features2(physical, &mut features);
+            let offered = instance.enumerate_device_extension_properties(physical)?;
+            (offered, instance.get_physical_device_properties(physical).limits)
+        };
+        let has =
+            |name: &CStr| offered.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name));
+        let has_display_timing = has(google::display_timing::NAME);
+        let has_present_wait = has(khr::present_wait::NAME)
+            && present_id.present_id == vk::TRUE
+            && present_wait.present_wait == vk::TRUE;
+
+        let mut extensions = vec![khr::swapchain::NAME.as_ptr()];
+        extensions.extend(has_display_timing.then_some(google::display_timing::NAME.as_ptr()));
+        let queue_count = properties.queue_count.min(2);
+        let priorities = &[0.5, 1.0][..queue_count as usize];
+        let queues =
+            [vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(priorities)];
+        let mut info = vk::DeviceCreateInfo::default().queue_create_infos(&queues);
+        let mut present_id = vk::PhysicalDevicePresentIdFeaturesKHR::default().present_id(true);
+        let mut present_wait = vk::PhysicalDevicePresentWaitFeaturesKHR::default().present_wait(true);
+        if has_present_wait {
+            extensions.extend([khr::present_id::NAME.as_ptr(), khr::present_wait::NAME.as_ptr()]);
+            info = info.push_next(&mut present_id).push_next(&mut present_wait);
+        }
+        let latest_ready_name = LATEST_READY_NAMES.into_iter().find(|name| has(name));
+        let mut latest_ready = LatestReadyFeatures {
+            s_type: vk::StructureType::from_raw(LATEST_READY),
+            p_next: std::ptr::null_mut(),
+            enabled: vk::TRUE,
+        };
+        if let Some(name) = latest_ready_name {
+            extensions.push(name.as_ptr());
+            info = info.push_next(&mut latest_ready);
+        }
+        // SAFETY: everything enabled was offered, and `info` and all that it points to outlive the call.
+        let device =
+            unsafe { instance.create_device(physical, &info.enabled_extension_names(&extensions), None) }
+                .context("cannot make a Vulkan device")?;
+        // SAFETY: the device was made with these queues.
+        let queues =
+            (0..queue_count).map(|index| Mutex::new(unsafe { device.get_device_queue(family, index) }));
+
+        let bits = properties.timestamp_valid_bits;
+        Ok(Self {
+            queues: queues.collect(),
+            device,
+            physical,
+            family,
+            timestamps: (bits > 0).then_some((limits.timestamp_period.into(), bits)),
+            has_display_timing,
+            has_present_wait,
+            has_latest_ready: latest_ready_name.is_some(),
+            destructors: Mutex::default(),
+            surface,
+        })
+    }
+
+    pub fn queue(&self, lane: Lane) -> MutexGuard<'_, vk::Queue> {
+        self.queues[(lane as usize).min(self.queues.len() - 1)].lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Keeps a new object until the device goes.
+    pub fn own<T: Copy + Send + 'static>(
+        &self,
+        object: T,
+        destroy: unsafe fn(&ash::Device, T, Option<&vk::AllocationCallbacks<'_>>),
+    ) -> T {
+        // SAFETY: destructors run once, newest first, on an idle device.
+        self.on_drop(move |device| unsafe { destroy(device, object, None) });
+        object
+    }
+
+    pub fn on_drop(&self, destructor: impl FnOnce(&ash::Device) + Send + 'static) {
+        self.destructors.lock().unwrap_or_else(PoisonError::into_inner).push(Box::new(destructor));
+    }
+}
+
+impl Drop for Gpu {
+    fn drop(&mut self) {
+        // SAFETY: nothing else borrows the device. If it is lost, its objects may be destroyed all the same.
+        let _ = unsafe { self.device.device_wait_idle() };
+        for destroy in self.destructors.get_mut().unwrap_or_else(PoisonError::into_inner).drain(..).rev() {
+            destroy(&self.device);
+        }
+        // SAFETY: its children have just been destroyed.
+        unsafe { self.device.destroy_device(None) };
+    }
+}

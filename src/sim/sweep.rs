@@ -1,0 +1,91 @@
+//! Many set-ups side by side, and which of them are worth choosing.
+
+use std::collections::BTreeMap;
+
+use comfy_table::{CellAlignment, Table, presets};
+use serde::Serialize;
+
+use crate::report::{Stats, SurfaceSummary};
+
+/// Differences below these are not worth a choice.
+const SAME_RATE: f64 = 0.01;
+const SAME_MS: f64 = 0.25;
+/// Set-ups compete only under the same load.
+const LOAD_SETTINGS: [&str; 2] = ["cpu", "gpu"];
+/// The order of the columns. A setting that does not vary has none.
+const COLUMNS: [&str; 8] =
+    ["cpu", "gpu", "pacer", "interval", "present-mode", "images", "in-flight", "max-frame-latency"];
+
+#[derive(Debug, Serialize)]
+pub struct Row {
+    settings: BTreeMap<String, String>,
+    fps: Option<f64>,
+    latency_ms: Stats,
+    animation_error_ms: Stats,
+    frames: u64,
+    late: u64,
+    discarded: u64,
+    /// No other set-up with this load is as good in rate, latency and smoothness all at once.
+    pub best: bool,
+}
+
+impl Row {
+    pub fn new(settings: BTreeMap<String, String>, summary: &SurfaceSummary) -> Self {
+        Self {
+            settings,
+            fps: summary.fps,
+            latency_ms: summary.latency_ms,
+            animation_error_ms: summary.animation_error_ms,
+            frames: summary.counts.frames,
+            late: summary.counts.late,
+            discarded: summary.counts.discarded,
+            best: false,
+        }
+    }
+
+    fn is_as_good_as(&self, other: &Self) -> bool {
+        let no_more = |ours: Option<f64>, theirs: Option<f64>| ours <= theirs.map(|millis| millis + SAME_MS);
+        LOAD_SETTINGS.iter().all(|&name| self.settings.get(name) == other.settings.get(name))
+            && self.fps >= other.fps.map(|fps| fps * (1.0 - SAME_RATE))
+            && no_more(self.latency_ms.p50, other.latency_ms.p50)
+            && no_more(self.animation_error_ms.mean, other.animation_error_ms.mean)
+    }
+}
+
+/// Marks the rows that no other beats. Of those that tie, only the first is marked.
+pub fn mark_best(rows: &mut [Row]) {
+    for index in 0..rows.len() {
+        let row = &rows[index];
+        let is_beaten =
+            rows.iter().any(|other| other.is_as_good_as(row) && (other.best || !row.is_as_good_as(other)));
+        rows[index].best = !is_beaten;
+    }
+}
+
+pub fn table(rows: &[Row]) -> String {
+    let varies = |name: &&str| rows.iter().any(|row| row.settings.get(*name) != rows[0].settings.get(*name));
+    let names: Vec<_> = COLUMNS.into_iter().filter(varies).collect();
+    let figures = ["fps", "latency ms", "p99", "anim. error ms", "p99", "late", "dropped", "best"];
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING).set_header(names.iter().chain(&figures));
+    for row in rows {
+        let settings =
+            names.iter().map(|&name| row.settings.get(name).map_or("-", String::as_str).to_owned());
+        let (latency, error) = (row.latency_ms, row.animation_error_ms);
+        let numbers = [row.fps, latency.p50, latency.p99, error.mean, error.p99]
+            .map(|value| value.map_or_else(|| "-".to_owned(), |value| format!("{value:.1}")));
+        let shares = [row.late, row.discarded]
+            .map(|count| format!("{:.1}%", 100.0 * count as f64 / row.frames as f64));
+        table.add_row(
+            settings.chain(numbers).chain(shares).chain([if row.best { "*" } else { "" }.to_owned()]),
+        );
+    }
+    for column in table.column_iter_mut() {
+        column.set_cell_alignment(CellAlignment::Right);
+    }
+    format!(
+        "{}\n\nSimulated. Latency is the median from input to flip; animation error is the mean.\n\
+         * Nothing else is as good in rate, latency and animation error at once. Of equals, the first is marked.\n",
+        table.trim_fmt()
+    )
+}

@@ -1,0 +1,139 @@
+//! The frame loop and the load that `sim` models and `demo` runs.
+
+use std::sync::Arc;
+
+use crate::pacer::{Pacer, Strategy};
+use crate::timing::{PresentMode, Refresh, Span};
+
+/// Everything about an app that decides its timing.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub strategy: Strategy,
+    pub images: u32,
+    pub in_flight: u32,
+    pub max_frame_latency: Option<u32>,
+    pub present_mode: PresentMode,
+    /// Input is polled before acquire, not after.
+    pub early_input: bool,
+    pub load: Load,
+    pub length: Length,
+    pub seed: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Length {
+    Frames(u64),
+    Time(Span),
+}
+
+impl Length {
+    pub fn is_over(self, frames: u64, elapsed: Span) -> bool {
+        match self {
+            Self::Frames(count) => frames >= count,
+            Self::Time(span) => elapsed >= span,
+        }
+    }
+}
+
+impl Setup {
+    pub fn pacer(&self, refresh: Refresh) -> Pacer {
+        let pacer = Pacer::new(self.strategy, refresh);
+        match self.max_frame_latency {
+            Some(frames) => pacer.with_max_frame_latency(frames),
+            None => pacer,
+        }
+    }
+
+    /// The shortest frame time that `work` allows, where the CPU may get `ahead` frames beyond the display.
+    pub fn busy(&self, work: Work, ahead: u32) -> Span {
+        let overlaps = self.in_flight.min(ahead).min(self.max_frame_latency.unwrap_or(u32::MAX)) > 1;
+        if overlaps { work.cpu.max(work.gpu) } else { work.cpu + work.gpu }
+    }
+
+    /// Under frame generation, how many real frames may exist at once: those in flight and the one being shown.
+    pub fn scenes(&self) -> usize {
+        self.in_flight as usize + 1
+    }
+}
+
+/// What one frame costs.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Work {
+    pub cpu: Span,
+    pub gpu: Span,
+}
+
+#[derive(Clone, Debug)]
+pub struct Load {
+    pub cpu: Cost,
+    pub gpu: Cost,
+    /// Takes the place of the costs. It is not empty, and starts again when it runs out.
+    pub replayed: Option<Arc<[Work]>>,
+}
+
+impl Load {
+    pub fn uses_gpu(&self) -> bool {
+        let Cost { base, jitter, spike, steps } = &self.gpu;
+        let replays_gpu = self.replayed.iter().any(|frames| frames.iter().any(|work| work.gpu > Span::ZERO));
+        replays_gpu || *base + *jitter > Span::ZERO || spike.is_some() || !steps.is_empty()
+    }
+}
+
+/// One processor's cost a frame.
+#[derive(Clone, Debug, Default)]
+pub struct Cost {
+    pub base: Span,
+    /// Each frame is off by up to this much either way, evenly spread.
+    pub jitter: Span,
+    pub spike: Option<Spike>,
+    pub steps: Vec<Step>,
+}
+
+/// Some frames take longer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Spike {
+    pub extra: Span,
+    pub chance: f64,
+}
+
+/// The base cost changes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Step {
+    pub base: Span,
+    pub after: Span,
+}
+
+impl Cost {
+    fn draw(&self, elapsed: Span, random: &mut fastrand::Rng) -> Span {
+        let step = self.steps.iter().filter(|step| step.after <= elapsed).max_by_key(|step| step.after);
+        let jitter = self.jitter.mul_f64(random.f64() * 2.0 - 1.0);
+        let dice = random.f64();
+        let spike = self.spike.filter(|spike| dice < spike.chance).map_or(Span::ZERO, |spike| spike.extra);
+        (step.map_or(self.base, |step| step.base) + jitter).max(Span::ZERO) + spike
+    }
+}
+
+/// Deals out each frame's work. Frame n draws the same numbers whatever the pacing, so set-ups compare fairly.
+pub struct Dealer<'a> {
+    load: &'a Load,
+    random: fastrand::Rng,
+    dealt: usize,
+}
+
+impl<'a> Dealer<'a> {
+    pub fn new(setup: &'a Setup) -> Self {
+        // Forked, so that spikes do not fall in step with injected faults of the same seed.
+        Self { load: &setup.load, random: fastrand::Rng::with_seed(!setup.seed).fork(), dealt: 0 }
+    }
+
+    pub fn next(&mut self, elapsed: Span) -> Work {
+        self.dealt += 1;
+        let Load { cpu, gpu, replayed } = self.load;
+        match replayed {
+            Some(frames) => frames[(self.dealt - 1) % frames.len()],
+            None => {
+                Work { cpu: cpu.draw(elapsed, &mut self.random), gpu: gpu.draw(elapsed, &mut self.random) }
+            }
+        }
+    }
+}
