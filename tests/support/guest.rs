@@ -1,0 +1,70 @@
+//! What a case can do inside the guest.
+
+use std::fs::File;
+use std::io::BufReader;
+use std::path::Path;
+use std::process::Command;
+
+/// The variable that names the case to run.
+pub(super) const CASE: &str = "FLIPSCOPE_GUEST_CASE";
+
+/// The folder that the host sees. Writing to it makes the counted clock leap, so do that after measuring.
+pub const JOB: &str = "/job";
+
+pub fn is_inside() -> bool {
+    Path::new(JOB).join(".rig/guest-main").exists()
+}
+
+/// Gives a command to QEMU's monitor, such as `sendkey ctrl-alt-f3` or `mouse_button 1`.
+pub fn monitor(command: &str) {
+    assert!(Command::new("monitor").arg(command).status().unwrap().success(), "QEMU refused `{command}`");
+}
+
+/// Presses and releases each of `keys` in turn, by QEMU's names: `["shift-h", "i", "ret"]`.
+pub fn press(keys: &[&str]) {
+    for key in keys {
+        monitor(&format!("sendkey {key}"));
+    }
+}
+
+/// `program` run by the guest's ordinary user, who may use seatd.
+pub fn as_user(program: &str) -> Command {
+    let mut command = Command::new("setpriv");
+    command.args(["--reuid=tester", "--regid=tester", "--init-groups", program]);
+    command.env("HOME", "/home/tester").env("XDG_RUNTIME_DIR", "/run/user/1000").current_dir("/home/tester");
+    command
+}
+
+/// What the display shows.
+pub struct Screenshot {
+    pub width: usize,
+    pub height: usize,
+    /// Red, green and blue, row by row.
+    pub pixels: Vec<[u8; 3]>,
+}
+
+impl Screenshot {
+    /// Takes one, and leaves it in the job's folder as `NAME.png`.
+    pub fn take(name: &str) -> Self {
+        monitor(&format!("screendump {name}.png -f png"));
+        let file = File::open(format!("{JOB}/{name}.png")).unwrap();
+        let mut reader = png::Decoder::new(BufReader::new(file)).read_info().unwrap();
+        let mut bytes = vec![0; reader.output_buffer_size().unwrap()];
+        let frame = reader.next_frame(&mut bytes).unwrap();
+        assert_eq!(frame.color_type, png::ColorType::Rgb);
+        Self {
+            width: frame.width as usize,
+            height: frame.height as usize,
+            pixels: bytes.as_chunks().0.to_vec(),
+        }
+    }
+
+    pub fn at(&self, x: usize, y: usize) -> [u8; 3] {
+        self.pixels[y * self.width + x]
+    }
+
+    /// How many pixels pass `test`.
+    pub fn count(&self, test: impl Fn([u8; 3]) -> bool) -> usize {
+        self.pixels.iter().filter(|&&pixel| test(pixel)).count()
+    }
+}

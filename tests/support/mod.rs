@@ -1,0 +1,51 @@
+//! What the integration tests share. Include it with `pub mod support;`, so that unused parts do not warn.
+
+pub mod guest;
+mod recording;
+pub mod rig;
+mod session;
+pub mod vm;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+pub use recording::Recording;
+pub use session::{Finished, Process, Session};
+
+/// Long enough for anything to happen on a heavily loaded machine.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// The program under test: cargo's own build on the host, the optimised one in the guest.
+pub fn flipscope_path() -> PathBuf {
+    if guest::is_inside() { "/usr/local/bin/flipscope" } else { env!("CARGO_BIN_EXE_flipscope") }.into()
+}
+
+/// Keeps `command` away from the desktop that the tests run on, and makes `folder` its runtime and working folder.
+pub fn isolate<'a>(command: &'a mut Command, folder: &Path) -> &'a mut Command {
+    for name in ["WAYLAND_DISPLAY", "WAYLAND_SOCKET", "DISPLAY", "RUST_LOG"] {
+        command.env_remove(name);
+    }
+    command.env("XDG_RUNTIME_DIR", folder).current_dir(folder)
+}
+
+/// An isolated `flipscope` command.
+pub fn flipscope(folder: &Path) -> Command {
+    let mut command = Command::new(flipscope_path());
+    isolate(&mut command, folder);
+    command
+}
+
+/// Polls until `poll` gives a value, and panics if `what` takes longer than [`PATIENCE`].
+///
+/// The counted clock leaps while the guest waits for the host, so there the VM's own limit ends a hang.
+pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = poll() {
+            return value;
+        }
+        assert!(guest::is_inside() || start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
