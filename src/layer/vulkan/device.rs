@@ -70,17 +70,7 @@ pub unsafe extern "system" fn create(
         let swapchains = Table::new();
         DEVICES.insert(
             handle.key(),
-            Device {
-                handle,
-                physical,
-                instance,
-                next,
-                next_proc_addr,
-                enabled,
-                native,
-                swapchains,
-                borrowed_queue,
-            },
+            Device { physical, instance, next, next_proc_addr, enabled, native, swapchains, borrowed_queue },
         );
         Ok(())
     })

@@ -80,7 +80,6 @@ const KNOWN: [Extension; 13] = [
 ];
 
 impl Extensions {
-    pub const CALIBRATION: Self = Self::CALIBRATION_KHR.union(Self::CALIBRATION_EXT);
     pub const MAINTENANCE: Self = Self::MAINTENANCE_KHR.union(Self::MAINTENANCE_EXT);
 
     /// KHR maintenance is left to the driver: it needs an instance extension that older loaders refuse.

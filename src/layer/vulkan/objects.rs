@@ -153,7 +153,6 @@ pub struct Surface {
 }
 
 pub struct Device {
-    pub handle: vk::Device,
     pub physical: vk::PhysicalDevice,
     pub instance: Arc<Instance>,
     pub next: DeviceFunctions,
