@@ -2,15 +2,20 @@
 
 #[cfg(feature = "cli")]
 mod answer;
+mod decode;
 mod entry;
+mod error;
 mod frame;
 #[cfg(feature = "cli")]
 pub(crate) mod judge;
+mod reader;
 
 pub use entry::{
     End, Entry, FORMAT, Fault, Header, Input, InputKind, Loss, Mode, ModeChange, Source, Surface, VERSION,
 };
+pub use error::ReadError;
 pub use frame::{Frame, Outcome, Path, PathReason};
+pub use reader::{Ending, Reader};
 
 /// How the line of a frame begins, as this crate writes it.
 pub(crate) const FRAME_PREFIX: &str = r#"{"type":"frame","#;

@@ -35,6 +35,17 @@ pub enum Verdict {
 }
 
 impl Verdict {
+    /// In the order of the discriminants.
+    pub const ALL: [Self; 7] = [
+        Self::OnTarget,
+        Self::Early,
+        Self::MissedTarget,
+        Self::Stuttered,
+        Self::Shown,
+        Self::AfterPause,
+        Self::Discarded,
+    ];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::OnTarget => "on_target",

@@ -1,0 +1,190 @@
+//! Reads a recording, one entry at a time.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, ErrorKind, Read};
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::error::{LONGEST_LINE, RECORD_ONE, ReadError};
+use super::{Entry, FORMAT, FRAME_PREFIX, Header, VERSION, decode};
+
+const KINDS: [&str; 8] = ["header", "surface", "frame", "mode", "input", "fault", "loss", "end"];
+
+/// How a recording that has been read to its end stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Ending {
+    /// With an [`End`](super::End) entry.
+    Complete,
+    /// Between two lines: the session was killed, or is still going.
+    Unfinished,
+    /// Within this line, which was left out.
+    CutOff(u64),
+}
+
+/// Iterates over the entries after the header, and stops after the first error.
+///
+/// It takes gzip and zstd, UTF-16, a byte-order mark, CRLF and blank lines. It skips fields and kinds of
+/// entry that it does not know.
+pub struct Reader<'a> {
+    input: BufReader<Box<dyn Read + 'a>>,
+    header: Header,
+    line: Vec<u8>,
+    number: u64,
+    ending: Ending,
+    done: bool,
+}
+
+impl<'a> Reader<'a> {
+    /// Opens a file and reads its header.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self, ReadError> {
+        Self::new(File::open(path).map_err(|source| ReadError::Io { line: 1, source })?)
+    }
+
+    /// Reads the header. `input` needs no buffering.
+    pub fn new(input: impl Read + 'a) -> Result<Self, ReadError> {
+        let mut reader = Self {
+            input: BufReader::with_capacity(1 << 16, decode::text(Box::new(input))?),
+            header: Header::default(),
+            line: Vec::new(),
+            number: 0,
+            ending: Ending::Unfinished,
+            done: false,
+        };
+        if !reader.next_line()? {
+            return Err(ReadError::Empty);
+        }
+        reader.header = parse_header(reader.content(), reader.number)?;
+        Ok(reader)
+    }
+
+    /// The recording's first line.
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    /// How the recording stopped, once iteration has.
+    pub fn ending(&self) -> Ending {
+        self.ending
+    }
+
+    /// The line without what surrounds it. A crash can leave NULs, and DOS tools a Ctrl-Z.
+    fn content(&self) -> &[u8] {
+        let line = self.line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.line);
+        let end = line.iter().rposition(|byte| !matches!(byte, 0 | 0x1a | b'\t'..=b'\r' | b' '));
+        line[..end.map_or(0, |end| end + 1)].trim_ascii_start()
+    }
+
+    /// Moves to the next line that is not blank, if there is one.
+    fn next_line(&mut self) -> Result<bool, ReadError> {
+        loop {
+            self.line.clear();
+            self.number += 1;
+            let line = self.number;
+            match self.input.by_ref().take(LONGEST_LINE as u64 + 1).read_until(b'\n', &mut self.line) {
+                // That is how a decompressor says that its input was cut off.
+                Err(source) if source.kind() != ErrorKind::UnexpectedEof => {
+                    return Err(ReadError::Io { line, source });
+                }
+                _ if self.line.is_empty() => return Ok(false),
+                _ if self.line.len() > LONGEST_LINE => return Err(ReadError::TooLong { line }),
+                _ if self.content().is_empty() => {}
+                _ => return Ok(true),
+            }
+        }
+    }
+
+    fn next_entry(&mut self) -> Result<Option<Entry>, ReadError> {
+        while self.next_line()? {
+            let line = self.number;
+            match parse_entry(self.content()) {
+                Ok(Some(Entry::Header(_))) => return Err(ReadError::SecondHeader { line }),
+                Ok(Some(entry)) => {
+                    let ended = matches!(entry, Entry::End(_));
+                    self.ending = if ended { Ending::Complete } else { Ending::Unfinished };
+                    return Ok(Some(entry));
+                }
+                Ok(None) => {}
+                Err(error) => {
+                    let reason = describe(&error, self.content());
+                    let unfinished = error.is_eof() || !error.is_data() && !self.line.ends_with(b"\n");
+                    if !unfinished || self.next_line()? {
+                        return Err(ReadError::Malformed { line, reason });
+                    }
+                    self.ending = Ending::CutOff(line);
+                    break;
+                }
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Iterator for Reader<'_> {
+    type Item = Result<Entry, ReadError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.done {
+            return None;
+        }
+        let next = self.next_entry().transpose();
+        self.done = !matches!(next, Some(Ok(_)));
+        next
+    }
+}
+
+/// Gives nothing for a kind of entry that a later release added.
+fn parse_entry(line: &[u8]) -> serde_json::Result<Option<Entry>> {
+    // Reading a tagged enum buffers every field, which would be most of the time spent on a file.
+    if let Some(text) = std::str::from_utf8(line).ok().filter(|text| text.starts_with(FRAME_PREFIX)) {
+        return serde_json::from_str(text).map(|frame| Some(Entry::Frame(frame)));
+    }
+    let value: Value = serde_json::from_slice(line)?;
+    match value["type"].as_str() {
+        Some(kind) if !KINDS.contains(&kind) => Ok(None),
+        _ => serde_json::from_value(value).map(Some),
+    }
+}
+
+fn parse_header(content: &[u8], line: u64) -> Result<Header, ReadError> {
+    let other = |kind, remedy| Err(ReadError::NotARecording { line, kind, remedy });
+    let malformed = |error| ReadError::Malformed { line, reason: describe(&error, content) };
+    let names_format = content.windows(FORMAT.len()).any(|window| window == FORMAT.as_bytes());
+    let value: Value = match (serde_json::from_slice(content), content) {
+        (Ok(value), _) => value,
+        (Err(error), _) if error.is_eof() && names_format => return other("half a header", "record again"),
+        (Err(_), [b'{', ..]) if names_format && content.contains(&b'\r') => {
+            return other("text whose lines end in CR alone", "convert it with `tr '\\r' '\\n'`");
+        }
+        (Err(error), [b'{', ..]) if names_format => return Err(malformed(error)),
+        (Err(_), b"{" | b"[") => {
+            return other("JSON spread over many lines", "give the recording itself, with one entry a line");
+        }
+        (Err(_), [b'<', ..]) => return other("HTML or XML", RECORD_ONE),
+        (Err(_), _) if content.starts_with(b"Application,") => return other("a CSV export", RECORD_ONE),
+        (Err(_), _) if std::str::from_utf8(content).is_ok() => {
+            return other("text of some other kind", RECORD_ONE);
+        }
+        (Err(_), _) => return other("binary data", RECORD_ONE),
+    };
+    if value["format"] != FORMAT {
+        return match value["type"].as_str().is_some_and(|kind| KINDS.contains(&kind)) {
+            true => other("an entry with no header before it", "put the original's first line in front"),
+            false => other("JSON of some other kind", RECORD_ONE),
+        };
+    }
+    match value["version"].as_u64() {
+        Some(version) if version > VERSION.into() => Err(ReadError::Newer { line, version }),
+        _ => serde_json::from_value(value).map_err(malformed),
+    }
+}
+
+/// The error without serde's line number, which is always 1, and without quoting a whole line back.
+fn describe(error: &serde_json::Error, content: &[u8]) -> String {
+    if std::str::from_utf8(content).is_err() {
+        return "the text is not UTF-8 (save the file as UTF-8)".to_owned();
+    }
+    let text = error.to_string().replace("at line 1 column", "at column");
+    text.chars().take(200).collect()
+}
