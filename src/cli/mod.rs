@@ -1,8 +1,11 @@
 //! The command line: a file a subcommand.
 
+mod compare;
 mod demo;
 mod load;
+mod reading;
 mod recording;
+mod report;
 mod sim;
 
 use std::process::ExitCode;
@@ -30,6 +33,10 @@ enum Command {
     /// Try pacing and swapchain settings against a modelled app and display, in virtual time
     #[command(after_help = sim::EXAMPLES)]
     Sim(Box<sim::SimArgs>),
+    /// Summarise a recording, tell one frame's story, or export it
+    Report(report::ReportArgs),
+    /// Show two recordings side by side
+    Compare(compare::CompareArgs),
 }
 
 impl Command {
@@ -37,6 +44,8 @@ impl Command {
         match self {
             Self::Demo(args) => demo::execute(&args),
             Self::Sim(args) => sim::execute(&args),
+            Self::Report(args) => args.execute(),
+            Self::Compare(args) => args.execute(),
         }
     }
 }

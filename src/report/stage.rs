@@ -3,7 +3,6 @@
 use crate::record::Frame;
 use crate::timing::{Span, Time};
 
-/// `App` to `Flip` add up to the latency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
     Acquire,
@@ -19,6 +18,9 @@ impl Stage {
     /// In the order of the discriminants, so that a stage can index an array.
     pub const ALL: [Self; 7] =
         [Self::Acquire, Self::App, Self::Gpu, Self::Queue, Self::Compose, Self::Flip, Self::Feedback];
+
+    /// These add up to the latency.
+    pub const LATENCY: [Self; 5] = [Self::App, Self::Gpu, Self::Queue, Self::Compose, Self::Flip];
 
     pub fn name(self) -> &'static str {
         self.words().0

@@ -20,6 +20,7 @@ pub struct Summariser {
     header: Header,
     recording: RecordingSummary,
     judge: Judge,
+    only: Option<u64>,
     tallies: BTreeMap<u64, Box<Tally>>,
     others: Tally,
     others_count: u64,
@@ -49,12 +50,18 @@ impl Summariser {
             header: header.clone(),
             recording,
             judge: Judge::new(header),
+            only: None,
             tallies: BTreeMap::new(),
             others: Tally::default(),
             others_count: 0,
             first_commit: None,
             now: header.start,
         }
+    }
+
+    /// Leaves every other surface out of the summary. Their frames still count as evidence.
+    pub fn only(self, surface: Option<u64>) -> Self {
+        Self { only: surface, ..self }
     }
 
     /// Takes the next entry. For a frame, returns how it fared.
@@ -89,9 +96,9 @@ impl Summariser {
         judgement
     }
 
-    /// Makes sure that the surface has a tally.
+    /// Makes sure that the surface has a tally, if it is wanted.
     fn admit(&mut self, id: u64) {
-        if self.tallies.contains_key(&id) {
+        if self.tallies.contains_key(&id) || self.only.is_some_and(|only| only != id) {
             return;
         }
         while self.tallies.len() >= SURFACES_KEPT {

@@ -1,0 +1,93 @@
+//! Reads a recording named on the command line, with a progress bar if that takes a while.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Read};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+
+use super::recording::say;
+use crate::record::judge::Judgement;
+use crate::record::{Ending, Entry, Header, ReadError, Reader};
+use crate::report::{Summariser, Summary, words};
+
+/// Work that is done sooner than this gets no progress bar.
+const BRIEF: Duration = Duration::from_millis(400);
+
+pub struct Recording {
+    pub name: String,
+    reader: Reader<'static>,
+    progress: ProgressBar,
+}
+
+/// An error may quote the file, which must not get to drive the terminal.
+fn unreadable(name: &str, error: ReadError) -> anyhow::Error {
+    anyhow!("{name}: {}", words::inert(&format!("{:#}", anyhow::Error::new(error))))
+}
+
+impl Recording {
+    /// `-` is standard input.
+    pub fn open(path: &Path) -> anyhow::Result<Self> {
+        let mut name = words::inert(&path.to_string_lossy());
+        let (input, length): (Box<dyn Read>, _) = if path == Path::new("-") {
+            if io::stdin().is_terminal() {
+                bail!("standard input is a terminal; pipe a recording in, or name its file");
+            }
+            name = "standard input".to_owned();
+            (Box::new(io::stdin()), None)
+        } else if path.is_dir() {
+            bail!("{name} is a folder; name a recording, such as the .jsonl file that `flipscope run` wrote");
+        } else {
+            let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
+            let length = file.metadata().ok().filter(|found| found.is_file()).map(|found| found.len());
+            (Box::new(file), length)
+        };
+        let style =
+            if length.is_some() { "reading {wide_bar} {percent}%, {eta} left" } else { "read {bytes}" };
+        let progress = ProgressBar::with_draw_target(length, ProgressDrawTarget::hidden())
+            .with_style(ProgressStyle::with_template(style)?)
+            .with_finish(ProgressFinish::AndClear);
+        let reader = Reader::new(progress.wrap_read(input)).map_err(|error| unreadable(&name, error))?;
+        Ok(Self { name, reader, progress })
+    }
+
+    pub fn header(&self) -> &Header {
+        self.reader.header()
+    }
+
+    /// Summarises it, or just one surface of it, and shows each entry to `visit` on the way.
+    pub fn summarise(
+        mut self,
+        surface: Option<u64>,
+        mut visit: impl FnMut(&Entry, Option<Judgement>) -> anyhow::Result<()>,
+    ) -> anyhow::Result<Summary> {
+        let mut summariser = Summariser::new(self.header()).only(surface);
+        let mut announced = false;
+        for (count, entry) in self.reader.by_ref().enumerate() {
+            let entry = entry.map_err(|error| unreadable(&self.name, error))?;
+            visit(&entry, summariser.push(&entry))?;
+            if !announced && count % 1_024 == 0 && self.progress.elapsed() > BRIEF {
+                self.progress.set_draw_target(ProgressDrawTarget::stderr());
+                announced = true;
+            }
+        }
+        self.progress.finish_and_clear();
+        let warning = match self.reader.ending() {
+            Ending::Complete => None,
+            Ending::Unfinished => Some("has no end, so it was cut off or is still being written".to_owned()),
+            Ending::CutOff(line) => Some(format!("is cut off in line {line}")),
+        };
+        if let Some(warning) = warning {
+            say(&format!("flipscope: warning: {} {warning}; using what there is\n", self.name));
+        }
+        let summary = summariser.finish();
+        match surface {
+            Some(id) if summary.surfaces.is_empty() => {
+                bail!("{} has no frames of surface {id}; --format json lists the ids", self.name)
+            }
+            _ => Ok(summary),
+        }
+    }
+}

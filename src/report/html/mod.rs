@@ -1,0 +1,188 @@
+//! One self-contained page. The frames go into it as gzipped rows of integers, which `data.js` unpacks.
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+
+use base64::engine::GeneralPurpose;
+use base64::engine::general_purpose::STANDARD;
+use base64::write::EncoderWriter;
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use prost::encoding::encode_varint;
+use serde_json::json;
+
+use super::{Export, Summary, words};
+use crate::record::judge::{Cause, Judgement, Verdict};
+use crate::record::{Frame, Header, Input, Surface};
+use crate::timing::{Span, Time};
+
+const PAGE: &str = include_str!("page.html");
+const STYLE: &str = include_str!("page.css");
+/// In the order of their imports, which are dropped to make one module of them.
+const SCRIPTS: [&str; 7] = [
+    include_str!("data.js"),
+    include_str!("draw.js"),
+    include_str!("view.js"),
+    include_str!("timeline.js"),
+    include_str!("plots.js"),
+    include_str!("panels.js"),
+    include_str!("main.js"),
+];
+
+struct Row<'a> {
+    frame: &'a Frame,
+    judgement: &'a Judgement,
+    start: Time,
+}
+
+/// Times are whole microseconds.
+fn micros(span: Span) -> i64 {
+    span.as_nanos().saturating_add(500).div_euclid(1_000)
+}
+
+impl Row<'_> {
+    fn since_start(&self, time: Time) -> i64 {
+        micros(time - self.start)
+    }
+
+    fn after_commit(&self, time: Option<Time>) -> Option<i64> {
+        time.map(|time| self.since_start(time) - self.since_start(self.frame.commit))
+    }
+}
+
+type Column = (&'static str, fn(&Row) -> Option<i64>);
+
+const COLUMNS: [Column; 20] = [
+    ("index", |row| Some(row.frame.index as i64)),
+    ("commit", |row| Some(row.since_start(row.frame.commit))),
+    ("msc", |row| row.frame.msc.map(|msc| msc.0 as i64)),
+    ("acquireBegin", |row| row.after_commit(row.frame.acquire_begin)),
+    ("acquire", |row| row.after_commit(row.frame.acquire)),
+    ("start", |row| row.after_commit(Some(row.frame.start()))),
+    ("present", |row| row.after_commit(Some(row.frame.presented()))),
+    ("ready", |row| row.after_commit(Some(row.frame.finished()))),
+    ("latch", |row| row.after_commit(row.frame.latch)),
+    ("submit", |row| row.after_commit(row.frame.submit)),
+    ("flip", |row| row.after_commit(row.frame.shown())),
+    ("answered", |row| row.after_commit(Some(row.frame.answered))),
+    ("due", |row| row.after_commit(row.judgement.due)),
+    ("lead", |row| row.frame.lead.map(micros)),
+    // In nanoseconds, and negative for a torn frame.
+    ("period", |row| Some(row.frame.period.span().as_nanos() * if row.frame.torn { -1 } else { 1 })),
+    ("interval", |row| {
+        row.judgement.interval.filter(|_| row.judgement.verdict != Verdict::AfterPause).map(micros)
+    }),
+    ("queued", |row| Some(row.frame.queued.into())),
+    ("verdict", |row| Some(row.judgement.verdict as i64)),
+    ("cause", |row| row.judgement.miss.map(|miss| miss.cause as i64)),
+    ("amount", |row| row.judgement.miss.map(|miss| micros(miss.amount))),
+];
+
+/// What the page is told about a surface, and the values that its next row is relative to.
+#[derive(serde::Serialize)]
+struct Track {
+    id: u64,
+    app: String,
+    frames: u64,
+    #[serde(skip)]
+    last: [i64; COLUMNS.len()],
+}
+
+pub struct Html<W: Write> {
+    rows: GzEncoder<EncoderWriter<'static, GeneralPurpose, W>>,
+    pending: Vec<u8>,
+    start: Time,
+    tracks: Vec<Track>,
+    numbers: HashMap<u64, usize>,
+}
+
+/// Zero is kept for an absent value. Steps are clamped to what a JavaScript number holds exactly.
+fn encode_step(value: Option<i64>, last: &mut i64, output: &mut Vec<u8>) {
+    let code = value.map_or(0, |value| {
+        let step = value.saturating_sub(*last).clamp(-(1 << 51), 1 << 51);
+        *last += step;
+        ((step << 1) ^ (step >> 63)) as u64 + 1
+    });
+    encode_varint(code, output);
+}
+
+fn halves() -> (&'static str, &'static str) {
+    PAGE.split_once("{{rows}}").expect("the page has a place for the rows")
+}
+
+impl<W: Write> Html<W> {
+    pub fn new(mut output: W, header: &Header) -> io::Result<Self> {
+        output.write_all(halves().0.replace("/* style */", STYLE).as_bytes())?;
+        let rows = GzEncoder::new(EncoderWriter::new(output, &STANDARD), Compression::new(3));
+        Ok(Self {
+            rows,
+            pending: Vec::new(),
+            start: header.start,
+            tracks: Vec::new(),
+            numbers: HashMap::new(),
+        })
+    }
+
+    fn number_of(&mut self, id: u64) -> usize {
+        *self.numbers.entry(id).or_insert_with(|| {
+            self.tracks.push(Track { id, app: String::new(), frames: 0, last: [0; COLUMNS.len()] });
+            self.tracks.len() - 1
+        })
+    }
+
+    fn pass_on(&mut self, at_least: usize) -> io::Result<()> {
+        if self.pending.len() >= at_least {
+            self.rows.write_all(&self.pending)?;
+            self.pending.clear();
+        }
+        Ok(())
+    }
+}
+
+impl<W: Write> Export for Html<W> {
+    fn surface(&mut self, surface: &Surface) -> io::Result<()> {
+        let number = self.number_of(surface.id);
+        self.tracks[number].app = words::shorten(&surface.app, 80);
+        Ok(())
+    }
+
+    /// A row begins with twice its surface's number, plus one for an input.
+    fn input(&mut self, input: &Input) -> io::Result<()> {
+        let number = self.number_of(input.surface);
+        encode_varint(number as u64 * 2 + 1, &mut self.pending);
+        encode_step(Some(micros(input.time - self.start)), &mut 0, &mut self.pending);
+        self.pass_on(1 << 16)
+    }
+
+    fn frame(&mut self, frame: &Frame, judgement: &Judgement) -> io::Result<()> {
+        let number = self.number_of(frame.surface);
+        let (track, row) = (&mut self.tracks[number], Row { frame, judgement, start: self.start });
+        track.frames += 1;
+        encode_varint(number as u64 * 2, &mut self.pending);
+        for ((_, value), last) in COLUMNS.iter().zip(&mut track.last) {
+            encode_step(value(&row), last, &mut self.pending);
+        }
+        self.pass_on(1 << 16)
+    }
+
+    fn finish(mut self: Box<Self>, summary: &Summary) -> anyhow::Result<()> {
+        self.pass_on(0)?;
+        let causes = Cause::ALL.map(
+            |cause| json!({ "name": cause.name(), "text": cause.describe(), "measure": cause.measure() }),
+        );
+        let facts = json!({
+            "summary": summary,
+            "recorded": summary.recording.to_string(),
+            "tracks": self.tracks,
+            "columns": COLUMNS.map(|(name, _)| name),
+            "verdicts": Verdict::ALL.map(Verdict::name),
+            "causes": causes,
+        });
+        let lines =
+            SCRIPTS.iter().flat_map(|script| script.lines()).filter(|line| !line.starts_with("import "));
+        let page = halves().1.replace("/* script */", &lines.collect::<Vec<_>>().join("\n"));
+        // The facts go in last, so that nothing in them can be taken for a placeholder.
+        let page = page.replace("{{facts}}", &words::inert_json(&facts.to_string()));
+        Ok(self.rows.finish()?.finish()?.write_all(page.as_bytes())?)
+    }
+}

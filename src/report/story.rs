@@ -1,0 +1,161 @@
+//! `report --frame`: what happened to one frame, in order.
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+
+use anyhow::bail;
+
+use super::words::{self, millis, name_of, plural};
+use super::{Export, Summary};
+use crate::record::judge::{Judgement, Verdict};
+use crate::record::{Frame, Header};
+use crate::timing::{Span, Time};
+
+pub struct Story<W> {
+    output: W,
+    index: u64,
+    json: bool,
+    start: Time,
+    /// By surface, since which one is the busiest is known only at the end.
+    found: HashMap<u64, (Frame, Judgement)>,
+    range: Option<(u64, u64)>,
+}
+
+impl<W> Story<W> {
+    pub fn new(output: W, header: &Header, index: u64, json: bool) -> Self {
+        Self { output, index, json, start: header.start, found: HashMap::new(), range: None }
+    }
+}
+
+impl<W: Write> Export for Story<W> {
+    fn frame(&mut self, frame: &Frame, judgement: &Judgement) -> io::Result<()> {
+        let (first, last) = self.range.unwrap_or((frame.index, frame.index));
+        self.range = Some((first.min(frame.index), last.max(frame.index)));
+        if frame.index == self.index {
+            self.found.insert(frame.surface, (*frame, *judgement));
+        }
+        Ok(())
+    }
+
+    fn finish(mut self: Box<Self>, summary: &Summary) -> anyhow::Result<()> {
+        let found =
+            summary.surfaces.iter().find_map(|surface| Some((surface, self.found.get(&surface.id?)?)));
+        let Some((surface, (frame, judgement))) = found else {
+            match self.range {
+                Some((first, last)) => {
+                    bail!("there is no frame {}; they run from {first} to {last}", self.index)
+                }
+                None => bail!("there is no frame {}, as the recording has no frames", self.index),
+            }
+        };
+        let text = if self.json {
+            let millis = |span: Span| span.as_millis_f64();
+            let story = serde_json::json!({
+                "app": surface.app,
+                "verdict": judgement.verdict.name(),
+                "cause": judgement.miss.map(|miss| miss.cause),
+                "amount_ms": judgement.miss.map(|miss| millis(miss.amount)),
+                "late_ms": judgement.due.map(|_| millis(judgement.delay)),
+                "latency_ms": frame.shown().map(|flip| millis(flip - frame.start())),
+                "frame": frame,
+            });
+            words::inert_json(&format!("{story:#}\n"))
+        } else {
+            let (app, when) =
+                (words::label(&surface.app, surface.id), (frame.commit - self.start).as_secs_f64());
+            let title = format!("Frame {} of {app} (surface {}), {when:.3} s in", frame.index, frame.surface);
+            let [outcome, facts] =
+                [outcome(frame, judgement), facts(frame, judgement)].map(|text| words::wrap(&text, 100, ""));
+            format!("{title}\n{outcome}\n\n{}\n{facts}\n", events(frame, judgement))
+        };
+        Ok(self.output.write_all(text.as_bytes())?)
+    }
+}
+
+fn time(span: Span) -> String {
+    millis(span.as_millis_f64())
+}
+
+fn outcome(frame: &Frame, judgement: &Judgement) -> String {
+    let off = time(judgement.delay.abs());
+    let what = match judgement.verdict {
+        Verdict::OnTarget => "It hit its target".to_owned(),
+        Verdict::Early => format!("It was shown {off} before its target"),
+        Verdict::MissedTarget => format!("It missed its target by {off}"),
+        Verdict::Stuttered => format!("It had no target, and was shown {off} later than it was due"),
+        Verdict::Shown => "It had no target, and was not late".to_owned(),
+        Verdict::AfterPause => "It had no target, and came after the app had paused".to_owned(),
+        Verdict::Discarded => format!("It was never shown ({})", name_of(&frame.outcome)),
+    };
+    match judgement.miss {
+        Some(miss) => {
+            let cause = miss.cause;
+            format!(
+                "{what}: {} ({}), {} {}.",
+                cause.describe(),
+                cause.name(),
+                time(miss.amount),
+                cause.measure()
+            )
+        }
+        None => what + ".",
+    }
+}
+
+/// A line an event, timed from the frame's start.
+fn events(frame: &Frame, judgement: &Judgement) -> String {
+    let vblank =
+        |msc: Option<crate::timing::Msc>| msc.map(|msc| format!(" (vblank {msc})")).unwrap_or_default();
+    let missed = judgement.due.filter(|_| judgement.delay != Span::ZERO);
+    let deadline = judgement.due.or(frame.shown()).zip(frame.lead).map(|(due, lead)| due - lead);
+    let (due, shown) =
+        (format!("-- it was due{}", vblank(frame.target_msc)), format!("SHOWN{}", vblank(frame.msc)));
+    let mut events: Vec<_> = [
+        (frame.acquire_begin, "the app asked for an image *"),
+        (frame.acquire, "the app got the image *"),
+        (frame.input, "the app polled input *"),
+        (frame.present, "the app called present *"),
+        (Some(frame.commit), "the commit reached the compositor"),
+        (frame.ready, "its buffer was ready"),
+        (frame.target_time, "-- the time that the app asked for"),
+        (deadline, "-- the deadline to be ready"),
+        (frame.latch_due, "-- the compositor meant to latch it"),
+        (frame.latch, "the compositor latched it"),
+        (frame.composed, "it had been composed"),
+        (frame.submit, "the flip had been handed to the display"),
+        (missed, &due),
+        (frame.shown(), &shown),
+        (Some(frame.answered), "the client was told"),
+    ]
+    .into_iter()
+    .filter_map(|(time, what)| Some((time?, what)))
+    .collect();
+    events.sort_by_key(|&(time, _)| time);
+    let line =
+        |(time, what): (Time, &str)| format!("{:>10.3} ms  {what}\n", (time - frame.start()).as_millis_f64());
+    let claims = if frame.present.is_some() { "               * by the client's own account\n" } else { "" };
+    events.into_iter().map(line).collect::<String>() + claims
+}
+
+fn facts(frame: &Frame, judgement: &Judgement) -> String {
+    let reason = frame.path_reason.map(|reason| format!(" ({})", name_of(&reason))).unwrap_or_default();
+    let facts = [
+        Some(format!(
+            "Mode {}, behind {}.",
+            name_of(&frame.mode),
+            plural(frame.queued.into(), "earlier frame")
+        )),
+        frame.shown().map(|flip| format!("Latency {}.", time(flip - frame.start()))),
+        judgement.interval.map(|interval| format!("The frame before was held for {}.", time(interval))),
+        judgement.animation_error.map(|error| format!("Animation error {}.", time(error))),
+        frame.earliest_msc.zip(frame.margin).map(|(msc, margin)| {
+            format!("The first vblank that it could have made was {msc}, with {} to spare.", time(margin))
+        }),
+        frame.torn.then(|| {
+            format!("It tore{}.", frame.scanline.map(|line| format!(" at line {line}")).unwrap_or_default())
+        }),
+        frame.path.map(|path| format!("Path: {}{reason}.", name_of(&path))),
+        frame.timestamps.map(|source| format!("Source of the flip time: {}.", name_of(&source))),
+    ];
+    facts.into_iter().flatten().collect::<Vec<_>>().join(" ")
+}
