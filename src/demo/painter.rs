@@ -20,7 +20,7 @@ enum Ink {
 }
 
 const INKS: [(Ink, [u8; 3]); 3] =
-    [(Ink::Bar, [240, 240, 240]), (Ink::Real, [48, 192, 96]), (Ink::Generated, [240, 176, 32])];
+    [(Ink::Bar, [240, 240, 240]), (Ink::Real, [48, 192, 96]), (Ink::Generated, [208, 152, 24])];
 
 /// Draws rectangles by copying from a buffer that holds a bar's worth of each ink.
 #[derive(Clone, Copy)]
@@ -65,8 +65,8 @@ impl Painter {
     /// The UI of frame generation, which is never blended: a square that says which kind of frame this is.
     pub fn badge(&self, recorder: &Recorder, image: Image, generated: bool) {
         let side = self.bar.width.min(self.bar.height);
-        let (ink, x) = if generated { (Ink::Generated, image.size.width - side) } else { (Ink::Real, 0) };
-        self.rectangle(recorder, image, ink, x, vk::Extent2D { width: side, height: side });
+        let ink = if generated { Ink::Generated } else { Ink::Real };
+        self.rectangle(recorder, image, ink, 0, vk::Extent2D { width: side, height: side });
     }
 
     fn rectangle(&self, recorder: &Recorder, image: Image, ink: Ink, x: u32, extent: vk::Extent2D) {
