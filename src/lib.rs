@@ -22,6 +22,8 @@ mod layer_api;
 mod layer_files;
 #[cfg(any(feature = "cli", feature = "layer"))]
 mod os;
+#[cfg(feature = "cli")]
+mod probe;
 #[cfg(any(feature = "cli", feature = "layer"))]
 mod protocol;
 #[cfg(feature = "cli")]

@@ -3,6 +3,7 @@
 mod compare;
 mod demo;
 mod load;
+mod probe;
 mod reading;
 mod recording;
 mod report;
@@ -37,6 +38,8 @@ enum Command {
     Report(report::ReportArgs),
     /// Show two recordings side by side
     Compare(compare::CompareArgs),
+    /// Check and measure the frame timing of the compositor that WAYLAND_DISPLAY names
+    Probe(probe::ProbeArgs),
 }
 
 impl Command {
@@ -46,6 +49,7 @@ impl Command {
             Self::Sim(args) => sim::execute(&args),
             Self::Report(args) => args.execute(),
             Self::Compare(args) => args.execute(),
+            Self::Probe(args) => args.execute(),
         }
     }
 }

@@ -1,0 +1,145 @@
+//! The time, `seq`, `refresh` and flags of a flip are true.
+
+use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
+use wayland_protocols::wp::tearing_control::v1::client::wp_tearing_control_manager_v1::WpTearingControlManagerV1;
+use wayland_protocols::wp::tearing_control::v1::client::wp_tearing_control_v1::PresentationHint;
+
+use super::TRIES;
+use crate::probe::client::{Client, Flip, Result, Stop};
+use crate::probe::stats::{millis, off_grid, percentile};
+use crate::probe::{Item, require};
+use crate::timing::Span;
+
+pub const ALL: &[Item] = &[
+    Item::check("past-time", "a flip is reported once it has happened, not predicted", past_time),
+    Item::check("seq", "seq counts every vblank, idle ones too, or is always 0", seq),
+    Item::check("refresh", "refresh is the true period, or 0 for a version 1 client when it varies", refresh),
+    Item::check("flags", "vsync, hw_clock and hw_completion are not claimed for software timing", flags),
+    Item::check("torn-flags", "a torn flip does not claim vsync", torn_flags),
+];
+
+/// The kernel dates a flip by its first pixel, and may report it a vertical blank sooner.
+const LONGEST_BLANK: Span = Span::from_millis(2);
+/// A few scanlines. Drivers do better than this, and timers in user space worse.
+const HARDWARE_JITTER: Span = Span::from_micros(50);
+/// Under the 0.1% between 59.94 and 60 Hz, and over the error of a display's crystal.
+const REFRESH_TOLERANCE: f64 = 0.0008;
+
+/// Flips at 24 frames a second on 60 Hz, some without damage, then after two idle spells.
+fn uneven_flips(client: &mut Client) -> Result<Vec<Flip>> {
+    let (window, mut latest) = client.window()?;
+    let mut flips = vec![latest];
+    for (index, refreshes) in [2, 3].repeat(TRIES / 2).into_iter().chain([1, 11, 1, 17]).enumerate() {
+        // Committing at varied moments tells a fixed rate from a variable one.
+        client.sleep_until(latest.vblank(refreshes - 1) + latest.period() * (index as i64 * 3 % 7) / 14)?;
+        if index % 4 == 3 {
+            window.surface.attach()
+        } else {
+            window.surface.draw()
+        }
+        let feedback = client.commit(&window.surface)?;
+        if let Some(flip) = client.answer(&feedback)? {
+            latest = flip;
+            flips.push(flip);
+        }
+    }
+    require!(flips.len() > TRIES / 2, "frames that nothing replaced were discarded");
+    Ok(flips)
+}
+
+fn past_time(client: &mut Client) -> Result<String> {
+    let flips = uneven_flips(client)?;
+    let ahead = flips.iter().map(|flip| flip.time - flip.received).max().unwrap_or_default();
+    require!(ahead <= LONGEST_BLANK, "a flip was reported {} before its own time", millis(ahead));
+    Ok(format!("{} flips", flips.len()))
+}
+
+fn seq(client: &mut Client) -> Result<String> {
+    let flips = uneven_flips(client)?;
+    if flips.iter().all(|flip| flip.seq == 0) {
+        return Ok("always 0: no counter".into());
+    }
+    for pair in flips.windows(2) {
+        let (from, to) = (pair[0].seq, pair[1].seq);
+        require!(to > from, "seq went from {from} to {to}");
+        let refreshes = pair[1].refreshes_since(pair[0].time);
+        let variable = pair[1].refresh == Span::ZERO;
+        require!(
+            variable || to - from == refreshes as u64,
+            "seq rose by {} in {refreshes} refreshes",
+            to - from
+        );
+    }
+    Ok(format!("counted {} vblanks in {} flips", flips[flips.len() - 1].seq - flips[0].seq, flips.len()))
+}
+
+fn refresh(client: &mut Client) -> Result<String> {
+    let flips = uneven_flips(client)?;
+    let (first, last) = (flips[0], flips[flips.len() - 1]);
+    if flips.iter().all(|flip| flip.refresh == Span::ZERO) {
+        return Ok("always 0: variable or unknown".into());
+    }
+    if last.seq == 0 && !last.flags.contains(Kind::Vsync) {
+        return Err(Stop::Inconclusive("with neither seq nor vsync, flips need not keep to a grid".into()));
+    }
+    let stray = percentile(&off_grid(&flips), 50);
+    require!(
+        stray < last.refresh / 20,
+        "flips stray {} from a grid of {}",
+        millis(stray),
+        millis(last.refresh)
+    );
+    let refreshes: i64 = flips.windows(2).map(|pair| pair[1].refreshes_since(pair[0].time)).sum();
+    let measured = (last.time - first.time) / refreshes.max(1);
+    // Jitter at either end of the run is no error of the period.
+    let jitter = percentile(&off_grid(&flips), 100) - percentile(&off_grid(&flips), 0);
+    let allowed = last.refresh.mul_f64(REFRESH_TOLERANCE) + jitter.min(stray * 4) / refreshes.max(1);
+    let seen = format!("claims {} ns, measured {} ns", last.refresh.as_nanos(), measured.as_nanos());
+    require!((measured - last.refresh).abs() <= allowed, "{seen}");
+    Ok(seen)
+}
+
+fn flags(client: &mut Client) -> Result<String> {
+    let flips = uneven_flips(client)?;
+    let claimed = flips.iter().fold(Kind::empty(), |all, flip| all | flip.flags) - Kind::ZeroCopy;
+    let names = [(Kind::Vsync, "vsync"), (Kind::HwClock, "hw_clock"), (Kind::HwCompletion, "hw_completion")];
+    let names: Vec<_> =
+        names.iter().filter(|(flag, _)| claimed.contains(*flag)).map(|(_, name)| *name).collect();
+    if names.is_empty() {
+        return Ok("claims none".into());
+    }
+    if flips[0].refresh == Span::ZERO {
+        return Err(Stop::Inconclusive("without a fixed rate, a client cannot tell".into()));
+    }
+    let jitter = percentile(&off_grid(&flips), 50);
+    let allowed = if claimed.contains(Kind::HwClock) { HARDWARE_JITTER } else { flips[0].refresh / 10 };
+    let seen = format!("claims {} with {} of jitter", names.join(", "), millis(jitter));
+    require!(jitter <= allowed, "{seen}");
+    Ok(seen)
+}
+
+fn torn_flags(client: &mut Client) -> Result<String> {
+    let manager: WpTearingControlManagerV1 = client.bind(1)?;
+    // Only a full-screen window is likely to be allowed to tear.
+    let window = client.blank_window("flipscope-probe", None)?;
+    let vblank = client.settle(&window.surface)?;
+    if vblank.refresh == Span::ZERO {
+        return Err(Stop::Inconclusive("without a fixed rate, a client cannot tell".into()));
+    }
+    let control = manager.get_tearing_control(&window.surface.wl, &client.handle, ());
+    control.set_presentation_hint(PresentationHint::Async);
+    let mut torn = 0;
+    for _ in 0..TRIES {
+        client.sleep_until(vblank.vblank_after(client.now()) + vblank.refresh / 4)?;
+        let flip = client.show(&window.surface)?;
+        let phase = off_grid(&[vblank, flip])[0];
+        let synced = flip.flags.contains(Kind::Vsync);
+        require!(
+            !synced || phase < vblank.refresh / 8,
+            "a flip {} off the vblank claims vsync",
+            millis(phase)
+        );
+        torn += usize::from(phase >= vblank.refresh / 8);
+    }
+    Ok(format!("{torn} of {TRIES} flips came between vblanks"))
+}

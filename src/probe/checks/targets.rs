@@ -1,0 +1,116 @@
+//! commit-timing-v1: a timestamp bounds the time of presentation.
+
+use super::TRIES;
+use crate::probe::client::{Client, Flip, Result, Stop};
+use crate::probe::stats::millis;
+use crate::probe::{Item, require};
+use crate::timing::{Span, Time};
+
+pub const ALL: &[Item] = &[
+    Item::check("never-early", "a frame is never presented before its timestamp", never_early),
+    Item::check("on-time", "a frame aimed just before a vblank is presented at that vblank", on_time),
+    Item::check("timer-wakes", "a timed commit on an idle output is presented", timer_wakes),
+    Item::check("in-order", "a commit does not overtake a timed one", in_order),
+    Item::check("timer-destroyed", "destroying the timer cancels nothing", timer_destroyed),
+    Item::check("far-future", "a huge timestamp does not wrap into the past", far_future),
+];
+
+fn not_before(flip: Flip, target: Time) -> Result<()> {
+    require!(flip.time >= target, "a frame came {} ns before its timestamp", (target - flip.time).as_nanos());
+    Ok(())
+}
+
+fn never_early(client: &mut Client) -> Result<String> {
+    let (window, mut flip) = client.window()?;
+    let timer = client.timer(&window.surface)?;
+    let offsets = [1, 1_000, 40_000, 500_000, flip.period().as_nanos() / 2, -500_000];
+    for offset in offsets.repeat(TRIES / 4) {
+        let target = flip.vblank_after(client.now() + flip.period()) + Span::from_nanos(offset);
+        timer.aim(target);
+        flip = client.show(&window.surface)?;
+        not_before(flip, target)?;
+    }
+    Ok("aimed from 1 ns after a vblank to 0.5 ms before the next".into())
+}
+
+fn on_time(client: &mut Client) -> Result<String> {
+    let (window, mut flip) = client.window()?;
+    let timer = client.timer(&window.surface)?;
+    let mut hits = 0;
+    for _ in 0..TRIES * 2 {
+        let vblank = flip.vblank_after(client.now() + flip.period() * 2);
+        timer.aim(vblank - Span::from_micros(500).min(flip.period() / 4));
+        flip = client.show(&window.surface)?;
+        hits += usize::from(flip.refreshes_since(vblank) <= 0);
+    }
+    let seen = format!("{hits} of {} frames made their vblank", TRIES * 2);
+    if hits == 0 && flip.seq == 0 && flip.flags.is_empty() {
+        return Err(Stop::Inconclusive(format!("{seen}, but the output may have no vblanks")));
+    }
+    require!(hits > 0, "{seen}");
+    Ok(seen)
+}
+
+fn timer_wakes(client: &mut Client) -> Result<String> {
+    let (window, flip) = client.window()?;
+    let timer = client.timer(&window.surface)?;
+    client.sleep_until(flip.vblank(10))?;
+    let target = client.now() + Span::from_millis(500);
+    timer.aim(target);
+    let feedback = client.present(&window.surface)?;
+    client.sleep_until(target)?;
+    let flip = client.flip(&feedback)?;
+    not_before(flip, target)?;
+    Ok(format!("presented {} after a target 500 ms ahead", millis(flip.time - target)))
+}
+
+fn in_order(client: &mut Client) -> Result<String> {
+    let (window, flip) = client.window()?;
+    let timer = client.timer(&window.surface)?;
+    for timed in [false, true] {
+        let target = client.now() + flip.period() * 8;
+        timer.aim(target);
+        let first = client.present(&window.surface)?;
+        if timed {
+            timer.aim(client.now());
+        }
+        let second = client.show(&window.surface)?;
+        require!(
+            second.time >= target,
+            "a commit came {} before the one ahead of it",
+            millis(target - second.time)
+        );
+        let first = client.answer(&first)?;
+        require!(
+            first.is_none_or(|first| first.time <= second.time),
+            "two commits were presented in reverse"
+        );
+    }
+    Ok("with no timestamp, and with an earlier one".into())
+}
+
+fn timer_destroyed(client: &mut Client) -> Result<String> {
+    let (window, flip) = client.window()?;
+    for _ in 0..2 {
+        let timer = client.timer(&window.surface)?;
+        let target = client.now() + flip.period() * 10;
+        timer.aim(target);
+        let feedback = client.present(&window.surface)?;
+        timer.0.destroy();
+        not_before(client.flip(&feedback)?, target)?;
+    }
+    Ok("the timestamp held".into())
+}
+
+fn far_future(client: &mut Client) -> Result<String> {
+    // Negative as signed seconds; 0 as 32-bit seconds; just past 2^64 as nanoseconds.
+    for seconds in [u64::MAX, 1 << 32, u64::MAX / 1_000_000_000 + 1] {
+        let (window, _) = client.window()?;
+        client.timer(&window.surface)?.0.set_timestamp((seconds >> 32) as u32, seconds as u32, 0);
+        let feedback = client.present(&window.surface)?;
+        if client.dispatch_within(Span::from_millis(250), |_| feedback.is_answered())? {
+            require!(client.answer(&feedback)?.is_none(), "a frame aimed at {seconds} s was presented now");
+        }
+    }
+    Ok("three timestamps stayed in the future".into())
+}

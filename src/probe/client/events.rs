@@ -1,0 +1,117 @@
+//! What the client does with each event.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use wayland_client::protocol::{
+    wl_buffer, wl_callback, wl_compositor, wl_registry, wl_shm, wl_shm_pool, wl_subcompositor, wl_subsurface,
+    wl_surface,
+};
+use wayland_client::{Connection, Dispatch, QueueHandle, delegate_noop};
+use wayland_protocols::wp::commit_timing::v1::client::{wp_commit_timer_v1, wp_commit_timing_manager_v1};
+use wayland_protocols::wp::fifo::v1::client::{wp_fifo_manager_v1, wp_fifo_v1};
+use wayland_protocols::wp::presentation_time::client::wp_presentation;
+use wayland_protocols::wp::tearing_control::v1::client::{
+    wp_tearing_control_manager_v1, wp_tearing_control_v1,
+};
+use wayland_protocols::xdg::shell::client::{xdg_surface, xdg_toplevel, xdg_wm_base};
+
+use super::Surface;
+use crate::timing::Time;
+
+/// When a callback came.
+pub type Signal = Arc<OnceLock<Time>>;
+
+/// What the compositor has said so far.
+#[derive(Default)]
+pub struct Events {
+    /// The name and version of each global, by interface.
+    pub(super) globals: HashMap<String, (u32, u32)>,
+    clock: Option<libc::clockid_t>,
+    /// The size that the latest configure suggested; 0 leaves it to the client.
+    pub size: (i32, i32),
+    /// How many frame callbacks the animated surfaces have drawn on.
+    pub redraws: u64,
+}
+
+impl Events {
+    pub(super) fn now(&self) -> Time {
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: the pointer is to a live timespec. An unknown clock only fails, and reads as 0.
+        unsafe { libc::clock_gettime(self.clock.unwrap_or(libc::CLOCK_MONOTONIC), &mut time) };
+        Time::from_nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+    }
+}
+
+/// Implements `Dispatch` for one interface and user data, with a short signature.
+macro_rules! on_event {
+    ($interface:ty, $data:ty, |$events:pat_param, $proxy:pat_param, $event:ident, $value:pat_param, $handle:pat_param| $body:expr) => {
+        impl Dispatch<$interface, $data> for Events {
+            fn event(
+                $events: &mut Self,
+                $proxy: &$interface,
+                $event: <$interface as wayland_client::Proxy>::Event,
+                $value: &$data,
+                _: &Connection,
+                $handle: &QueueHandle<Self>,
+            ) {
+                $body
+            }
+        }
+    };
+}
+pub(super) use on_event;
+
+on_event!(wl_registry::WlRegistry, (), |events, _, event, _, _| {
+    if let wl_registry::Event::Global { name, interface, version } = event {
+        events.globals.insert(interface, (name, version));
+    }
+});
+
+on_event!(wl_callback::WlCallback, Signal, |events, _, _done, signal, _| {
+    let _ = signal.set(events.now());
+});
+
+on_event!(wl_callback::WlCallback, Surface, |events, _, _done, surface, _| {
+    events.redraws += 1;
+    surface.animate();
+});
+
+on_event!(wp_presentation::WpPresentation, (), |events, _, event, _, _| {
+    if let wp_presentation::Event::ClockId { clk_id } = event {
+        events.clock = Some(clk_id as libc::clockid_t);
+    }
+});
+
+on_event!(xdg_wm_base::XdgWmBase, (), |_, base, event, _, _| {
+    if let xdg_wm_base::Event::Ping { serial } = event {
+        base.pong(serial);
+    }
+});
+
+on_event!(xdg_surface::XdgSurface, Signal, |events, surface, event, configured, _| {
+    if let xdg_surface::Event::Configure { serial } = event {
+        surface.ack_configure(serial);
+        let _ = configured.set(events.now());
+    }
+});
+
+on_event!(xdg_toplevel::XdgToplevel, (), |events, _, event, _, _| {
+    if let xdg_toplevel::Event::Configure { width, height, .. } = event {
+        events.size = (width, height);
+    }
+});
+
+delegate_noop!(Events: ignore wl_buffer::WlBuffer);
+delegate_noop!(Events: ignore wl_shm::WlShm);
+delegate_noop!(Events: ignore wl_surface::WlSurface);
+delegate_noop!(Events: wl_compositor::WlCompositor);
+delegate_noop!(Events: wl_shm_pool::WlShmPool);
+delegate_noop!(Events: wl_subcompositor::WlSubcompositor);
+delegate_noop!(Events: wl_subsurface::WlSubsurface);
+delegate_noop!(Events: wp_commit_timer_v1::WpCommitTimerV1);
+delegate_noop!(Events: wp_commit_timing_manager_v1::WpCommitTimingManagerV1);
+delegate_noop!(Events: wp_fifo_manager_v1::WpFifoManagerV1);
+delegate_noop!(Events: wp_fifo_v1::WpFifoV1);
+delegate_noop!(Events: wp_tearing_control_manager_v1::WpTearingControlManagerV1);
+delegate_noop!(Events: wp_tearing_control_v1::WpTearingControlV1);

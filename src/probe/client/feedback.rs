@@ -1,0 +1,122 @@
+//! Presentation feedback: asking for it, and reading the answers.
+
+use std::sync::{Arc, OnceLock};
+
+use wayland_client::{Connection, Dispatch, QueueHandle, WEnum};
+use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::{
+    Event, Kind, WpPresentationFeedback,
+};
+
+use super::events::on_event;
+use super::{Client, Events, Result, Stop, Surface};
+use crate::timing::{Span, Time};
+
+/// What to assume where the compositor names no refresh period.
+const USUAL_PERIOD: Span = Span::from_nanos(16_666_667);
+
+/// A `presented` event.
+#[derive(Clone, Copy, Debug)]
+pub struct Flip {
+    pub time: Time,
+    /// Zero where the rate is variable or unknown.
+    pub refresh: Span,
+    pub seq: u64,
+    pub flags: Kind,
+    /// When the client got the event.
+    pub received: Time,
+}
+
+impl Flip {
+    pub fn period(&self) -> Span {
+        if self.refresh == Span::ZERO { USUAL_PERIOD } else { self.refresh }
+    }
+
+    /// When the `count`th vblank after this one should come.
+    pub fn vblank(&self, count: i64) -> Time {
+        self.time + self.period() * count
+    }
+
+    /// The first vblank that should come after `time`.
+    pub fn vblank_after(&self, time: Time) -> Time {
+        self.vblank((time - self.time).as_nanos().div_euclid(self.period().as_nanos()) + 1)
+    }
+
+    /// How many refreshes lie between `earlier` and this, to the nearest.
+    pub fn refreshes_since(&self, earlier: Time) -> i64 {
+        ((self.time - earlier).as_secs_f64() / self.period().as_secs_f64()).round() as i64
+    }
+}
+
+/// `None` is `discarded`.
+type Answer = Arc<OnceLock<Option<Flip>>>;
+
+/// A request for feedback.
+pub struct Feedback {
+    /// A moment before its commit left the client.
+    pub asked: Time,
+    answer: Answer,
+}
+
+impl Feedback {
+    pub fn is_answered(&self) -> bool {
+        self.answer.get().is_some()
+    }
+}
+
+impl Client {
+    /// Asks for feedback on the next commit of `surface`.
+    pub fn feedback(&self, surface: &Surface) -> Result<Feedback> {
+        let presentation = self.presentation.as_ref().ok_or(Stop::NotOffered("wp_presentation"))?;
+        let answer = Answer::default();
+        presentation.feedback(&surface.wl, &self.handle, answer.clone());
+        Ok(Feedback { asked: self.now(), answer })
+    }
+
+    /// Commits with feedback.
+    pub fn commit(&self, surface: &Surface) -> Result<Feedback> {
+        self.feedback(surface).inspect(|_| surface.wl.commit())
+    }
+
+    /// Commits a new frame with feedback.
+    pub fn present(&self, surface: &Surface) -> Result<Feedback> {
+        surface.draw();
+        self.commit(surface)
+    }
+
+    /// Waits for the answer: the flip, or `None` if the frame was discarded.
+    pub fn answer(&mut self, feedback: &Feedback) -> Result<Option<Flip>> {
+        self.wait_for("an answer to a feedback", |_| feedback.is_answered())?;
+        Ok(feedback.answer.get().copied().flatten())
+    }
+
+    /// Waits for the flip of a frame that nothing has replaced.
+    pub fn flip(&mut self, feedback: &Feedback) -> Result<Flip> {
+        self.answer(feedback)?
+            .ok_or_else(|| Stop::Violation("a frame that nothing replaced was discarded".into()))
+    }
+
+    /// Commits a new frame and waits for its flip.
+    pub fn show(&mut self, surface: &Surface) -> Result<Flip> {
+        let feedback = self.present(surface)?;
+        self.flip(&feedback)
+    }
+}
+
+on_event!(WpPresentationFeedback, Answer, |events, _, event, answer, _| {
+    let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
+    let _ = answer.set(match event {
+        Event::Presented { tv_sec_hi, tv_sec_lo, tv_nsec, refresh, seq_hi, seq_lo, flags } => Some(Flip {
+            time: Time::from_nanos(join(tv_sec_hi, tv_sec_lo).saturating_mul(1_000_000_000))
+                + Span::from_nanos(tv_nsec.into()),
+            refresh: Span::from_nanos(refresh.into()),
+            seq: join(seq_hi, seq_lo),
+            flags: match flags {
+                WEnum::Value(flags) => flags,
+                WEnum::Unknown(bits) => Kind::from_bits_truncate(bits),
+            },
+            received: events.now(),
+        }),
+        Event::Discarded => None,
+        _ => return,
+    });
+});

@@ -1,0 +1,168 @@
+//! Surfaces, windows and their buffers.
+
+use std::fs::File;
+use std::io::Write;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rustix::fs::{MemfdFlags, memfd_create};
+use wayland_client::QueueHandle;
+use wayland_client::protocol::wl_buffer::WlBuffer;
+use wayland_client::protocol::wl_compositor::WlCompositor;
+use wayland_client::protocol::wl_shm::{Format, WlShm};
+use wayland_client::protocol::wl_subcompositor::WlSubcompositor;
+use wayland_client::protocol::wl_subsurface::WlSubsurface;
+use wayland_client::protocol::wl_surface::WlSurface;
+use wayland_protocols::wp::commit_timing::v1::client::wp_commit_timer_v1::WpCommitTimerV1;
+use wayland_protocols::wp::commit_timing::v1::client::wp_commit_timing_manager_v1::WpCommitTimingManagerV1;
+use wayland_protocols::wp::fifo::v1::client::wp_fifo_manager_v1::WpFifoManagerV1;
+use wayland_protocols::wp::fifo::v1::client::wp_fifo_v1::WpFifoV1;
+use wayland_protocols::xdg::shell::client::xdg_surface::XdgSurface;
+use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
+use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
+
+use super::{Client, Events, Flip, Result, Signal, Stop};
+use crate::timing::Time;
+
+/// The frames differ, yet too little to flicker.
+const SHADES: [u32; 3] = [0x30_38_48, 0x31_39_49, 0x32_3a_4a];
+const WINDOW_SIDE: i32 = 256;
+const SUBSURFACE_SIDE: i32 = 32;
+/// How many frames a new window gets to come on screen and settle.
+const SETTLING_FRAMES: usize = 6;
+
+/// An opaque surface with ready-made frames, which are never written again and so need no release.
+#[derive(Clone)]
+pub struct Surface {
+    pub wl: WlSurface,
+    frames: Vec<WlBuffer>,
+    drawn: Arc<AtomicUsize>,
+    handle: QueueHandle<Events>,
+}
+
+impl Surface {
+    /// Attaches the next frame, without damage.
+    pub fn attach(&self) {
+        let index = self.drawn.fetch_add(1, Ordering::Relaxed) % self.frames.len();
+        self.wl.attach(Some(&self.frames[index]), 0, 0);
+    }
+
+    /// Attaches the next frame and damages all of it.
+    pub fn draw(&self) {
+        self.attach();
+        self.wl.damage(0, 0, i32::MAX, i32::MAX);
+    }
+
+    /// Draws now, and again on every frame callback.
+    pub fn animate(&self) {
+        self.draw();
+        self.wl.frame(&self.handle, self.clone());
+        self.wl.commit();
+    }
+}
+
+pub struct Window {
+    pub surface: Surface,
+    pub xdg: XdgSurface,
+    pub toplevel: XdgToplevel,
+}
+
+pub struct Timer(pub WpCommitTimerV1);
+
+impl Timer {
+    /// Asks that the next commit be shown no sooner than `time`.
+    pub fn aim(&self, time: Time) {
+        let (secs, nanos) = (time.as_nanos() / 1_000_000_000, time.as_nanos() % 1_000_000_000);
+        self.0.set_timestamp((secs >> 32) as u32, secs as u32, nanos as u32);
+    }
+}
+
+impl Client {
+    /// A buffer of one colour, given as `0xRRGGBB`.
+    pub fn buffer(&self, (width, height): (i32, i32), colour: u32) -> Result<WlBuffer> {
+        let shm: WlShm = self.bind(1)?;
+        let fill = || -> std::io::Result<File> {
+            let mut file = File::from(memfd_create("flipscope-probe", MemfdFlags::CLOEXEC)?);
+            file.write_all(&(colour | 0xff00_0000).to_le_bytes().repeat((width * height) as usize))?;
+            Ok(file)
+        };
+        let file = fill().map_err(|error| Stop::Inconclusive(format!("no memory for a buffer: {error}")))?;
+        let pool = shm.create_pool(file.as_fd(), width * height * 4, &self.handle, ());
+        let buffer = pool.create_buffer(0, width, height, width * 4, Format::Xrgb8888, &self.handle, ());
+        pool.destroy();
+        Ok(buffer)
+    }
+
+    /// A surface without a role.
+    pub fn surface(&self, size: (i32, i32)) -> Result<Surface> {
+        let wl = self.bind::<WlCompositor>(4)?.create_surface(&self.handle, ());
+        let mut surface =
+            Surface { wl, frames: Vec::new(), drawn: Arc::default(), handle: self.handle.clone() };
+        self.resize(&mut surface, size)?;
+        Ok(surface)
+    }
+
+    fn resize(&self, surface: &mut Surface, size: (i32, i32)) -> Result<()> {
+        surface.frames = SHADES.iter().map(|&shade| self.buffer(size, shade)).collect::<Result<_>>()?;
+        Ok(())
+    }
+
+    /// A configured window that has no content yet. Without a size it is full-screen.
+    pub fn blank_window(&mut self, app: &str, size: Option<(i32, i32)>) -> Result<Window> {
+        let mut surface = self.surface(size.unwrap_or((WINDOW_SIDE, WINDOW_SIDE)))?;
+        let configured = Signal::default();
+        let xdg = self.bind::<XdgWmBase>(1)?.get_xdg_surface(&surface.wl, &self.handle, configured.clone());
+        let toplevel = xdg.get_toplevel(&self.handle, ());
+        toplevel.set_app_id(app.to_owned());
+        toplevel.set_title(app.to_owned());
+        match size {
+            // A fixed size also keeps a tiling desktop from rearranging itself.
+            Some((width, height)) => {
+                toplevel.set_min_size(width, height);
+                toplevel.set_max_size(width, height);
+            }
+            None => toplevel.set_fullscreen(None),
+        }
+        surface.wl.commit();
+        self.wait_for("the window's first configure", |_| configured.get().is_some())?;
+        if size.is_none() && self.events.size.0 > 0 && self.events.size.1 > 0 {
+            self.resize(&mut surface, self.events.size)?;
+        }
+        Ok(Window { surface, xdg, toplevel })
+    }
+
+    /// Draws until a new window is on screen, and gives its latest flip.
+    pub fn settle(&mut self, surface: &Surface) -> Result<Flip> {
+        let mut latest = None;
+        for _ in 0..SETTLING_FRAMES {
+            let feedback = self.present(surface)?;
+            latest = self.answer(&feedback)?;
+        }
+        latest.ok_or_else(|| Stop::Inconclusive("the window is not shown; keep it in view".into()))
+    }
+
+    /// A 256×256 window on screen, and its latest flip.
+    pub fn window(&mut self) -> Result<(Window, Flip)> {
+        let window = self.blank_window("flipscope-probe", Some((WINDOW_SIDE, WINDOW_SIDE)))?;
+        let flip = self.settle(&window.surface)?;
+        Ok((window, flip))
+    }
+
+    /// A small synchronized subsurface, with content, which appears with the parent's next commit.
+    pub fn subsurface(&self, parent: &Surface) -> Result<(Surface, WlSubsurface)> {
+        let surface = self.surface((SUBSURFACE_SIDE, SUBSURFACE_SIDE))?;
+        let role = self.bind::<WlSubcompositor>(1)?.get_subsurface(&surface.wl, &parent.wl, &self.handle, ());
+        surface.draw();
+        surface.wl.commit();
+        Ok((surface, role))
+    }
+
+    pub fn timer(&self, surface: &Surface) -> Result<Timer> {
+        Ok(Timer(self.bind::<WpCommitTimingManagerV1>(1)?.get_timer(&surface.wl, &self.handle, ())))
+    }
+
+    pub fn fifo(&self, surface: &Surface) -> Result<WpFifoV1> {
+        Ok(self.bind::<WpFifoManagerV1>(1)?.get_fifo(&surface.wl, &self.handle, ()))
+    }
+}

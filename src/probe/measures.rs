@@ -1,0 +1,179 @@
+//! How well a compositor keeps time. No figure is a failure, but an early frame is.
+
+use std::collections::VecDeque;
+
+use super::client::{Client, Flip, Result, Stop, Surface};
+use super::stats::{millis, off_grid, percentile};
+use super::{Item, Measurement, Run, require};
+use crate::timing::{Span, Time};
+
+pub(super) const ALL: &[Item] = &[
+    measure("target-accuracy", "how many frames aimed around a vblank make their first legal one", targets),
+    measure("fifo-accuracy", "how many queued FIFO frames come one refresh after the last", fifo),
+    measure("feedback-delay", "from a flip until the client has its feedback", feedback_delay),
+    measure("timestamp-jitter", "how far the intervals of flips are from whole refreshes", jitter),
+    measure("lead-alone", "the shortest time from commit to flip that 95% of frames make", lead_alone),
+    measure("lead-busy", "the same beside a surface that redraws on every frame callback", lead_busy),
+];
+
+const fn measure(
+    name: &'static str,
+    about: &'static str,
+    run: fn(&mut Client, usize) -> Result<Measurement>,
+) -> Item {
+    Item { name, about, run: Run::Measure(run) }
+}
+
+/// Where targets lie around a vblank, in microseconds.
+const TARGET_OFFSETS: [i64; 4] = [-500, 500, -50, 50];
+/// The leads to try, in microseconds. Beyond them they rise by a millisecond.
+const LEADS: [i64; 15] = [25, 50, 75, 100, 150, 200, 250, 300, 400, 500, 750, 1_000, 1_500, 2_000, 2_500];
+/// The last of a wait is spun away, since a sleep ends late.
+const SPIN: Span = Span::from_micros(150);
+/// How many FIFO frames are kept queued.
+const FIFO_DEPTH: usize = 3;
+
+fn percent(count: usize, total: usize) -> f64 {
+    100.0 * count as f64 / total as f64
+}
+
+fn needs_fixed_rate(flip: Flip) -> Result<()> {
+    let variable = || Stop::Inconclusive("the refresh rate is variable or unknown".into());
+    (flip.refresh != Span::ZERO).then_some(()).ok_or_else(variable)
+}
+
+fn targets(client: &mut Client, frames: usize) -> Result<Measurement> {
+    let (window, mut flip) = client.window()?;
+    let timer = client.timer(&window.surface)?;
+    needs_fixed_rate(flip)?;
+    let (mut hits, mut early) = (0, 0);
+    for offset in TARGET_OFFSETS.into_iter().cycle().take(frames) {
+        let target = flip.vblank_after(client.now() + flip.period()) + Span::from_micros(offset);
+        let first_legal = flip.vblank_after(target);
+        timer.aim(target);
+        flip = client.show(&window.surface)?;
+        early += usize::from(flip.time < target);
+        hits += usize::from(flip.refreshes_since(first_legal) == 0);
+    }
+    require!(early == 0, "{early} of {frames} frames came before their timestamp");
+    Ok(Measurement {
+        summary: format!("{hits} of {frames} frames made their first legal vblank, none early"),
+        values: vec![("frames", frames as f64), ("hit_percent", percent(hits, frames))],
+    })
+}
+
+fn fifo(client: &mut Client, frames: usize) -> Result<Measurement> {
+    let (window, _) = client.window()?;
+    let fifo = client.fifo(&window.surface)?;
+    let (mut queued, mut previous, mut hits) = (VecDeque::new(), None, 0);
+    for _ in 0..=frames {
+        while queued.len() < FIFO_DEPTH {
+            fifo.set_barrier();
+            fifo.wait_barrier();
+            queued.push_back(client.present(&window.surface)?);
+        }
+        let flip = client.answer(&queued[0])?;
+        queued.pop_front();
+        hits += usize::from(flip.zip(previous).is_some_and(|(flip, time)| flip.refreshes_since(time) == 1));
+        previous = flip.map(|flip| flip.time);
+    }
+    Ok(Measurement {
+        summary: format!("{hits} of {frames} frames came one refresh after the last"),
+        values: vec![("frames", frames as f64), ("hit_percent", percent(hits, frames))],
+    })
+}
+
+fn steady_flips(client: &mut Client, frames: usize) -> Result<Vec<Flip>> {
+    let (window, _) = client.window()?;
+    (0..=frames).map(|_| client.show(&window.surface)).collect()
+}
+
+fn spread(spans: &[Span]) -> Measurement {
+    let (median, worst) = (percentile(spans, 50), percentile(spans, 99));
+    Measurement {
+        summary: format!("median {}, 99th percentile {}", millis(median), millis(worst)),
+        values: vec![("p50_ms", median.as_millis_f64()), ("p99_ms", worst.as_millis_f64())],
+    }
+}
+
+fn feedback_delay(client: &mut Client, frames: usize) -> Result<Measurement> {
+    let flips = steady_flips(client, frames)?;
+    Ok(spread(&flips.iter().map(|flip| flip.received - flip.time).collect::<Vec<_>>()))
+}
+
+fn jitter(client: &mut Client, frames: usize) -> Result<Measurement> {
+    let flips = steady_flips(client, frames)?;
+    needs_fixed_rate(flips[0])?;
+    Ok(spread(&off_grid(&flips)))
+}
+
+fn lead_alone(client: &mut Client, frames: usize) -> Result<Measurement> {
+    let (window, _) = client.window()?;
+    shortest_lead(client, &window.surface, frames)
+}
+
+fn lead_busy(client: &mut Client, frames: usize) -> Result<Measurement> {
+    let (window, _) = client.window()?;
+    let (busy, role) = client.subsurface(&window.surface)?;
+    role.set_desync();
+    busy.animate();
+    client.settle(&window.surface)?;
+    client.wait_for("a frame callback", |events| events.redraws > 0)?;
+    shortest_lead(client, &window.surface, frames)
+}
+
+fn shortest_lead(client: &mut Client, surface: &Surface, frames: usize) -> Result<Measurement> {
+    let mut flip = client.settle(surface)?;
+    needs_fixed_rate(flip)?;
+    if flip.seq == 0 && flip.flags.is_empty() {
+        return Err(Stop::Inconclusive(
+            "with neither seq nor vsync, there may be no vblank to aim at".into(),
+        ));
+    }
+    let longest = flip.period() * 3;
+    let leads = LEADS.into_iter().chain((3_000..).step_by(1_000)).map(Span::from_micros);
+    for lead in leads.take_while(|&lead| lead <= longest) {
+        if keeps_lead(client, surface, &mut flip, lead, frames)? {
+            let summary = format!("{} ms", lead.as_millis_f64());
+            return Ok(Measurement { summary, values: vec![("lead_ms", lead.as_millis_f64())] });
+        }
+    }
+    Err(Stop::Inconclusive(format!("over 5% of frames miss even when committed {} ahead", millis(longest))))
+}
+
+/// Whether 95% of frames that are committed `lead` before a vblank are shown by it.
+fn keeps_lead(
+    client: &mut Client,
+    surface: &Surface,
+    flip: &mut Flip,
+    lead: Span,
+    frames: usize,
+) -> Result<bool> {
+    let (mut hits, mut misses) = (0, 0);
+    for _ in 0..frames * 2 {
+        let vblank = flip.vblank_after(client.now() + lead + SPIN * 2);
+        let lateness = spin_until(client, vblank - lead)?;
+        *flip = client.show(surface)?;
+        if flip.refreshes_since(vblank) <= 0 {
+            hits += 1;
+        } else if lateness <= lead / 10 {
+            // A miss after the probe itself overslept is not the compositor's.
+            misses += 1;
+        }
+        if misses * 20 > frames || hits + misses == frames {
+            break;
+        }
+    }
+    Ok(hits * 100 >= frames * 95)
+}
+
+/// Waits for `time`, and says by how much it overshot.
+fn spin_until(client: &mut Client, time: Time) -> Result<Span> {
+    client.sleep_until(time - SPIN)?;
+    loop {
+        let lateness = client.now() - time;
+        if lateness >= Span::ZERO {
+            return Ok(lateness);
+        }
+    }
+}
