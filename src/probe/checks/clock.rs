@@ -32,18 +32,18 @@ fn uneven_flips(client: &mut Client) -> Result<Vec<Flip>> {
     for (index, refreshes) in [2, 3].repeat(TRIES / 2).into_iter().chain([1, 11, 1, 17]).enumerate() {
         // Committing at varied moments tells a fixed rate from a variable one.
         client.sleep_until(latest.vblank(refreshes - 1) + latest.period() * (index as i64 * 3 % 7) / 14)?;
-        if index % 4 == 3 {
-            window.surface.attach()
+        if index % 4 == 1 {
+            window.surface.attach();
+            let feedback = client.commit(&window.surface)?;
+            // Never answering this is another check's finding.
+            if client.dispatch_within(latest.period() * 8, |_| feedback.is_answered())? {
+                flips.extend(client.answer(&feedback)?);
+            }
         } else {
-            window.surface.draw()
+            flips.push(client.show(&window.surface)?);
         }
-        let feedback = client.commit(&window.surface)?;
-        if let Some(flip) = client.answer(&feedback)? {
-            latest = flip;
-            flips.push(flip);
-        }
+        latest = flips[flips.len() - 1];
     }
-    require!(flips.len() > TRIES / 2, "frames that nothing replaced were discarded");
     Ok(flips)
 }
 

@@ -1,6 +1,7 @@
 //! commit-timing-v1: a timestamp bounds the time of presentation.
 
 use super::TRIES;
+use super::errors::{INVALID_TIMESTAMP, protocol_error};
 use crate::probe::client::{Client, Flip, Result, Stop};
 use crate::probe::stats::millis;
 use crate::probe::{Item, require};
@@ -103,11 +104,15 @@ fn timer_destroyed(client: &mut Client) -> Result<String> {
 }
 
 fn far_future(client: &mut Client) -> Result<String> {
-    // Negative as signed seconds; 0 as 32-bit seconds; just past 2^64 as nanoseconds.
-    for seconds in [u64::MAX, 1 << 32, u64::MAX / 1_000_000_000 + 1] {
+    // 0 as 32-bit seconds; just past 2^64 as nanoseconds; negative as signed seconds.
+    for seconds in [1 << 32, u64::MAX / 1_000_000_000 + 1, u64::MAX] {
         let (window, _) = client.window()?;
         client.timer(&window.surface)?.0.set_timestamp((seconds >> 32) as u32, seconds as u32, 0);
         let feedback = client.present(&window.surface)?;
+        if let Some(error) = protocol_error(client)? {
+            require!(error == INVALID_TIMESTAMP, "{seconds} s raised {error}");
+            return Ok(format!("{seconds} s was refused as invalid"));
+        }
         if client.dispatch_within(Span::from_millis(250), |_| feedback.is_answered())? {
             require!(client.answer(&feedback)?.is_none(), "a frame aimed at {seconds} s was presented now");
         }

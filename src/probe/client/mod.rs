@@ -5,7 +5,7 @@
 
 mod events;
 mod feedback;
-mod surface;
+pub mod surface;
 
 use std::io::ErrorKind;
 use std::os::unix::net::UnixStream;
@@ -21,7 +21,7 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresent
 
 pub use events::{Events, Signal};
 pub use feedback::{Feedback, Flip};
-pub use surface::{Surface, Timer, Window};
+pub use surface::Surface;
 
 use crate::timing::{Span, Time};
 
