@@ -47,7 +47,11 @@ impl Screenshot {
     /// Takes one, and leaves it in the job's folder as `NAME.png`.
     pub fn take(name: &str) -> Self {
         monitor(&format!("screendump {name}.png -f png"));
-        let file = File::open(format!("{JOB}/{name}.png")).unwrap();
+        Self::read(&Path::new(JOB).join(format!("{name}.png")))
+    }
+
+    pub fn read(path: &Path) -> Self {
+        let file = File::open(path).unwrap();
         let mut reader = png::Decoder::new(BufReader::new(file)).read_info().unwrap();
         let mut bytes = vec![0; reader.output_buffer_size().unwrap()];
         let frame = reader.next_frame(&mut bytes).unwrap();

@@ -4,6 +4,8 @@ pub mod guest;
 mod recording;
 pub mod rig;
 mod session;
+mod usage;
+mod verdict;
 pub mod vm;
 
 use std::path::{Path, PathBuf};
@@ -12,6 +14,8 @@ use std::time::{Duration, Instant};
 
 pub use recording::Recording;
 pub use session::{Finished, Process, Session};
+pub use usage::Usage;
+pub use verdict::Verdict;
 
 /// Long enough for anything to happen on a heavily loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(120);

@@ -23,7 +23,7 @@ pub fn tree() -> Option<&'static Path> {
         assert!(!is_set("CI", "true"), "the QEMU rig cannot run here, and may not be skipped under CI=true");
         // Past the test harness, which hides what a passing test prints.
         let test = std::thread::current().name().unwrap_or_default().to_owned();
-        writeln!(std::io::stderr(), "SKIPPED {test}: it needs the QEMU rig").unwrap();
+        let _ = writeln!(std::io::stderr(), "SKIPPED {test}: it needs the QEMU rig");
     }
     TREE.as_deref()
 }

@@ -9,9 +9,12 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
+use super::guest::Screenshot;
 use super::{Recording, flipscope_path, isolate, wait_for};
 
 const SOCKET: &str = "under-test";
+const RECORDING: &str = "recording.jsonl";
+const SCREENSHOT: &str = "screenshot.png";
 
 /// A child that is killed when dropped.
 pub struct Process(pub Child);
@@ -87,7 +90,8 @@ impl Session {
         let host = host.and_then(|(_, value)| value).map(OsStr::to_owned);
         isolate(&mut flipscope, folder.path())
             .envs(host.map(|host| ("WAYLAND_DISPLAY", host)))
-            .args(["run", "--backend", backend, "--socket", SOCKET, "-o", "recording.jsonl"])
+            .args(["run", "--backend", backend, "--socket", SOCKET, "--screenshot", SCREENSHOT])
+            .args(if arguments.contains(&"-o") { &[][..] } else { &["-o", RECORDING] })
             .args(arguments)
             .stdout(log.try_clone().unwrap())
             .stderr(log);
@@ -111,7 +115,7 @@ impl Session {
     }
 
     pub fn recording_path(&self) -> PathBuf {
-        self.folder().join("recording.jsonl")
+        self.folder().join(RECORDING)
     }
 
     pub fn pid(&self) -> u32 {
@@ -121,6 +125,14 @@ impl Session {
     /// What flipscope has printed so far.
     pub fn output(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.folder().join("log")).unwrap()).into_owned()
+    }
+
+    /// What flipscope has composed, by its own account.
+    pub fn screenshot(&self) -> Screenshot {
+        let path = self.folder().join(SCREENSHOT);
+        let _ = fs::remove_file(&path);
+        self.process.signal(Signal::USR1);
+        wait_for("a screenshot", || path.exists().then(|| Screenshot::read(&path)))
     }
 
     /// Points `command` at this session.
