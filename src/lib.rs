@@ -9,7 +9,13 @@ pub mod record;
 pub mod timing;
 
 #[cfg(feature = "cli")]
+mod alarm;
+#[cfg(feature = "cli")]
+mod backend;
+#[cfg(feature = "cli")]
 mod cli;
+#[cfg(feature = "cli")]
+mod compositor;
 #[cfg(feature = "cli")]
 mod demo;
 #[cfg(feature = "cli")]
@@ -29,7 +35,11 @@ mod protocol;
 #[cfg(feature = "cli")]
 mod recorder;
 #[cfg(feature = "cli")]
+mod render;
+#[cfg(feature = "cli")]
 mod report;
+#[cfg(feature = "cli")]
+mod session;
 #[cfg(feature = "cli")]
 mod sim;
 #[cfg(feature = "cli")]

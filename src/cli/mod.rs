@@ -7,6 +7,8 @@ mod probe;
 mod reading;
 mod recording;
 mod report;
+mod run;
+mod session;
 mod sim;
 
 use std::process::ExitCode;
@@ -29,6 +31,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a program under the compositor, record its frames and summarise them
+    Run(Box<run::RunArgs>),
     /// Run the bundled Vulkan client and summarise its frames
     Demo(Box<demo::DemoArgs>),
     /// Try pacing and swapchain settings against a modelled app and display, in virtual time
@@ -45,6 +49,7 @@ enum Command {
 impl Command {
     fn execute(self) -> anyhow::Result<ExitCode> {
         match self {
+            Self::Run(args) => args.execute(),
             Self::Demo(args) => demo::execute(&args),
             Self::Sim(args) => sim::execute(&args),
             Self::Report(args) => args.execute(),

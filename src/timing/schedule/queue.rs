@@ -16,6 +16,21 @@ pub struct Outlook<'a> {
     pub open: Msc,
 }
 
+impl Outlook<'_> {
+    /// What must pass before a flip is sure to respect `bound`.
+    fn wait_for(self, bound: Bound) -> Option<Wait> {
+        let Self { clock, now, open } = self;
+        if clock.refresh().is_variable() {
+            let next = clock.grid().msc + 1;
+            let soonest = now.max(clock.grid().time_of(next) - clock.uncertainty(next));
+            let by_count = bound.msc.filter(|&msc| msc > open).map(Wait::Vblank);
+            by_count.or(bound.floor.filter(|&floor| floor > soonest).map(Wait::Time))
+        } else {
+            bound.first_safe(clock).filter(|&msc| msc > open).map(Wait::Vblank)
+        }
+    }
+}
+
 /// What the first queued commit is waiting for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Wait {
@@ -64,6 +79,8 @@ pub struct Queue<P> {
     queued: VecDeque<Entry<P>>,
     /// The last this many of `taken` include all that are merely applied.
     unlatched: usize,
+    /// The clock's epoch when the first of those was applied.
+    applied_epoch: u32,
     unanswered_frames: u32,
     barrier: Barrier,
     /// Whether the last commit waited on the barrier, as the next one then will.
@@ -81,6 +98,7 @@ impl<P> Queue<P> {
             taken: VecDeque::new(),
             queued: VecDeque::new(),
             unlatched: 0,
+            applied_epoch: 0,
             unanswered_frames: 0,
             barrier: Barrier::Clear,
             waits: false,
@@ -166,27 +184,27 @@ impl<P> Queue<P> {
     }
 
     /// The one readiness rule: what keeps `entry` from being applied, if anything.
-    fn obstacle(&self, entry: &Entry<P>, Outlook { clock, now, open }: Outlook) -> Option<Wait> {
+    fn obstacle(&self, entry: &Entry<P>, outlook: Outlook) -> Option<Wait> {
         let commit = &entry.commit;
         match self.barrier {
             Barrier::Set if commit.wait_barrier => return Some(Wait::Flip),
-            Barrier::Until(time) if commit.wait_barrier && now < time => return Some(Wait::Time(time)),
+            Barrier::Until(time) if commit.wait_barrier && outlook.now < time => {
+                return Some(Wait::Time(time));
+            }
             _ => {}
         }
         let counts_from_previous = commit.target.is_relative() || commit.min_interval > 0;
         if counts_from_previous && !self.taken.is_empty() {
             return Some(Wait::Flip);
         }
-        let bound = self.bound(commit, clock);
-        let untimely = if clock.refresh().is_variable() {
-            let next = clock.grid().msc + 1;
-            let soonest = now.max(clock.grid().time_of(next) - clock.uncertainty(next));
-            let by_count = bound.msc.filter(|&msc| msc > open).map(Wait::Vblank);
-            by_count.or(bound.floor.filter(|&floor| floor > soonest).map(Wait::Time))
-        } else {
-            bound.first_safe(clock).filter(|&msc| msc > open).map(Wait::Vblank)
-        };
+        let untimely = outlook.wait_for(self.bound(commit, outlook.clock));
         untimely.or((entry.trace.ready.is_none() || commit.holds > 0).then_some(Wait::Signal))
+    }
+
+    /// What an applied commit must wait for after all, because the clock has changed under it.
+    pub fn overtaken(&self, outlook: Outlook) -> Option<Wait> {
+        let mut stale = self.applied().filter(|_| self.applied_epoch != outlook.clock.epoch());
+        stale.find_map(|entry| outlook.wait_for(self.bound(&entry.commit, outlook.clock).by_time_alone()))
     }
 
     /// Applies every commit that is legal. Returns whether there was one.
@@ -223,6 +241,9 @@ impl<P> Queue<P> {
         }
         if entry.commit.set_barrier {
             self.barrier = Barrier::Set;
+        }
+        if self.unlatched == 0 {
+            self.applied_epoch = clock.epoch();
         }
         self.taken.push_back((Stage::Applied, entry));
         self.unlatched += 1;

@@ -192,6 +192,11 @@ impl<P> Scheduler<P> {
         self.damaged = true;
     }
 
+    /// A step that is already decided, if there is one: an `Apply` or an `Answer`.
+    pub fn next_step(&mut self) -> Option<Step<P>> {
+        self.steps.pop_front()
+    }
+
     /// Call until it says to sleep, and again after every event.
     pub fn poll(&mut self, now: Time) -> Step<P> {
         if let Some(step) = self.steps.pop_front() {
@@ -402,6 +407,10 @@ impl<P> Scheduler<P> {
             && dirty.all(|queue| queue.may_tear(open - 1, now, &self.clock))
         {
             return Ok(Plan { msc: open - 1, due: now, reason: Reason::Tear });
+        }
+        let outlook = Outlook { clock: &self.clock, now, open };
+        if let Some(wait) = self.queues.values().find_map(|queue| queue.overtaken(outlook)) {
+            return Err(wait);
         }
         let msc = self.given_up.map_or(next, |given_up| next.max(given_up + 1));
         let deadline = grid.time_of(msc) - self.lead();

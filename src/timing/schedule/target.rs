@@ -91,6 +91,10 @@ impl Bound {
         bound
     }
 
+    pub fn by_time_alone(self) -> Self {
+        Self { msc: None, mapped: false, ..self }
+    }
+
     /// At a fixed rate, the first vblank that is sure to be allowed.
     pub fn first_safe(&self, clock: &VblankClock) -> Option<Msc> {
         // The decision is taken one or two vblanks ahead, so that is the error to allow for.

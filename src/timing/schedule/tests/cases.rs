@@ -114,6 +114,17 @@ fn a_mapped_vblank_decides_until_the_mode_changes() {
 }
 
 #[test]
+fn a_frame_that_is_already_applied_is_not_early_on_a_faster_mode() {
+    let mut rig = Rig::simple();
+    rig.commit(1, aimed(mailbox(), 9.5));
+    rig.run_to(1.0);
+    rig.display.set_refresh(Refresh::fixed(Period::from_hz(500.0)), rig.now);
+    rig.scheduler.reconfigure(rig.display.description(), rig.now);
+    rig.run_to(50.0);
+    assert_eq!(rig.shown(0).time - START, ms(11.0));
+}
+
+#[test]
 fn earliest_and_margin_ignore_the_target() {
     let mut rig = Rig::simple();
     rig.run_to(2.0);

@@ -1,0 +1,45 @@
+//! A descriptor that becomes readable at a time on `CLOCK_MONOTONIC`.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, timerfd_create, timerfd_settime,
+};
+
+use crate::os::timespec;
+use crate::timing::Time;
+
+/// A timerfd: it takes an absolute time and, unlike a poll's timeout, has no slack.
+pub struct Alarm {
+    fd: OwnedFd,
+    time: Option<Time>,
+}
+
+impl Alarm {
+    pub fn new() -> io::Result<Self> {
+        let fd = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK)?;
+        Ok(Self { fd, time: None })
+    }
+
+    /// It is readable from `time` until it is set to something else.
+    pub fn set(&mut self, time: Option<Time>) -> io::Result<()> {
+        if time != self.time {
+            // A time of zero disarms it.
+            let it_value = timespec(time.map_or(Time::ZERO, |time| time.max(Time::from_nanos(1))));
+            timerfd_settime(
+                &self.fd,
+                TimerfdTimerFlags::ABSTIME,
+                &Itimerspec { it_interval: timespec(Time::ZERO), it_value },
+            )?;
+            self.time = time;
+        }
+        Ok(())
+    }
+}
+
+impl AsFd for Alarm {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}

@@ -1,0 +1,109 @@
+//! A simulated display on the real clock. Frames are really composed, into memory.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use anyhow::{Context, bail};
+use smithay::backend::allocator::dmabuf::AsDmabuf;
+use smithay::backend::allocator::gbm::{GbmAllocator, GbmBufferFlags};
+use smithay::backend::allocator::{Allocator, Fourcc, Modifier};
+use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
+
+use super::{Backend, Composed, Event, Flipped, Options, Output};
+use crate::alarm::Alarm;
+use crate::inject::Injector;
+use crate::os::now;
+use crate::record::{PathReason, Source};
+use crate::render::{Canvas, Gpu, Renderer, Scene, Size};
+use crate::timing::schedule::{Flip, SimulatedDisplay, Submit};
+use crate::timing::{Msc, Period, Refresh, Time};
+
+const DEFAULT_SIZE: (u32, u32) = (1920, 1080);
+const DEFAULT_HZ: f64 = 60.0;
+
+pub struct Headless {
+    size: Size,
+    display: SimulatedDisplay,
+    injector: Injector,
+    canvas: Canvas,
+    pending: Option<Flip>,
+    alarm: Alarm,
+}
+
+impl Headless {
+    pub fn open(options: &Options) -> anyhow::Result<(Self, Renderer)> {
+        let refresh = match options.vrr {
+            None => Refresh::fixed(options.mode.period.unwrap_or(Period::from_hz(DEFAULT_HZ))),
+            Some(Some(range)) => Refresh { period: range.shortest, longest: Some(range.longest) },
+            Some(None) => {
+                bail!("a simulated display has no range of its own; give one, such as --vrr 48-144")
+            }
+        };
+        let (width, height) = options.mode.size.unwrap_or(DEFAULT_SIZE);
+        let size = Size::from((width as i32, height as i32));
+        let renderer = Renderer::new(options.renderer, Gpu::open_render_node(None))?;
+        let canvas = renderer
+            .gpu()
+            .and_then(|gpu| gpu_canvas(gpu, width, height))
+            .map_or_else(|| Canvas::in_memory(size), Ok)?;
+        let start = now();
+        let injector = Injector::new(&options.injections, options.seed, start);
+        let display = injector.spoil(SimulatedDisplay::new(refresh, Msc(1), start));
+        Ok((Self { size, display, injector, canvas, pending: None, alarm: Alarm::new()? }, renderer))
+    }
+}
+
+/// A buffer that stays on the GPU, which spares reading each frame back.
+fn gpu_canvas(gpu: &Gpu, width: u32, height: u32) -> Option<Canvas> {
+    let mut allocator = GbmAllocator::new(gpu.gbm.clone(), GbmBufferFlags::RENDERING);
+    let buffer = allocator.create_buffer(width, height, Fourcc::Xrgb8888, &[Modifier::Invalid]).ok()?;
+    buffer.export().ok().map(Canvas::dmabuf)
+}
+
+impl Backend for Headless {
+    fn output(&self) -> Output {
+        let display = self.display.description();
+        Output { name: "HEADLESS-1".to_owned(), size: self.size, display, timestamps: Source::Simulated }
+    }
+
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.alarm.as_fd()
+    }
+
+    fn dispatch(&mut self, _: &mut Renderer, events: &mut Vec<Event>) -> anyhow::Result<()> {
+        let now = now();
+        let Some(flip) = self.pending.take_if(|flip| flip.time <= now) else { return Ok(()) };
+        self.alarm.set(None)?;
+        let scanline = flip.torn.then(|| self.display.scanline(flip.time, self.size.h as u32));
+        let timestamps = Source::Simulated;
+        events.push(Event::Flipped(Flipped {
+            flip,
+            timestamps,
+            flags: Kind::empty(),
+            is_counted: true,
+            scanline,
+        }));
+        if let Some((period, fault)) = self.injector.rate_change(now) {
+            self.display.set_refresh(Refresh::fixed(period), now);
+            events.extend([Event::Record(Box::new(fault)), Event::OutputChanged]);
+        }
+        Ok(())
+    }
+
+    fn latest_vblank(&mut self) -> Option<(Msc, Time)> {
+        Some(self.display.latest(now()))
+    }
+
+    fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed> {
+        self.canvas.invalidate(scene.damage());
+        // A real display would wait for the GPU too.
+        renderer.paint(scene, &mut self.canvas)?.wait().context("the GPU did not finish composing")?;
+        Ok(Composed::Painted(PathReason::Backend))
+    }
+
+    fn submit(&mut self, submit: Submit) -> anyhow::Result<bool> {
+        let flip = self.display.flip(now(), submit.tear, 0);
+        self.pending = Some(flip);
+        self.alarm.set(Some(flip.time))?;
+        Ok(true)
+    }
+}

@@ -1,0 +1,10 @@
+//! Each backend shows a frame and reports its flip. None holds scheduling policy.
+
+mod headless;
+mod input;
+mod interface;
+mod select;
+
+pub use input::{Input, InputEvent};
+pub use interface::{Backend, Composed, Event, Flipped, Options, Output};
+pub use select::{BackendChoice, Opened, open};

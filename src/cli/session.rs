@@ -1,0 +1,199 @@
+//! The options of a live session, which `run` and `demo` share, and the session itself.
+
+use std::collections::BTreeMap;
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use anyhow::bail;
+use clap::Args;
+use rustix::process::Signal;
+
+use super::recording::{RecordingArgs, say};
+use crate::backend::{self, BackendChoice, Opened, Output};
+use crate::compositor::{Server, Settings, WhatIf};
+use crate::inject::{Injection, Injector};
+use crate::layer_files::Staged;
+use crate::os::now;
+use crate::record::{Header, Source};
+use crate::render::RendererChoice;
+use crate::session::{self, Child, Signals, Socket};
+use crate::timing::{Period, Span};
+use crate::values::{self, ModeRequest, RateRange};
+
+#[derive(Args, Debug)]
+pub struct SessionArgs {
+    /// Where frames are shown
+    #[arg(long, value_enum, default_value_t, ignore_case = true, help_heading = "Display")]
+    backend: BackendChoice,
+    /// What composes them
+    #[arg(long, value_enum, default_value_t, ignore_case = true, help_heading = "Display")]
+    renderer: RendererChoice,
+    /// The size, the rate or both, such as 1920x1080@59.94 [default: the monitor's own; headless 1920x1080@60]
+    #[arg(long, value_name = "WxH@HZ", value_parser = values::mode, help_heading = "Display")]
+    mode: Option<ModeRequest>,
+    /// Use variable refresh. Headless needs the range, such as 48-144
+    #[arg(long, value_name = "MIN-MAX", value_parser = values::rate_range, help_heading = "Display")]
+    vrr: Option<Option<RateRange>>,
+    /// The DRM device for KMS, such as /dev/dri/card1
+    #[arg(long, value_name = "PATH", help_heading = "Display")]
+    device: Option<PathBuf>,
+    /// The connector for KMS, as `flipscope outputs` names it
+    #[arg(long, value_name = "NAME", help_heading = "Display")]
+    connector: Option<String>,
+    /// Compose every frame, even one that the display could read directly
+    #[arg(long, help_heading = "Display")]
+    no_scanout: bool,
+    /// Draw frame times, latency and the last miss on the screen. Ctrl+Alt+H toggles it
+    #[arg(long, help_heading = "Display")]
+    hud: bool,
+
+    /// The socket's name or path [default: the first free flipscope-N]
+    #[arg(long, value_name = "NAME", help_heading = "Session")]
+    socket: Option<PathBuf>,
+    /// Latch this long before each vblank, in place of the adaptive lead
+    #[arg(long, value_name = "TIME", value_parser = values::span, help_heading = "Session")]
+    latch_lead: Option<Span>,
+    /// Do not ask for real-time priority
+    #[arg(long, help_heading = "Session")]
+    no_realtime: bool,
+    /// Move the pointer over the top window this often, to estimate input latency without a hand
+    #[arg(long, value_name = "HZ", value_parser = values::rate, help_heading = "Session")]
+    synthetic_input: Option<Period>,
+    /// Save the screen to this PNG file on each SIGUSR1, which may cost a frame
+    #[arg(long, value_name = "FILE", help_heading = "Session")]
+    screenshot: Option<PathBuf>,
+    /// Make the system worse on purpose, such as late-wake=5ms@2% (see --help)
+    #[arg(long, value_name = "FAULT", value_delimiter = ',', long_help = Injection::HELP, help_heading = "Session")]
+    inject: Vec<Injection>,
+    /// Decides which frames faults and loads strike
+    #[arg(long, value_name = "N", default_value_t = 1, help_heading = "Session")]
+    pub seed: u64,
+
+    #[command(flatten)]
+    recording: RecordingArgs,
+}
+
+/// What a session is for.
+#[derive(Default)]
+pub struct Job {
+    /// Without one, the session serves until it is stopped.
+    pub command: Option<Command>,
+    pub what_if: WhatIf,
+    /// More for the recording's header, by the name of the flag.
+    pub settings: BTreeMap<String, String>,
+}
+
+impl SessionArgs {
+    pub fn serve(&self, mut job: Job) -> anyhow::Result<ExitCode> {
+        if let Some(injection) = self.inject.iter().find(|injection| injection.needs_simulated_app()) {
+            bail!("--inject {injection} is a fault of the app, which only `flipscope sim` can make up");
+        }
+        let signals = Signals::catch()?;
+        let limits = session::Limits::widen();
+        let (socket, listener) = Socket::bind(self.socket.as_deref())?;
+        let layer = job.command.as_ref().map(|_| Staged::new(socket.folder())).transpose()?;
+        let opened = backend::open(self.backend, &self.backend_options())?;
+
+        let is_real_time = !self.no_realtime && session::request_real_time();
+        let (header, greeting) = (self.header(&opened, &job, is_real_time), greeting(&opened));
+        let settings = Settings {
+            latch_lead: self.latch_lead,
+            what_if: job.what_if,
+            injector: Injector::new(&self.inject, self.seed, header.start),
+            hud: self.hud,
+            synthetic_input: self.synthetic_input,
+        };
+        let record = || self.recording.start(header);
+        let mut server =
+            Server::new(opened.backend, opened.renderer, listener, signals.as_fd(), settings, record)?;
+
+        if let (Some(command), Some(layer)) = (&mut job.command, &layer) {
+            socket.direct(command);
+            layer.enable(command);
+        }
+        let mut child = match job.command.map(|command| Child::spawn(command, limits)).transpose() {
+            Ok(child) => child,
+            Err(error) => {
+                server.finish().discard();
+                return Err(error);
+            }
+        };
+        say(&greeting);
+        if child.is_none() {
+            say(&format!(
+                "flipscope: serving until Ctrl+C, on WAYLAND_DISPLAY={}\n",
+                socket.address().display()
+            ));
+        }
+
+        let served = session::supervise(&mut server, &signals, child.as_mut(), self.screenshot.as_deref());
+        child.iter().filter(|_| served.is_err()).for_each(|child| child.signal(Signal::TERM));
+        let passed = self.recording.conclude(server.finish(), now());
+        let passed = served.and(passed)?;
+        let status = child.map_or(Some(0), |child| child.status()).unwrap_or(1);
+        Ok(ExitCode::from(if status == 0 { u8::from(!passed) } else { status }))
+    }
+
+    fn backend_options(&self) -> backend::Options {
+        backend::Options {
+            renderer: self.renderer,
+            mode: self.mode.unwrap_or_default(),
+            vrr: self.vrr,
+            device: self.device.clone(),
+            connector: self.connector.clone(),
+            no_scanout: self.no_scanout,
+            injections: self.inject.clone(),
+            seed: self.seed,
+        }
+    }
+
+    fn header(&self, opened: &Opened, job: &Job, is_real_time: bool) -> Header {
+        let output = opened.backend.output();
+        let mut header = Header::new(opened.name, output.timestamps, output.mode(), now());
+        header.renderer = Some(opened.renderer.name().to_owned());
+        header.output = output.name;
+        let words = job
+            .command
+            .iter()
+            .flat_map(|command| [command.get_program()].into_iter().chain(command.get_args()));
+        header.command = words.map(|word| word.to_string_lossy().into_owned()).collect();
+        let faults: Vec<_> = self.inject.iter().map(Injection::to_string).collect();
+        let settings = [
+            ("latch-lead", self.latch_lead.map(|lead| lead.to_string())),
+            ("no-realtime", (!is_real_time).then(|| "true".to_owned())),
+            ("no-scanout", self.no_scanout.then(|| "true".to_owned())),
+            ("hud", self.hud.then(|| "true".to_owned())),
+            ("synthetic-input", self.synthetic_input.map(|period| format!("{:.3}Hz", period.as_hz()))),
+            ("inject", (!faults.is_empty()).then(|| faults.join(","))),
+            ("seed", (!faults.is_empty()).then(|| self.seed.to_string())),
+        ];
+        header.settings = job.settings.clone();
+        header
+            .settings
+            .extend(settings.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))));
+        header
+    }
+}
+
+/// Says which backend runs, why, and how far its times can be trusted.
+fn greeting(opened: &Opened) -> String {
+    let Output { name, size, display, timestamps } = opened.backend.output();
+    let rate = match display.refresh.longest {
+        Some(longest) => format!("{:.0} to {:.0} Hz", longest.as_hz(), display.refresh.period.as_hz()),
+        None => format!("{:.3} Hz", display.refresh.period.as_hz()),
+    };
+    let times = match timestamps {
+        Source::Kernel => "the kernel's",
+        Source::Host => "the host's",
+        Source::Simulated => "simulated",
+        Source::Estimated => "estimated",
+    };
+    let reason = opened.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+    let (backend, renderer) = (opened.name, opened.renderer.name());
+    let notes: String = opened.backend.notes().iter().map(|note| format!("flipscope: {note}\n")).collect();
+    format!(
+        "flipscope: {backend}{reason}: {name} {}x{} at {rate}, {renderer}, flip times are {times}\n{notes}",
+        size.w, size.h
+    )
+}

@@ -1,0 +1,97 @@
+//! Every request passes through here, so that a client that floods or trips a handler costs only itself.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use wayland_server::backend::ClientId;
+use wayland_server::{Client, DisplayHandle};
+
+use crate::compositor::clients::ClientState;
+use crate::compositor::limits;
+
+/// Smithay panics on some malformed requests, such as resizing a pool to nothing.
+pub fn guard(display: &DisplayHandle, client: &Client, handle: impl FnOnce()) {
+    if catch_unwind(AssertUnwindSafe(handle)).is_err() {
+        limits::disconnect(
+            display,
+            client,
+            limits::IMPLEMENTATION,
+            "flipscope could not handle this request".to_owned(),
+        );
+    }
+    ClientState::audit(display, client);
+}
+
+/// Handles one interface's requests.
+pub trait Requests<I: wayland_server::Resource, Data> {
+    fn request(
+        &mut self,
+        client: &Client,
+        resource: &I,
+        request: I::Request,
+        data: &Data,
+        init: &mut Init<'_>,
+    );
+
+    fn destroyed(&mut self, _resource: &I, _data: &Data, _client: ClientId) {}
+}
+
+pub type Init<'a> = wayland_server::DataInit<'a, crate::compositor::Compositor>;
+
+/// Sends interfaces' requests through the guard: to one of Smithay's handlers, or to our own `Requests`.
+macro_rules! route {
+    (own: $($interface:ty: $data:ty),+ $(,)?) => {
+        $(route!(@impl $interface, $data, |state, client, resource, request, data, _display, init|
+            $crate::compositor::protocols::guard::Requests::<$interface, $data>::request(state, client, resource, request, data, init),
+            |state, client, resource, data|
+            $crate::compositor::protocols::guard::Requests::<$interface, $data>::destroyed(state, resource, data, client));)+
+    };
+    ($handler:ty => $($interface:ty: $data:ty),+ $(,)?) => {
+        $(route!(@impl $interface, $data,
+            <$handler as wayland_server::Dispatch<$interface, $data, Self>>::request,
+            <$handler as wayland_server::Dispatch<$interface, $data, Self>>::destroyed);)+
+    };
+    (@impl $interface:ty, $data:ty, $request:expr, $destroyed:expr) => {
+        impl wayland_server::Dispatch<$interface, $data> for $crate::compositor::Compositor {
+            fn request(
+                state: &mut Self,
+                client: &wayland_server::Client,
+                resource: &$interface,
+                request: <$interface as wayland_server::Resource>::Request,
+                data: &$data,
+                display: &wayland_server::DisplayHandle,
+                init: &mut wayland_server::DataInit<'_, Self>,
+            ) {
+                let handle = $request;
+                $crate::compositor::protocols::guard::guard(display, client, || {
+                    handle(state, client, resource, request, data, display, init)
+                });
+            }
+
+            fn destroyed(state: &mut Self, client: wayland_server::backend::ClientId, resource: &$interface, data: &$data) {
+                let handle = $destroyed;
+                // After a panic in a request, Smithay's locks on that client's objects may be poisoned.
+                let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| handle(state, client, resource, data)));
+            }
+        }
+    };
+}
+
+/// A global whose binding needs nothing sent.
+macro_rules! plain_global {
+    ($interface:ty) => {
+        impl wayland_server::GlobalDispatch<$interface, ()> for $crate::compositor::Compositor {
+            fn bind(
+                _: &mut Self,
+                _: &wayland_server::DisplayHandle,
+                _: &wayland_server::Client,
+                resource: wayland_server::New<$interface>,
+                (): &(),
+                init: &mut wayland_server::DataInit<'_, Self>,
+            ) {
+                init.init(resource, ());
+            }
+        }
+    };
+}
+
+pub(super) use {plain_global, route};

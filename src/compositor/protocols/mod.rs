@@ -1,0 +1,80 @@
+//! The Wayland protocols, a file each.
+
+mod commit_timing;
+mod dmabuf;
+mod fifo;
+mod guard;
+mod output;
+mod presentation;
+mod seat;
+mod subsurface;
+mod tearing;
+mod timing;
+mod wl_surface;
+mod xdg_shell;
+
+use std::collections::HashMap;
+
+use smithay::input::SeatState;
+use smithay::reexports::wayland_protocols::wp;
+use smithay::wayland::compositor::CompositorState;
+use smithay::wayland::output::OutputManagerState;
+use smithay::wayland::pointer_constraints::PointerConstraintsState;
+use smithay::wayland::relative_pointer::RelativePointerManagerState;
+use smithay::wayland::selection::data_device::DataDeviceState;
+use smithay::wayland::shell::xdg::XdgShellState;
+use smithay::wayland::shell::xdg::decoration::XdgDecorationState;
+use smithay::wayland::shm::ShmState;
+use smithay::wayland::viewporter::ViewporterState;
+use wayland_server::DisplayHandle;
+use wayland_server::backend::ObjectId;
+use wayland_server::protocol::wl_shm::Format;
+
+pub use self::output::{describe_output, new_output};
+pub use self::timing::{Described, WhatIf};
+use super::Compositor;
+use crate::backend::Backend;
+use crate::protocol::server::flipscope_timing_manager_v1::FlipscopeTimingManagerV1;
+use crate::render::Renderer;
+
+/// The state behind the globals.
+pub struct Protocols {
+    compositor: CompositorState,
+    shm: ShmState,
+    xdg_shell: XdgShellState,
+    pub seats: SeatState<Compositor>,
+    data_device: DataDeviceState,
+    pub dmabuf: dmabuf::Dmabufs,
+    timing_managers: Vec<FlipscopeTimingManagerV1>,
+    region_sizes: HashMap<ObjectId, usize>,
+}
+
+impl Protocols {
+    pub fn new(display: &DisplayHandle, renderer: &Renderer, backend: &dyn Backend) -> Self {
+        display
+            .create_global::<Compositor, wp::presentation_time::server::wp_presentation::WpPresentation, _>(
+                2,
+                (),
+            );
+        display.create_global::<Compositor, wp::commit_timing::v1::server::wp_commit_timing_manager_v1::WpCommitTimingManagerV1, _>(1, ());
+        display
+            .create_global::<Compositor, wp::fifo::v1::server::wp_fifo_manager_v1::WpFifoManagerV1, _>(1, ());
+        display.create_global::<Compositor, wp::tearing_control::v1::server::wp_tearing_control_manager_v1::WpTearingControlManagerV1, _>(1, ());
+        display.create_global::<Compositor, FlipscopeTimingManagerV1, _>(1, ());
+        OutputManagerState::new_with_xdg_output::<Compositor>(display);
+        ViewporterState::new::<Compositor>(display);
+        XdgDecorationState::new::<Compositor>(display);
+        RelativePointerManagerState::new::<Compositor>(display);
+        PointerConstraintsState::new::<Compositor>(display);
+        Self {
+            compositor: CompositorState::new_v6::<Compositor>(display),
+            shm: ShmState::new::<Compositor>(display, [Format::Abgr8888, Format::Xbgr8888]),
+            xdg_shell: xdg_shell::new_state(display),
+            seats: SeatState::new(),
+            data_device: DataDeviceState::new::<Compositor>(display),
+            dmabuf: dmabuf::Dmabufs::new(display, renderer, backend),
+            timing_managers: Vec::new(),
+            region_sizes: HashMap::new(),
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! wp_presentation. A feedback travels with its own commit, which Smithay's does not ensure.
+
+use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation::{
+    Request, WpPresentation,
+};
+use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::{
+    self, WpPresentationFeedback,
+};
+use wayland_server::{Client, DisplayHandle, GlobalDispatch, New};
+
+use super::guard::{Init, Requests, route};
+use crate::compositor::Compositor;
+
+route!(own: WpPresentation: (), WpPresentationFeedback: ());
+
+impl GlobalDispatch<WpPresentation, ()> for Compositor {
+    fn bind(
+        _: &mut Self,
+        _: &DisplayHandle,
+        _: &Client,
+        resource: New<WpPresentation>,
+        (): &(),
+        init: &mut Init,
+    ) {
+        init.init(resource, ()).clock_id(libc::CLOCK_MONOTONIC as u32);
+    }
+}
+
+impl Requests<WpPresentation, ()> for Compositor {
+    fn request(&mut self, _: &Client, _: &WpPresentation, request: Request, (): &(), init: &mut Init) {
+        if let Request::Feedback { surface, callback } = request {
+            let feedback = init.init(callback, ());
+            match self.surfaces.find_mut(&surface) {
+                Some(surface) => surface.pending.feedbacks.push(feedback),
+                None => feedback.discarded(),
+            }
+        }
+    }
+}
+
+impl Requests<WpPresentationFeedback, ()> for Compositor {
+    fn request(
+        &mut self,
+        _: &Client,
+        _: &WpPresentationFeedback,
+        _: wp_presentation_feedback::Request,
+        (): &(),
+        _: &mut Init,
+    ) {
+    }
+}

@@ -1,0 +1,103 @@
+//! wl_seat, the data device, relative pointer and pointer constraints.
+
+use smithay::input::pointer::{CursorImageStatus, PointerHandle};
+use smithay::input::{Seat, SeatHandler, SeatState};
+use smithay::reexports::wayland_protocols::wp::pointer_constraints::zv1::server::{
+    zwp_confined_pointer_v1::ZwpConfinedPointerV1, zwp_locked_pointer_v1::ZwpLockedPointerV1,
+    zwp_pointer_constraints_v1::ZwpPointerConstraintsV1,
+};
+use smithay::reexports::wayland_protocols::wp::relative_pointer::zv1::server::{
+    zwp_relative_pointer_manager_v1::ZwpRelativePointerManagerV1,
+    zwp_relative_pointer_v1::ZwpRelativePointerV1,
+};
+use smithay::utils::{Logical, Point};
+use smithay::wayland::pointer_constraints::{
+    PointerConstraintUserData, PointerConstraintsHandler, PointerConstraintsState,
+};
+use smithay::wayland::relative_pointer::{RelativePointerManagerState, RelativePointerUserData};
+use smithay::wayland::seat::{
+    KeyboardUserData, PointerUserData, SeatGlobalData, SeatUserData, TouchUserData,
+};
+use smithay::wayland::selection::SelectionHandler;
+use smithay::wayland::selection::data_device::{
+    ClientDndGrabHandler, DataDeviceHandler, DataDeviceState, DataDeviceUserData, DataSourceUserData,
+    ServerDndGrabHandler, set_data_device_focus,
+};
+use wayland_server::protocol::{
+    wl_data_device::WlDataDevice, wl_data_device_manager::WlDataDeviceManager, wl_data_source::WlDataSource,
+    wl_keyboard::WlKeyboard, wl_pointer::WlPointer, wl_seat::WlSeat, wl_surface::WlSurface,
+    wl_touch::WlTouch,
+};
+use wayland_server::{Resource, delegate_global_dispatch};
+
+use super::guard::route;
+use crate::compositor::Compositor;
+
+delegate_global_dispatch!(Compositor: [WlSeat: SeatGlobalData<Compositor>] => SeatState<Compositor>);
+delegate_global_dispatch!(Compositor: [WlDataDeviceManager: ()] => DataDeviceState);
+delegate_global_dispatch!(Compositor: [ZwpRelativePointerManagerV1: ()] => RelativePointerManagerState);
+delegate_global_dispatch!(Compositor: [ZwpPointerConstraintsV1: ()] => PointerConstraintsState);
+route!(SeatState<Compositor> => WlSeat: SeatUserData<Compositor>, WlPointer: PointerUserData<Compositor>,
+    WlKeyboard: KeyboardUserData<Compositor>, WlTouch: TouchUserData<Compositor>);
+route!(DataDeviceState => WlDataDeviceManager: (), WlDataDevice: DataDeviceUserData, WlDataSource: DataSourceUserData);
+route!(RelativePointerManagerState => ZwpRelativePointerManagerV1: (), ZwpRelativePointerV1: RelativePointerUserData<Compositor>);
+route!(PointerConstraintsState => ZwpPointerConstraintsV1: (), ZwpConfinedPointerV1: PointerConstraintUserData<Compositor>,
+    ZwpLockedPointerV1: PointerConstraintUserData<Compositor>);
+
+impl SeatHandler for Compositor {
+    type KeyboardFocus = WlSurface;
+    type PointerFocus = WlSurface;
+    type TouchFocus = WlSurface;
+
+    fn seat_state(&mut self) -> &mut SeatState<Self> {
+        &mut self.protocols.seats
+    }
+
+    fn focus_changed(&mut self, seat: &Seat<Self>, focused: Option<&WlSurface>) {
+        set_data_device_focus(&self.display, seat, focused.and_then(Resource::client));
+    }
+
+    fn cursor_image(&mut self, _: &Seat<Self>, image: CursorImageStatus) {
+        self.overlays.cursor = image;
+        self.cursor_changed();
+    }
+}
+
+impl SelectionHandler for Compositor {
+    type SelectionUserData = ();
+}
+
+impl DataDeviceHandler for Compositor {
+    fn data_device_state(&self) -> &DataDeviceState {
+        &self.protocols.data_device
+    }
+}
+
+impl ClientDndGrabHandler for Compositor {
+    fn started(&mut self, _: Option<WlDataSource>, icon: Option<WlSurface>, _: Seat<Self>) {
+        self.overlays.drag_icon = icon.and_then(|icon| self.surfaces.id_of(&icon));
+        self.cursor_changed();
+    }
+
+    fn dropped(&mut self, _: Option<WlSurface>, _: bool, _: Seat<Self>) {
+        self.overlays.drag_icon = None;
+        self.cursor_changed();
+    }
+}
+
+impl ServerDndGrabHandler for Compositor {}
+
+impl PointerConstraintsHandler for Compositor {
+    fn new_constraint(&mut self, _: &WlSurface, _: &PointerHandle<Self>) {
+        self.update_constraint();
+    }
+
+    fn cursor_position_hint(
+        &mut self,
+        surface: &WlSurface,
+        _: &PointerHandle<Self>,
+        hint: Point<f64, Logical>,
+    ) {
+        self.input.position_hint = self.surfaces.id_of(surface).map(|id| (id, hint));
+    }
+}

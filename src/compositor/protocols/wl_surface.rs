@@ -1,0 +1,146 @@
+//! wl_compositor, wl_surface, wl_region, wl_shm and the viewporter.
+//!
+//! Smithay applies each commit at once and knows of no subsurfaces. Its state is then taken out into an `Update`,
+//! which waits in our own queue.
+
+use smithay::reexports::wayland_protocols::wp::viewporter::server::{
+    wp_viewport::WpViewport, wp_viewporter::WpViewporter,
+};
+use smithay::wayland::buffer::BufferHandler;
+use smithay::wayland::compositor::{
+    CompositorClientState, CompositorHandler, CompositorState, RegionUserData, SurfaceUserData,
+};
+use smithay::wayland::shm::{ShmBufferUserData, ShmHandler, ShmPoolUserData, ShmState};
+use smithay::wayland::viewporter::{ViewportState, ViewporterState};
+use wayland_server::backend::ClientId;
+use wayland_server::protocol::wl_buffer::WlBuffer;
+use wayland_server::protocol::wl_callback::WlCallback;
+use wayland_server::protocol::wl_compositor::WlCompositor;
+use wayland_server::protocol::wl_region::{self, WlRegion};
+use wayland_server::protocol::wl_shm::{self, WlShm};
+use wayland_server::protocol::wl_shm_pool::{self, WlShmPool};
+use wayland_server::protocol::wl_surface::{self, WlSurface};
+use wayland_server::{Client, Dispatch, Resource, delegate_global_dispatch};
+
+use super::guard::{Init, Requests, route};
+use crate::compositor::clients::ClientState;
+use crate::compositor::{Compositor, limits};
+use crate::render::clamped_rect;
+
+delegate_global_dispatch!(Compositor: [WlCompositor: ()] => CompositorState);
+delegate_global_dispatch!(Compositor: [WlShm: ()] => ShmState);
+delegate_global_dispatch!(Compositor: [WpViewporter: ()] => ViewporterState);
+route!(CompositorState => WlCompositor: (), WlCallback: ());
+route!(ShmState => WlShm: (), WlBuffer: ShmBufferUserData);
+route!(ViewporterState => WpViewporter: ());
+route!(ViewportState => WpViewport: ViewportState);
+route!(own: WlSurface: SurfaceUserData, WlRegion: RegionUserData, WlShmPool: ShmPoolUserData);
+
+impl Requests<WlSurface, SurfaceUserData> for Compositor {
+    fn request(
+        &mut self,
+        client: &Client,
+        surface: &WlSurface,
+        request: wl_surface::Request,
+        data: &SurfaceUserData,
+        init: &mut Init,
+    ) {
+        match request {
+            // Smithay would keep every rectangle. The two kinds differ only where any damage redraws the whole surface.
+            wl_surface::Request::Damage { x, y, width, height }
+            | wl_surface::Request::DamageBuffer { x, y, width, height } => {
+                if let Some(surface) = self.surfaces.find_mut(surface) {
+                    surface.pending.damage.cover(clamped_rect(x, y, width, height));
+                }
+            }
+            request => {
+                CompositorState::request(self, client, surface, request, data, &self.display.clone(), init)
+            }
+        }
+    }
+
+    fn destroyed(&mut self, surface: &WlSurface, data: &SurfaceUserData, client: ClientId) {
+        <CompositorState as Dispatch<WlSurface, _, _>>::destroyed(self, client, surface, data);
+    }
+}
+
+impl Requests<WlRegion, RegionUserData> for Compositor {
+    fn request(
+        &mut self,
+        client: &Client,
+        region: &WlRegion,
+        request: wl_region::Request,
+        data: &RegionUserData,
+        init: &mut Init,
+    ) {
+        let size = self.protocols.region_sizes.entry(region.id()).or_default();
+        *size += usize::from(!matches!(request, wl_region::Request::Destroy));
+        if limits::REGION_RECTS.admits(*size, &self.display, client) {
+            CompositorState::request(self, client, region, request, data, &self.display.clone(), init);
+        }
+    }
+
+    fn destroyed(&mut self, region: &WlRegion, _: &RegionUserData, _: ClientId) {
+        self.protocols.region_sizes.remove(&region.id());
+    }
+}
+
+impl Requests<WlShmPool, ShmPoolUserData> for Compositor {
+    fn request(
+        &mut self,
+        client: &Client,
+        pool: &WlShmPool,
+        request: wl_shm_pool::Request,
+        data: &ShmPoolUserData,
+        init: &mut Init,
+    ) {
+        match request {
+            wl_shm_pool::Request::Resize { size: ..=0 } => {
+                pool.post_error(wl_shm::Error::InvalidFd, "a pool cannot shrink")
+            }
+            // pixman reads whole pixels.
+            wl_shm_pool::Request::CreateBuffer { offset, stride, .. } if (offset | stride) % 4 != 0 => {
+                pool.post_error(wl_shm::Error::InvalidStride, "offset and stride must be multiples of 4");
+            }
+            request => ShmState::request(self, client, pool, request, data, &self.display.clone(), init),
+        }
+    }
+}
+
+impl CompositorHandler for Compositor {
+    fn compositor_state(&mut self) -> &mut CompositorState {
+        &mut self.protocols.compositor
+    }
+
+    fn client_compositor_state<'a>(&self, client: &'a Client) -> &'a CompositorClientState {
+        &ClientState::of(client).compositor
+    }
+
+    fn new_surface(&mut self, surface: &WlSurface) {
+        let Some(client) = surface.client() else { return };
+        limits::SURFACES.admits(ClientState::of(&client).usage.surfaces.raise(), &self.display, &client);
+        self.surfaces.insert(surface, client);
+    }
+
+    fn commit(&mut self, surface: &WlSurface) {
+        if let Some(id) = self.surfaces.id_of(surface) {
+            self.queue_commit(id);
+        }
+    }
+
+    fn destroyed(&mut self, surface: &WlSurface) {
+        if let Some(id) = self.surfaces.id_of(surface) {
+            self.remove_surface(id);
+        }
+    }
+}
+
+impl BufferHandler for Compositor {
+    fn buffer_destroyed(&mut self, _: &WlBuffer) {}
+}
+
+impl ShmHandler for Compositor {
+    fn shm_state(&self) -> &ShmState {
+        &self.protocols.shm
+    }
+}

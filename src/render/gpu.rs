@@ -1,0 +1,73 @@
+//! A DRM device to render on, through GBM and EGL.
+
+use std::fs::{self, File};
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use smithay::backend::allocator::gbm::GbmDevice;
+use smithay::backend::drm::{DrmDeviceFd, DrmNode, NodeType};
+use smithay::backend::egl::context::ContextPriority;
+use smithay::backend::egl::{EGLContext, EGLDevice, EGLDisplay};
+use smithay::backend::renderer::gles::GlesRenderer;
+
+pub struct Gpu {
+    pub gbm: GbmDevice<DrmDeviceFd>,
+    /// The device that clients should allocate on.
+    pub node: DrmNode,
+    /// Whether EGL draws on the CPU, as llvmpipe does.
+    pub is_software: bool,
+}
+
+impl Gpu {
+    pub fn render_nodes() -> Vec<PathBuf> {
+        let entries = fs::read_dir("/dev/dri").into_iter().flatten().flatten();
+        let named = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with("renderD"));
+        let mut paths: Vec<_> = named.map(|entry| entry.path()).collect();
+        paths.sort();
+        paths
+    }
+
+    /// Opens the render node of `preferred`, or else the first one that opens.
+    pub fn open_render_node(preferred: Option<DrmNode>) -> Option<DrmDeviceFd> {
+        let mut paths = preferred
+            .and_then(|node| node.dev_path_with_type(NodeType::Render))
+            .into_iter()
+            .chain(Self::render_nodes());
+        let file = paths.find_map(|path| File::options().read(true).write(true).open(path).ok())?;
+        Some(DrmDeviceFd::new(OwnedFd::from(file).into()))
+    }
+
+    pub(super) fn start(device: DrmDeviceFd) -> anyhow::Result<(Self, GlesRenderer)> {
+        // Smithay panics where the library is missing.
+        // SAFETY: libEGL is the system's, and Smithay loads it next in any case.
+        let loaded = !unsafe { libc::dlopen(c"libEGL.so.1".as_ptr(), libc::RTLD_LAZY) }.is_null();
+        anyhow::ensure!(loaded, "libEGL.so.1 is not installed");
+        let own_node = DrmNode::from_file(&device).context("not a DRM device")?;
+        let gbm = GbmDevice::new(device).context("GBM does not know the device")?;
+        // SAFETY: nothing else in this process makes or terminates an EGL display.
+        let display = unsafe { EGLDisplay::new(gbm.clone()) }.context("EGL does not know the device")?;
+        let egl_device = EGLDevice::device_for_display(&display).ok();
+        // A display controller without a GPU of its own renders on another device.
+        let node = (egl_device.as_ref().and_then(|device| device.try_get_render_node().ok().flatten()))
+            .or_else(|| own_node.node_with_type(NodeType::Render)?.ok())
+            .unwrap_or(own_node);
+        let context =
+            EGLContext::new_with_priority(&display, ContextPriority::High).context("no EGL context")?;
+        // SAFETY: the context was just made, so it is current on no other thread.
+        let mut gles = unsafe { GlesRenderer::new(context) }.context("GLES 2 did not start")?;
+        let is_software = is_software(&mut gles);
+        Ok((Self { gbm, node, is_software }, gles))
+    }
+}
+
+/// The EGL device does not tell: Mesa's fallback to llvmpipe keeps the hardware's node.
+fn is_software(gles: &mut GlesRenderer) -> bool {
+    use smithay::backend::renderer::gles::ffi;
+    // SAFETY: the context is current, and a name that is not null is a C string that the context owns.
+    let name = gles.with_context(|gl| unsafe {
+        let name = gl.GetString(ffi::RENDERER);
+        (!name.is_null()).then(|| std::ffi::CStr::from_ptr(name.cast()).to_string_lossy().into_owned())
+    });
+    name.ok().flatten().is_some_and(|name| name.contains("llvmpipe") || name.contains("softpipe"))
+}

@@ -1,0 +1,15 @@
+//! Draws a scene into a backend's buffers, with pixman or GLES.
+
+mod canvas;
+mod gpu;
+mod picture;
+mod region;
+mod renderer;
+mod scene;
+
+pub use canvas::Canvas;
+pub use gpu::Gpu;
+pub use picture::{Picture, Pixels, SharedPicture, View};
+pub use region::{Point, Rect, Region, Size, clamped_rect};
+pub use renderer::{Renderer, RendererChoice};
+pub use scene::{Layer, Scene};

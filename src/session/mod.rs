@@ -1,0 +1,15 @@
+//! The process around the compositor: its socket, its priority, its signals and the command that it runs.
+
+mod child;
+mod priority;
+mod screenshot;
+mod signals;
+mod socket;
+mod supervise;
+
+pub use child::Child;
+pub use priority::{Limits, request_real_time};
+use signals::Signal;
+pub use signals::Signals;
+pub use socket::Socket;
+pub use supervise::supervise;
