@@ -124,6 +124,11 @@ impl Frame {
         self.ready.unwrap_or(self.commit)
     }
 
+    /// Whether the client aimed it at a time or a vblank.
+    pub fn has_target(&self) -> bool {
+        self.target_time.is_some() || self.target_msc.is_some()
+    }
+
     /// When it was shown, if it was.
     pub fn shown(&self) -> Option<Time> {
         self.flip.filter(|_| self.outcome == Outcome::Presented)

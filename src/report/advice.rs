@@ -16,8 +16,13 @@ pub fn of(surface: &SurfaceSummary, recording: &RecordingSummary) -> Vec<String>
     }
     let causes = verdict::ranked_causes(surface).into_iter().take(2);
     let for_causes = causes.filter_map(|(cause, _)| for_cause(cause, surface, recording));
-    let general = [slow_rate(surface), deep_queue(surface), wasted_frames(surface)];
+    let general = [uneven_targets(surface), slow_rate(surface), deep_queue(surface), wasted_frames(surface)];
     for_causes.chain(general.into_iter().flatten()).take(MOST_ADVICE).collect()
+}
+
+/// Whether that many frames are more than the odd one.
+fn is_common(frames: u64, surface: &SurfaceSummary) -> bool {
+    frames * 50 > surface.counts.presented
 }
 
 fn median(surface: &SurfaceSummary, stage: Stage) -> f64 {
@@ -35,15 +40,19 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
     let budget = |stage: Stage, whose: &str| {
         let (time, refresh) = (surface.stage(stage), surface.refresh_ms);
         Some(match (time.p50, time.max) {
-            (Some(median), _) if median > refresh => format!(
-                "{whose} takes {} a frame and a refresh lasts {}: cut it, or lock to every {} refreshes, \
+            (Some(median), _)
+                if median > refresh && is_common(amounts.count, surface) && surface.counts.targeted == 0 =>
+            {
+                format!(
+                    "{whose} takes {} a frame and a refresh lasts {}: cut it, or lock to every {} refreshes, \
                  which looks smoother than an uneven rate.",
-                millis(median),
-                millis(refresh),
-                (median / refresh).ceil()
-            ),
+                    millis(median),
+                    millis(refresh),
+                    (median / refresh).ceil()
+                )
+            }
             (Some(median), Some(max)) if max - median >= amounts.p50? => format!(
-                "{whose} takes {} at the median but up to {}: look for spikes at the worst frames. \
+                "{whose} takes {} at the median but up to {}: look at the worst frames. \
                  Saving {most} there would have caught every one.",
                 millis(median),
                 millis(max)
@@ -77,8 +86,22 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
              host, or try a longer --latch-lead."
                 .to_owned(),
         ),
+        Cause::DisplayRepeat => Some(format!(
+            "Below {} fps the display repeats frames, and a new one has to wait for that: present each frame \
+             twice, or run faster.",
+            recording.lowest_refresh_hz?
+        )),
         Cause::ClockChanged | Cause::Replaced | Cause::Hidden | Cause::Unknown => None,
     }
+}
+
+fn uneven_targets(surface: &SurfaceSummary) -> Option<String> {
+    is_common(surface.counts.uneven, surface).then(|| {
+        format!(
+            "{} of the targets skipped a beat: a lower rate that the app can keep would look smoother.",
+            percent(surface.counts.uneven, surface.counts.targeted)
+        )
+    })
 }
 
 /// A steady fraction of the refresh rate, which the work forces.
@@ -86,7 +109,7 @@ fn slow_rate(surface: &SurfaceSummary) -> Option<String> {
     let hold = verdict::steady_hold(surface).filter(|&hold| hold > 1)?;
     let (app, gpu) = (median(surface, Stage::App), median(surface, Stage::Gpu));
     let room = surface.refresh_ms * f64::from(hold - 1);
-    (app + gpu > room).then(|| {
+    (app + gpu > room && !is_common(surface.counts.late, surface)).then(|| {
         let remedy = match app.max(gpu) < room {
             true => "overlap them, with another image and frame in flight,".to_owned(),
             false => format!("bring the longer under {}", millis(room)),
@@ -103,8 +126,9 @@ fn slow_rate(surface: &SurfaceSummary) -> Option<String> {
 /// Frames that are finished long before they are shown.
 fn deep_queue(surface: &SurfaceSummary) -> Option<String> {
     let (work, frame_time) = (work(surface)?, surface.frame_time_ms.p50?);
-    let idle = median(surface, Stage::Queue) + median(surface, Stage::Flip);
-    if !surface.present_mode.keeps_every_frame() || idle < surface.refresh_ms / 2.0 {
+    let idle = median(surface, Stage::Queue) + median(surface, Stage::Flip) - surface.guard_ms;
+    let struggles = is_common(surface.counts.late + surface.counts.uneven, surface);
+    if struggles || !surface.present_mode.keeps_every_frame() || idle < surface.refresh_ms / 2.0 {
         return None;
     }
     // Each image fewer takes a frame time off the wait, so long as the work still fits.

@@ -64,6 +64,7 @@ fn template() -> Value {
         late_ms: 0.0,
         cause: Cause::Unknown,
         amount_ms: 0.0,
+        gap_ms: None,
     };
     let surface = SurfaceSummary {
         title: Some(String::new()),

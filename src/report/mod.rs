@@ -13,6 +13,8 @@ mod story;
 mod summariser;
 mod summary;
 mod tally;
+#[cfg(test)]
+mod tests;
 mod text;
 mod verdict;
 pub mod words;

@@ -79,6 +79,7 @@ fn time(span: Span) -> String {
 fn outcome(frame: &Frame, judgement: &Judgement) -> String {
     let off = time(judgement.delay.abs());
     let what = match judgement.verdict {
+        Verdict::OnTarget if judgement.uneven => "It hit its target, which was out of rhythm".to_owned(),
         Verdict::OnTarget => "It hit its target".to_owned(),
         Verdict::Early => format!("It was shown {off} before its target"),
         Verdict::MissedTarget => format!("It missed its target by {off}"),
@@ -107,7 +108,6 @@ fn events(frame: &Frame, judgement: &Judgement) -> String {
     let vblank =
         |msc: Option<crate::timing::Msc>| msc.map(|msc| format!(" (vblank {msc})")).unwrap_or_default();
     let missed = judgement.due.filter(|_| judgement.delay != Span::ZERO);
-    let deadline = judgement.due.or(frame.shown()).zip(frame.lead).map(|(due, lead)| due - lead);
     let (due, shown) =
         (format!("-- it was due{}", vblank(frame.target_msc)), format!("SHOWN{}", vblank(frame.msc)));
     let mut events: Vec<_> = [
@@ -118,7 +118,7 @@ fn events(frame: &Frame, judgement: &Judgement) -> String {
         (Some(frame.commit), "the commit reached the compositor"),
         (frame.ready, "its buffer was ready"),
         (frame.target_time, "-- the time that the app asked for"),
-        (deadline, "-- the deadline to be ready"),
+        (judgement.deadline, "-- the deadline to be ready"),
         (frame.latch_due, "-- the compositor meant to latch it"),
         (frame.latch, "the compositor latched it"),
         (frame.composed, "it had been composed"),

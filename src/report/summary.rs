@@ -52,6 +52,9 @@ pub struct SurfaceSummary {
     pub counts: Counts,
     pub fps: Option<f64>,
     pub refresh_ms: f64,
+    /// How long before a vblank the display needed a flip, at the end.
+    #[serde(skip)]
+    pub guard_ms: f64,
     pub latency_ms: Stats,
     pub frame_time_ms: Stats,
     /// Without its sign.
@@ -95,6 +98,8 @@ counts! {
     late,
     missed_target,
     stuttered,
+    /// Frames that hit a target which was out of step with those before.
+    uneven,
     /// Frames before which the app had stopped drawing.
     pauses,
     torn,
@@ -120,6 +125,8 @@ pub struct WorstFrame {
     pub late_ms: f64,
     pub cause: Cause,
     pub amount_ms: f64,
+    /// How long the frame before it stayed on screen.
+    pub gap_ms: Option<f64>,
 }
 
 impl Summary {

@@ -25,6 +25,7 @@ pub struct Tally {
     surface: Surface,
     mode: PresentMode,
     period: Period,
+    guard: Span,
     latency: Distribution,
     frame_time: Distribution,
     animation_error: Distribution,
@@ -69,6 +70,8 @@ impl Tally {
         }
         let Some(flip) = frame.shown() else { return };
 
+        self.counts.uneven += u64::from(judgement.uneven);
+        self.guard = frame.guard.unwrap_or_default();
         self.latency.add(flip - frame.start());
         for stage in Stage::ALL {
             if let Some(span) = stage.span(frame) {
@@ -99,6 +102,7 @@ impl Tally {
                 late_ms: judgement.delay.as_millis_f64(),
                 cause: miss.cause,
                 amount_ms: miss.amount.as_millis_f64(),
+                gap_ms: judgement.interval.map(Span::as_millis_f64),
             });
         }
     }
@@ -124,8 +128,12 @@ impl Tally {
     }
 
     fn rank(&mut self, frame: WorstFrame) {
-        // Whole milliseconds, so that jitter in the period does not decide between equally late frames.
-        let badness = |frame: &WorstFrame| (frame.late_ms.abs().round(), frame.cause != Cause::Queued);
+        // Lateness counts as far as it left a gap that shows. It is rounded, so that jitter in the period
+        // does not decide between equally late frames.
+        let badness = |frame: &WorstFrame| {
+            let (late, gap) = (frame.late_ms.abs().round(), frame.gap_ms.unwrap_or_default().round());
+            (late.min(gap), gap > late, late)
+        };
         let at = self.worst.partition_point(|other| badness(other) >= badness(&frame));
         if at < WORST_KEPT {
             self.worst.insert(at, frame);
@@ -164,6 +172,7 @@ impl Tally {
             counts: self.counts,
             fps: frame_time_ms.mean.filter(|&mean| mean > 0.0).map(|mean| (1e6 / mean).round() / 1e3),
             refresh_ms: self.period.span().as_millis_f64(),
+            guard_ms: self.guard.as_millis_f64(),
             latency_ms: self.latency.stats(),
             frame_time_ms,
             animation_error_ms: self.animation_error.stats(),

@@ -57,9 +57,10 @@ impl fmt::Display for RecordingSummary {
                 write!(f, "; {}", plural(number, noun))?;
             }
         }
-        let settings: Vec<_> = self.settings.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let setting = |(name, value)| words::shorten(&format!("{name}={value}"), 80);
+        let settings: Vec<_> = self.settings.iter().map(setting).collect();
         if !settings.is_empty() {
-            write!(f, "; {}", inert(&words::shorten(&settings.join(" "), 240)))?;
+            write!(f, "; {}", inert(&words::shorten(&settings.join(" "), 400)))?;
         }
         Ok(())
     }
@@ -153,7 +154,11 @@ fn hits(surface: &SurfaceSummary) -> String {
         let [hit, aimed, late, early] =
             [counts.on_target, counts.targeted, counts.missed_target, counts.early].map(count);
         let share = percent(counts.on_target, counts.targeted);
-        format!("{hit} of {aimed} on target ({share}), {late} late, {early} early")
+        let uneven = (counts.uneven > 0).then(|| format!(", {} aimed out of rhythm", count(counts.uneven)));
+        format!(
+            "{hit} of {aimed} on target ({share}), {late} late, {early} early{}",
+            uneven.unwrap_or_default()
+        )
     });
     let free = (untargeted > 0 || aimed.is_none())
         .then(|| format!("{} without a target, {} of them late", count(untargeted), count(counts.stuttered)));

@@ -4,12 +4,17 @@ use super::SurfaceSummary;
 use super::words::{count, percent, plural};
 use crate::record::judge::Cause;
 
-/// The causes of late and early frames, the commonest first.
+/// The causes of late and early frames, the commonest first. A miss makes the few frames behind it late
+/// too, so `queued` leads only if other misses do not account for it.
 pub fn ranked_causes(surface: &SurfaceSummary) -> Vec<(Cause, u64)> {
     let causes = surface.causes.iter().map(|(&cause, &count)| (cause, count));
     let mut causes: Vec<_> =
         causes.filter(|(cause, _)| !matches!(cause, Cause::Replaced | Cause::Hidden)).collect();
-    causes.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
+    let others: u64 =
+        causes.iter().filter(|(cause, _)| *cause != Cause::Queued).map(|(_, count)| count).sum();
+    let follows =
+        |cause, count| cause == Cause::Queued && count <= others * u64::from(surface.queue_depth.max + 1);
+    causes.sort_by_key(|&(cause, count)| (follows(cause, count), std::cmp::Reverse(count)));
     causes
 }
 
@@ -26,6 +31,10 @@ pub fn of(surface: &SurfaceSummary) -> String {
         return format!("Nothing was shown: {} discarded.", plural(counts.discarded, "frame"));
     }
     let (off, how) = match (counts.late, counts.early) {
+        (0, 0) if counts.uneven > 0 => {
+            let uneven = plural(counts.uneven, "target");
+            return format!("On time but uneven: {shown} shown, none late, yet {uneven} broke the rhythm.");
+        }
         (0, 0) if counts.on_target == counts.presented => {
             return format!("On time: {shown} shown, all on target.");
         }
@@ -37,10 +46,10 @@ pub fn of(surface: &SurfaceSummary) -> String {
     let share = percent(off, counts.presented);
     let verb = if off == 1 { "was" } else { "were" };
     let why = match ranked_causes(surface)[..] {
-        [(Cause::Unknown, _), ..] | [] => ", and the evidence does not say why".to_owned(),
+        [] => String::new(),
         [(cause, _)] => format!(": {}", cause.describe()),
         [(cause, times), ..] if times * 2 > off => format!("; mostly, {}", cause.describe()),
-        [(cause, _), ..] => format!("; most often, {}", cause.describe()),
+        [(cause, _), ..] => format!("; above all, {}", cause.describe()),
     };
     format!("{} of {shown} ({share}) {verb} {how}{why}.", count(off))
 }

@@ -1,117 +1,103 @@
 //! Why a frame was shown after it was due.
 
-use super::habits::Habits;
-use super::{Cause, Miss, Shown};
+use super::case::Case;
+use super::output::NOISE;
+use super::{Cause, Miss};
 use crate::record::Frame;
 use crate::timing::{Span, Time};
 
-/// One event this soon after another was probably waiting for it.
-const PROMPT: Span = Span::from_millis(1);
-
-/// A shown frame with the evidence around it.
-pub struct Case<'a> {
-    pub frame: &'a Frame,
-    pub flip: Time,
-    pub previous: Option<&'a Shown>,
-    pub replaced_ready: Option<Time>,
-    pub habits: &'a Habits,
-    /// Whether it was shown at a vblank of a fixed rate.
-    pub on_grid: bool,
-    pub clock_changed: bool,
-    pub late_flip: Option<LateFlip>,
-}
-
-/// The output's last flip that came late. While it was pending, no surface could have another.
-#[derive(Clone, Copy)]
-pub struct LateFlip {
-    latch: Time,
-    flip: Time,
-    miss: Miss,
-}
-
-impl LateFlip {
-    pub fn of(case: &Case, miss: Option<Miss>) -> Option<Self> {
-        let miss = miss.filter(|miss| miss.cause.is_system())?;
-        Some(Self { latch: case.frame.latch?, flip: case.flip, miss })
-    }
-}
-
 impl Case<'_> {
-    pub fn period(&self) -> Span {
-        self.frame.period.span().max(Span::from_nanos(1))
-    }
-
-    fn deadline(&self, due: Time) -> Time {
-        due - self.frame.lead.unwrap_or_default()
-    }
-
     pub fn blame(&self, due: Time) -> Miss {
         let (frame, delay) = (self.frame, self.flip - due);
-        if self.clock_changed {
+        if self.clock_changed() {
             return Cause::ClockChanged.by(delay);
         }
+        // Without a target, the frame that should have been shown then may since have been replaced.
+        let untargeted = |replaced: &&Frame| !replaced.has_target() && !frame.has_target();
+        let candidate = self.replaced.filter(untargeted).unwrap_or(frame);
+        if candidate.index != frame.index && candidate.finished() <= self.deadline(due) {
+            return self.blame_system(candidate, due);
+        }
         let Some(earliest) = self.earliest() else { return Cause::Unknown.by(delay) };
-        let earliest = match self.replaced_ready {
-            Some(ready) if ready <= self.deadline(due) => due,
-            _ => earliest.clamp(due, self.flip.max(due)),
-        };
+        let earliest = earliest.min(self.flip).max(due);
         // Where both sides added delay, the one that added more is named.
         let (before, after) = (earliest - due, self.flip - earliest);
-        if after > self.tolerance() && after >= before || before <= Span::ZERO {
-            return self.blame_system(earliest);
+        if after > self.tolerance() && after + self.tolerance() > before || before <= Span::ZERO {
+            return self.blame_system(frame, earliest);
         }
-        let has_target = frame.target_time.is_some() || frame.target_msc.is_some();
+        if let Some(miss) = self.held_by_feedback(candidate, due) {
+            return miss;
+        }
         let began = match frame.present {
             Some(_) => Some(frame.start()),
             // Without the layer, all that is known is that it began after the frame before.
             None => self.previous.map(|previous| previous.frame.commit),
         };
-        if let Some(began) = began.filter(|&began| has_target && due < began) {
+        if let Some(began) = began.filter(|&began| frame.has_target() && due < began) {
             return Cause::TargetPassed.by(began - due);
         }
-        if self.previous.is_some_and(|previous| previous.flip + self.period() + self.tolerance() > earliest) {
+        let free = self.previous.filter(|_| !frame.torn).map(|previous| previous.flip + self.period());
+        if free.is_some_and(|free| free + self.tolerance() > earliest) {
             return Cause::Queued.by(before);
         }
-        self.blame_client(due)
+        self.blame_client(candidate, due)
     }
 
-    /// The frame was ready in time for `due`.
-    fn blame_system(&self, due: Time) -> Miss {
-        let (frame, delay) = (self.frame, self.flip - due);
-        let (Some(latch), Some(submit)) = (frame.latch, frame.submit) else {
+    /// `candidate`, which is this frame or one that it replaced, was ready in time for `due`. The step of
+    /// the compositor that overran by most is named.
+    fn blame_system(&self, candidate: &Frame, due: Time) -> Miss {
+        let (tried, delay) =
+            (if candidate.latch.is_some() { candidate } else { self.frame }, self.flip - due);
+        let (Some(latch), Some(composed)) = (tried.latch, tried.composed) else {
             return Cause::Unknown.by(delay);
         };
-        let (deadline, needed) = (self.deadline(due), due - frame.guard.unwrap_or_default());
-        if let Some(late) = self.late_flip.filter(|late| late.latch < latch && late.flip > deadline) {
-            return late.miss;
+        let needed = due - tried.guard.unwrap_or_default();
+        let pending = self.last_flip.filter(|last| last.time > needed - self.usual_cost());
+        if let Some(fault) = pending.and_then(|last| last.fault) {
+            return fault;
         }
-        if let Some(previous) = self.previous.filter(|previous| previous.frame.answered > needed) {
-            return Cause::FeedbackLate.by(previous.frame.answered - previous.flip);
-        }
-        if submit <= needed {
-            return Cause::FlipLate.by(delay);
-        }
-        let composed = frame.composed.unwrap_or(submit);
+        let meant = tried.latch_due.unwrap_or(latch).min(self.deadline(due).max(candidate.finished()));
+        let news = self.last_flip.filter(|last| last.answered >= meant);
         let overruns = [
-            (latch - deadline, Cause::WakeLate),
-            (composed - latch - (needed - deadline), Cause::ComposeLate),
-            // The driver took its time over the commit.
-            (submit - composed - (needed - deadline), Cause::FlipLate),
+            (news.map_or(Span::ZERO, |last| last.answered - last.time), Cause::FeedbackLate),
+            (latch - news.map_or(meant, |last| last.answered), Cause::WakeLate),
+            (composed - latch - self.output.usual_composing(), Cause::ComposeLate),
         ];
-        match overruns.into_iter().max() {
-            Some((overrun, Cause::FlipLate)) if overrun > Span::ZERO => Cause::FlipLate.by(delay),
-            Some((overrun, cause)) if overrun > Span::ZERO => cause.by(overrun),
-            _ => Cause::ComposeLate.by(submit - needed),
+        let (overrun, cause) = overruns.into_iter().max().unwrap_or((Span::ZERO, Cause::Unknown));
+        let slack = if self.on_grid() { Span::ZERO } else { NOISE };
+        if composed <= needed + slack {
+            if self.met_repeat() { Cause::DisplayRepeat } else { Cause::FlipLate }.by(delay)
+        } else if overrun * 2 >= composed - needed {
+            cause.by(overrun)
+        } else if composed - latch >= composed - needed {
+            // Nothing was unusual: composing simply takes longer than it was given.
+            Cause::ComposeLate.by(composed - needed)
+        } else {
+            Cause::Unknown.by(delay)
         }
+    }
+
+    /// The app could begin only once it had heard of the frame before, and heard too late.
+    fn held_by_feedback(&self, frame: &Frame, due: Time) -> Option<Miss> {
+        let previous = self.previous?;
+        let (heard, overshoot) = (previous.frame.answered, frame.finished() - self.deadline(due));
+        let lateness = heard - previous.flip;
+        let decisive = lateness >= NOISE && (lateness >= overshoot || heard > due - self.usual_cost());
+        (decisive && frame.start() >= heard).then(|| Cause::FeedbackLate.by(lateness))
     }
 
     /// The frame was not ready in time for `due`. A late present can leave normal GPU work to cross the
     /// deadline, so the part that took longer than it usually does is named, not the part that crossed.
-    fn blame_client(&self, due: Time) -> Miss {
-        let (frame, habits) = (self.frame, self.habits);
-        let overshoot = frame.finished() - self.deadline(due);
+    fn blame_client(&self, frame: &Frame, due: Time) -> Miss {
+        let (habits, deadline) = (self.habits, self.deadline(due));
+        let overshoot = frame.finished() - deadline;
         if overshoot <= Span::ZERO {
             return Cause::Unknown.by(self.flip - due);
+        }
+        if let Some(last) = self.last_flip.filter(|last| last.could_hide(frame.finished(), overshoot))
+            && frame.present.is_none_or(|present| present <= due - self.usual_cost())
+        {
+            return last.fault.unwrap_or(Cause::Unknown.by(self.flip - due));
         }
         let (app, gpu) = (frame.presented() - frame.start(), frame.finished() - frame.presented());
         let (app_excess, gpu_excess) = (habits.app.excess(app), habits.gpu.excess(gpu));
@@ -120,11 +106,11 @@ impl Case<'_> {
         let longer = |app: Span, gpu: Span| if gpu > app { Cause::GpuLate } else { Cause::AppLate };
 
         if excess < overshoot && late_start > excess.max(overshoot / 2) {
-            return self.blame_start(due, overshoot);
+            return self.blame_start(frame, due, overshoot).unwrap_or(Cause::AppLate.by(overshoot));
         }
-        let cause = if excess >= overshoot / 2 {
+        let cause = if excess >= (overshoot / 2).max(NOISE / 4) {
             longer(app_excess, gpu_excess)
-        } else if frame.presented() > self.deadline(due) {
+        } else if frame.presented() > deadline {
             Cause::AppLate
         } else {
             longer(app, gpu)
@@ -132,26 +118,25 @@ impl Case<'_> {
         cause.by(overshoot)
     }
 
-    /// The frame took no longer than usual, but began late.
-    fn blame_start(&self, due: Time, overshoot: Span) -> Miss {
-        let (frame, start) = (self.frame, self.frame.start());
-        let Some(previous) = self.previous else { return Cause::AppLate.by(overshoot) };
-        let feedback_delay = previous.frame.answered - previous.flip;
-        if start >= previous.frame.answered && feedback_delay >= overshoot.max(PROMPT) {
-            return Cause::FeedbackLate.by(feedback_delay);
-        }
-        if let Some(late) = self.late_flip.filter(|late| late.flip > previous.flip && start >= late.flip)
-            && late.flip + self.tolerance() > due
-        {
-            return late.miss;
+    /// The frame took no longer than usual, but began late. Says what held it up, if anything did.
+    fn blame_start(&self, frame: &Frame, due: Time, overshoot: Span) -> Option<Miss> {
+        let (start, previous) = (frame.start(), self.previous?);
+        // A stalled compositor neither sends frame callbacks nor reads commits.
+        let stall =
+            self.last_flip.filter(|last| last.time > previous.flip && last.time + self.tolerance() > due);
+        if let Some(fault) = stall.filter(|last| start >= last.latch).and_then(|last| last.fault) {
+            return Some(fault);
         }
         let blocked = frame.acquire.zip(frame.acquire_begin).map_or(Span::ZERO, |(end, begin)| end - begin);
-        if previous.delay >= overshoot && (start >= previous.flip || blocked >= overshoot) {
-            return Cause::Queued.by(self.flip - due);
+        if frame.has_target()
+            && previous.delay >= overshoot
+            && (start >= previous.flip || blocked >= overshoot)
+        {
+            return Some(Cause::Queued.by(self.flip - due));
         }
-        let gpu_bound = previous.frame.finished() + PROMPT > start
-            && previous.frame.finished() - previous.frame.presented()
-                > previous.frame.presented() - previous.frame.start();
-        if gpu_bound { Cause::GpuLate } else { Cause::AppLate }.by(overshoot)
+        let earlier = &previous.frame;
+        let gpu_bound = earlier.finished() + NOISE > start
+            && earlier.finished() - earlier.presented() > earlier.presented() - earlier.start();
+        gpu_bound.then(|| Cause::GpuLate.by(overshoot))
     }
 }

@@ -13,6 +13,7 @@ pub enum Cause {
     ComposeLate,
     FlipLate,
     FeedbackLate,
+    DisplayRepeat,
     Replaced,
     Hidden,
     ClockChanged,
@@ -28,7 +29,7 @@ pub struct Miss {
 
 impl Cause {
     /// In the order of the discriminants, so that a cause can index an array.
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::AppLate,
         Self::GpuLate,
         Self::Queued,
@@ -37,6 +38,7 @@ impl Cause {
         Self::ComposeLate,
         Self::FlipLate,
         Self::FeedbackLate,
+        Self::DisplayRepeat,
         Self::Replaced,
         Self::Hidden,
         Self::ClockChanged,
@@ -62,12 +64,17 @@ impl Cause {
         match self {
             Self::AppLate => ("app_late", "the app presented late", "past the deadline"),
             Self::GpuLate => ("gpu_late", "the app's GPU work finished late", "past the deadline"),
-            Self::Queued => ("queued", "it queued behind earlier frames", "of waiting"),
-            Self::TargetPassed => ("target_passed", "its target had already passed", "before it began"),
+            Self::Queued => ("queued", "earlier frames were still queued", "of waiting"),
+            Self::TargetPassed => {
+                ("target_passed", "the target had already passed", "before the frame began")
+            }
             Self::WakeLate => ("wake_late", "the compositor woke late", "after it meant to"),
-            Self::ComposeLate => ("compose_late", "the compositor composed late", "over its budget"),
-            Self::FlipLate => ("flip_late", "the display flipped late", "after the vblank"),
+            Self::ComposeLate => ("compose_late", "the compositor composed late", "too long"),
+            Self::FlipLate => ("flip_late", "the display flipped late", "after it should have"),
             Self::FeedbackLate => ("feedback_late", "feedback on the flip before came late", "after it"),
+            Self::DisplayRepeat => {
+                ("display_repeat", "the display was repeating the old frame", "of waiting")
+            }
             Self::Replaced => ("replaced", "a newer frame replaced it", "after its commit"),
             Self::Hidden => ("hidden", "its surface was hidden", "after its commit"),
             Self::ClockChanged => ("clock_changed", "the display's clock changed", "off"),

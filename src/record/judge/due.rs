@@ -2,11 +2,10 @@
 //! with the frames before it.
 
 use super::Verdict;
-use super::blame::Case;
-use crate::timing::{Msc, Span, Time};
+use super::case::Case;
+use super::output::NOISE;
+use crate::timing::{Span, Time};
 
-/// Off the vblank grid nothing rounds a time, so this much lateness still counts as on time.
-const TOLERANCE: Span = Span::from_millis(1);
 /// An app that is idle for this long has stopped drawing rather than stuttered.
 const PAUSE: Span = Span::from_millis(250);
 /// The same for a client that gives no sign of running a frame loop, such as a desktop app.
@@ -22,7 +21,7 @@ impl Case<'_> {
         if let Some(due) = self.against_target() {
             return due;
         }
-        let possible = self.earliest().filter(|&earliest| self.flip - earliest > self.tolerance());
+        let possible = self.earliest().filter(|&earliest| self.flip - earliest > self.noticeable());
         let paused = self.follows_pause();
         let time = if paused { possible } else { self.rhythm_due().into_iter().chain(possible).min() };
         let verdict = match time {
@@ -33,12 +32,10 @@ impl Case<'_> {
         Due { verdict, time }
     }
 
-    pub fn tolerance(&self) -> Span {
-        if self.on_grid { self.period() / 2 } else { TOLERANCE }
-    }
-
-    pub fn time_of(&self, msc: Msc) -> Option<Time> {
-        Some(self.flip + self.frame.period.times(msc - self.frame.msc?))
+    /// Off the grid every delay shows in the flip time, but only a long one is a stutter, and the wait for
+    /// a repeat is part of running below the variable range.
+    fn noticeable(&self) -> Span {
+        if self.met_repeat() { self.period() + NOISE } else { self.period() / 2 }
     }
 
     fn against_target(&self) -> Option<Due> {
@@ -46,7 +43,7 @@ impl Case<'_> {
         let (time, early, late) = match (frame.target_msc.zip(frame.msc), frame.target_time) {
             (Some((target, msc)), _) => (self.time_of(target)?, msc < target, msc > target),
             (None, Some(time)) => {
-                let late_after = if self.on_grid { self.period() } else { TOLERANCE };
+                let late_after = if self.on_grid() { self.period() } else { self.usual_cost() + NOISE };
                 (time, time - self.flip > self.tolerance(), self.flip - time > late_after)
             }
             (None, None) => return None,
@@ -59,32 +56,23 @@ impl Case<'_> {
         Some(Due { verdict, time: Some(time) })
     }
 
-    /// The first time at which it could have been shown, had the compositor and the display been prompt.
-    pub fn earliest(&self) -> Option<Time> {
-        if self.on_grid {
-            return self.time_of(self.frame.earliest_msc?);
-        }
-        let ready = self.frame.finished() + self.frame.lead?;
-        let free = self.previous.filter(|_| !self.frame.torn).map(|previous| previous.flip + self.period());
-        Some(ready.max(free.unwrap_or(ready)))
-    }
-
-    /// The interval that the app brought about, without what the compositor or the display added.
-    pub fn own_interval(&self) -> Option<Span> {
-        let shown = self.earliest().filter(|_| self.frame.target_msc.is_none()).unwrap_or(self.flip);
-        Some(shown.min(self.flip) - self.previous?.flip)
+    /// Whether the app aimed the frame out of step with those before it, other than to recover from a miss.
+    pub fn breaks_rhythm(&self) -> bool {
+        self.previous.is_some_and(|previous| previous.delay == Span::ZERO)
+            && self.rhythm_due().is_some()
+            && !self.follows_pause()
     }
 
     /// When the app's rhythm called for the frame, if it came later than that.
     fn rhythm_due(&self) -> Option<Time> {
         let (previous, period) = (self.previous?.flip, self.period());
         let interval = self.flip - previous;
-        if self.on_grid && interval < period * 3 / 2 {
+        if self.on_grid() && interval < period * 3 / 2 {
             return None;
         }
         let usual = self.habits.rhythm.usual(period)?;
-        if !self.on_grid {
-            return (interval - usual > usual.max(period) / 2).then_some(previous + usual);
+        if !self.on_grid() {
+            return (interval - usual > self.noticeable().max(usual / 2)).then_some(previous + usual);
         }
         // A rate between two whole multiples has to use the longer one too, as in 2, 3. A mix of 1 and 2
         // is no such cadence: the frame time doubles, and everyone sees it.
@@ -97,7 +85,8 @@ impl Case<'_> {
     fn follows_pause(&self) -> bool {
         let (frame, Some(previous)) = (self.frame, self.previous) else { return false };
         let began = frame.acquire_begin.unwrap_or(frame.start()).min(frame.start());
-        let idle = self.replaced_ready.unwrap_or(began).min(began) - previous.frame.answered;
+        let idle =
+            self.replaced.map_or(began, |replaced| replaced.commit.min(began)) - previous.frame.answered;
         let in_a_loop = frame.present.is_some() || frame.mode.keeps_every_frame();
         let pause = if in_a_loop { PAUSE } else { DESKTOP_PAUSE };
         idle > pause && idle > self.habits.rhythm.usual(self.period()).unwrap_or_default() * 2

@@ -25,7 +25,7 @@ impl Recent {
 
     pub fn median(&self) -> Option<Span> {
         let (mut values, count) = (self.values, self.held().len());
-        (count > 0).then(|| *values[..count].select_nth_unstable((count - 1) / 2).1)
+        (count > 0).then(|| *values[..count].select_nth_unstable(count / 2).1)
     }
 
     /// How far `value` lies above the median.

@@ -1,17 +1,24 @@
 //! Decides, frame by frame, whether each was on time and if not, why. It never looks at a `Fault` entry.
 
 mod blame;
+mod case;
 mod cause;
 mod due;
 mod habits;
+mod output;
+#[cfg(test)]
+pub mod script;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 
 pub use cause::{Cause, Miss};
 
-use self::blame::{Case, LateFlip};
+use self::case::{Case, Previous};
 use self::due::Due;
 use self::habits::Habits;
+use self::output::Output;
 use super::{Entry, Frame, Header, Outcome};
 use crate::timing::{Span, Time};
 
@@ -64,8 +71,12 @@ impl Verdict {
 pub struct Judgement {
     pub verdict: Verdict,
     pub miss: Option<Miss>,
+    /// It hit its target, but the target itself made a stutter.
+    pub uneven: bool,
     /// When it should have been shown, if it had a target or missed.
     pub due: Option<Time>,
+    /// If it was late, when it had to be ready.
+    pub deadline: Option<Time>,
     /// How long after `due` it was shown.
     pub delay: Span,
     /// The time since the surface's previous flip.
@@ -76,49 +87,34 @@ pub struct Judgement {
     pub animation_error: Option<Span>,
 }
 
-/// A frame that was shown.
-#[derive(Clone, Copy)]
-struct Shown {
-    frame: Frame,
-    flip: Time,
-    delay: Span,
-}
-
 /// What is remembered about a surface.
 #[derive(Default)]
 struct Track {
     next_index: u64,
     last_present: Option<Time>,
-    previous: Option<Shown>,
-    /// When the first frame that has been replaced since `previous` could have been taken.
-    replaced_ready: Option<Time>,
+    previous: Option<Previous>,
+    replaced: Option<Frame>,
     habits: Habits,
 }
 
 /// Follows a recording's entries, in order.
 pub struct Judge {
-    variable: bool,
-    clock_change: Option<Time>,
-    late_flip: Option<LateFlip>,
+    output: Output,
     tracks: BTreeMap<u64, Box<Track>>,
 }
 
 impl Judge {
     pub fn new(header: &Header) -> Self {
-        let variable = header.mode.refresh.is_variable();
-        Self { variable, clock_change: None, late_flip: None, tracks: BTreeMap::new() }
+        let mut output = Output::default();
+        output.change(header.mode.refresh, None);
+        Self { output, tracks: BTreeMap::new() }
     }
 
     /// Takes the next entry, and judges it if it is a frame.
     pub fn push(&mut self, entry: &Entry) -> Option<Judgement> {
         match entry {
             Entry::Frame(frame) => return Some(self.frame(frame)),
-            Entry::Mode(change) => {
-                self.variable = change.mode.refresh.is_variable();
-                self.clock_change = Some(change.time);
-                self.late_flip = None;
-            }
-            Entry::Loss(_) => self.tracks.clear(),
+            Entry::Mode(change) => self.output.change(change.mode.refresh, Some(change.time)),
             _ => {}
         }
         None
@@ -137,65 +133,71 @@ impl Judge {
         track.next_index = frame.index.wrapping_add(1);
         let present_interval =
             track.last_present.replace(frame.presented()).map(|last| frame.presented() - last);
-        let Some(flip) = frame.shown() else {
-            return Judgement { present_interval, ..track.discard(frame) };
+        let judgement = match frame.shown() {
+            Some(flip) => track.show(frame, flip, &mut self.output),
+            None => track.discard(frame),
         };
-
-        let since =
-            track.previous.map_or(frame.start(), |previous| previous.frame.latch.unwrap_or(previous.flip));
-        let case = Case {
-            frame,
-            flip,
-            previous: track.previous.as_ref(),
-            replaced_ready: track.replaced_ready,
-            habits: &track.habits,
-            on_grid: !self.variable && !frame.torn,
-            clock_changed: self.clock_change.is_some_and(|time| time >= since.min(frame.start())),
-            late_flip: self.late_flip,
-        };
-        let Due { verdict, time: due } = case.due();
-        let delay = due.map_or(Span::ZERO, |due| flip - due);
-        let miss = match (verdict, due) {
-            (Verdict::MissedTarget | Verdict::Stuttered, Some(due)) => Some(case.blame(due)),
-            (Verdict::Early, _) if case.clock_changed => Some(Cause::ClockChanged.by(-delay)),
-            (Verdict::Early, _) => Some(Cause::Unknown.by(-delay)),
-            _ => None,
-        };
-        let interval = case.previous.map(|previous| flip - previous.flip);
-        let animation_error = case
-            .previous
-            .filter(|_| verdict != Verdict::AfterPause)
-            .and_then(|previous| Some(animation_step(&previous.frame, frame)? - (flip - previous.flip)));
-        let (own_interval, clock_changed) = (case.own_interval(), case.clock_changed);
-        self.late_flip = LateFlip::of(&case, miss).or(self.late_flip);
-
-        match own_interval {
-            Some(interval) if verdict != Verdict::AfterPause && !clock_changed => {
-                track.habits.rhythm.push(interval);
-            }
-            _ => track.habits.rhythm = Default::default(),
-        }
-        track.habits.head_start.push(due.unwrap_or(flip) - frame.start());
-        track.habits.app.push(frame.presented() - frame.start());
-        track.habits.gpu.push(frame.finished() - frame.presented());
-        track.previous =
-            Some(Shown { frame: *frame, flip, delay: if miss.is_some() { delay } else { Span::ZERO } });
-        track.replaced_ready = None;
-        Judgement { verdict, miss, due, delay, interval, present_interval, animation_error }
+        Judgement { present_interval, ..judgement }
     }
 }
 
 impl Track {
+    fn show(&mut self, frame: &Frame, flip: Time, output: &mut Output) -> Judgement {
+        let (previous, replaced) = (self.previous.as_ref(), self.replaced.as_ref());
+        let last_flip = output.flip_before(flip);
+        let case = Case { frame, flip, previous, replaced, habits: &self.habits, output, last_flip };
+        let Due { verdict, time: due } = case.due();
+        let delay = due.map_or(Span::ZERO, |due| flip - due);
+        let miss = match (verdict, due) {
+            (Verdict::MissedTarget | Verdict::Stuttered, Some(due)) => Some(case.blame(due)),
+            (Verdict::Early, _) if case.clock_changed() => Some(Cause::ClockChanged.by(-delay)),
+            (Verdict::Early, _) => Some(Cause::Unknown.by(-delay)),
+            _ => None,
+        };
+        let deadline = due.filter(|_| miss.is_some() && delay > Span::ZERO).map(|due| case.deadline(due));
+        let uneven = verdict == Verdict::OnTarget && case.breaks_rhythm();
+        let interval = previous.map(|previous| flip - previous.flip);
+        let step = previous
+            .filter(|_| verdict != Verdict::AfterPause)
+            .and_then(|it| animation_step(&it.frame, frame));
+        let animation_error = step.zip(interval).map(|(step, interval)| step - interval);
+
+        // What the system added to an interval is not part of the app's rhythm.
+        let added = if miss.is_some_and(|miss| miss.cause.is_system()) { delay } else { Span::ZERO };
+        match interval.filter(|_| verdict != Verdict::AfterPause && !case.clock_changed()) {
+            Some(interval) => self.habits.rhythm.push(interval - added),
+            None => self.habits.rhythm = Default::default(),
+        }
+        self.habits.head_start.push(due.unwrap_or(flip) - frame.start());
+        self.habits.app.push(frame.presented() - frame.start());
+        self.habits.gpu.push(frame.finished() - frame.presented());
+        self.previous = Some(Previous { frame: *frame, flip, delay: miss.map_or(Span::ZERO, |_| delay) });
+        self.replaced = None;
+        output.note(frame, flip, miss);
+        Judgement {
+            verdict,
+            miss,
+            uneven,
+            due,
+            deadline,
+            delay,
+            interval,
+            present_interval: None,
+            animation_error,
+        }
+    }
+
     fn discard(&mut self, frame: &Frame) -> Judgement {
         let cause = match frame.outcome {
             Outcome::Replaced => {
-                if frame.target_time.is_none() && frame.target_msc.is_none() {
-                    self.replaced_ready = self.replaced_ready.or(frame.ready);
+                let closer = self.replaced.is_none_or(|first| first.latch.is_none() && frame.latch.is_some());
+                if closer && frame.ready.is_some() {
+                    self.replaced = Some(*frame);
                 }
                 Some(Cause::Replaced)
             }
             Outcome::Hidden => {
-                (self.previous, self.replaced_ready) = (None, None);
+                (self.previous, self.replaced) = (None, None);
                 Some(Cause::Hidden)
             }
             // Every app that exits leaves a frame or two in the queue.

@@ -32,7 +32,7 @@
  * @property {{name: string, text: string, measure: string}[]} causes
  */
 /** @typedef {Float32Array | Float64Array} Column */
-/** @typedef {'acquireBegin'|'acquire'|'start'|'present'|'ready'|'latch'|'submit'|'flip'|'answered'|'due'} Moment */
+/** @typedef {'acquireBegin'|'acquire'|'start'|'present'|'ready'|'latch'|'submit'|'flip'|'answered'|'due'|'deadline'} Moment */
 
 /** @param {string} id */
 export function element(id) {

@@ -66,7 +66,7 @@ const COLUMNS: [Column; 20] = [
     ("flip", |row| row.after_commit(row.frame.shown())),
     ("answered", |row| row.after_commit(Some(row.frame.answered))),
     ("due", |row| row.after_commit(row.judgement.due)),
-    ("lead", |row| row.frame.lead.map(micros)),
+    ("deadline", |row| row.after_commit(row.judgement.deadline)),
     // In nanoseconds, and negative for a torn frame.
     ("period", |row| Some(row.frame.period.span().as_nanos() * if row.frame.torn { -1 } else { 1 })),
     ("interval", |row| {

@@ -1,7 +1,9 @@
 // The parts of the page that are text. Names come from clients, so nothing here is ever parsed as markup.
-import { element, facts, Track } from './data.js';
+import { element, facts } from './data.js';
 import { LANES } from './timeline.js';
-import { View } from './view.js';
+
+/** @import { Track } from './data.js' */
+/** @import { View } from './view.js' */
 
 /**
  * @template {keyof HTMLElementTagNameMap} Tag

@@ -1,7 +1,8 @@
 // Frame time and latency over the whole run, and their histograms.
 import { element } from './data.js';
 import { colour, label, surfaceOf, ticks, tickText, timeAxis } from './draw.js';
-import { View } from './view.js';
+
+/** @import { View } from './view.js' */
 
 const PLOT_LEFT = 44;
 const PLOT_RIGHT = 12;

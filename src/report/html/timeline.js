@@ -1,7 +1,8 @@
 // The timeline: a lane a stage over the grid of vblanks.
 import { facts, search } from './data.js';
 import { colour, label, surfaceOf, timeAxis } from './draw.js';
-import { View } from './view.js';
+
+/** @import { View } from './view.js' */
 
 export const GUTTER = 84;
 const AXIS = 24;
@@ -115,7 +116,7 @@ export class Timeline {
         const text = String(track.columns.msc[at] + count);
         pen.fillStyle = colour('grid');
         pen.fillRect(x, AXIS, 1, BOTTOM - AXIS);
-        if (x - labelled > text.length * 7 + 22 && x > GUTTER + text.length * 4 && text !== 'NaN') {
+        if (x - labelled > text.length * 7 + 22 && x > GUTTER + text.length * 4 && x < this.width - text.length * 4 && text !== 'NaN') {
           label(pen, text, x, BOTTOM + 9, 'center');
           labelled = x;
         }
@@ -230,13 +231,13 @@ export class Timeline {
     pen.fill();
     pen.stroke();
     this.boxes.push({ at, x: x - 5, y: y - 7, width: 10, height: 11 });
-    const deadline = this.x(due - track.columns.lead[at] / 1000);
+    const deadline = this.x(track.time('deadline', at));
     if (chosen && track.cause(at)) {
       for (let dash = LANES[0].top; dash < SCREEN.top; dash += 7) {
         pen.fillStyle = colour(ink);
         pen.fillRect(deadline, dash, 1.5, 4);
       }
-      label(pen, 'deadline', deadline, LANES[0].top - 7, 'center', ink);
+      label(pen, 'deadline', deadline - 4, LANES[0].top - 7, 'right', ink);
     }
   }
 

@@ -1,5 +1,7 @@
 // What is being looked at: the stretch of time, the chosen frame and the causes of interest.
-import { facts, search, Track } from './data.js';
+import { facts, search } from './data.js';
+
+/** @import { Track } from './data.js' */
 
 const NARROWEST = 0.05;
 /** How many frames a close look takes in. */
@@ -17,7 +19,8 @@ export class View {
     const margin = track.period(last);
     /** @type {[number, number]} */
     this.whole = [track.begins[0] - margin, track.ends[last] + margin];
-    [this.from, this.to] = this.whole;
+    this.from = this.whole[0];
+    this.to = this.whole[1];
     this.selected = -1;
     this.hovered = -1;
     /** Replacing frames is what a mailbox is for, so those are passed over until asked for. */

@@ -1,0 +1,179 @@
+//! Cases that the simulator cannot produce. The rest are checked against injected faults in tests/report.
+
+use std::iter::repeat_n;
+
+use super::script::{at, desktop, discarded, header, ms, stepping, vulkan};
+use super::*;
+use crate::record::ModeChange;
+use crate::timing::Msc;
+
+fn judge(frames: &[Frame]) -> Vec<Judgement> {
+    let mut judge = Judge::new(&header());
+    frames.iter().filter_map(|&frame| judge.push(&Entry::Frame(frame))).collect()
+}
+
+/// The place, cause and amount in milliseconds of each miss.
+fn misses(frames: &[Frame]) -> Vec<(usize, Cause, f64)> {
+    let misses = judge(frames).into_iter().enumerate().filter_map(|(at, it)| Some((at, it.miss?)));
+    misses.map(|(at, miss)| (at, miss.cause, miss.amount.as_millis_f64())).collect()
+}
+
+/// Twenty frames at full rate, the last of them at vblank 29, and then `next`.
+fn after_steady(make: fn(u64, u64) -> Frame, next: &[Frame]) -> Vec<Frame> {
+    [&stepping(make, repeat_n(1, 19)), next].concat()
+}
+
+#[test]
+fn a_steady_cadence_is_no_stutter() {
+    for pattern in [&[1][..], &[2], &[4], &[2, 3], &[2, 2, 3, 2, 3], &[2, 3, 3], &[6, 6, 7], &[50]] {
+        for make in [desktop, vulkan] {
+            let frames = stepping(make, pattern.iter().copied().cycle().take(100));
+            assert_eq!(misses(&frames), [], "{pattern:?}");
+        }
+    }
+}
+
+#[test]
+fn a_break_in_a_cadence_is_measured_from_the_longest_hold_in_it() {
+    for (pattern, hitch, late) in [(&[1][..], 2, 10.0), (&[2], 3, 10.0), (&[2, 3], 5, 20.0)] {
+        let steady = || pattern.iter().copied().cycle().take(20);
+        let frames = stepping(desktop, steady().chain([hitch]).chain(steady()));
+        assert_eq!(misses(&frames), [(21, Cause::AppLate, late - 4.0)], "{pattern:?}");
+        assert_eq!(judge(&frames)[21].delay, ms(late));
+    }
+}
+
+#[test]
+fn a_new_steady_rate_soon_stops_being_a_stutter() {
+    let found = misses(&stepping(vulkan, repeat_n(1, 30).chain(repeat_n(2, 60))));
+    assert!((1..=10).contains(&found.len()) && found[0].0 == 31, "{found:?}");
+}
+
+#[test]
+fn a_desktop_app_that_draws_on_demand_never_stutters() {
+    let typing = [9, 4, 7, 14, 3, 8, 5, 10, 2, 6, 9, 3, 50, 50, 50, 7, 3, 9];
+    let scrolling = || repeat_n(1, 30).chain([40]);
+    let frames = stepping(desktop, typing.into_iter().chain([200]).chain(scrolling()).chain(scrolling()));
+    assert_eq!(misses(&frames), []);
+    assert_eq!(judge(&frames).last().unwrap().verdict, Verdict::AfterPause);
+}
+
+#[test]
+fn a_long_gap_is_a_hitch_if_the_app_was_working_on_the_frame() {
+    let idle = vulkan(20, 130);
+    assert_eq!(misses(&after_steady(vulkan, &[idle])), []);
+    let working = Frame { acquire_begin: Some(at(291.0)), acquire: Some(at(291.0)), ..idle };
+    assert_eq!(misses(&after_steady(vulkan, &[working])), [(20, Cause::AppLate, 996.0)]);
+}
+
+#[test]
+fn the_part_that_ran_long_is_named_even_if_another_crossed_the_deadline() {
+    let late = |present: f64| {
+        let (start, ready) = (Some(at(291.0)), at(300.0));
+        let frame = Frame {
+            acquire: start,
+            present: Some(at(present)),
+            commit: ready,
+            ready: Some(ready),
+            ..vulkan(20, 31)
+        };
+        misses(&after_steady(vulkan, &[frame]))
+    };
+    assert_eq!(late(298.0), [(20, Cause::AppLate, 1.0)]);
+    assert_eq!(late(293.0), [(20, Cause::GpuLate, 1.0)]);
+}
+
+#[test]
+fn a_late_fence_is_the_gpu_also_without_the_layer() {
+    let frame = Frame { commit: at(295.0), ..desktop(20, 31) };
+    assert_eq!(misses(&after_steady(desktop, &[frame])), [(20, Cause::GpuLate, 6.0)]);
+}
+
+#[test]
+fn the_system_is_blamed_even_for_a_lone_frame() {
+    let slipped = Frame { flip: Some(at(110.0)), msc: Some(Msc(11)), answered: at(110.0), ..desktop(0, 10) };
+    assert_eq!(misses(&[slipped]), [(0, Cause::FlipLate, 10.0)]);
+    let done = Some(at(103.5));
+    let slow = Frame { composed: done, submit: done, ..slipped };
+    assert_eq!(misses(&[slow]), [(0, Cause::ComposeLate, 4.5)]);
+    assert_eq!(misses(&[Frame { latch: Some(at(103.0)), ..slow }]), [(0, Cause::WakeLate, 4.0)]);
+}
+
+#[test]
+fn a_late_flip_for_one_surface_explains_the_wait_of_another() {
+    let slipped = Frame { flip: Some(at(110.0)), msc: Some(Msc(11)), answered: at(110.0), ..desktop(0, 10) };
+    let (commit, earliest_msc) = (at(104.0), Some(Msc(11)));
+    let waiting = Frame { surface: 1, commit, ready: Some(commit), earliest_msc, ..desktop(0, 12) };
+    assert_eq!(misses(&[slipped, waiting]), [(0, Cause::FlipLate, 10.0), (1, Cause::FlipLate, 10.0)]);
+}
+
+#[test]
+fn waiting_for_a_parent_or_an_earlier_latch_is_no_miss() {
+    let held =
+        Frame { commit: at(50.0), ready: Some(at(50.0)), earliest_msc: Some(Msc(6)), ..desktop(0, 10) };
+    assert_eq!(misses(&[held]), []);
+}
+
+#[test]
+fn a_commit_that_a_busy_compositor_read_late_is_not_put_down_to_the_gpu() {
+    // Another surface's composition runs from 291 to 299.5 ms, and the commit is read just after it.
+    let (begun, read) = (Some(at(291.0)), at(299.6));
+    let other = Frame { surface: 1, latch_due: begun, latch: begun, ..desktop(0, 30) };
+    let frame =
+        Frame { acquire: begun, present: Some(at(293.0)), commit: read, ready: Some(read), ..vulkan(20, 31) };
+    assert_eq!(misses(&after_steady(vulkan, &[other, frame])), [(21, Cause::Unknown, 10.0)]);
+}
+
+#[test]
+fn targets_are_hit_missed_or_anticipated() {
+    let aimed = |index, msc, target| Frame { target_msc: Some(Msc(target)), ..vulkan(index, msc) };
+    let early = Frame { acquire: Some(at(100.0)), present: Some(at(102.0)), ..aimed(1, 11, 10) };
+    let frames =
+        [aimed(0, 10, 10), Frame { acquire: Some(at(92.0)), ..early }, aimed(2, 12, 9), aimed(3, 13, 15)];
+    assert_eq!(
+        misses(&frames),
+        [(1, Cause::Queued, 10.0), (2, Cause::TargetPassed, 21.0), (3, Cause::Unknown, 20.0)]
+    );
+    let verdicts: Vec<_> = judge(&frames).iter().map(|judgement| judgement.verdict).collect();
+    assert_eq!(verdicts, [Verdict::OnTarget, Verdict::MissedTarget, Verdict::MissedTarget, Verdict::Early]);
+}
+
+#[test]
+fn a_target_that_skips_a_beat_is_uneven_but_no_miss() {
+    let aimed = |index, msc| Frame { target_msc: Some(Msc(msc)), ..vulkan(index, msc) };
+    let judgements = judge(&after_steady(aimed, &[aimed(20, 31)]));
+    assert!(judgements.iter().enumerate().all(|(at, it)| it.miss.is_none() && it.uneven == (at == 20)));
+}
+
+#[test]
+fn without_evidence_the_cause_is_unknown() {
+    let bare = Frame { earliest_msc: None, latch_msc: None, target_msc: Some(Msc(8)), ..desktop(0, 10) };
+    assert_eq!(misses(&[bare]), [(0, Cause::Unknown, 20.0)]);
+}
+
+#[test]
+fn discarded_frames_have_a_cause_unless_the_app_left() {
+    let outcomes = [Outcome::Replaced, Outcome::Hidden, Outcome::Destroyed];
+    let frames: Vec<_> =
+        (0..).zip(outcomes).map(|(index, outcome)| discarded(desktop(index, 10), outcome)).collect();
+    assert_eq!(misses(&frames), [(0, Cause::Replaced, 5.0), (1, Cause::Hidden, 5.0)]);
+}
+
+#[test]
+fn gaps_that_are_not_the_apps_doing_are_not_charged_to_it() {
+    assert_eq!(misses(&after_steady(vulkan, &[vulkan(25, 35)])), [], "frames are missing from the file");
+    let hidden = discarded(vulkan(20, 30), Outcome::Hidden);
+    assert_eq!(misses(&after_steady(vulkan, &[hidden, vulkan(21, 33)])), [(20, Cause::Hidden, 5.0)]);
+
+    let mut judge = Judge::new(&header());
+    after_steady(vulkan, &[]).into_iter().for_each(|frame| _ = judge.push(&Entry::Frame(frame)));
+    judge.push(&Entry::Mode(ModeChange { time: at(295.0), mode: header().mode }));
+    let miss = judge.push(&Entry::Frame(vulkan(20, 33))).unwrap().miss;
+    assert_eq!(miss, Some(Cause::ClockChanged.by(ms(30.0))));
+}
+
+#[test]
+fn the_lists_are_in_the_order_that_indexing_relies_on() {
+    assert!(Cause::ALL.iter().enumerate().all(|(at, &cause)| cause as usize == at));
+    assert!(Verdict::ALL.iter().enumerate().all(|(at, &verdict)| verdict as usize == at));
+}

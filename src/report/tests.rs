@@ -1,0 +1,208 @@
+use std::iter::repeat_n;
+
+use serde_json::Value;
+
+use super::gate::{Gate, failures};
+use super::*;
+use crate::record::judge::script::{at, header, stepping, vulkan};
+use crate::record::{Entry, Frame, Input, Reader, Surface};
+
+fn summarise(entries: impl IntoIterator<Item = Entry>) -> Summary {
+    let mut summariser = Summariser::new(&header());
+    entries.into_iter().for_each(|entry| _ = summariser.push(&entry));
+    summariser.finish()
+}
+
+/// 100 frames of which one is late.
+fn one_hitch() -> Vec<Entry> {
+    stepping(vulkan, repeat_n(1, 49).chain([3]).chain(repeat_n(1, 49)))
+        .into_iter()
+        .map(Entry::Frame)
+        .collect()
+}
+
+#[test]
+fn the_figures_are_those_of_the_frames() {
+    let surface = &summarise(one_hitch()).surfaces[0];
+    assert_eq!(surface.verdict, "1 of 100 frames (1.0%) was late: the app presented late.");
+    assert_eq!((surface.fps, surface.latency_ms.p99), (Some(98.02), Some(9.0)));
+    assert_eq!(surface.cadence, [(1, 98), (3, 1)].into());
+    assert_eq!(Stage::LATENCY.map(|stage| surface.stage(stage).p50.unwrap()), [2.0, 2.0, 4.0, 0.5, 0.5]);
+    assert_eq!((surface.worst[0].frame, surface.worst[0].late_ms), (50, 20.0));
+}
+
+#[test]
+fn a_pause_is_left_out_of_the_rate() {
+    let frames = stepping(vulkan, repeat_n(1, 20).chain([500]).chain(repeat_n(1, 20)));
+    let surface = &summarise(frames.into_iter().map(Entry::Frame)).surfaces[0];
+    assert_eq!((surface.fps, surface.counts.pauses, surface.counts.late), (Some(100.0), 1, 0));
+}
+
+#[test]
+fn input_is_followed_to_the_first_frame_that_began_after_its_delivery() {
+    let input = |time, delivered| {
+        Entry::Input(Input { time: at(time), delivered: at(delivered), ..Input::default() })
+    };
+    let frame = |index, msc| Entry::Frame(vulkan(index, msc));
+    // Frames begin at 91, 101 and 111 ms. The last input gets no frame for seconds.
+    let entries = [
+        frame(0, 10),
+        input(99.0, 100.0),
+        input(100.5, 101.5),
+        frame(1, 11),
+        frame(2, 12),
+        input(125.0, 125.0),
+        frame(3, 500),
+    ];
+    let latency = summarise(entries).surfaces[0].input_latency_ms;
+    assert_eq!((latency.count, latency.min, latency.max), (2, Some(11.0), Some(19.5)));
+}
+
+#[test]
+fn a_thousand_restarts_are_summed_and_the_main_app_is_kept() {
+    let life = |id: u64, frames: u64| {
+        let surface = Entry::Surface(Surface { id, app: format!("app {id}"), ..Surface::default() });
+        let frame = move |index| Entry::Frame(Frame { surface: id, ..vulkan(index, 10 + id * 50 + index) });
+        [surface].into_iter().chain((0..frames).map(frame))
+    };
+    let summary = summarise(life(0, 40).chain((1..=1_000).flat_map(|id| life(id, 3))));
+    assert!(summary.surfaces.len() <= 65, "{}", summary.surfaces.len());
+    assert_eq!(summary.surfaces.iter().map(|surface| surface.counts.frames).sum::<u64>(), 3_040);
+    assert_eq!((summary.surfaces[0].app.as_str(), summary.surfaces[0].counts.frames), ("app 0", 40));
+    assert!(summary.to_string().lines().count() <= 24, "{summary}");
+}
+
+fn failure(gate: &str, summary: &Summary) -> Option<String> {
+    failures(&[gate.parse().unwrap_or_else(|error| panic!("{gate}: {error}"))], summary).pop()
+}
+
+#[test]
+fn gates_compare_any_number() {
+    let summary = summarise(one_hitch());
+    let failing = [
+        "late>0",
+        " LATE >= 1 % ",
+        "latency_ms.p99>8.5ms",
+        "fps<99",
+        "causes.app_late=1",
+        "cadence.3!=0",
+        "surfaces[0].stages_ms.gpu.max>1",
+        "worst.0.late_ms>19",
+        "recording.refresh_hz<=100",
+    ];
+    for gate in failing {
+        assert!(failure(gate, &summary).is_some(), "{gate}");
+    }
+    for gate in [
+        "late>1%",
+        "early>0",
+        "latency_ms.p99>20",
+        "causes.flip_late>0",
+        "cadence.2>0",
+        "recording.lost_entries>0",
+    ] {
+        assert_eq!(failure(gate, &summary), None);
+    }
+    assert_eq!(
+        failure("late>0.5%", &summary).unwrap(),
+        "failed on 'late>0.5%': it is 1 of 100 frames (1.00%) for surface 0"
+    );
+}
+
+#[test]
+fn a_gate_with_nothing_to_measure_fails() {
+    assert!(failure("late>0", &summarise([])).unwrap().contains("no frame"));
+    assert!(failure("input_latency_ms.p50>50", &summarise(one_hitch())).is_some());
+}
+
+#[test]
+fn a_gate_that_could_never_fail_is_refused() {
+    let cases = [
+        ("lates>1", "missed_target"),
+        ("latency_ms>1", "p99"),
+        ("causes.gpu>1", "gpu_late"),
+        ("app>1", "no number"),
+        ("late", "in quotes"),
+        ("late>nan", "in quotes"),
+        ("late>", "in quotes"),
+        ("latency_ms.p50>1%", "without the %"),
+    ];
+    for (gate, expected) in cases {
+        assert!(gate.parse::<Gate>().unwrap_err().contains(expected), "{gate}");
+    }
+}
+
+fn numbers<'a>(value: &'a mut Value, path: String, found: &mut Vec<(String, &'a mut Value)>) {
+    match value {
+        Value::Number(_) => found.push((path, value)),
+        Value::Array(items) => {
+            items.iter_mut().enumerate().for_each(|(at, it)| numbers(it, format!("{path}.{at}"), found))
+        }
+        Value::Object(fields) => {
+            fields.iter_mut().for_each(|(name, it)| numbers(it, format!("{path}.{name}"), found))
+        }
+        _ => {}
+    }
+}
+
+#[test]
+fn every_number_of_the_summary_can_be_gated() {
+    let summary = summarise(one_hitch());
+    let (mut json, mut found) = (summary.to_value(), Vec::new());
+    numbers(&mut json, String::new(), &mut found);
+    assert!(found.len() > 100);
+    for (path, value) in found {
+        assert_eq!(failure(&format!("{}!={value}", &path[1..]), &summary), None);
+        assert!(
+            failure(&format!("{}=={value}", &path[1..]), &summary).is_some_and(|line| line.contains("it is"))
+        );
+    }
+}
+
+/// Well-formed lines with absurd numbers get past the reader, so everything behind it has to cope.
+#[test]
+fn absurd_numbers_never_panic() {
+    let fixture = include_str!("../../tests/fixtures/version-1.jsonl");
+    let original: Vec<Value> =
+        fixture.lines().take(14).map(|line| serde_json::from_str(line).unwrap()).collect();
+    let mut random = fastrand::Rng::with_seed(5);
+    let mut survivors = 0;
+    for round in 0..300 {
+        let mut lines = Value::Array(original.clone());
+        if round % 3 == 0 {
+            lines[0]["mode"]["longest_period_ps"] = 20_000_000_000_u64.into();
+        }
+        let mut found = Vec::new();
+        numbers(&mut lines, String::new(), &mut found);
+        found.retain(|(path, _)| {
+            !["version", "width", "height", "images", "queued"].iter().any(|key| path.ends_with(key))
+        });
+        for _ in 0..random.usize(1..40) {
+            let (at, extremes) =
+                (random.usize(..found.len()), [0, 1, random.u64(..1 << 31), i64::MAX as u64, u64::MAX]);
+            let signed = ["lead", "guard", "margin", "amount"].iter().any(|key| found[at].0.ends_with(key));
+            let value = extremes[random.usize(..extremes.len())];
+            *found[at].1 =
+                if signed { (value as i64).wrapping_add(random.i64(0..2)).into() } else { value.into() };
+        }
+        let text: String = lines.as_array().unwrap().iter().map(|line| format!("{line}\n")).collect();
+        let reader = Reader::new(text.as_bytes()).unwrap();
+        let (header, sink) = (reader.header().clone(), std::io::sink);
+        let mut summariser = Summariser::new(&header);
+        let mut exports: Vec<Box<dyn Export>> = vec![
+            Box::new(Plain { output: sink(), json: false }),
+            Box::new(Story::new(sink(), &header, 2, false)),
+            Box::new(Csv::new(sink(), &header).unwrap()),
+            Box::new(Perfetto::new(sink(), &header).unwrap()),
+            Box::new(Html::new(sink(), &header).unwrap()),
+        ];
+        for entry in reader.map(Result::unwrap) {
+            if let (Some(judgement), Entry::Frame(frame)) = (summariser.push(&entry), &entry) {
+                exports.iter_mut().for_each(|export| export.frame(frame, &judgement).unwrap());
+            }
+        }
+        let summary = summariser.finish();
+        survivors += exports.into_iter().filter_map(|export| export.finish(&summary).ok()).count();
+    }
+    assert!(survivors > 1_400, "{survivors}");
+}
