@@ -18,6 +18,7 @@ test: lint
 	elif [[ $$CI == true ]]; then echo "The QEMU rig may not be skipped under CI=true." >&2; exit 1; \
 	else export FLIPSCOPE_RIG=off; fi; \
 	cargo test --locked --no-fail-fast $(ARGS) || exit; \
+	$(if $(ARGS),,tests/outside/run test || exit;) \
 	[[ $$FLIPSCOPE_RIG != off ]] || echo "WARNING: the tests on KMS and on current Mesa were SKIPPED." >&2
 
 lint: setup-test
@@ -26,6 +27,7 @@ lint: setup-test
 	$(CLIPPY) --no-default-features -- -D warnings
 	$(CLIPPY) --no-default-features --features layer -- -D warnings
 	shellcheck --external-sources $(SHELL_SCRIPTS)
+	tests/outside/run lint
 
 bench: setup-test
 	cargo bench --locked $(if $(ARGS),-- $(ARGS))

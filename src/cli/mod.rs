@@ -2,6 +2,8 @@
 
 mod compare;
 mod demo;
+#[cfg(test)]
+mod fuzz;
 mod load;
 mod probe;
 mod reading;

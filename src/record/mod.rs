@@ -9,6 +9,8 @@ mod frame;
 #[cfg(feature = "cli")]
 pub(crate) mod judge;
 mod reader;
+#[cfg(all(test, feature = "cli"))]
+mod reader_tests;
 
 pub use entry::{
     End, Entry, FORMAT, Fault, Header, Input, InputKind, Loss, Mode, ModeChange, Source, Surface, VERSION,

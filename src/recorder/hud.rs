@@ -15,8 +15,8 @@ const BACKGROUND: u32 = 0xff12_161d;
 const RULE: u32 = 0xff3a_4352;
 const BRIGHT: u32 = 0xfff0_f3f8;
 const DIM: u32 = 0xffa3_adbd;
-const GOOD: u32 = 0xff3f_b68b;
-const APP_FAULT: u32 = 0xffff_5c57;
+pub const GOOD: u32 = 0xff3f_b68b;
+pub const APP_FAULT: u32 = 0xffff_5c57;
 const SYSTEM_FAULT: u32 = 0xffb9_8cff;
 
 /// An opaque picture in little-endian ARGB8888, with no padding between rows.

@@ -12,6 +12,8 @@ mod live;
 mod sink;
 mod status;
 mod tail;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::io;

@@ -1,0 +1,106 @@
+//! Random values, pieced together from what people type, for every option of every subcommand.
+
+use clap::{Command, CommandFactory};
+
+use super::Cli;
+use crate::inject::Injection;
+use crate::timing::{Period, Span};
+use crate::values;
+
+const NUMBERS: [&str; 14] = [
+    "0",
+    "1",
+    "2",
+    "60",
+    "59.94",
+    "144",
+    "1920",
+    ".5",
+    "-1",
+    "1e308",
+    "1e-320",
+    "18446744073709551616",
+    "nan",
+    "inf",
+];
+const WORDS: [&str; 16] = [
+    "late",
+    "latency_ms.p99",
+    "causes.",
+    "surfaces[0].",
+    "late-wake",
+    "drift",
+    "rate",
+    "fifo",
+    "İ",
+    "ß",
+    "٣",
+    "\u{301}",
+    "🕐",
+    "\0",
+    "",
+    " ",
+];
+const MARKS: [&str; 22] = [
+    "ms", "µs", " s", "h", "ns", "Hz", "fps", "%", "ppm", "x", "X", "×", "@", "-", "–", "/", ",", "=", ">",
+    "<=", "!", ".",
+];
+
+fn typed(random: &mut fastrand::Rng) -> String {
+    let mut text = String::new();
+    for piece in 0..random.usize(1..7) {
+        let choices: &[&str] = match (piece % 2, random.u8(..4)) {
+            (0, 1..) | (1, 0) => &NUMBERS,
+            (0, _) => &WORDS,
+            _ => &MARKS,
+        };
+        text += choices[random.usize(..choices.len())];
+    }
+    text
+}
+
+#[test]
+fn what_a_value_parser_accepts_is_in_range() {
+    let (mut random, mut accepted) = (fastrand::Rng::with_seed(4), [0; 5]);
+    let plausible = |period: Period| (0.999..=2_001.0).contains(&period.as_hz());
+    for _ in 0..60_000 {
+        let text = typed(&mut random);
+        let fault = format!("{}{text}", ["late-wake=", "missed-flip@", "rate=", "drift="][random.usize(..4)]);
+        let verdicts = [
+            values::span(&text).map(|span| span >= Span::ZERO && span < Span::from_nanos(i64::MAX / 2)),
+            values::rate(&text).map(plausible),
+            values::rate_range(&text).map(|range| range.shortest < range.longest && plausible(range.longest)),
+            values::mode(&text).map(|mode| {
+                mode.period.is_none_or(plausible)
+                    && mode.size.is_none_or(|(width, height)| width * height > 0)
+            }),
+            fault.parse::<Injection>().map(|fault| fault.to_string().parse::<Injection>().is_ok()),
+        ];
+        for (parser, verdict) in verdicts.into_iter().enumerate() {
+            accepted[parser] += u32::from(verdict.is_ok());
+            assert!(verdict.unwrap_or_else(|message| !message.is_empty()), "parser {parser} with {text:?}");
+        }
+    }
+    assert!(accepted.iter().all(|&count| count > 0), "{accepted:?}");
+}
+
+#[test]
+fn no_option_panics_and_each_refusal_is_one_line() {
+    let (mut random, mut refusals) = (fastrand::Rng::with_seed(4), 0);
+    for subcommand in Cli::command().get_subcommands() {
+        for option in subcommand.get_arguments().filter(|option| option.get_action().takes_values()) {
+            let Some(name) = option.get_long() else { continue };
+            let alone = clap::Arg::new("option").long(name.to_owned().leak() as &str);
+            let mut command =
+                Command::new("flipscope").arg(alone.value_parser(option.get_value_parser().clone()));
+            for _ in 0..150 {
+                let word = format!("--{name}={}", typed(&mut random));
+                if let Err(error) = command.try_get_matches_from_mut(["flipscope", &word]) {
+                    assert_eq!(super::one_line(&error).lines().count(), 1, "{word:?}");
+                    refusals += 1;
+                }
+            }
+        }
+    }
+    assert!(refusals > 1_000, "{refusals}");
+}

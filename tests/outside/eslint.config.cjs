@@ -1,0 +1,14 @@
+const js = require('@eslint/js');
+const globals = require('globals');
+
+module.exports = [
+  js.configs.recommended,
+  { rules: { eqeqeq: 'error', 'prefer-const': 'error', 'no-shadow': 'error' } },
+  {
+    files: ['src/**/*.js'],
+    languageOptions: { globals: globals.browser },
+    // Names come from clients, so the page never parses markup.
+    rules: { 'no-restricted-properties': ['error', ...['innerHTML', 'outerHTML', 'insertAdjacentHTML'].map((property) => ({ property }))] },
+  },
+  { files: ['**/*.cjs'], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
+];

@@ -1,0 +1,210 @@
+//! The causes against injected faults.
+//!
+//! Which frame a fault struck, and whether that did harm, is worked out here from the recording's raw times
+//! and the app's known rate, without asking the judge.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use flipscope::record::{Entry, Fault, Frame};
+use tempfile::TempDir;
+
+use super::support::Recording;
+use super::{rows, stdout};
+
+const LIGHT: &str = "--cpu 3ms --gpu 4ms --cpu-jitter 1ms --gpu-jitter 1ms";
+
+/// Options, and the longest that a frame stays on screen in a clean run, in milliseconds.
+const SETUPS: [(&str, f64); 10] = [
+    ("--images 2", 16.7),
+    ("--images 3", 16.7),
+    ("--images 3 --mode 100", 10.0),
+    ("--pacer waitable", 16.7),
+    ("--pacer low-latency --margin 3ms", 16.7),
+    ("--pacer locked --interval 1 --images 2", 16.7),
+    ("--pacer locked --images 2", 33.4),
+    ("--pacer video --images 2", 50.0),
+    ("--present-mode mailbox", 16.7),
+    ("--vrr 10-100 --images 2", 10.0),
+];
+
+fn cause_of(fault: &Fault) -> &'static str {
+    match fault.kind.as_str() {
+        "slow-cpu" => "app_late",
+        "slow-gpu" => "gpu_late",
+        "past-target" => "target_passed",
+        "late-wake" => "wake_late",
+        "slow-compose" => "compose_late",
+        "missed-flip" => "flip_late",
+        "late-feedback" => "feedback_late",
+        "rate" => "clock_changed",
+        other => panic!("an unknown fault, {other}"),
+    }
+}
+
+/// The place among `shown` of the first frame that the fault could delay.
+fn struck(fault: &Fault, shown: &[Frame]) -> usize {
+    match cause_of(fault) {
+        "app_late" | "gpu_late" | "target_passed" => {
+            shown.partition_point(|frame| frame.present < Some(fault.time))
+        }
+        "feedback_late" => shown.partition_point(|frame| frame.submit <= Some(fault.time)),
+        _ => shown.partition_point(|frame| frame.submit < Some(fault.time)),
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Score {
+    /// By cause: faults that made their frame late, and how many of those were named.
+    pub harmful: BTreeMap<&'static str, (u32, u32)>,
+    pub wrong: Vec<String>,
+    /// Causes of frames that no fault struck, other than the knock-on ones of the frames just after.
+    pub invented: Vec<String>,
+}
+
+impl Score {
+    pub fn add(&mut self, path: &Path, longest_hold_ms: f64, name: &str) {
+        let recording = Recording::read(path);
+        let (shown, causes): (Vec<Frame>, Vec<String>) = (recording.frames().zip(rows(path)))
+            .filter(|(frame, _)| frame.flip.is_some())
+            .map(|(frame, row)| (*frame, row["Cause"].clone()))
+            .unzip();
+        let mut strikes: BTreeMap<usize, Vec<&'static str>> = BTreeMap::new();
+        for entry in &recording.entries {
+            if let Entry::Fault(fault) = entry {
+                strikes.entry(struck(fault, &shown)).or_default().push(cause_of(fault));
+            }
+        }
+        // Before that, an app without targets has no rhythm to break.
+        for at in 10..shown.len() {
+            let (frame, found) = (&shown[at], causes[at].as_str());
+            let held = (frame.flip.unwrap() - shown[at - 1].flip.unwrap()).as_millis_f64();
+            let harmed =
+                frame.target_msc.map_or(held > longest_hold_ms + 5.0, |target| frame.msc > Some(target));
+            let note =
+                |expected| format!("{name}: frame {} got {found}, struck by {expected:?}", frame.index);
+            let knock_on = ["queued", "target_passed"].contains(&found) && causes[at - 1] != "NA";
+            match strikes.get(&at) {
+                Some(expected) if harmed => {
+                    // Of two faults on one frame only one can be named.
+                    let right = expected.contains(&found);
+                    let tally = self.harmful.entry(expected[0]).or_default();
+                    *tally = (tally.0 + 1, tally.1 + u32::from(right));
+                    self.wrong.extend((!right).then(|| note(expected.clone())));
+                }
+                _ if found == "NA" || knock_on => {}
+                // A frame that had slack can pass its fault on to the next.
+                _ if strikes.range(at - 2..=at).any(|(_, expected)| expected.contains(&found)) => {}
+                _ => self.invented.push(note(Vec::new())),
+            }
+        }
+    }
+
+    pub fn check(&self, least_faults: u32) {
+        let (harmful, named) = self.harmful.values().fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
+        println!("{named} of {harmful} named, {} invented: {:?}", self.invented.len(), self.harmful);
+        assert!(harmful >= least_faults && named * 100 >= harmful * 99, "{self:#?}");
+        assert!(self.invented.len() * 200 <= harmful as usize, "{self:#?}");
+    }
+}
+
+fn simulate(folder: &Path, options: &str) -> serde_json::Value {
+    let command = format!("sim --force -o run.jsonl --format json {options}");
+    let summary = stdout(folder, &command.split_whitespace().collect::<Vec<_>>());
+    serde_json::from_str::<serde_json::Value>(&summary).unwrap()["surfaces"][0].take()
+}
+
+#[test]
+fn injected_faults_get_the_right_cause() {
+    let (folder, mut score) = (TempDir::new().unwrap(), Score::default());
+    for (seed, (setup, hold)) in SETUPS.into_iter().enumerate() {
+        let mut faults = "slow-cpu=55ms@1.5%,slow-gpu=55ms@1.5%,late-wake=22ms@1.5%,slow-compose=22ms@1.5%,\
+                          missed-flip@1.5%,late-feedback=22ms@1.5%"
+            .to_owned();
+        if setup.contains("locked") {
+            faults += ",past-target@2%";
+        }
+        simulate(folder.path(), &format!("{LIGHT} {setup} --frames 1700 --seed {seed} --inject {faults}"));
+        score.add(&folder.path().join("run.jsonl"), hold, setup);
+    }
+    score.check(1_000);
+    assert!(score.harmful.len() == 7 && score.harmful.values().all(|tally| tally.0 >= 40), "{score:#?}");
+}
+
+#[test]
+fn a_clean_run_gets_no_cause() {
+    let folder = TempDir::new().unwrap();
+    let more = [
+        "--pacer adaptive",
+        "--pacer framegen",
+        "--async-acquire",
+        "--present-mode immediate",
+        "--present-mode fifo-relaxed",
+        "--present-mode fifo-latest-ready --pacer locked",
+        "--pacer locked --inject drift=500ppm,jitter=200us",
+        "--vrr 20-144 --pacer video",
+    ];
+    let light =
+        SETUPS.map(|(setup, _)| setup).into_iter().chain(more).map(|setup| format!("{LIGHT} {setup}"));
+    let slow = ["--cpu 20ms --images 2", "--cpu 41.667ms", "--cpu 25ms --cpu-jitter 2ms --vrr 48-144"];
+    for options in light.chain(slow.map(str::to_owned)) {
+        let mut summary = simulate(folder.path(), &format!("{options} --frames 400"));
+        let causes = summary["causes"].as_object_mut().unwrap();
+        assert_eq!(causes.remove("replaced").is_some(), options.contains("mailbox"), "{options}");
+        assert!(causes.is_empty(), "{options}: {causes:?}");
+    }
+}
+
+#[test]
+fn a_steady_overload_or_a_changed_display_is_named() {
+    let folder = TempDir::new().unwrap();
+    let cases = [
+        ("--cpu 20ms --gpu 2ms", "app_late"),
+        ("--cpu 2ms --gpu 20ms", "gpu_late"),
+        ("--cpu 2ms --gpu 20ms --present-mode mailbox", "gpu_late"),
+        ("--cpu 15ms --cpu-jitter 4ms --gpu 1ms --images 2", "app_late"),
+        ("--cpu 1ms --gpu 15ms --gpu-jitter 4ms --images 2", "gpu_late"),
+        ("--compose 20ms", "compose_late"),
+        ("--pacer video --vrr 48-144", "display_repeat"),
+        ("--pacer locked --inject rate=144@3s", "clock_changed"),
+    ];
+    for (options, cause) in cases {
+        let summary = simulate(folder.path(), &format!("{options} --frames 400"));
+        assert_eq!(summary["causes"].as_object().unwrap().keys().collect::<Vec<_>>(), [cause], "{options}");
+    }
+}
+
+#[test]
+fn amounts_are_those_injected() {
+    let folder = TempDir::new().unwrap();
+    // A frame's 7 ms and 20 more overrun a refresh by 10.3, and the deadline is up to 1.1 ms before the vblank.
+    let cases = [
+        ("slow-cpu=20ms", "app_late", 10.3..11.5),
+        ("slow-gpu=20ms", "gpu_late", 10.3..11.5),
+        ("late-wake=13ms", "wake_late", 12.9..13.1),
+        ("slow-compose=14ms", "compose_late", 13.9..14.1),
+        ("late-feedback=15ms", "feedback_late", 14.9..15.1),
+        ("missed-flip", "flip_late", 16.6..16.7),
+    ];
+    for (fault, cause, range) in cases {
+        let summary = simulate(
+            folder.path(),
+            &format!("--cpu 3ms --gpu 4ms --images 2 --frames 400 --inject {fault}@3%"),
+        );
+        let amount = summary["cause_amounts_ms"][cause]["p50"].as_f64().unwrap();
+        assert!(range.contains(&amount), "{fault}: {amount}");
+    }
+}
+
+#[test]
+fn following_the_advice_saves_what_it_says() {
+    let folder = TempDir::new().unwrap();
+    let [three, two] =
+        [3, 2].map(|images| simulate(folder.path(), &format!("{LIGHT} --frames 300 --images {images}")));
+    assert!(three["advice"][0].as_str().unwrap().contains("2 images would save 16.7 ms"), "{three}");
+    let saved = three["latency_ms"]["p50"].as_f64().unwrap() - two["latency_ms"]["p50"].as_f64().unwrap();
+    assert!((saved - 16.7).abs() < 0.1 && two["fps"] == three["fps"]);
+    // Here two images would halve the rate.
+    let heavy = simulate(folder.path(), "--cpu 10ms --gpu 12ms --frames 300");
+    assert!(!heavy["advice"].to_string().contains("images"), "{heavy}");
+}
