@@ -1,6 +1,6 @@
 //! The mapping between time and vblank numbers at a fixed rate.
 
-use super::units::clamp_signed;
+use super::units::divide_down;
 use super::{Msc, Period, Span, Time};
 
 /// Evenly spaced vblanks, known by one of them and their period.
@@ -25,7 +25,7 @@ impl Grid {
         // `time_of` rounds to the nearest nanosecond, so half a nanosecond short still counts.
         let picos = i128::from((time - self.time).as_nanos()) * 1_000 - 500;
         let period = i128::from(self.period.as_picos().max(1));
-        self.msc + clamp_signed((picos + period - 1).div_euclid(period))
+        self.msc + divide_down(picos + period - 1, period)
     }
 
     /// The last vblank that is not after `time`.

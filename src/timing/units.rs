@@ -34,6 +34,15 @@ pub(super) fn clamp_signed(value: i128) -> i64 {
     value.clamp(i64::MIN.into(), i64::MAX.into()) as i64
 }
 
+/// Divides, rounding down and saturating. Most values fit 64 bits, where that is many times faster.
+#[inline]
+pub(super) fn divide_down(value: i128, divisor: i128) -> i64 {
+    match (i64::try_from(value), i64::try_from(divisor)) {
+        (Ok(value), Ok(divisor)) => value.div_euclid(divisor),
+        _ => clamp_signed(value.div_euclid(divisor)),
+    }
+}
+
 impl Time {
     /// The clock's origin.
     pub const ZERO: Self = Self(0);
@@ -134,7 +143,7 @@ impl Period {
 
     /// `count` periods, rounded once to the nearest nanosecond.
     pub fn times(self, count: i64) -> Span {
-        Span(clamp_signed((i128::from(self.0) * i128::from(count) + 500).div_euclid(1_000)))
+        Span(divide_down(i128::from(self.0) * i128::from(count) + 500, 1_000))
     }
 }
 
