@@ -43,7 +43,7 @@ impl FrameSpacer {
         let spacing = match self.last {
             None => Spacing { generated: None, real: ready },
             Some((last_ready, last_present)) => {
-                self.frame_times.push((ready - last_ready - stalled).max(Span::ZERO));
+                self.frame_times.push(ready - last_ready - stalled);
                 let half = self.frame_times.mean() / 2;
                 let cushion = half.min(self.frame_times.deviation() * CUSHION);
                 let most = half.mul_f64(NUDGE);

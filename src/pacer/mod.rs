@@ -196,7 +196,7 @@ impl Pacer {
         let pending = self.pending[position];
         self.pending.drain(..=position);
 
-        let cost = (feedback.earliest - feedback.margin - pending.start).max(Span::ZERO);
+        let cost = feedback.earliest - feedback.margin - pending.start;
         self.costs.push(cost);
         let period = self.timeline.refresh.period.span();
         let held = self.timeline.observe(feedback.id, feedback.actual);
