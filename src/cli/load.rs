@@ -1,10 +1,12 @@
 //! The options that `sim` and `demo` share: a frame loop and its load.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use clap::{Args, ValueEnum};
 
+use super::replay;
 use crate::pacer::Strategy;
 use crate::timing::{Period, PresentMode, Span};
 use crate::workload::{Cost, Length, Load, Setup, Spike, Step};
@@ -94,6 +96,11 @@ pub struct LoadArgs {
     /// As --cpu-step
     #[arg(long, value_name = "TIME@WHEN", value_delimiter = ',', value_parser = step, allow_hyphen_values = true, help_heading = LOAD)]
     gpu_step: Vec<Step>,
+    /// Take each frame's CPU and GPU time from a recording, and by default its length too
+    #[arg(long, value_name = "FILE", help_heading = LOAD, conflicts_with_all = [
+        "cpu", "cpu_jitter", "cpu_spike", "cpu_step", "gpu", "gpu_jitter", "gpu_spike", "gpu_step",
+    ])]
+    replay: Option<PathBuf>,
 }
 
 fn count_from(least: u32, text: &str) -> Result<u32, String> {
@@ -157,7 +164,7 @@ impl LoadArgs {
         };
         let cpu = cost(self.cpu_jitter, self.cpu_spike, &self.cpu_step);
         let gpu = cost(self.gpu_jitter, self.gpu_spike, &self.gpu_step);
-        let replayed: Option<std::sync::Arc<[_]>> = None;
+        let replayed = self.replay.as_deref().map(replay::read).transpose()?;
         let length = (self.frames.map(Length::Frames))
             .or(self.duration.map(Length::Time))
             .or(replayed.as_ref().map(|frames| Length::Frames(frames.len() as u64)));
@@ -238,6 +245,7 @@ impl LoadArgs {
             Length::Time(span) => set("duration", Some(format!("{}s", span.as_secs_f64()))),
         }
         set("seed", Some(setup.seed.to_string()));
+        set("replay", self.replay.as_ref().map(|path| path.to_string_lossy().into_owned()));
         for (name, cost) in [("cpu", &setup.load.cpu), ("gpu", &setup.load.gpu)] {
             let nonzero = |span: Span| (span > Span::ZERO).then(|| span.to_string());
             let spike = cost.spike.map(|spike| format!("{}@{}%", spike.extra, rounded(spike.chance * 100.0)));

@@ -8,6 +8,7 @@ mod load;
 mod probe;
 mod reading;
 mod recording;
+mod replay;
 mod report;
 mod run;
 mod session;

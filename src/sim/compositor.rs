@@ -87,9 +87,11 @@ impl<'a> Compositor<'a> {
     }
 
     pub fn next_wake(&self) -> Option<Time> {
-        let commit = self.presents.front().map(|&(_, time)| time);
-        let events = [commit, self.signals.front().copied(), self.flip.map(|(_, news)| news), self.timer];
-        events.into_iter().flatten().min().map(|time| time.max(self.now))
+        let sooner =
+            |one: Option<Time>, other: Option<Time>| one.unwrap_or(Time::MAX).min(other.unwrap_or(Time::MAX));
+        let from_app = sooner(self.presents.front().map(|&(_, time)| time), self.signals.front().copied());
+        let time = from_app.min(sooner(self.flip.map(|(_, news)| news), self.timer));
+        (time < Time::MAX).then(|| time.max(self.now))
     }
 
     /// Handles all that is due at `now`.
@@ -131,6 +133,9 @@ impl<'a> Compositor<'a> {
     /// As the layer does.
     fn map(&self, time: Time) -> Target {
         let clock = self.clock();
+        if clock.refresh().is_variable() {
+            return Target::strict(time);
+        }
         let mapped =
             clock.is_anchored().then(|| (clock.epoch(), clock.grid().first_at_or_after(time - SNAP)));
         Target::Time { time, tolerance: SNAP, mapped }

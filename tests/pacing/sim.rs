@@ -93,3 +93,29 @@ fn impossible_settings_get_one_clear_line() {
     assert_eq!(fs::read_to_string(desk.0.path().join("kept")).unwrap(), "precious");
     assert_eq!(desk.0.path().read_dir().unwrap().count(), 1);
 }
+
+#[test]
+fn a_report_of_the_recording_is_what_the_simulator_printed() {
+    let desk = Desk::new();
+    assert_eq!(desk.json(&format!("{ROUGH} -o rough")), desk.json("report rough"));
+    for format in ["html", "csv", "perfetto"] {
+        desk.text(&format!("report rough --format {format} -o {format}"));
+        assert!(fs::metadata(desk.0.path().join(format)).unwrap().len() > 10_000, "{format}");
+    }
+}
+
+#[test]
+fn a_replayed_load_gives_the_same_frames_and_answers_what_if() {
+    let desk = Desk::new();
+    desk.text("sim --frames 500 --cpu 8ms --cpu-jitter 4ms --gpu 9ms --gpu-spike 30ms@3% -o game");
+    desk.text("sim --replay game --seed 9 -o again");
+    let [game, again] = ["game", "again"].map(|name| Recording::read(&desk.0.path().join(name)));
+    assert!(game.frames().eq(again.frames()));
+    assert!(figure(&desk.surface("sim --replay game --images 2"), "fps") < 45.0);
+
+    let text = fs::read_to_string(desk.0.path().join("game")).unwrap();
+    fs::write(desk.0.path().join("no-layer"), text.replace("\"present\":", "\"other\":")).unwrap();
+    assert_refused(&desk.run("sim --replay no-layer"), "record a Vulkan app");
+    assert_refused(&desk.run("sim --replay absent"), "cannot open absent");
+    assert_refused(&desk.run("sim --replay game --cpu 1ms"), "--cpu");
+}
