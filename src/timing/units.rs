@@ -30,8 +30,15 @@ unit! {
 }
 
 /// Narrows to `i64`, saturating.
-pub(super) fn clamp_signed(value: i128) -> i64 {
+fn clamp_signed(value: i128) -> i64 {
     value.clamp(i64::MIN.into(), i64::MAX.into()) as i64
+}
+
+/// `later - earlier`, saturating.
+#[inline]
+fn difference(later: u64, earlier: u64) -> i64 {
+    // Flipping the top bit moves both into the signed range by the same amount.
+    ((later ^ (1 << 63)) as i64).saturating_sub((earlier ^ (1 << 63)) as i64)
 }
 
 /// Divides, rounding down and saturating. Most values fit 64 bits, where that is many times faster.
@@ -143,7 +150,11 @@ impl Period {
 
     /// `count` periods, rounded once to the nearest nanosecond.
     pub fn times(self, count: i64) -> Span {
-        Span(divide_down(i128::from(self.0) * i128::from(count) + 500, 1_000))
+        let narrow = i64::try_from(self.0).ok().and_then(|picos| picos.checked_mul(count)?.checked_add(500));
+        Span(match narrow {
+            Some(picos) => picos.div_euclid(1_000),
+            None => divide_down(i128::from(self.0) * i128::from(count) + 500, 1_000),
+        })
     }
 }
 
@@ -170,7 +181,7 @@ impl Sub<Span> for Time {
 impl Sub for Time {
     type Output = Span;
     fn sub(self, earlier: Self) -> Span {
-        Span(clamp_signed(i128::from(self.0) - i128::from(earlier.0)))
+        Span(difference(self.0, earlier.0))
     }
 }
 
@@ -245,7 +256,7 @@ impl Sub<i64> for Msc {
 impl Sub for Msc {
     type Output = i64;
     fn sub(self, earlier: Self) -> i64 {
-        clamp_signed(i128::from(self.0) - i128::from(earlier.0))
+        difference(self.0, earlier.0)
     }
 }
 
