@@ -100,7 +100,7 @@ pub struct LoadArgs {
     #[arg(long, value_name = "FILE", help_heading = LOAD, conflicts_with_all = [
         "cpu", "cpu_jitter", "cpu_spike", "cpu_step", "gpu", "gpu_jitter", "gpu_spike", "gpu_step",
     ])]
-    replay: Option<PathBuf>,
+    pub replay: Option<PathBuf>,
 }
 
 fn count_from(least: u32, text: &str) -> Result<u32, String> {

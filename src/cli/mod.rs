@@ -39,7 +39,6 @@ enum Command {
     /// Run the bundled Vulkan client and summarise its frames
     Demo(Box<demo::DemoArgs>),
     /// Try pacing and swapchain settings against a modelled app and display, in virtual time
-    #[command(after_help = sim::EXAMPLES)]
     Sim(Box<sim::SimArgs>),
     /// Summarise a recording, tell one frame's story, or export it
     Report(report::ReportArgs),
@@ -53,8 +52,8 @@ impl Command {
     fn execute(self) -> anyhow::Result<ExitCode> {
         match self {
             Self::Run(args) => args.execute(),
-            Self::Demo(args) => demo::execute(&args),
-            Self::Sim(args) => sim::execute(&args),
+            Self::Demo(args) => args.execute(),
+            Self::Sim(args) => args.execute(),
             Self::Report(args) => args.execute(),
             Self::Compare(args) => args.execute(),
             Self::Probe(args) => args.execute(),

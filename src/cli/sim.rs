@@ -29,7 +29,7 @@ const SYSTEM: &str = "System";
 const PROGRESS_STRIDE: u64 = 1 << 17;
 const PROGRESS_STEPS: u64 = 1_000;
 
-pub const EXAMPLES: &str = "\
+const EXAMPLES: &str = "\
 Lists, such as --images 2,3, try every combination and mark the best trade-offs.
 
 Examples:
@@ -46,6 +46,7 @@ enum Format {
 }
 
 #[derive(Args, Debug)]
+#[command(after_help = EXAMPLES)]
 pub struct SimArgs {
     /// Write the recording here
     #[arg(short, long, value_name = "FILE")]
@@ -59,7 +60,7 @@ pub struct SimArgs {
     #[command(flatten)]
     gates: GateArgs,
     /// Decides jitter, spikes and faults
-    #[arg(long, value_name = "N", default_value_t = 0)]
+    #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     #[command(flatten)]
     load: LoadArgs,
@@ -90,40 +91,6 @@ pub struct SimArgs {
     inject: Vec<Injection>,
 }
 
-pub fn execute(args: &SimArgs) -> Result<ExitCode> {
-    let system = args.system()?;
-    let setups = args.load.setups(PacerName::None, DURATION, args.seed)?;
-    setups.iter().try_for_each(|setup| check(setup, &system))?;
-    ensure!(
-        setups.len() == 1 || args.output.is_none(),
-        "a recording holds one set-up; leave out -o or the lists"
-    );
-
-    let began = Instant::now();
-    let progress =
-        ProgressBar::new(PROGRESS_STEPS * setups.len() as u64).with_finish(ProgressFinish::AndClear);
-    let run = |(index, setup)| {
-        args.simulate(setup, &system, |part| {
-            progress.set_position(((index as f64 + part) * PROGRESS_STEPS as f64) as u64)
-        })
-    };
-    let summaries = setups.iter().enumerate().map(run).collect::<Result<Vec<_>>>()?;
-    drop(progress);
-    let seconds = began.elapsed().as_secs_f64();
-
-    match std::io::stdout().write_all(args.render(&summaries)?.as_bytes()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
-        written => written.context("cannot print the result")?,
-    }
-    let frames = summaries.iter().flat_map(|summary| &summary.surfaces).map(|app| app.counts.frames).sum();
-    let saved =
-        args.output.as_ref().map(|path| format!("; saved to {}", words::inert(&path.to_string_lossy())));
-    let (speed, saved) = (words::count((frames as f64 / seconds) as u64), saved.unwrap_or_default());
-    say(&format!("Simulated {} frames in {seconds:.2} s, {speed} a second{saved}\n", words::count(frames)));
-    let failures = summaries.iter().filter(|summary| !args.gates.check(summary)).count();
-    Ok(ExitCode::from(u8::from(failures > 0)))
-}
-
 fn check(setup: &Setup, system: &System) -> Result<()> {
     ensure!(
         !system.async_acquire || setup.strategy != Strategy::Framegen,
@@ -144,6 +111,44 @@ fn check(setup: &Setup, system: &System) -> Result<()> {
 }
 
 impl SimArgs {
+    pub fn execute(&self) -> Result<ExitCode> {
+        let system = self.system()?;
+        let setups = self.load.setups(PacerName::None, DURATION, self.seed)?;
+        setups.iter().try_for_each(|setup| check(setup, &system))?;
+        ensure!(
+            setups.len() == 1 || self.output.is_none(),
+            "a recording holds one set-up; leave out -o or the lists"
+        );
+
+        let began = Instant::now();
+        let progress =
+            ProgressBar::new(PROGRESS_STEPS * setups.len() as u64).with_finish(ProgressFinish::AndClear);
+        let run = |(index, setup)| {
+            self.simulate(setup, &system, |part| {
+                progress.set_position(((index as f64 + part) * PROGRESS_STEPS as f64) as u64)
+            })
+        };
+        let summaries = setups.iter().enumerate().map(run).collect::<Result<Vec<_>>>()?;
+        drop(progress);
+        let seconds = began.elapsed().as_secs_f64();
+
+        match std::io::stdout().write_all(self.render(&summaries)?.as_bytes()) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
+            written => written.context("cannot print the result")?,
+        }
+        let frames =
+            summaries.iter().flat_map(|summary| &summary.surfaces).map(|app| app.counts.frames).sum();
+        let saved =
+            self.output.as_ref().map(|path| format!("; saved to {}", words::inert(&path.to_string_lossy())));
+        let (speed, saved) = (words::count((frames as f64 / seconds) as u64), saved.unwrap_or_default());
+        say(&format!(
+            "Simulated {} frames in {seconds:.2} s, {speed} a second{saved}\n",
+            words::count(frames)
+        ));
+        let failures = summaries.iter().filter(|summary| !self.gates.check(summary)).count();
+        Ok(ExitCode::from(u8::from(failures > 0)))
+    }
+
     fn system(&self) -> Result<System> {
         let ModeRequest { size, period } = self.mode.unwrap_or_default();
         let (width, height) = size.unwrap_or((1920, 1080));

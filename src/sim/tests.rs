@@ -296,7 +296,7 @@ proptest! {
         (variable, async_acquire, early_input, seed) in any::<(bool, bool, bool, u64)>(),
     ) {
         let lab = lab(strategy, cpu, gpu, 0.0)
-            .injecting("late-wake@3%,slow-compose@3%,missed-flip@3%,late-feedback@3%,slow-cpu,slow-gpu,past-target")
+            .injecting("late-wake@3%,slow-compose@3%,missed-flip@3%,late-feedback@3%,slow-cpu,slow-gpu,past-target,rate=90@1s")
             .with(|setup, system| {
                 *setup = Setup {
                     images, in_flight, early_input, seed, max_frame_latency: limit, present_mode: mode,

@@ -1,5 +1,6 @@
 //! `flipscope sim` and `flipscope demo`, as a user runs them.
 
+mod demo;
 mod published;
 mod sim;
 #[path = "../support/mod.rs"]
