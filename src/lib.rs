@@ -30,6 +30,8 @@ mod layer_files;
 mod os;
 #[cfg(feature = "cli")]
 mod probe;
+#[cfg(feature = "cli")]
+mod process;
 #[cfg(any(feature = "cli", feature = "layer"))]
 mod protocol;
 #[cfg(feature = "cli")]

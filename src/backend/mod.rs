@@ -3,8 +3,10 @@
 mod headless;
 mod input;
 mod interface;
+mod kms;
 mod select;
 
 pub use input::{Input, InputEvent};
 pub use interface::{Backend, Composed, Event, Flipped, Options, Output};
+pub use kms::{Card, Connector};
 pub use select::{BackendChoice, Opened, open};

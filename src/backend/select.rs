@@ -1,8 +1,11 @@
 //! Chooses and opens a backend.
 
+use std::{env, fs};
+
 use anyhow::bail;
 
 use super::headless::Headless;
+use super::kms::Kms;
 use super::{Backend, Options};
 use crate::render::Renderer;
 
@@ -27,12 +30,60 @@ pub struct Opened {
     pub reason: Option<String>,
 }
 
+fn opened(name: &'static str, (backend, renderer): (impl Backend + 'static, Renderer)) -> Opened {
+    Opened { backend: Box::new(backend), renderer, name, reason: None }
+}
+
+/// An option that only one backend can honour, and that backend.
+fn demands(options: &Options) -> impl Iterator<Item = (String, BackendChoice, &'static str)> {
+    let faults = options.injections.iter().filter(|injection| injection.needs_simulated_display());
+    let for_kms =
+        [options.device.as_ref().map(|_| "--device"), options.connector.as_ref().map(|_| "--connector")];
+    (for_kms.into_iter().flatten().map(|flag| (flag.to_owned(), BackendChoice::Kms, "kms")))
+        .chain(faults.map(|fault| (format!("--inject {fault}"), BackendChoice::Headless, "headless")))
+}
+
 pub fn open(choice: BackendChoice, options: &Options) -> anyhow::Result<Opened> {
-    match choice {
-        BackendChoice::Kms | BackendChoice::Nested => bail!("this backend is not built yet"),
-        _ => {
-            let (backend, renderer) = Headless::open(options)?;
-            Ok(Opened { backend: Box::new(backend), renderer, name: "headless", reason: None })
-        }
+    if let Some((option, _, name)) =
+        demands(options).find(|&(_, needed, _)| ![needed, BackendChoice::Auto].contains(&choice))
+    {
+        bail!("{option} works only with --backend {name}");
     }
+    match choice {
+        BackendChoice::Auto => open_best(options),
+        BackendChoice::Kms => Ok(opened("kms", Kms::open(options)?)),
+        BackendChoice::Nested => bail!("the nested backend is not built yet"),
+        BackendChoice::Headless => Ok(opened("headless", Headless::open(options)?)),
+    }
+}
+
+fn open_best(options: &Options) -> anyhow::Result<Opened> {
+    let because = |reason: String| move |opened| Opened { reason: Some(reason), ..opened };
+    if let Some((option, needed, _)) = demands(options).next() {
+        return open(needed, options).map(because(format!("{option} was given")));
+    }
+    let is_set = |name| env::var_os(name).is_some_and(|value| !value.is_empty());
+    let likely = if is_set("WAYLAND_DISPLAY") || is_set("WAYLAND_SOCKET") {
+        Some((BackendChoice::Nested, "this is a Wayland session"))
+    } else {
+        is_on_vt().then_some((BackendChoice::Kms, "this is a text console"))
+    };
+    let reason = match likely.map(|(choice, reason)| (open(choice, options), reason)) {
+        Some((Ok(opened), reason)) => return Ok(because(reason.to_owned())(opened)),
+        Some((Err(error), reason)) => format!("{reason}, but {error:#}"),
+        None => "this is neither a Wayland session nor a text console".to_owned(),
+    };
+    open(BackendChoice::Headless, options).map(because(reason))
+}
+
+/// Whether the controlling terminal is a virtual terminal, or logind says that the session is a text one on a VT.
+fn is_on_vt() -> bool {
+    const VT_MAJOR: u64 = 4;
+    const TERMINAL_FIELD: usize = 4;
+    let stat = fs::read("/proc/self/stat").unwrap_or_default();
+    let terminal = crate::process::stat_field(&stat, TERMINAL_FIELD).unwrap_or(0) as u64;
+    let is_vt = terminal >> 8 == VT_MAJOR && (1..64).contains(&(terminal & 0xff));
+    let is_text_session =
+        env::var_os("XDG_VTNR").is_some() && env::var("XDG_SESSION_TYPE").is_ok_and(|kind| kind == "tty");
+    (is_vt || is_text_session) && env::var_os("DISPLAY").is_none()
 }

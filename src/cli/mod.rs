@@ -5,6 +5,7 @@ mod demo;
 #[cfg(test)]
 mod fuzz;
 mod load;
+mod outputs;
 mod probe;
 mod reading;
 mod recording;
@@ -44,6 +45,8 @@ enum Command {
     Report(report::ReportArgs),
     /// Show two recordings side by side
     Compare(compare::CompareArgs),
+    /// List the connectors, their exact rates and what they can do
+    Outputs(outputs::OutputsArgs),
     /// Check and measure the frame timing of the compositor that WAYLAND_DISPLAY names
     Probe(probe::ProbeArgs),
 }
@@ -56,6 +59,7 @@ impl Command {
             Self::Sim(args) => args.execute(),
             Self::Report(args) => args.execute(),
             Self::Compare(args) => args.execute(),
+            Self::Outputs(args) => args.execute(),
             Self::Probe(args) => args.execute(),
         }
     }

@@ -191,7 +191,11 @@ fn greeting(opened: &Opened) -> String {
     };
     let reason = opened.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
     let (backend, renderer) = (opened.name, opened.renderer.name());
-    let notes: String = opened.backend.notes().iter().map(|note| format!("flipscope: {note}\n")).collect();
+    let on_cpu = opened.renderer.gpu().is_some_and(|gpu| gpu.is_software);
+    let on_cpu =
+        on_cpu.then(|| "GLES runs on the CPU here, so --renderer pixman would compose faster".to_owned());
+    let notes: String =
+        opened.backend.notes().into_iter().chain(on_cpu).map(|note| format!("flipscope: {note}\n")).collect();
     format!(
         "flipscope: {backend}{reason}: {name} {}x{} at {rate}, {renderer}, flip times are {times}\n{notes}",
         size.w, size.h

@@ -2,18 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use calloop::generic::Generic;
 use calloop::{Interest, Mode, PostAction, RegistrationToken};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use smithay::wayland::dmabuf::get_dmabuf;
 
 use super::clients::{ClientState, Usage};
 use super::update::Update;
 use super::{Compositor, limits};
 use crate::os::now;
+use crate::render::is_readable;
 use crate::timing::Time;
 use crate::timing::schedule::{SurfaceId, Ticket};
 
@@ -35,11 +35,6 @@ impl Fence {
         };
         (!fds.as_ref().is_ok_and(Vec::is_empty)).then_some(Self(fds))
     }
-}
-
-fn is_readable(fd: impl AsFd) -> bool {
-    let no_wait = Timespec { tv_sec: 0, tv_nsec: 0 };
-    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&no_wait))) == Ok(1)
 }
 
 struct Wait {

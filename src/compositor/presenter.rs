@@ -72,7 +72,7 @@ impl Compositor {
         let mut has_latched = false;
         let wake = loop {
             match self.scheduler.poll(now()) {
-                Step::Apply { surface, .. } => self.apply_commit(surface),
+                Step::Apply { surface } => self.apply_commit(surface),
                 Step::Answer(answer) => self.answer(&answer),
                 Step::Anchor => self.refresh_clock(now()),
                 // A display that refuses every flip must not keep the clients from being heard.
@@ -201,7 +201,7 @@ impl Compositor {
     pub(super) fn drain_answers(&mut self) {
         while let Some(step) = self.scheduler.next_step() {
             match step {
-                Step::Apply { surface, .. } => self.apply_commit(surface),
+                Step::Apply { surface } => self.apply_commit(surface),
                 Step::Answer(answer) => self.answer(&answer),
                 _ => {}
             }

@@ -69,6 +69,10 @@ impl Canvas {
         self.stale.cover_all(damage);
     }
 
+    pub fn is_stale(&self) -> bool {
+        !self.stale.is_empty()
+    }
+
     /// The rows of a mapped canvas, as little-endian XRGB8888.
     pub fn rows(&self) -> impl Iterator<Item = &[u8]> {
         let mapped = if let Storage::Mapped(mapped) = &self.storage { Some(mapped) } else { None };

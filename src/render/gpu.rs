@@ -20,9 +20,10 @@ pub struct Gpu {
 }
 
 impl Gpu {
-    pub fn render_nodes() -> Vec<PathBuf> {
+    /// The nodes in /dev/dri whose names start with `kind`.
+    pub fn nodes(kind: &str) -> Vec<PathBuf> {
         let entries = fs::read_dir("/dev/dri").into_iter().flatten().flatten();
-        let named = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with("renderD"));
+        let named = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(kind));
         let mut paths: Vec<_> = named.map(|entry| entry.path()).collect();
         paths.sort();
         paths
@@ -33,7 +34,7 @@ impl Gpu {
         let mut paths = preferred
             .and_then(|node| node.dev_path_with_type(NodeType::Render))
             .into_iter()
-            .chain(Self::render_nodes());
+            .chain(Self::nodes("renderD"));
         let file = paths.find_map(|path| File::options().read(true).write(true).open(path).ok())?;
         Some(DrmDeviceFd::new(OwnedFd::from(file).into()))
     }

@@ -9,7 +9,7 @@ mod scene;
 
 pub use canvas::Canvas;
 pub use gpu::Gpu;
-pub use picture::{Picture, Pixels, SharedPicture, View};
+pub use picture::{Picture, Pixels, SharedPicture, View, is_readable};
 pub use region::{Point, Rect, Region, Size, clamped_rect};
 pub use renderer::{Renderer, RendererChoice};
 pub use scene::{Layer, Scene};

@@ -1,8 +1,10 @@
 //! The pixels of one surface, cursor or overlay.
 
 use std::cell::RefCell;
+use std::os::fd::AsFd;
 use std::rc::Rc;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use smithay::backend::allocator::dmabuf::Dmabuf;
 use smithay::backend::renderer::gles::GlesTexture;
 use smithay::backend::renderer::pixman::PixmanTexture;
@@ -74,7 +76,10 @@ impl Picture {
 
     /// Takes new pixels, if any, of which `damage` differs from the old ones.
     pub fn update(&mut self, pixels: Option<Pixels>, view: View, damage: &Region) {
-        if view != self.view || !view.is_plain() && !damage.is_empty() {
+        if view != self.view
+            || matches!(self.texture, Texture::Refused)
+            || !view.is_plain() && !damage.is_empty()
+        {
             self.damage.cover(Rect::from_size(view.size));
             self.uncopied.clear();
             self.uncopied.cover(Rect::from_size(view.buffer_size));
@@ -95,4 +100,10 @@ impl Picture {
     pub fn dmabuf(&self) -> Option<&Dmabuf> {
         get_dmabuf(self.buffer()?).ok()
     }
+}
+
+/// Whether a fence has signalled, or for a dmabuf's plane, whether all writing to it has finished.
+pub fn is_readable(fd: impl AsFd) -> bool {
+    let no_wait = Timespec { tv_sec: 0, tv_nsec: 0 };
+    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&no_wait))) == Ok(1)
 }

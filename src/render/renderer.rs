@@ -18,7 +18,7 @@ use tracing::warn;
 use super::canvas::{Mapped, Storage};
 use super::picture::Texture;
 use super::region::overlap;
-use super::{Canvas, Gpu, Picture, Pixels, Point, Rect, Region, Scene};
+use super::{Canvas, Gpu, Picture, Pixels, Point, Rect, Region, Scene, is_readable};
 
 const BACKGROUND: Color32F = Color32F::new(0.06, 0.07, 0.09, 1.0);
 
@@ -92,6 +92,10 @@ impl Renderer {
 
     pub fn can_read(&mut self, dmabuf: &Dmabuf) -> bool {
         match &mut self.engine {
+            Engine::Pixman(pixman) if PixmanRenderer::would_block(dmabuf) => {
+                dmabuf.num_planes() == 1
+                    && pixman.has_dmabuf_format(smithay::backend::allocator::Buffer::format(dmabuf))
+            }
             Engine::Pixman(pixman) => ImportDma::import_dmabuf(pixman, dmabuf, None).is_ok(),
             Engine::Gles(gles, _) => gles.import_dmabuf(dmabuf, None).is_ok(),
         }
@@ -126,6 +130,11 @@ trait Textures: draw::Renderer<Error: Send + Sync + 'static> + ImportMemWl + Imp
     fn wrap(texture: Self::TextureId) -> Texture;
     fn unwrap(texture: &Texture) -> Option<&Self::TextureId>;
 
+    /// Whether reading the dmabuf now would make this thread wait for its client's fences.
+    fn would_block(_: &Dmabuf) -> bool {
+        false
+    }
+
     fn import(&mut self, picture: &mut Picture) {
         let whole = Rect::from_size(picture.view.buffer_size);
         let imported = match (&picture.pixels, picture.dmabuf()) {
@@ -147,6 +156,10 @@ trait Textures: draw::Renderer<Error: Send + Sync + 'static> + ImportMemWl + Imp
 }
 
 impl Textures for PixmanRenderer {
+    fn would_block(dmabuf: &Dmabuf) -> bool {
+        !dmabuf.handles().all(is_readable)
+    }
+
     fn wrap(texture: PixmanTexture) -> Texture {
         Texture::Pixman(texture)
     }
@@ -186,7 +199,10 @@ impl Job<'_> {
         let seen = || self.scene.layers().iter().filter(|layer| !layer.visible.is_empty());
         for layer in seen() {
             let picture = &mut *layer.picture.borrow_mut();
-            if matches!(picture.texture, Texture::Stale) {
+            if picture.dmabuf().is_some_and(R::would_block) {
+                // It was ready when it was applied, so its client is drawing into a buffer that is not its own.
+                picture.texture = Texture::Refused;
+            } else if matches!(picture.texture, Texture::Stale) {
                 renderer.import(picture);
             }
         }

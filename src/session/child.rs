@@ -1,23 +1,25 @@
 //! The command that a session runs, and all that it starts.
 
+use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::{fs, io};
 
 use anyhow::anyhow;
-use rustix::io::Errno;
 use rustix::process::{Pid, Signal, WaitOptions, getpid, kill_process, set_child_subreaper, wait};
 
 use super::{Limits, signals};
+use crate::process::descendants;
 
 pub struct Child {
     pid: Pid,
     status: Option<u8>,
-    has_descendants: bool,
+    /// Our children from before the command, such as libseat's built-in server.
+    helpers: Vec<Pid>,
 }
 
 impl Child {
     pub fn spawn(mut command: Command, limits: Limits) -> anyhow::Result<Self> {
+        let helpers = descendants(getpid(), &[]);
         // Orphans become our children, so that none is missed when the session is stopped.
         set_child_subreaper(Some(getpid()))?;
         // SAFETY: both calls are plain system calls, which are safe between fork and exec.
@@ -37,7 +39,7 @@ impl Child {
             }
             _ => anyhow!("cannot run {name:?}: {error}"),
         })?;
-        Ok(Self { pid: Pid::from_child(&child), status: None, has_descendants: true })
+        Ok(Self { pid: Pid::from_child(&child), status: None, helpers })
     }
 
     /// As a shell would report it, once the command has ended.
@@ -45,53 +47,24 @@ impl Child {
         self.status
     }
 
-    pub fn has_descendants(&self) -> bool {
-        self.has_descendants
+    /// Whether the command, or anything that it started, is still there.
+    pub fn lingers(&self) -> bool {
+        self.status.is_none() || !descendants(getpid(), &self.helpers).is_empty()
     }
 
     pub fn reap(&mut self) {
-        loop {
-            match wait(WaitOptions::NOHANG) {
-                Ok(Some((pid, status))) if pid == self.pid => {
-                    self.status = status
-                        .exit_status()
-                        .or(status.terminating_signal().map(|signal| 128 + signal))
-                        .map(|code| code as u8);
-                }
-                Ok(Some(_)) | Err(Errno::INTR) => {}
-                Ok(None) => return,
-                Err(_) => return self.has_descendants = false,
+        while let Ok(Some((pid, status))) = rustix::io::retry_on_intr(|| wait(WaitOptions::NOHANG)) {
+            if pid == self.pid {
+                let code = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
+                self.status = code.map(|code| code as u8);
             }
         }
     }
 
     /// Signals the command and everything that descends from it.
     pub fn signal(&self, signal: Signal) {
-        let mut family = vec![getpid()];
-        let processes: Vec<_> = fs::read_dir("/proc")
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter_map(|entry| lineage(&entry.path()))
-            .collect();
-        let mut next = 0;
-        while let Some(&parent) = family.get(next) {
-            family.extend(processes.iter().filter(|(_, of)| *of == parent).map(|&(pid, _)| pid));
-            next += 1;
-        }
-        if self.status.is_none() && !family.contains(&self.pid) {
-            family.push(self.pid);
-        }
-        family[1..].iter().for_each(|&pid| _ = kill_process(pid, signal));
+        let mut family = descendants(getpid(), &self.helpers);
+        family.extend(Some(self.pid).filter(|pid| self.status.is_none() && !family.contains(pid)));
+        family.into_iter().for_each(|pid| _ = kill_process(pid, signal));
     }
-}
-
-/// A process's id and its parent's, from its folder in /proc.
-fn lineage(folder: &std::path::Path) -> Option<(Pid, Pid)> {
-    let pid = Pid::from_raw(folder.file_name()?.to_str()?.parse().ok()?)?;
-    let stat = fs::read(folder.join("stat")).ok()?;
-    // The name before this bracket may hold anything. After it come the state and the parent.
-    let fields =
-        String::from_utf8_lossy(&stat[stat.iter().rposition(|&byte| byte == b')')? + 1..]).into_owned();
-    Some((pid, Pid::from_raw(fields.split_whitespace().nth(1)?.parse().ok()?)?))
 }

@@ -45,12 +45,12 @@ pub fn supervise(
         }
         phase = match (phase, child.as_deref(), stop) {
             (_, None, Some(_)) => return Ok(()),
-            (Phase::Running, Some(child), Some(signal)) if child.has_descendants() => {
+            (Phase::Running, Some(child), Some(signal)) if child.lingers() => {
                 child.signal(signal);
                 Phase::Stopping { kill_at: now() + GRACE }
             }
             (Phase::Running, Some(child), _) if child.status().is_some() => return Ok(()),
-            (_, Some(child), _) if !child.has_descendants() => return Ok(()),
+            (_, Some(child), _) if interrupted && !child.lingers() => return Ok(()),
             (Phase::Stopping { kill_at }, Some(child), again) if now() >= kill_at || again.is_some() => {
                 child.signal(Kill::KILL);
                 Phase::Killing { give_up_at: now() + GRACE }

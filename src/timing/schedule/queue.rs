@@ -223,7 +223,7 @@ impl<P> Queue<P> {
     }
 
     fn apply(&mut self, mut entry: Entry<P>, clock: &VblankClock, steps: &mut VecDeque<Step<P>>) {
-        steps.push_back(Step::Apply { surface: self.id, ticket: entry.ticket });
+        steps.push_back(Step::Apply { surface: self.id });
         if let (Barrier::Until(time), true) = (self.barrier, entry.commit.wait_barrier) {
             entry.free_since = entry.free_since.max(time);
         }

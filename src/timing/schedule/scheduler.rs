@@ -37,10 +37,9 @@ pub struct Flip {
 /// What the driver must do next.
 #[derive(Debug)]
 pub enum Step<P> {
-    /// Make this commit's state current.
+    /// Make the state of this surface's oldest queued commit current.
     Apply {
         surface: SurfaceId,
-        ticket: Ticket,
     },
     Answer(Answer<P>),
     /// Ask the display for its latest vblank and pass that to `anchor`.

@@ -1,0 +1,212 @@
+//! What a DRM device has: connectors, properties and plane formats.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+
+use smithay::backend::allocator::format::FormatSet;
+use smithay::backend::allocator::{Format, Fourcc, Modifier};
+use smithay::backend::drm::DrmDeviceFd;
+use smithay::reexports::drm::control::{
+    Device as _, RawResourceHandle, ResourceHandle, connector, crtc, plane,
+};
+use smithay::reexports::drm::{ClientCapability, Device as _, DriverCapability};
+
+use super::modes::{Mode, edid_range};
+use crate::values::RateRange;
+
+const PRIMARY_PLANE: u64 = 1;
+
+#[derive(Clone)]
+pub struct Card {
+    pub fd: DrmDeviceFd,
+    pub path: PathBuf,
+    pub driver: String,
+    pub is_atomic: bool,
+}
+
+/// One object's properties by name: each one's id and value.
+pub struct Properties {
+    pub object: u32,
+    by_name: HashMap<String, (u32, u64)>,
+}
+
+impl Properties {
+    pub fn id(&self, name: &str) -> Option<u32> {
+        self.by_name.get(name).map(|&(id, _)| id)
+    }
+
+    pub fn value(&self, name: &str) -> Option<u64> {
+        self.by_name.get(name).map(|&(_, value)| value)
+    }
+}
+
+pub struct Connector {
+    pub name: String,
+    pub info: connector::Info,
+    pub properties: Properties,
+    pub modes: Vec<Mode>,
+    /// The range that the monitor states, whether or not it can vary its rate.
+    pub range: Option<RateRange>,
+}
+
+impl Connector {
+    pub fn is_connected(&self) -> bool {
+        self.info.state() != connector::State::Disconnected && !self.modes.is_empty()
+    }
+
+    pub fn can_vary(&self) -> bool {
+        self.properties.value("vrr_capable") == Some(1)
+    }
+
+    /// Lower is better: a certain connection, not a headset, then the panel that is lit already.
+    pub fn rank(&self) -> impl Ord + use<> {
+        let is_lit = self.properties.value("CRTC_ID").is_some_and(|crtc| crtc != 0);
+        (
+            self.info.state() != connector::State::Connected,
+            self.properties.value("non-desktop") == Some(1),
+            !is_lit,
+        )
+    }
+}
+
+impl Card {
+    pub fn paths() -> Vec<PathBuf> {
+        crate::render::Gpu::nodes("card")
+    }
+
+    /// Opens a card without a seat, which is enough to look at it.
+    pub fn peek(path: &Path) -> io::Result<Self> {
+        Self::new(File::options().read(true).write(true).open(path)?.into(), path)
+    }
+
+    pub fn new(fd: OwnedFd, path: &Path) -> io::Result<Self> {
+        let fd = DrmDeviceFd::new(fd.into());
+        let driver = fd.get_driver()?.name().to_string_lossy().into_owned();
+        let is_atomic = fd.set_client_capability(ClientCapability::Atomic, true).is_ok();
+        Ok(Self { fd, path: path.to_owned(), driver, is_atomic })
+    }
+
+    pub fn has(&self, capability: DriverCapability) -> bool {
+        self.fd.get_driver_capability(capability).is_ok_and(|value| value != 0)
+    }
+
+    /// Whether the firmware showed its boot screen on this card.
+    pub fn is_boot_card(path: &Path) -> bool {
+        let flag =
+            Path::new("/sys/class/drm").join(path.file_name().unwrap_or_default()).join("device/boot_vga");
+        fs::read(flag).is_ok_and(|text| text.starts_with(b"1"))
+    }
+
+    pub fn properties(&self, object: impl ResourceHandle) -> io::Result<Properties> {
+        let mut by_name = HashMap::new();
+        for (&id, &value) in &self.fd.get_properties(object)? {
+            by_name
+                .insert(self.fd.get_property(id)?.name().to_string_lossy().into_owned(), (id.into(), value));
+        }
+        Ok(Properties { object: Into::<RawResourceHandle>::into(object).get(), by_name })
+    }
+
+    fn blob(&self, properties: &Properties, name: &str) -> Option<Vec<u8>> {
+        self.fd.get_property_blob(properties.value(name).filter(|&id| id != 0)?).ok()
+    }
+
+    /// Probing reads each monitor again, which can take tens of milliseconds.
+    pub fn connectors(&self, probe: bool) -> io::Result<Vec<Connector>> {
+        let describe = |&handle| {
+            // A connector of a DisplayPort hub can vanish between two calls.
+            let (info, properties) =
+                (self.fd.get_connector(handle, probe).ok()?, self.properties(handle).ok()?);
+            let name = format!("{}-{}", info.interface().as_str(), info.interface_id());
+            let modes = info
+                .modes()
+                .iter()
+                .map(|&mode| Mode(mode.into()))
+                .filter(|mode| mode.period().as_picos() > 0)
+                .collect();
+            let range = self.blob(&properties, "EDID").and_then(|edid| edid_range(&edid));
+            Some(Connector { name, info, properties, modes, range })
+        };
+        Ok(self.fd.resource_handles()?.connectors().iter().filter_map(describe).collect())
+    }
+
+    /// A CRTC that can drive the connector, its present one first, and that CRTC's primary plane.
+    pub fn route(&self, connector: &Connector) -> io::Result<(crtc::Handle, plane::Handle)> {
+        let resources = self.fd.resource_handles()?;
+        let encoders =
+            connector.info.encoders().iter().filter_map(|&encoder| self.fd.get_encoder(encoder).ok());
+        let mut crtcs: Vec<_> =
+            encoders.flat_map(|encoder| resources.filter_crtcs(encoder.possible_crtcs())).collect();
+        crtcs.sort_by_key(|&crtc| connector.properties.value("CRTC_ID") != Some(u32::from(crtc).into()));
+        let is_primary = |&plane: &plane::Handle| {
+            self.properties(plane).is_ok_and(|it| it.value("type") == Some(PRIMARY_PLANE))
+        };
+        let planes: Vec<_> = self
+            .fd
+            .plane_handles()?
+            .into_iter()
+            .filter(is_primary)
+            .filter_map(|it| self.fd.get_plane(it).ok())
+            .collect();
+        let with_plane = |crtc| {
+            let able =
+                planes.iter().filter(|plane| resources.filter_crtcs(plane.possible_crtcs()).contains(&crtc));
+            able.min_by_key(|plane| plane.crtc() != Some(crtc)).map(|plane| (crtc, plane.handle()))
+        };
+        crtcs.into_iter().find_map(with_plane).ok_or_else(|| io::Error::other("no CRTC can drive it"))
+    }
+
+    pub fn formats(&self, plane: plane::Handle) -> io::Result<FormatSet> {
+        let explicit =
+            self.blob(&self.properties(plane)?, "IN_FORMATS").and_then(|blob| parse_formats(&blob));
+        let info = self.fd.get_plane(plane)?;
+        let codes = info.formats().iter().filter_map(|&code| Fourcc::try_from(code).ok());
+        let assumed: &[_] =
+            if explicit.is_some() { &[Modifier::Invalid] } else { &[Modifier::Invalid, Modifier::Linear] };
+        let implicit = codes.flat_map(|code| assumed.iter().map(move |&modifier| Format { code, modifier }));
+        Ok(explicit.into_iter().flatten().chain(implicit).collect())
+    }
+}
+
+/// Reads a `drm_format_modifier_blob`. Each modifier has a mask of the 64 formats from an offset on.
+fn parse_formats(blob: &[u8]) -> Option<Vec<Format>> {
+    let word = |at: usize| Some(u32::from_ne_bytes(*blob.get(at..)?.first_chunk()?) as usize);
+    let long = |at: usize| Some(u64::from_ne_bytes(*blob.get(at..)?.first_chunk()?));
+    let (codes_at, modifiers, modifiers_at) = (word(12)?, word(16)?, word(20)?);
+    let mut formats = Vec::new();
+    for at in (0..modifiers).map(|index| modifiers_at + index * size_of::<drm_ffi::drm_format_modifier>()) {
+        let (mask, offset, modifier) = (long(at)?, word(at + 8)?, Modifier::from(long(at + 16)?));
+        for bit in (0..64).filter(|bit| mask >> bit & 1 == 1) {
+            formats.extend(
+                Fourcc::try_from(word(codes_at + 4 * (offset + bit))? as u32)
+                    .map(|code| Format { code, modifier }),
+            );
+        }
+    }
+    Some(formats)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_modifier_gets_the_formats_of_its_mask() {
+        let head = [1, 0, 2, 24, 2, 32, Fourcc::Xrgb8888 as u32, Fourcc::Rgb565 as u32].map(u32::to_ne_bytes);
+        let modifiers =
+            [0b11, 0, Modifier::Linear.into(), 0b10, 0, Modifier::I915_x_tiled.into()].map(u64::to_ne_bytes);
+        let blob = [head.as_flattened(), modifiers.as_flattened()].concat();
+        let pairs = |blob| {
+            Some(parse_formats(blob)?.iter().map(|format| (format.code, format.modifier)).collect::<Vec<_>>())
+        };
+        let expected = [
+            (Fourcc::Xrgb8888, Modifier::Linear),
+            (Fourcc::Rgb565, Modifier::Linear),
+            (Fourcc::Rgb565, Modifier::I915_x_tiled),
+        ];
+        assert_eq!(pairs(&blob), Some(expected.into()));
+        assert_eq!(pairs(&blob[..60]), None);
+    }
+}

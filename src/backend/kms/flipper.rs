@@ -1,0 +1,237 @@
+//! Makes any driver's flips look alike, and says truthfully what is known of each.
+
+use std::io;
+use std::os::fd::OwnedFd;
+
+use anyhow::Context;
+use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
+use tracing::warn;
+
+use crate::backend::{Event, Flipped};
+use crate::record::Source;
+use crate::render::Rect;
+use crate::timing::schedule::{Display, Flip, Sequence, SimulatedDisplay};
+use crate::timing::{Msc, Refresh, Span, Time};
+
+/// Flip events are cut to whole microseconds.
+const PRECISION: Span = Span::from_micros(2);
+/// A flip that is not reported within this time never will be.
+const PATIENCE: Span = Span::from_millis(1_000);
+const BUSY_RETRY: Span = Span::from_micros(500);
+/// After this many flips in a row that no vblank can account for, the driver's times are given up.
+const MOST_ODD_FLIPS: u32 = 2;
+const MOST_REFUSALS: u32 = 300;
+
+pub struct Request {
+    pub framebuffer: u32,
+    /// Signals when the framebuffer has been drawn.
+    pub fence: Option<OwnedFd>,
+    /// What differs from the last flip, if not everything.
+    pub damage: Option<Rect>,
+}
+
+/// The boundary to the kernel.
+pub trait Device {
+    /// Blocks until the display shows `framebuffer`.
+    fn modeset(&mut self, framebuffer: u32, variable: bool) -> io::Result<()>;
+    fn accepts(&mut self, framebuffer: u32) -> bool;
+    fn flip(&mut self, request: &Request, tear: bool) -> io::Result<()>;
+    /// The sequence and time of a flip event, if one is waiting.
+    fn completed(&mut self) -> io::Result<Option<(u32, Time)>>;
+    fn sequence(&mut self) -> io::Result<(Msc, Time)>;
+}
+
+enum Stage {
+    /// To be handed to the driver at this time.
+    Waiting(Time, Request),
+    Sent {
+        at: Time,
+        torn: bool,
+    },
+    /// Reported as lost only at this time, so that clients do not race through their frames.
+    Refused(Time),
+}
+
+struct Pending {
+    stage: Stage,
+    give_up: Time,
+    /// The made-up vblank that it is meant for.
+    estimate: Option<Flip>,
+}
+
+pub struct Flipper<D> {
+    pub device: D,
+    display: Display,
+    /// Stands in for the vblanks of a driver that has none.
+    substitute: Option<SimulatedDisplay>,
+    pending: Option<Pending>,
+    last_sequence: u32,
+    odd_flips: u32,
+    refusals: u32,
+}
+
+impl<D: Device> Flipper<D> {
+    /// Sets the mode. Variable refresh is dropped if the device refuses it.
+    pub fn start(
+        mut device: D,
+        framebuffer: u32,
+        mut refresh: Refresh,
+        guard: Span,
+        can_tear: bool,
+        now: Time,
+    ) -> io::Result<Self> {
+        if !refresh.is_variable() || device.modeset(framebuffer, true).is_err() {
+            refresh.longest = None;
+            device.modeset(framebuffer, false)?;
+        }
+        let display = Display { refresh, precision: PRECISION, guard, can_tear };
+        let mut flipper = Self {
+            device,
+            display,
+            substitute: None,
+            pending: None,
+            last_sequence: 0,
+            odd_flips: 0,
+            refusals: 0,
+        };
+        if flipper.latest_vblank(now).is_none() {
+            flipper.substitute_vblanks(now);
+        }
+        Ok(flipper)
+    }
+
+    pub fn display(&self) -> Display {
+        self.display
+    }
+
+    pub fn timestamps(&self) -> Source {
+        if self.substitute.is_some() { Source::Estimated } else { Source::Kernel }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.pending.is_none()
+    }
+
+    pub fn latest_vblank(&mut self, now: Time) -> Option<(Msc, Time)> {
+        if let Some(substitute) = &self.substitute {
+            return Some(substitute.latest(now));
+        }
+        // The kernel gives a time of zero until it has seen a vblank.
+        let (msc, time) = self.device.sequence().ok().filter(|&(_, time)| time > Time::ZERO)?;
+        self.last_sequence = msc.0 as u32;
+        Some((msc, time))
+    }
+
+    /// Such a driver shows a frame as soon as it gets it, so it gets it only at the made-up vblank.
+    pub fn submit(&mut self, request: Request, tear: bool, now: Time) -> anyhow::Result<()> {
+        let estimate = self.substitute.as_mut().map(|substitute| substitute.flip(now, false, 0));
+        let stage = match estimate {
+            Some(flip) => Stage::Waiting(flip.time, request),
+            None => self.send(request, tear, now)?,
+        };
+        self.pending = Some(Pending { stage, give_up: now + PATIENCE, estimate });
+        Ok(())
+    }
+
+    /// When `poll` has work even if the device is silent.
+    pub fn wake(&self) -> Option<Time> {
+        self.pending.as_ref().map(|pending| match pending.stage {
+            Stage::Waiting(time, _) | Stage::Refused(time) => time,
+            Stage::Sent { .. } => pending.give_up,
+        })
+    }
+
+    pub fn poll(&mut self, now: Time, events: &mut Vec<Event>) -> anyhow::Result<()> {
+        let completed = self.device.completed().context("the DRM device is gone")?;
+        let is_due = self.wake().is_some_and(|wake| wake <= now);
+        let Some(mut pending) = self.pending.take() else { return Ok(()) };
+        match (pending.stage, completed) {
+            (Stage::Sent { at, torn }, Some(event)) => {
+                self.report(event, at, torn, pending.estimate, now, events)
+            }
+            (Stage::Waiting(_, request), _) if is_due && now < pending.give_up => {
+                pending.stage = self.send(request, false, now)?;
+                self.pending = Some(pending);
+            }
+            _ if is_due => events.push(Event::FlipLost),
+            (stage, _) => self.pending = Some(Pending { stage, ..pending }),
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, request: Request, tear: bool, now: Time) -> anyhow::Result<Stage> {
+        let torn = tear && self.device.flip(&request, true).is_ok();
+        let Err(error) = (if torn { Ok(()) } else { self.device.flip(&request, false) }) else {
+            self.refusals = 0;
+            return Ok(Stage::Sent { at: now, torn });
+        };
+        if error.raw_os_error() == Some(libc::EBUSY) {
+            return Ok(Stage::Waiting(now + BUSY_RETRY, request));
+        }
+        // One refusal is normal: the seat takes the device away just before it says so.
+        self.refusals += 1;
+        if self.refusals >= MOST_REFUSALS || error.raw_os_error() == Some(libc::ENODEV) {
+            return Err(error)
+                .context("the display refuses every flip; try --no-scanout or --renderer pixman");
+        }
+        warn!("a flip was refused: {error}");
+        Ok(Stage::Refused(now + self.display.refresh.period.span()))
+    }
+
+    fn report(
+        &mut self,
+        (sequence, time): (u32, Time),
+        sent: Time,
+        torn: bool,
+        estimate: Option<Flip>,
+        now: Time,
+        events: &mut Vec<Event>,
+    ) {
+        let estimated = |flip| Flipped {
+            flip,
+            timestamps: Source::Estimated,
+            flags: Kind::empty(),
+            is_counted: false,
+            scanline: None,
+        };
+        let counted = Flip { sequence: Sequence::Low(sequence), time, torn };
+        let from_kernel = |flags| Flipped {
+            flip: counted,
+            timestamps: Source::Kernel,
+            flags,
+            is_counted: true,
+            scanline: None,
+        };
+        let follows_sending = time + PRECISION >= sent;
+        let is_new_vblank = sequence.wrapping_sub(self.last_sequence).cast_signed() > 0 && follows_sending;
+        let flipped = match estimate {
+            Some(flip) => estimated(flip),
+            None if torn && follows_sending && time <= now => from_kernel(Kind::HwClock | Kind::HwCompletion),
+            // The event of an async flip may carry a vblank's time, so all that is known is that it has happened.
+            None if torn => Flipped {
+                flags: Kind::HwCompletion,
+                is_counted: true,
+                ..estimated(Flip { time: now, ..counted })
+            },
+            None if is_new_vblank => {
+                (self.last_sequence, self.odd_flips) = (sequence, 0);
+                from_kernel(Kind::Vsync | Kind::HwClock | Kind::HwCompletion)
+            }
+            None => {
+                self.odd_flips += 1;
+                estimated(Flip { sequence: Sequence::Unknown, time: now, torn: false })
+            }
+        };
+        events.push(Event::Flipped(flipped));
+        if self.substitute.is_none() && self.odd_flips >= MOST_ODD_FLIPS {
+            self.substitute_vblanks(now);
+            events.push(Event::OutputChanged);
+        }
+    }
+
+    fn substitute_vblanks(&mut self, now: Time) {
+        let substitute = SimulatedDisplay::new(Refresh::fixed(self.display.refresh.period), Msc(1), now);
+        self.display = Display { can_tear: false, ..substitute.description() };
+        self.substitute = Some(substitute);
+    }
+}

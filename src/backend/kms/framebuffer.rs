@@ -1,0 +1,137 @@
+//! Buffers that the display can read: our own, and clients' dmabufs.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use anyhow::Context;
+use memmap2::MmapOptions;
+use smithay::backend::allocator::dmabuf::{AsDmabuf, Dmabuf};
+use smithay::backend::allocator::format::{FormatSet, get_opaque};
+use smithay::backend::allocator::gbm::{GbmAllocator, GbmBuffer, GbmBufferFlags};
+use smithay::backend::allocator::{Allocator, Buffer, Fourcc, Modifier};
+use smithay::reexports::drm::DriverCapability;
+use smithay::reexports::drm::buffer::{self, PlanarBuffer};
+use smithay::reexports::drm::control::Device as _;
+
+use super::card::Card;
+use crate::render::{Canvas, Gpu};
+
+const FORMAT: Fourcc = Fourcc::Xrgb8888;
+
+pub struct Framebuffer {
+    pub id: u32,
+    card: Card,
+}
+
+/// Dropping one that is showing switches the plane off.
+impl Drop for Framebuffer {
+    fn drop(&mut self) {
+        let _ = drm_ffi::mode::rm_fb(self.card.fd.as_fd(), self.id);
+    }
+}
+
+#[derive(Default)]
+struct Planes {
+    handles: [u32; 4],
+    pitches: [u32; 4],
+    offsets: [u32; 4],
+}
+
+impl Planes {
+    fn of(buffer: &GbmBuffer) -> Self {
+        let handles = buffer.handles().map(|handle| handle.map_or(0, u32::from));
+        Self { handles, pitches: buffer.pitches(), offsets: buffer.offsets() }
+    }
+}
+
+impl Framebuffer {
+    /// The framebuffer holds its own reference to the planes, so their handles may be closed afterwards.
+    fn add(
+        card: &Card,
+        (width, height): (u32, u32),
+        format: Fourcc,
+        modifier: Modifier,
+        planes: &Planes,
+    ) -> io::Result<Self> {
+        let is_explicit = modifier != Modifier::Invalid && card.has(DriverCapability::AddFB2Modifiers);
+        let modifiers =
+            planes.handles.map(|handle| if is_explicit && handle != 0 { modifier.into() } else { 0 });
+        let flags = if is_explicit { drm_ffi::DRM_MODE_FB_MODIFIERS } else { 0 };
+        let Planes { handles, pitches, offsets } = planes;
+        let added = drm_ffi::mode::add_fb2(
+            card.fd.as_fd(),
+            width,
+            height,
+            format as u32,
+            handles,
+            pitches,
+            offsets,
+            &modifiers,
+            flags,
+        )?;
+        Ok(Self { id: added.fb_id, card: card.clone() })
+    }
+
+    pub fn dumb(card: &Card, (width, height): (u32, u32)) -> anyhow::Result<(Self, Canvas)> {
+        let fd = card.fd.as_fd();
+        let dumb = drm_ffi::mode::dumbbuffer::create(fd, width, height, 32, 0)
+            .context("it has no memory for a dumb buffer")?;
+        let planes =
+            Planes { handles: [dumb.handle, 0, 0, 0], pitches: [dumb.pitch, 0, 0, 0], offsets: [0; 4] };
+        let added = Self::add(card, (width, height), FORMAT, Modifier::Invalid, &planes);
+        let mapped = drm_ffi::mode::dumbbuffer::map(fd, dumb.handle, 0, 0).and_then(|map| {
+            // SAFETY: the buffer is ours alone, and the display only reads it.
+            unsafe { MmapOptions::new().offset(map.offset).len(dumb.size as usize).map_mut(&card.fd) }
+        });
+        let _ = drm_ffi::mode::dumbbuffer::destroy(fd, dumb.handle);
+        Ok((added?, Canvas::mapped(mapped?, (width as i32, height as i32).into(), dumb.pitch as usize)?))
+    }
+
+    /// `usable` are the formats that both the GPU and the plane can use.
+    pub fn on_gpu(
+        card: &Card,
+        gpu: &Gpu,
+        size: (u32, u32),
+        usable: &FormatSet,
+    ) -> anyhow::Result<(Self, Canvas)> {
+        let modifiers: Vec<_> =
+            usable.iter().filter(|format| format.code == FORMAT).map(|format| format.modifier).collect();
+        let mut allocator =
+            GbmAllocator::new(gpu.gbm.clone(), GbmBufferFlags::RENDERING | GbmBufferFlags::SCANOUT);
+        let buffer = allocator
+            .create_buffer(size.0, size.1, FORMAT, &modifiers)
+            .context("GBM has no buffer for scan-out")?;
+        let added = Self::add(card, size, FORMAT, Buffer::format(&buffer).modifier, &Planes::of(&buffer))?;
+        Ok((added, Canvas::dmabuf(buffer.export()?)))
+    }
+
+    /// The dmabuf is known to be opaque, so it is shown as a format without alpha if the plane has one.
+    pub fn import(card: &Card, gpu: Option<&Gpu>, dmabuf: &Dmabuf, showable: &FormatSet) -> io::Result<Self> {
+        let (size, format) = ((dmabuf.width(), dmabuf.height()), dmabuf.format());
+        // An implicit layout may be another device's, which the display would show as noise.
+        let is_known = format.modifier != Modifier::Invalid || !card.has(DriverCapability::AddFB2Modifiers);
+        let fits = |&code: &Fourcc| {
+            is_known && showable.iter().any(|it| it.code == code && it.modifier == format.modifier)
+        };
+        let code = get_opaque(format.code)
+            .into_iter()
+            .chain([format.code])
+            .find(fits)
+            .ok_or(io::ErrorKind::Unsupported)?;
+        if let Some(gpu) = gpu {
+            // GEM handles are not counted, so closing one that the GPU's driver shares would take its buffer away.
+            let buffer = dmabuf.import_to(&gpu.gbm, GbmBufferFlags::SCANOUT)?;
+            return Self::add(card, size, code, format.modifier, &Planes::of(&buffer));
+        }
+        let handle: buffer::Handle =
+            card.fd.prime_fd_to_buffer(dmabuf.handles().next().ok_or(io::ErrorKind::InvalidInput)?)?;
+        // pixman reads only dmabufs of one plane.
+        let mut planes = Planes::default();
+        planes.handles[0] = handle.into();
+        (planes.pitches[0], planes.offsets[0]) =
+            dmabuf.strides().zip(dmabuf.offsets()).next().unwrap_or_default();
+        let added = Self::add(card, size, code, format.modifier, &planes);
+        let _ = card.fd.close_buffer(handle);
+        added
+    }
+}

@@ -1,0 +1,83 @@
+//! `flipscope outputs`.
+
+use std::fmt::Write as _;
+use std::io::Write as _;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::bail;
+use clap::Args;
+use smithay::reexports::drm::DriverCapability;
+
+use crate::backend::{Card, Connector};
+
+const EXAMPLES: &str = "\
+Examples:
+  flipscope outputs
+  flipscope outputs --device /dev/dri/card1";
+
+#[derive(Args, Debug)]
+#[command(after_help = EXAMPLES)]
+pub struct OutputsArgs {
+    /// List only this DRM device
+    #[arg(long, value_name = "PATH")]
+    device: Option<PathBuf>,
+}
+
+impl OutputsArgs {
+    pub fn execute(&self) -> anyhow::Result<ExitCode> {
+        let paths = self.device.clone().map_or_else(Card::paths, |device| vec![device]);
+        if paths.is_empty() {
+            bail!("there is no DRM device in /dev/dri; `flipscope run` still works nested or headless");
+        }
+        let (mut text, mut failures) = (String::new(), Vec::new());
+        for path in &paths {
+            match Card::peek(path).and_then(|card| Ok((card.connectors(true)?, card))) {
+                Ok((connectors, card)) => describe(&card, &connectors, &mut text)?,
+                Err(error) => failures.push(format!("{}: {error}", path.display())),
+            }
+        }
+        if failures.len() == paths.len() {
+            bail!(
+                "cannot read {}; name a card in /dev/dri, and log in at the console or join the video group",
+                failures.join("; ")
+            );
+        }
+        text.extend(failures.iter().map(|failure| format!("{failure}\n")));
+        // A reader that has had enough is no error.
+        let _ = std::io::stdout().write_all(text.as_bytes());
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn describe(card: &Card, connectors: &[Connector], text: &mut String) -> std::fmt::Result {
+    let abilities = [
+        ("atomic modesetting", card.is_atomic),
+        ("async flips", card.has(DriverCapability::AtomicASyncPageFlip)),
+        ("explicit sync", card.has(DriverCapability::TimelineSyncObj)),
+        ("modifiers", card.has(DriverCapability::AddFB2Modifiers)),
+    ];
+    let abilities = abilities.map(|(name, has)| format!("{}{name}", if has { "" } else { "no " }));
+    writeln!(text, "{} ({}): {}", card.path.display(), card.driver, abilities.join(", "))?;
+    for connector in connectors {
+        let state = match (connector.is_connected(), connector.can_vary(), connector.range) {
+            (false, ..) => "disconnected".to_owned(),
+            (true, false, _) => "connected, no VRR".to_owned(),
+            (true, true, None) => "connected, VRR".to_owned(),
+            (true, true, Some(range)) => {
+                format!("connected, VRR {:.0}-{:.0} Hz", range.longest.as_hz(), range.shortest.as_hz())
+            }
+        };
+        writeln!(text, "  {}: {state}", connector.name)?;
+        for mode in connector.modes.iter().filter(|_| connector.is_connected()) {
+            let (period, blanking) = (mode.period().span().as_millis_f64(), mode.blanking().as_millis_f64());
+            let mark = if mode.is_preferred() { "  preferred" } else { "" };
+            writeln!(
+                text,
+                "    {:<20} period {period:9.6} ms, blanking {blanking:.3} ms{mark}",
+                mode.name()
+            )?;
+        }
+    }
+    Ok(())
+}
