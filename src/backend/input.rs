@@ -37,6 +37,12 @@ pub enum Input {
         distance: (f64, f64),
         clicks: Option<(i32, i32)>,
     },
+    /// The keyboard's locks and the index of its layout, which may have changed while keys went elsewhere.
+    Locks {
+        caps: bool,
+        num: bool,
+        layout: u32,
+    },
     /// The pointer left the output.
     PointerLeft,
     /// Keys go elsewhere now, so all that are down count as released.

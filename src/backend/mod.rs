@@ -4,6 +4,7 @@ mod headless;
 mod input;
 mod interface;
 mod kms;
+mod nested;
 mod select;
 
 pub use input::{Input, InputEvent};

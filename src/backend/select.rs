@@ -6,6 +6,7 @@ use anyhow::bail;
 
 use super::headless::Headless;
 use super::kms::Kms;
+use super::nested::Nested;
 use super::{Backend, Options};
 use crate::render::Renderer;
 
@@ -52,7 +53,7 @@ pub fn open(choice: BackendChoice, options: &Options) -> anyhow::Result<Opened> 
     match choice {
         BackendChoice::Auto => open_best(options),
         BackendChoice::Kms => Ok(opened("kms", Kms::open(options)?)),
-        BackendChoice::Nested => bail!("the nested backend is not built yet"),
+        BackendChoice::Nested => Ok(opened("nested", Nested::open(options)?)),
         BackendChoice::Headless => Ok(opened("headless", Headless::open(options)?)),
     }
 }

@@ -1,7 +1,9 @@
 //! Keys: flipscope's own, and the rest to the focused client.
 
 use smithay::backend::input::KeyState;
-use smithay::input::keyboard::{FilterResult, Keycode, KeysymHandle, ModifiersState, keysyms};
+use smithay::input::keyboard::{
+    FilterResult, KeyboardTarget, Keycode, KeysymHandle, Layout, ModifiersState, keysyms,
+};
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::State;
 use smithay::utils::SERIAL_COUNTER;
 use tracing::warn;
@@ -81,6 +83,21 @@ impl Compositor {
     pub(super) fn release_keys(&mut self, time: Time) {
         for key in self.input.keyboard.pressed_keys() {
             self.key(key.raw() - XKB_OFFSET, false, time);
+        }
+    }
+
+    pub(super) fn set_locks(&mut self, caps_lock: bool, num_lock: bool, layout: u32) {
+        let keyboard = self.input.keyboard.clone();
+        let before = keyboard.modifier_state();
+        let are_stale = (before.caps_lock, before.num_lock) != (caps_lock, num_lock);
+        if are_stale {
+            // This forgets the layout and tells no client.
+            keyboard.set_modifier_state(ModifiersState { caps_lock, num_lock, ..before });
+        }
+        keyboard.with_xkb_state(self, |mut state| state.set_layout(Layout(layout)));
+        if let Some(focus) = keyboard.current_focus().filter(|_| are_stale) {
+            let seat = self.input.seat.clone();
+            focus.modifiers(&seat, self, keyboard.modifier_state(), SERIAL_COUNTER.next_serial());
         }
     }
 

@@ -28,6 +28,7 @@ const REPEATS_A_SECOND: i32 = 30;
 type Position = Point<f64, Logical>;
 
 pub struct Seat {
+    seat: smithay::input::Seat<Compositor>,
     pub keyboard: KeyboardHandle<Compositor>,
     pointer: PointerHandle<Compositor>,
     pub position: Position,
@@ -67,6 +68,7 @@ impl Seat {
         Ok(Self {
             keyboard: keyboard.context("no keyboard layout loads; install xkb-data")?,
             pointer: seat.add_pointer(),
+            seat,
             position: (f64::from(output.w / 2), f64::from(output.h / 2)).into(),
             shows_pointer: false,
             position_hint: None,
@@ -86,6 +88,7 @@ impl Compositor {
                     self.record_input(self.input.keyboard.current_focus(), InputKind::Key, time);
                 }
             }
+            Input::Locks { caps, num, layout } => self.set_locks(caps, num, layout),
             Input::KeyboardLeft => self.release_keys(time),
             Input::PointerLeft => self.pointer_left(time),
             _ => {
