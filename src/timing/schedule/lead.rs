@@ -54,16 +54,31 @@ pub struct Lead {
     least_guard: Span,
     guard: Span,
     hits: u32,
+    /// The least slack with which a flip has made its vblank.
+    least_hit: Option<Span>,
+    /// Whether a flip with clearly less has missed since.
+    has_missed_below: bool,
 }
 
 impl Lead {
     pub fn new(fixed: Option<Span>, guard: Span) -> Self {
         let peak = Peak::default;
-        Self { fixed, wake_error: peak(), work: peak(), pixels: peak(), least_guard: guard, guard, hits: 0 }
+        Self {
+            fixed,
+            wake_error: peak(),
+            work: peak(),
+            pixels: peak(),
+            least_guard: guard,
+            guard,
+            hits: 0,
+            least_hit: None,
+            has_missed_below: false,
+        }
     }
 
     pub fn reset_guard(&mut self, guard: Span) {
         (self.least_guard, self.guard, self.hits) = (guard, guard, 0);
+        (self.least_hit, self.has_missed_below) = (None, false);
     }
 
     /// How long before a vblank the display needs the flip.
@@ -93,6 +108,7 @@ impl Lead {
     /// A flip latched at its deadline was submitted `slack` before its vblank, and made it or not.
     pub fn flipped(&mut self, slack: Span, hit: bool, period: Span) {
         if hit {
+            self.note_hit(slack);
             self.hits += 1;
             if self.hits >= PATIENCE && self.guard > self.least_guard {
                 (self.guard, self.hits) = ((self.guard - self.guard / 16).max(self.least_guard), 0);
@@ -103,6 +119,25 @@ impl Lead {
                 self.guard = (slack + step.max(SLACK)).min(period);
             }
             self.hits = 0;
+        }
+    }
+
+    /// The same for a flip whose moment a client chose. Its slack may be most of a period, so a miss tells
+    /// of the display only if no flip ever made it with so little, and only the second time.
+    pub fn flipped_at_once(&mut self, slack: Span, hit: bool) {
+        if hit {
+            self.note_hit(slack);
+        } else if let Some(least) =
+            self.least_hit.filter(|&least| (self.guard..least - least / 8).contains(&slack))
+            && std::mem::replace(&mut self.has_missed_below, true)
+        {
+            self.guard = (slack + (slack / 2).max(SLACK)).min(least);
+        }
+    }
+
+    fn note_hit(&mut self, slack: Span) {
+        if self.least_hit.is_none_or(|least| slack < least) {
+            (self.least_hit, self.has_missed_below) = (Some(slack), false);
         }
     }
 }
@@ -155,6 +190,27 @@ mod tests {
         };
         assert_eq!(misses(100), 5);
         assert!(misses(100_000) <= 50);
+    }
+
+    #[test]
+    fn the_guard_also_learns_from_a_client_that_commits_just_in_time() {
+        let mut lead = Lead::new(None, MS);
+        lead.flipped_at_once(MS * 13, true);
+        let flip = |_: &u32| {
+            let slack = lead.guard() + MS / 2;
+            lead.flipped_at_once(slack, slack >= MS * 7);
+            slack < MS * 7
+        };
+        assert_eq!((0..1_000).filter(flip).count(), 4);
+        assert!((MS * 6..MS * 8).contains(&lead.guard()));
+    }
+
+    #[test]
+    fn misses_with_as_much_slack_as_the_hits_teach_nothing() {
+        let mut lead = Lead::new(None, MS);
+        (0..100).for_each(|flip| lead.flipped_at_once(MS * 13 - SLACK * (flip % 3), flip % 3 == 1));
+        lead.flipped_at_once(MS * 5, false);
+        assert_eq!(lead.guard(), MS);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! The latch policy, over all of one display's surfaces.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
 use super::commit::Attempt;
 use super::lead::Lead;
@@ -14,6 +15,10 @@ const ASK_AGAIN: Span = Span::from_micros(50);
 const STOPPED_AFTER: i64 = 30;
 /// A surface that showed a frame within this many periods is expected to show another.
 const ACTIVE_WITHIN: i64 = 8;
+/// A display that cannot be asked may have lost its phase after this long without a flip.
+const ADRIFT_AFTER: Span = Span::from_millis(2_000);
+/// Such a display is flipped between this many periods before a target, to find the phase again.
+const SOUNDING: Range<i64> = 3..8;
 
 /// What the scheduler must know of a display.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,6 +112,9 @@ pub struct Scheduler<P> {
     damaged: bool,
     /// The vblank for which a composition was made but held back.
     given_up: Option<Msc>,
+    /// A flip is wanted only for its timestamp.
+    is_sounding: bool,
+    last_submit: Time,
 }
 
 impl<P> Scheduler<P> {
@@ -124,6 +132,8 @@ impl<P> Scheduler<P> {
             ask_at: Some(Time::ZERO),
             damaged: false,
             given_up: None,
+            is_sounding: false,
+            last_submit: now,
         }
     }
 
@@ -207,7 +217,8 @@ impl<P> Scheduler<P> {
             Phase::Idle(_) if self.needs_anchor(now) => return Step::Anchor,
             Phase::Idle(planned) => planned,
         };
-        let outlook = Outlook { clock: &self.clock, now, open: self.open(now) };
+        let outlook =
+            Outlook { clock: &self.clock, now, open: self.open(now), is_adrift: self.is_adrift(now) };
         for queue in self.queues.values_mut() {
             self.damaged |= queue.advance(outlook, &mut self.steps);
         }
@@ -217,6 +228,9 @@ impl<P> Scheduler<P> {
         if let Phase::Pending { .. } = self.phase {
             return Step::Sleep(None);
         }
+        let mut sounding = self.sounding_due(now);
+        self.is_sounding |= sounding.take_if(|due| *due <= now).is_some();
+        self.damaged |= self.is_sounding;
         let next = planned.filter(|plan| plan.due <= now).map_or_else(|| self.plan(now), Ok);
         self.phase = Phase::Idle(next.ok());
         let own_wait = match next {
@@ -224,7 +238,7 @@ impl<P> Scheduler<P> {
             Ok(plan) => Wait::Time(plan.due),
             Err(wait) => wait,
         };
-        let waits = self.queues.values().map(Queue::wait).chain([own_wait]);
+        let waits = self.queues.values().map(Queue::wait).chain([own_wait]).chain(sounding.map(Wait::Time));
         Step::Sleep(waits.filter_map(|wait| self.wake_for(wait, now)).min())
     }
 
@@ -266,7 +280,7 @@ impl<P> Scheduler<P> {
             queue.attempt(attempt, self.first_open, &self.clock);
         }
         self.damaged = changed;
-        if changed || self.queues.values().any(Queue::is_dirty) {
+        if changed || self.is_sounding || self.queues.values().any(Queue::is_dirty) {
             if !self.should_hold_back(plan, now) {
                 return Some(Submit { tear: plan.reason == Reason::Tear, vblank });
             }
@@ -283,7 +297,7 @@ impl<P> Scheduler<P> {
         self.queues.values_mut().for_each(|queue| queue.submit(now));
         let soonest = self.open(since) - i64::from(plan.reason == Reason::Tear);
         self.phase = Phase::Pending { plan, soonest, slack: self.clock.grid().time_of(plan.msc) - now };
-        (self.damaged, self.given_up) = (false, None);
+        (self.damaged, self.given_up, self.is_sounding, self.last_submit) = (false, None, false, now);
     }
 
     /// The submitted flip happened.
@@ -297,11 +311,11 @@ impl<P> Scheduler<P> {
         if !flip.torn {
             self.observe(msc, flip.time);
         }
-        if plan.reason == Reason::Deadline
-            && epoch == self.clock.epoch()
-            && !self.display.refresh.is_variable()
-        {
-            self.lead.flipped(slack, msc <= plan.msc, self.period());
+        match plan.reason {
+            _ if epoch != self.clock.epoch() || self.display.refresh.is_variable() => {}
+            Reason::Deadline => self.lead.flipped(slack, msc <= plan.msc, self.period()),
+            Reason::Settled | Reason::Late => self.lead.flipped_at_once(slack, msc <= plan.msc),
+            Reason::Tear => {}
         }
         self.first_open = msc + 1;
         self.land(Some((msc, flip.time, flip.torn)));
@@ -352,6 +366,22 @@ impl<P> Scheduler<P> {
         stale
             && self.ask_at.is_some_and(|time| now >= time)
             && (self.damaged || self.queues.values().any(|queue| queue.backlog().1 > 0))
+    }
+
+    fn is_adrift(&self, time: Time) -> bool {
+        self.ask_at.is_none() && (!self.clock.is_anchored() || time - self.clock.grid().time > ADRIFT_AFTER)
+    }
+
+    /// When to flip for the timestamp alone, if a commit awaits a vblank by which the clock will be adrift.
+    fn sounding_due(&self, now: Time) -> Option<Time> {
+        if self.ask_at.is_some() || self.display.refresh.is_variable() {
+            return None;
+        }
+        let awaited = |queue: &Queue<P>| if let Wait::Vblank(msc) = queue.wait() { Some(msc) } else { None };
+        let vblank = self.clock.grid().time_of(self.queues.values().filter_map(awaited).min()?);
+        let is_worthwhile =
+            vblank - self.last_submit > ADRIFT_AFTER && vblank - now > self.period() * SOUNDING.start;
+        is_worthwhile.then(|| vblank - self.period() * SOUNDING.end)
     }
 
     /// The earliest vblank at which a commit applied now could appear. It errs on the early side.
@@ -407,7 +437,7 @@ impl<P> Scheduler<P> {
         {
             return Ok(Plan { msc: open - 1, due: now, reason: Reason::Tear });
         }
-        let outlook = Outlook { clock: &self.clock, now, open };
+        let outlook = Outlook { clock: &self.clock, now, open, is_adrift: self.is_adrift(now) };
         if let Some(wait) = self.queues.values().find_map(|queue| queue.overtaken(outlook)) {
             return Err(wait);
         }

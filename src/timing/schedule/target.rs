@@ -97,8 +97,13 @@ impl Bound {
 
     /// At a fixed rate, the first vblank that is sure to be allowed.
     pub fn first_safe(&self, clock: &VblankClock) -> Option<Msc> {
-        // The decision is taken one or two vblanks ahead, so that is the error to allow for.
-        let doubt = clock.uncertainty(clock.grid().msc + 2);
+        self.first_safe_as_of(clock.grid().msc, clock)
+    }
+
+    /// The same, decided when `open` is the next vblank, which on an idle display may be long after the last seen.
+    pub fn first_safe_as_of(&self, open: Msc, clock: &VblankClock) -> Option<Msc> {
+        // The decision is taken one or two vblanks ahead, so that is the least error to allow for.
+        let doubt = clock.uncertainty(open.max(clock.grid().msc + 2));
         self.first_with(if self.mapped { -doubt } else { doubt }, clock)
     }
 

@@ -282,3 +282,32 @@ fn the_adaptive_lead_settles_just_above_the_work() {
     assert_eq!(rig.vblanks(), (1..=20).map(Some).collect::<Vec<_>>());
     assert!((WORK..WORK + ms(0.1)).contains(&rig.answer(19).trace.lead));
 }
+
+/// Like a host compositor, it cannot be asked. It idles from 10 ms on, and its vblanks move to 7 ms, 17 ms...
+fn rig_that_loses_its_phase() -> Rig {
+    let mut rig = Rig { can_be_asked: false, ..Rig::simple() };
+    rig.commit(1, fifo());
+    rig.run_to(17.0);
+    rig.display.set_refresh(Refresh::fixed(Period::from_hz(100.0)), rig.now);
+    rig
+}
+
+#[test]
+fn a_display_that_cannot_be_asked_is_flipped_once_before_a_far_target() {
+    let mut rig = rig_that_loses_its_phase();
+    rig.commit(1, aimed(fifo(), 10_006.0));
+    rig.commit(1, aimed(fifo(), 20_008.0));
+    rig.run_to(30_000.0);
+    assert_eq!([1, 2].map(|commit| rig.shown(commit).time - START), [ms(10_007.0), ms(20_017.0)]);
+    assert_eq!(rig.flips, 5);
+    assert!(rig.wakes < 20, "{}", rig.wakes);
+}
+
+#[test]
+fn a_near_target_after_a_long_idle_is_kept_by_time_alone() {
+    let mut rig = rig_that_loses_its_phase();
+    rig.run_to(10_001.0);
+    rig.commit(1, aimed(fifo(), 10_008.0));
+    rig.run_to(11_000.0);
+    assert_eq!(rig.shown(1).time - START, ms(10_017.0));
+}

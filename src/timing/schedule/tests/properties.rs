@@ -72,8 +72,7 @@ proptest! {
     ) {
         let longest = variable.then(|| Period::from_picos(refresh.period.as_picos() * 3));
         let display = SimulatedDisplay::new(Refresh { longest, ..refresh }, FIRST_MSC, START);
-        // Only asking can reveal how far an idle display has drifted.
-        let display = display.with_errors(if can_be_asked { drift } else { 0.0 }, jitter, seed);
+        let display = display.with_errors(drift, jitter, seed);
         let mut rig = Rig { missed_flips, late_wakes, can_be_asked, ..Rig::new(display, None) };
         let targets = play(&mut rig, &actions);
 
