@@ -56,7 +56,12 @@ impl Renderer {
         };
         let engine = match started {
             Some((gpu, gles)) => Engine::Gles(Box::new(gles), gpu),
-            None => Engine::Pixman(PixmanRenderer::new().context("pixman did not start")?),
+            None => {
+                let mut pixman = PixmanRenderer::new().context("pixman did not start")?;
+                // Smithay's linear filter blends a scaled buffer's edges with black.
+                draw::Renderer::upscale_filter(&mut pixman, draw::TextureFilter::Nearest)?;
+                Engine::Pixman(pixman)
+            }
         };
         Ok(Self { engine, device, clip: Region::default() })
     }
