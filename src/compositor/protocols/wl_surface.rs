@@ -73,6 +73,13 @@ impl Requests<WlRegion, RegionUserData> for Compositor {
         data: &RegionUserData,
         init: &mut Init,
     ) {
+        // Such a rectangle is empty, but Smithay asserts that no size is negative.
+        if let wl_region::Request::Add { width, height, .. }
+        | wl_region::Request::Subtract { width, height, .. } = request
+            && width.min(height) < 0
+        {
+            return;
+        }
         let size = self.protocols.region_sizes.entry(region.id()).or_default();
         *size += usize::from(!matches!(request, wl_region::Request::Destroy));
         if limits::REGION_RECTS.admits(*size, &self.display, client) {

@@ -5,10 +5,13 @@ use smithay::reexports::wayland_protocols::xdg::decoration::zv1::server::{
     zxdg_toplevel_decoration_v1::{Mode, ZxdgToplevelDecorationV1},
 };
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::{
-    ResizeEdge, State, XdgToplevel,
+    self, ResizeEdge, State, XdgToplevel,
 };
 use smithay::reexports::wayland_protocols::xdg::shell::server::{
-    xdg_popup::XdgPopup, xdg_positioner::XdgPositioner, xdg_surface::XdgSurface, xdg_wm_base::XdgWmBase,
+    xdg_popup::XdgPopup,
+    xdg_positioner::{self, XdgPositioner},
+    xdg_surface::{self, XdgSurface},
+    xdg_wm_base::XdgWmBase,
 };
 use smithay::utils::Serial;
 use smithay::wayland::shell::xdg::decoration::{
@@ -18,17 +21,18 @@ use smithay::wayland::shell::xdg::{
     PopupSurface, PositionerState, ToplevelSurface, XdgPositionerUserData, XdgShellHandler, XdgShellState,
     XdgShellSurfaceUserData, XdgSurfaceUserData, XdgWmBaseUserData,
 };
+use wayland_server::backend::ClientId;
 use wayland_server::protocol::{wl_output::WlOutput, wl_seat::WlSeat};
-use wayland_server::{DisplayHandle, delegate_global_dispatch};
+use wayland_server::{Client, Dispatch, DisplayHandle, Resource, delegate_global_dispatch};
 
-use super::guard::route;
+use super::guard::{Init, Requests, route};
 use crate::compositor::Compositor;
 use crate::compositor::windows::reconfigure;
 
 delegate_global_dispatch!(Compositor: [XdgWmBase: ()] => XdgShellState);
 delegate_global_dispatch!(Compositor: [ZxdgDecorationManagerV1: XdgDecorationManagerGlobalData] => XdgDecorationState);
-route!(XdgShellState => XdgWmBase: XdgWmBaseUserData, XdgPositioner: XdgPositionerUserData, XdgSurface: XdgSurfaceUserData,
-    XdgToplevel: XdgShellSurfaceUserData, XdgPopup: XdgShellSurfaceUserData);
+route!(XdgShellState => XdgWmBase: XdgWmBaseUserData, XdgPopup: XdgShellSurfaceUserData);
+route!(own: XdgPositioner: XdgPositionerUserData, XdgSurface: XdgSurfaceUserData, XdgToplevel: XdgShellSurfaceUserData);
 route!(XdgDecorationState => ZxdgDecorationManagerV1: (), ZxdgToplevelDecorationV1: ToplevelSurface);
 
 /// Later versions add only hints, and their events abort Weston 10's demo clients, which bind whatever is offered.
@@ -39,6 +43,77 @@ pub fn new_state(display: &DisplayHandle) -> XdgShellState {
     display.remove_global::<Compositor>(state.global());
     display.create_global::<Compositor, XdgWmBase, ()>(VERSION, ());
     state
+}
+
+/// Smithay adds a positioner's numbers up unchecked.
+impl Requests<XdgPositioner, XdgPositionerUserData> for Compositor {
+    fn request(
+        &mut self,
+        client: &Client,
+        positioner: &XdgPositioner,
+        mut request: xdg_positioner::Request,
+        data: &XdgPositionerUserData,
+        init: &mut Init,
+    ) {
+        use xdg_positioner::Request::{SetAnchorRect, SetOffset, SetParentSize, SetSize};
+        const FAR: i32 = 1 << 20;
+        let (numbers, least) = match &mut request {
+            SetSize { width: x, height: y } | SetOffset { x, y } => (vec![x, y], -FAR),
+            SetAnchorRect { x, y, width, height } => (vec![x, y, width, height], -FAR),
+            SetParentSize { parent_width, parent_height } => (vec![parent_width, parent_height], 0),
+            _ => (Vec::new(), 0),
+        };
+        numbers.into_iter().for_each(|number| *number = (*number).clamp(least, FAR));
+        XdgShellState::request(self, client, positioner, request, data, &self.display.clone(), init);
+    }
+}
+
+/// Smithay takes any size, and later asserts that none is negative.
+impl Requests<XdgSurface, XdgSurfaceUserData> for Compositor {
+    fn request(
+        &mut self,
+        client: &Client,
+        surface: &XdgSurface,
+        request: xdg_surface::Request,
+        data: &XdgSurfaceUserData,
+        init: &mut Init,
+    ) {
+        match request {
+            xdg_surface::Request::SetWindowGeometry { width, height, .. } if width.min(height) < 0 => {
+                surface.post_error(xdg_surface::Error::InvalidSize, "a window's size cannot be negative");
+            }
+            request => {
+                XdgShellState::request(self, client, surface, request, data, &self.display.clone(), init)
+            }
+        }
+    }
+}
+
+impl Requests<XdgToplevel, XdgShellSurfaceUserData> for Compositor {
+    fn request(
+        &mut self,
+        client: &Client,
+        toplevel: &XdgToplevel,
+        request: xdg_toplevel::Request,
+        data: &XdgShellSurfaceUserData,
+        init: &mut Init,
+    ) {
+        match request {
+            xdg_toplevel::Request::SetMinSize { width, height }
+            | xdg_toplevel::Request::SetMaxSize { width, height }
+                if width.min(height) < 0 =>
+            {
+                toplevel.post_error(xdg_toplevel::Error::InvalidSize, "a window's size cannot be negative");
+            }
+            request => {
+                XdgShellState::request(self, client, toplevel, request, data, &self.display.clone(), init)
+            }
+        }
+    }
+
+    fn destroyed(&mut self, toplevel: &XdgToplevel, data: &XdgShellSurfaceUserData, client: ClientId) {
+        <XdgShellState as Dispatch<XdgToplevel, _, _>>::destroyed(self, client, toplevel, data);
+    }
 }
 
 impl XdgShellHandler for Compositor {
