@@ -5,11 +5,31 @@ pub mod client;
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod errors;
+mod fuzz;
+mod hidden;
+mod kms;
+mod misbehaviour;
+mod neighbour;
 mod probe;
 mod rig;
+mod rules;
+mod soak;
+mod state;
+mod wire;
 mod wrong;
 
 use flipscope::timing;
+
+use client::Client;
+use support::Session;
+
+/// Small and quick, so that the tests are too.
+const MODE: [&str; 2] = ["--mode", "640x480@120"];
+
+fn connect(session: &Session) -> Client {
+    Client::connect(&session.socket(), timing::Span::from_secs_f64(support::PATIENCE.as_secs_f64())).unwrap()
+}
 
 /// The time on `CLOCK_MONOTONIC`.
 fn now() -> timing::Time {
