@@ -29,8 +29,9 @@ lint: setup-test
 	shellcheck --external-sources $(SHELL_SCRIPTS)
 	tests/outside/run lint
 
+# Every program of benches/, or with ARGS='counted flipscope' a part of the one that compares compositors.
 bench: setup-test
-	cargo bench --locked $(if $(ARGS),-- $(ARGS))
+	CARGO_INCREMENTAL=1 cargo bench --locked --quiet --no-fail-fast $(if $(ARGS),--bench compositors -- $(ARGS),--bench '*')
 
 setup-build:
 	@setup/install setup/build.txt
