@@ -4,6 +4,7 @@ mod compare;
 mod demo;
 #[cfg(test)]
 mod fuzz;
+mod install_layer;
 mod load;
 mod outputs;
 mod probe;
@@ -49,6 +50,9 @@ enum Command {
     Outputs(outputs::OutputsArgs),
     /// Check and measure the frame timing of the compositor that WAYLAND_DISPLAY names
     Probe(probe::ProbeArgs),
+    /// Install the Vulkan layer for apps that flipscope does not start
+    #[command(after_help = install_layer::EXAMPLES)]
+    InstallLayer(install_layer::InstallLayerArgs),
 }
 
 impl Command {
@@ -57,6 +61,7 @@ impl Command {
             Self::Run(args) => args.execute(),
             Self::Demo(args) => args.execute(),
             Self::Sim(args) => args.execute(),
+            Self::InstallLayer(args) => args.execute(),
             Self::Report(args) => args.execute(),
             Self::Compare(args) => args.execute(),
             Self::Outputs(args) => args.execute(),

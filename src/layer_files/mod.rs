@@ -1,11 +1,14 @@
 //! The embedded Vulkan layer as the loader wants it: a library and a manifest on disk.
 
+mod installed;
 mod staged;
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::Context;
+pub use installed::Installation;
+use rustix::fs::{StatVfsMountFlags, statvfs};
 use serde_json::json;
 pub use staged::Staged;
 
@@ -42,6 +45,11 @@ fn write_manifest(data_dir: &Path, name: &str, key: &str, library: &Path) -> any
         },
     });
     write(&data_dir.join(MANIFEST_FOLDER), MANIFEST_NAME, format!("{manifest:#}\n").as_bytes())
+}
+
+/// Whether a library in this folder could not be loaded.
+fn is_noexec(folder: &Path) -> bool {
+    statvfs(folder).is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::NOEXEC))
 }
 
 /// Replaces a file in one step, so that an app which has the old one mapped keeps running.

@@ -9,10 +9,10 @@ use std::path::{self, Path, PathBuf};
 use std::process::{self, Command};
 
 use anyhow::Context;
-use rustix::fs::{MemfdFlags, StatVfsMountFlags, memfd_create, statvfs};
+use rustix::fs::{MemfdFlags, memfd_create};
 use tempfile::TempDir;
 
-use super::{ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, write, write_manifest};
+use super::{ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, is_noexec, write, write_manifest};
 
 const PREFIX: &str = "flipscope-layer-";
 
@@ -32,8 +32,7 @@ impl Staged {
                 format!("cannot put the Vulkan layer in {} (check XDG_RUNTIME_DIR)", runtime_dir.display())
             })?;
         let key = folder.path().file_name().unwrap_or_default().to_string_lossy().replace(PREFIX, "");
-        let noexec = statvfs(folder.path()).is_ok_and(|fs| fs.f_flag.contains(StatVfsMountFlags::NOEXEC));
-        let (library, in_memory) = if noexec {
+        let (library, in_memory) = if is_noexec(folder.path()) {
             let (path, file) = library_in_memory().context("cannot hold the Vulkan layer in memory")?;
             (path, Some(file))
         } else {

@@ -10,6 +10,8 @@ mod device;
 mod extensions;
 mod ffi;
 mod instance;
+#[cfg(test)]
+mod layout_tests;
 mod loader;
 mod maintenance;
 mod modes;

@@ -4,6 +4,15 @@ use std::ffi::{c_char, c_void};
 
 use ash::vk::{self, Bool32, StructureType};
 
+#[cfg(test)]
+pub struct Layout {
+    pub name: &'static str,
+    pub size: usize,
+    pub tag: &'static [(&'static str, i32)],
+    /// Name, offset and size.
+    pub fields: &'static [(&'static str, usize, usize)],
+}
+
 /// Declares C structures, and for the tests a list of their layouts under their C names.
 macro_rules! structures {
     ($($c_name:ident as $name:ident $([$c_tag:ident = $tag:literal])? { $($field:ident: $type:ty,)* })*) => {
@@ -21,7 +30,7 @@ macro_rules! structures {
         )*
 
         #[cfg(test)]
-        pub const LAYOUTS: &[tests::Layout] = &[$(tests::Layout {
+        pub const LAYOUTS: &[Layout] = &[$(Layout {
             name: stringify!($c_name),
             size: size_of::<$name>(),
             tag: &[$((stringify!($c_tag), $tag))?],
@@ -232,6 +241,3 @@ structures! {
         time_domain_id: u64,
     }
 }
-
-#[cfg(test)]
-mod tests;

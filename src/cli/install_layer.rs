@@ -1,0 +1,46 @@
+//! `flipscope install-layer`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Args;
+
+use crate::layer_files::Installation;
+
+pub const EXAMPLES: &str = "\
+Examples:
+  flipscope install-layer
+  flipscope run --socket scope                    then, from another terminal, an IDE or a launcher:
+  FLIPSCOPE_LAYER=1 WAYLAND_DISPLAY=scope vkcube
+  sudo flipscope install-layer --data-dir /usr/local/share
+  flipscope install-layer --uninstall";
+
+#[derive(Args)]
+pub struct InstallLayerArgs {
+    /// Remove the installed layer
+    #[arg(long, alias = "remove")]
+    uninstall: bool,
+    /// A data folder that the Vulkan loader searches [default: $XDG_DATA_HOME or ~/.local/share]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+impl InstallLayerArgs {
+    pub fn execute(self) -> anyhow::Result<ExitCode> {
+        let installation = Installation::new(self.data_dir.as_deref())?;
+        let manifest = installation.manifest();
+        if !self.uninstall {
+            installation.install()?;
+            eprintln!("Installed {}", manifest.display());
+            eprintln!(
+                "Apps load it only with {}; give them flipscope's socket in WAYLAND_DISPLAY.",
+                Installation::switch()
+            );
+        } else if installation.uninstall()? {
+            eprintln!("Removed {} and its library", manifest.display());
+        } else {
+            eprintln!("Nothing to remove: there is no {}", manifest.display());
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
