@@ -26,6 +26,7 @@ lint: setup-test
 	$(CLIPPY) --all-targets -- -D warnings
 	$(CLIPPY) --no-default-features -- -D warnings
 	$(CLIPPY) --no-default-features --features layer -- -D warnings
+	cppcheck --quiet --error-exitcode=1 --enable=warning,style,portability --std=c11 include/*.h examples/*.c tests/layer/*.c
 	shellcheck --external-sources $(SHELL_SCRIPTS)
 	tests/outside/run lint
 
