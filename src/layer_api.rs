@@ -1,4 +1,6 @@
 //! The layer's frame-counter interface, as `include/flipscope.h` declares it for C.
+//!
+//! The program has only the parts that its demo calls.
 
 use std::ffi::CStr;
 
@@ -9,6 +11,7 @@ use ash::vk;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TargetKind(pub u32);
 
+#[cfg(any(feature = "layer", test))]
 impl TargetKind {
     /// No target, or the one that a Vulkan extension gives.
     pub const NONE: Self = Self(0);
@@ -41,6 +44,7 @@ pub struct Clock {
 }
 
 /// What became of a described frame. Unless it was `shown`, only `id` and `ready_time` can be set.
+#[cfg(any(feature = "layer", test))]
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FrameResult {
@@ -60,6 +64,8 @@ pub type DescribeFrame = unsafe extern "system" fn(vk::Device, vk::SwapchainKHR,
 pub const GET_CLOCK: &CStr = c"vkGetClockFLIPSCOPE";
 pub type GetClock = unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *mut Clock) -> vk::Result;
 
+#[cfg(any(feature = "layer", test))]
 pub const GET_FRAME_RESULTS: &CStr = c"vkGetFrameResultsFLIPSCOPE";
+#[cfg(any(feature = "layer", test))]
 pub type GetFrameResults =
     unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *mut u32, *mut FrameResult) -> vk::Result;

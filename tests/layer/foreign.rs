@@ -10,10 +10,10 @@ use tempfile::TempDir;
 
 use crate::client::*;
 use crate::display_timing::assert_true;
+use crate::native_driver;
 use crate::present_timing::timing_capabilities;
 use crate::scenario::{Scenario, Validation, is_app, report};
 use crate::support::{Process, isolate, wait_for};
-use crate::{call, native_driver};
 
 /// Keeps a server alive for a test. The app has no need of its own.
 struct Server(Option<Process>);

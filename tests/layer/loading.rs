@@ -7,7 +7,6 @@ use std::process::{Command, Output};
 use ash::vk;
 use tempfile::TempDir;
 
-use crate::call;
 use crate::client::*;
 use crate::scenario::{self, Mesa, Scenario, Validation, complaints};
 use crate::support::{Session, flipscope, flipscope_path, rig};

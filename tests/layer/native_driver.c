@@ -115,7 +115,7 @@ static VkResult refresh(VkDevice device, VkSwapchainKHR swapchain, VkRefreshCycl
     return VK_SUCCESS;
 }
 
-static VkResult wait(VkDevice device, VkSwapchainKHR swapchain, uint64_t id, uint64_t timeout) {
+static VkResult wait_for(VkDevice device, VkSwapchainKHR swapchain, uint64_t id, uint64_t timeout) {
     (void)device, (void)swapchain, (void)timeout;
     return id <= last_id ? VK_SUCCESS : VK_TIMEOUT;
 }
@@ -132,7 +132,7 @@ static PFN_vkVoidFunction device_proc(VkDevice device, const char *name) {
     HOOK("vkGetDeviceProcAddr", device_proc);
     HOOK("vkQueuePresentKHR", present);
     HOOK("vkGetRefreshCycleDurationGOOGLE", refresh);
-    HOOK("vkWaitForPresentKHR", wait);
+    HOOK("vkWaitForPresentKHR", wait_for);
     HOOK("vkFailNextPresentTEST", fail_next_present);
     HOOK("vkGetPresentTimeTEST", present_time);
     return next_device_proc(device, name);

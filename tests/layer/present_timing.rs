@@ -2,7 +2,6 @@
 
 use ash::vk::{self, TimeDomainKHR};
 
-use crate::call;
 use crate::client::types::*;
 use crate::client::*;
 use crate::display_timing::SNAP;

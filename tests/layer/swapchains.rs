@@ -5,7 +5,6 @@ use std::ptr;
 use ash::vk::{self, PresentModeKHR};
 use flipscope::timing::PresentMode;
 
-use crate::call;
 use crate::client::types::MODE_FIFO_LATEST_READY;
 use crate::client::*;
 use crate::scenario::{Scenario, steps};

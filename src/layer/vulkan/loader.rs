@@ -8,7 +8,9 @@ use ash::vk::{self, PFN_vkVoidFunction};
 use super::extensions::Extensions;
 use super::objects::{Device, Instance};
 use super::types::NegotiateLayerInterface;
-use super::{acquire, calibration, device, instance, maintenance, present, queries, surface, swapchain};
+use super::{
+    acquire, calibration, device, frame_counter, instance, maintenance, present, queries, surface, swapchain,
+};
 use crate::layer_api;
 
 const INTERFACE_VERSION: u32 = 2;
@@ -79,12 +81,15 @@ fn physical_device_hook(name: &CStr) -> Option<(When, PFN_vkVoidFunction)> {
 }
 
 fn device_hook(name: &CStr) -> Option<(When, PFN_vkVoidFunction)> {
-    let frame_counter = [
-        (layer_api::DESCRIBE_FRAME, queries::describe_frame as layer_api::DescribeFrame as *const ()),
-        (layer_api::GET_CLOCK, queries::clock as layer_api::GetClock as *const ()),
-        (layer_api::GET_FRAME_RESULTS, queries::frame_results as layer_api::GetFrameResults as *const ()),
+    let own = [
+        (layer_api::DESCRIBE_FRAME, frame_counter::describe_frame as layer_api::DescribeFrame as *const ()),
+        (layer_api::GET_CLOCK, frame_counter::clock as layer_api::GetClock as *const ()),
+        (
+            layer_api::GET_FRAME_RESULTS,
+            frame_counter::frame_results as layer_api::GetFrameResults as *const (),
+        ),
     ];
-    if let Some((_, function)) = frame_counter.into_iter().find(|(known, _)| *known == name) {
+    if let Some((_, function)) = own.into_iter().find(|(known, _)| *known == name) {
         return Some((When::Enabled(Extensions::SWAPCHAIN), erase(function)));
     }
     hooks! { name;

@@ -9,6 +9,7 @@ mod chain;
 mod device;
 mod extensions;
 mod ffi;
+mod frame_counter;
 mod instance;
 #[cfg(test)]
 mod layout_tests;

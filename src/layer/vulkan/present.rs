@@ -61,10 +61,10 @@ impl<'a> Arrays<'a> {
     unsafe fn read(info: &'a vk::PresentInfoKHR, chain: Chain<'a>) -> Self {
         macro_rules! elements {
             ($structure:ty, $field:ident) => {
-                // SAFETY: the caller's promise.
-                chain
-                    .find::<$structure>()
-                    .map_or(&[][..], |found| unsafe { array(found.$field, found.swapchain_count) })
+                chain.find::<$structure>().map_or(&[][..], |found| {
+                    // SAFETY: the caller's promise.
+                    unsafe { array(found.$field, found.swapchain_count) }
+                })
             };
         }
         // SAFETY: the caller's promise.

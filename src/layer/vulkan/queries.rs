@@ -1,6 +1,6 @@
-//! Waiting for presents and reading their times, by each of the interfaces.
+//! Waiting for presents and reading their times, by each of the extensions.
 
-use std::sync::Once;
+use std::sync::{Arc, Once};
 use std::{ptr, slice};
 
 use ash::prelude::VkResult;
@@ -13,10 +13,8 @@ use super::types::{
     ALLOW_OUT_OF_ORDER_RESULTS, ALLOW_PARTIAL_RESULTS, DOMAIN_STAGE_LOCAL, PastTiming, PastTimingInfo,
     PastTimingProperties, PresentWait2Info, StageTime, TimeDomainProperties, TimingProperties,
 };
-use crate::layer::logic::{Ledger, Reading, Tag, Target, TimingRecord};
-use crate::layer_api::{Clock, Frame, FrameResult, TargetKind};
+use crate::layer::logic::{Ledger, Reading, TimingRecord};
 use crate::os::now;
-use crate::timing::{Msc, Time};
 
 /// By id. Both are `CLOCK_MONOTONIC` underneath, and the list never changes.
 const TIME_DOMAINS: [vk::TimeDomainKHR; 2] = [DOMAIN_STAGE_LOCAL, vk::TimeDomainKHR::CLOCK_MONOTONIC];
@@ -25,7 +23,7 @@ const TIME_DOMAINS_COUNTER: u64 = 1;
 /// Who answers for a swapchain.
 enum Server {
     Layer(Timed),
-    Driver(std::sync::Arc<Device>),
+    Driver(Arc<Device>),
     /// The swapchain is not on flipscope, and the driver lacks the extension.
     Nobody,
 }
@@ -47,7 +45,7 @@ fn server(handle: vk::Device, swapchain: vk::SwapchainKHR, extension: Extensions
 
 impl Timed {
     /// Acts on the ledger once it has the latest news.
-    fn query(&self, act: impl FnOnce(&mut Ledger) -> VkResult<()>) -> VkResult<()> {
+    pub fn query(&self, act: impl FnOnce(&mut Ledger) -> VkResult<()>) -> VkResult<()> {
         self.link.poll(|session| act(&mut session.ledger))?
     }
 
@@ -70,8 +68,8 @@ pub unsafe extern "system" fn refresh_cycle(
             cycle.refresh_duration = refresh_duration(ledger);
             Ok(())
         }),
-        // SAFETY: the app's arguments, passed on.
         Server::Driver(device) => {
+            // SAFETY: the app's arguments, passed on.
             unsafe { below(device.next.refresh_cycle)?(handle, swapchain, cycle) }.result()
         }
         Server::Nobody => Err(vk::Result::ERROR_UNKNOWN),
@@ -114,8 +112,8 @@ pub unsafe extern "system" fn wait(
 ) -> vk::Result {
     entry(|| match server(handle, swapchain, Extensions::PRESENT_WAIT)? {
         Server::Layer(timed) => timed.wait(id, timeout),
-        // SAFETY: the app's arguments, passed on.
         Server::Driver(device) => {
+            // SAFETY: the app's arguments, passed on.
             unsafe { below(device.next.wait)?(handle, swapchain, id, timeout) }.result()
         }
         // The extension promises no precise timing, and any other answer would hang or stop the app.
@@ -146,8 +144,8 @@ pub unsafe extern "system" fn set_queue_size(
             let results = &mut session.ledger.swapchain(timed.key)?.timing_results;
             results.resize(size as usize).map_err(|_| vk::Result::NOT_READY)
         }),
-        // SAFETY: the app's arguments, passed on.
         Server::Driver(device) => {
+            // SAFETY: the app's arguments, passed on.
             unsafe { below(device.next.set_queue_size)?(handle, swapchain, size) }.result()
         }
         Server::Nobody => Err(vk::Result::ERROR_UNKNOWN),
@@ -236,8 +234,8 @@ pub unsafe extern "system" fn past_timing(
             }
             report_count(count, records.len(), available)
         }),
-        // SAFETY: the app's arguments, passed on.
         Server::Driver(device) => {
+            // SAFETY: the app's arguments, passed on.
             unsafe { below(device.next.past_timing)?(handle, info, properties) }.result()
         }
         Server::Nobody => report_count(&mut properties.presentation_timing_count, 0, 0),
@@ -259,87 +257,4 @@ unsafe fn write_record(slot: &mut PastTiming, record: &TimingRecord) {
         .collect();
     // SAFETY: the caller's promise. An array that is too short gets what fits.
     let _ = unsafe { Output::new(&mut slot.present_stage_count, slot.p_present_stages) }.fill(stages);
-}
-
-/// The frame-counter interface has no driver to fall back on.
-fn counted(handle: vk::Device, swapchain: vk::SwapchainKHR) -> VkResult<Timed> {
-    Device::of(handle)?.timed(swapchain).ok_or(vk::Result::ERROR_FEATURE_NOT_PRESENT)
-}
-
-pub unsafe extern "system" fn describe_frame(
-    handle: vk::Device,
-    swapchain: vk::SwapchainKHR,
-    frame: *const Frame,
-) -> vk::Result {
-    entry(|| {
-        let timed = counted(handle, swapchain)?;
-        // SAFETY: the header asks for a valid pointer.
-        let frame = unsafe { frame.as_ref() }.ok_or(vk::Result::ERROR_UNKNOWN)?;
-        let target = match frame.target_kind {
-            TargetKind::NONE => None,
-            TargetKind::MSC => Some(Target::Msc(Msc(frame.target))),
-            TargetKind::AFTER_PREVIOUS => Some(Target::AfterVblanks(frame.target)),
-            _ => return Err(vk::Result::ERROR_FEATURE_NOT_PRESENT),
-        };
-        let time = |nanos| (nanos != 0).then(|| Time::from_nanos(nanos));
-        let tag = Tag {
-            id: frame.id,
-            target,
-            input: time(frame.input_time),
-            animation: time(frame.animation_time),
-        };
-        Ok(timed
-            .link
-            .with(|session| session.ledger.swapchain(timed.key).map(|entry| entry.next_tag = Some(tag)))?)
-    })
-}
-
-pub unsafe extern "system" fn clock(
-    handle: vk::Device,
-    swapchain: vk::SwapchainKHR,
-    out: *mut Clock,
-) -> vk::Result {
-    entry(|| {
-        // SAFETY: the header asks for a valid pointer.
-        let out = unsafe { out.as_mut() }.ok_or(vk::Result::ERROR_UNKNOWN)?;
-        counted(handle, swapchain)?.query(|ledger| {
-            let clock = ledger.display.clock();
-            *out = Clock {
-                msc: clock.grid.msc.0,
-                time: clock.grid.time.as_nanos(),
-                period_picos: clock.grid.period.as_picos(),
-                epoch: clock.epoch,
-                variable: clock.variable.into(),
-            };
-            Ok(())
-        })
-    })
-}
-
-pub unsafe extern "system" fn frame_results(
-    handle: vk::Device,
-    swapchain: vk::SwapchainKHR,
-    count: *mut u32,
-    first: *mut FrameResult,
-) -> vk::Result {
-    entry(|| {
-        let timed = counted(handle, swapchain)?;
-        // SAFETY: the header asks for a valid count, and an array of that length or none.
-        let output = unsafe { Output::new(count.as_mut().ok_or(vk::Result::ERROR_UNKNOWN)?, first) };
-        timed.query(|ledger| {
-            output.drain(&mut ledger.swapchain(timed.key)?.tag_results, |result| {
-                let ready_time = result.ready.map_or(0, Time::as_nanos);
-                let unshown = FrameResult { id: result.id, ready_time, ..FrameResult::default() };
-                result.flip.map_or(unshown, |flip| FrameResult {
-                    msc: flip.msc.0,
-                    time: flip.time.as_nanos(),
-                    earliest_time: flip.earliest.as_nanos(),
-                    margin: flip.margin.as_nanos().unsigned_abs(),
-                    shown: vk::TRUE,
-                    flags: flip.flags,
-                    ..unshown
-                })
-            })
-        })
-    })
 }

@@ -67,8 +67,8 @@ pub unsafe extern "system" fn create_xcb(
     allocator: *const vk::AllocationCallbacks,
     created: *mut vk::SurfaceKHR,
 ) -> vk::Result {
-    // SAFETY: the app's arguments, passed on.
     entry(|| {
+        // SAFETY: the app's arguments, passed on.
         unsafe { foreign(handle, |next| next.create_xcb_surface)?(handle, info, allocator, created) }.result()
     })
 }
@@ -79,8 +79,8 @@ pub unsafe extern "system" fn create_xlib(
     allocator: *const vk::AllocationCallbacks,
     created: *mut vk::SurfaceKHR,
 ) -> vk::Result {
-    // SAFETY: the app's arguments, passed on.
     entry(|| {
+        // SAFETY: the app's arguments, passed on.
         unsafe { foreign(handle, |next| next.create_xlib_surface)?(handle, info, allocator, created) }
             .result()
     })

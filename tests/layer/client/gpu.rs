@@ -6,9 +6,9 @@ use std::{mem, ptr};
 
 use ash::vk::{self, StructureType, TaggedStructure};
 
+use super::call;
 use super::types::{Features, LatestReadyFeatures, PresentId2Features, PresentWait2Features, TimingFeatures};
 use super::{App, ID, ID2, LATEST_READY, MAINTENANCE, TIMING, WAIT, WAIT2, blank, link};
-use crate::call;
 
 /// Each extension's feature structure, and the number of flags in it.
 const FEATURES: [(&CStr, StructureType, usize); 7] = [

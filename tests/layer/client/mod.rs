@@ -42,13 +42,13 @@ pub fn now() -> u64 {
 }
 
 /// Makes a Vulkan call, whose arguments the tests keep valid and the validation layer checks.
-#[macro_export]
 macro_rules! call {
     ($call:expr) => {{
         // SAFETY: see above.
         unsafe { $call }
     }};
 }
+pub(crate) use call;
 
 /// Puts `structure` at the head of a chain.
 fn link<T>(head: &mut *const c_void, structure: &mut T) {

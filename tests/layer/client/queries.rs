@@ -6,9 +6,9 @@ use ash::prelude::VkResult;
 use ash::vk::{self, StructureType};
 use serde::{Deserialize, Serialize};
 
+use super::call;
 use super::types::{self, PastTiming, PastTimingInfo, PastTimingProperties, StageTime, TimingProperties};
 use super::{Swapchain, WAIT2, api, blank};
-use crate::call;
 
 /// A `VkPastPresentationTimingEXT`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -5,9 +5,9 @@ use std::ptr;
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 
+use super::call;
 use super::types::{self, PresentId2, TimingInfo, TimingsInfo};
 use super::{FOREVER, Gpu, ID2, MAINTENANCE, TIMING, WAIT2, blank, link, tagged};
-use crate::call;
 
 pub const SIZE: u32 = 64;
 
@@ -79,7 +79,8 @@ impl<'a> Swapchain<'a> {
 
     pub fn try_new(gpu: &'a Gpu, surface: vk::SurfaceKHR, options: Options) -> VkResult<Self> {
         let (device, app) = (&gpu.device, gpu.app);
-        call!(app.surfaces.get_physical_device_surface_capabilities(app.physical(), surface))?;
+        // Validation holds the app to the limits that it has seen.
+        let _ = call!(app.surfaces.get_physical_device_surface_capabilities(app.physical(), surface))?;
         let flags = [
             (ID2, types::SWAPCHAIN_PRESENT_ID_2),
             (WAIT2, types::SWAPCHAIN_PRESENT_WAIT_2),

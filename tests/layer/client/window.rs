@@ -15,8 +15,8 @@ use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::App;
+use super::call;
 use super::swapchain::SIZE;
-use crate::call;
 
 pub struct Desktop {
     queue: Mutex<EventQueue<Events>>,
