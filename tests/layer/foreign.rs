@@ -59,12 +59,7 @@ fn under_another_compositor_nothing_is_offered() {
     let socket = folder.path().join("weston");
     let _weston = Server((!is_app()).then(|| {
         let mut weston = Command::new("weston");
-        weston.args([
-            "--backend=headless-backend.so",
-            "--shell=kiosk-shell.so",
-            "--socket=weston",
-            "--no-config",
-        ]);
+        weston.args(["--backend=headless-backend.so", "--use-pixman", "--socket=weston", "--no-config"]);
         let weston = Process::spawn(isolate(&mut weston, folder.path()).stderr(Stdio::null()));
         wait_for("Weston's socket", || UnixStream::connect(&socket).ok());
         weston

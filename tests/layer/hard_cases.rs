@@ -1,6 +1,8 @@
 //! Many objects, many threads, recreation, and a compositor that does not play along.
 
+use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
 use std::thread;
 
 use ash::vk;
@@ -12,7 +14,7 @@ use crate::client::types::ERROR_QUEUE_FULL;
 use crate::client::*;
 use crate::display_timing::assert_true;
 use crate::present_timing::{OUT, READY};
-use crate::scenario::{self, Mesa, Scenario, Validation};
+use crate::scenario::{self, Mesa, Scenario, Validation, flip};
 use crate::support::{Process, flipscope_path, isolate, wait_for};
 
 fn of_window(frames: &[Frame], ids: std::ops::Range<u64>) -> Vec<Frame> {
@@ -94,39 +96,63 @@ fn several_devices_on_threads_of_their_own() {
     Scenario::new("").run(app, assert_each_true);
 }
 
+/// Presents, waits, polls and reads the Wayland connection from a thread each, over four swapchains.
+fn on_four_threads<T: Send>(
+    extensions: &[&'static CStr],
+    extras: impl Fn(u64) -> Extras,
+    poll: impl Fn(&Swapchain) -> Vec<T> + Sync,
+) -> Vec<T> {
+    const EACH: u64 = 20;
+    let app = App::default();
+    let (window, gpu) = (app.window(), Gpu::new(&app, extensions));
+    let mut swapchain = Swapchain::new(&gpu, window.surface, Options::fifo(3));
+    let mut records = Vec::new();
+    for ids in (0..4).map(|round| round * EACH + 1..=(round + 1) * EACH) {
+        if gpu.has(TIMING) {
+            swapchain.start_timing(EACH as u32);
+        }
+        let done = AtomicBool::new(false);
+        let (announce, announced) = mpsc::channel();
+        thread::scope(|scope| {
+            scope.spawn(|| announced.into_iter().for_each(|id| swapchain.wait(id, FOREVER).unwrap()));
+            scope.spawn(|| {
+                while !done.load(Ordering::Relaxed) {
+                    app.desktop.roundtrip();
+                }
+            });
+            scope.spawn(|| {
+                while records.len() < *ids.end() as usize {
+                    records.extend(poll(&swapchain));
+                    thread::yield_now();
+                }
+                done.store(true, Ordering::Relaxed);
+            });
+            for id in ids.clone() {
+                swapchain.frame(extras(id));
+                // The first version of present_wait can wait for what has yet to be presented.
+                announce.send(if gpu.has(WAIT2) { id } else { (id + 1).min(*ids.end()) }).unwrap();
+            }
+            drop(announce);
+        });
+        swapchain =
+            Swapchain::new(&gpu, window.surface, Options { old: swapchain.handle, ..Options::fifo(3) });
+    }
+    records
+}
+
 #[test]
 fn waiting_presenting_and_polling_at_once() {
-    const EACH: u64 = 20;
-    let app = || {
-        let app = App::default();
-        let (window, gpu) = (app.window(), Gpu::new(&app, CLASSIC));
-        let mut swapchain = Swapchain::new(&gpu, window.surface, Options::fifo(3));
-        let mut records = Vec::new();
-        for ids in (0..4).map(|round| round * EACH + 1..=(round + 1) * EACH) {
-            let done = AtomicBool::new(false);
-            thread::scope(|scope| {
-                scope.spawn(|| ids.clone().for_each(|id| swapchain.wait(id, FOREVER).unwrap()));
-                // The app reads the same connection meanwhile.
-                scope.spawn(|| {
-                    while !done.load(Ordering::Relaxed) {
-                        app.desktop.roundtrip();
-                    }
-                });
-                scope.spawn(|| {
-                    while records.len() < *ids.end() as usize {
-                        records.extend(swapchain.google());
-                        thread::yield_now();
-                    }
-                    done.store(true, Ordering::Relaxed);
-                });
-                ids.clone().for_each(|id| swapchain.frame(Extras::id(id).at(0)));
-            });
-            swapchain =
-                Swapchain::new(&gpu, window.surface, Options { old: swapchain.handle, ..Options::fifo(3) });
-        }
-        records
-    };
-    Scenario::new("").options("--mode 320x240@240").run(app, |records, frames| assert_true(&records, frames));
+    Scenario::new("present timing").newest().run(
+        || on_four_threads(NEWEST, |id| Extras::id(id).timed(0, 0, OUT), |swapchain| swapchain.timings(0)),
+        |records, frames| {
+            assert!(records.iter().map(|record| record.stages[0].1).eq(frames.iter().map(flip)))
+        },
+    );
+    // Vulkan wants this extension's queries kept apart from presents, which apps do not always do.
+    Scenario::new("display timing").validation(&[Validation::Below]).run(
+        || on_four_threads(CLASSIC, |id| Extras::id(id).at(0), |swapchain| swapchain.google()),
+        |records, frames| assert_true(&records, frames),
+    );
 }
 
 /// Recreates its swapchain for each of 100 frames, then returns how long ten more took to be shown.

@@ -96,7 +96,7 @@ fn an_installed_layer_is_inert_until_enabled_and_can_be_removed() {
     let copies = |mesa: Mesa, enabled: Option<&str>| -> Vec<String> {
         let words = scenario::app_command("");
         let mut app = mesa.command(&words[0]);
-        session.serve(&mut app).args(&words[1..]).env("HOME", home.path()).env_remove("XDG_DATA_HOME");
+        session.serve(&mut app).args(&words[1..]).env("XDG_DATA_HOME", home.path().join(".local/share"));
         scenario::report(&text(
             &app.envs(enabled.map(|key| ("FLIPSCOPE_LAYER", key))).output().unwrap().stdout,
         ))
@@ -141,7 +141,7 @@ fn an_app_gets_only_its_own_sessions_copy() {
     let arguments: Vec<_> = inner.into_iter().chain(app.iter().map(String::as_str)).collect();
     for mesa in Mesa::all() {
         let mut outer = mesa.command(&program);
-        outer.env("HOME", home.path()).env_remove("XDG_DATA_HOME").env("FLIPSCOPE_LAYER", "1");
+        outer.env("XDG_DATA_HOME", home.path().join(".local/share")).env("FLIPSCOPE_LAYER", "1");
         let copies: Vec<String> =
             scenario::report(&Session::start_with(outer, "headless", &arguments).wait().output);
         assert!(copies.len() == 1 && Path::new(&copies[0]).starts_with(&inner_runtime), "{copies:?}");

@@ -40,6 +40,7 @@ pub struct Scenario {
     environment: Vec<(String, OsString)>,
     app_environment: Vec<String>,
     newest: bool,
+    plain_handles: bool,
     validation: Vec<Validation>,
 }
 
@@ -136,7 +137,15 @@ impl Scenario {
     pub fn new(name: impl ToString) -> Self {
         let (arguments, environment, app_environment) = Default::default();
         let validation = vec![Validation::Above, Validation::Below];
-        Self { name: name.to_string(), arguments, environment, app_environment, newest: false, validation }
+        Self {
+            name: name.to_string(),
+            arguments,
+            environment,
+            app_environment,
+            newest: false,
+            plain_handles: false,
+            validation,
+        }
     }
 
     /// Options for `flipscope run`.
@@ -156,14 +165,14 @@ impl Scenario {
         self
     }
 
-    /// The app uses extensions that an old validation layer would take for mistakes.
+    /// The app does things that an old validation layer would take for mistakes.
     pub fn newest(self) -> Self {
         Self { newest: true, ..self }
     }
 
     /// The app uses the frame counter, whose swapchain handles a layer above ours must leave as they are.
     pub fn frame_counter(self) -> Self {
-        self.env("VK_LAYER_DISABLES", "VK_VALIDATION_FEATURE_DISABLE_UNIQUE_HANDLES_EXT")
+        Self { plain_handles: true, ..self }
     }
 
     pub fn validation(self, validation: &[Validation]) -> Self {
@@ -216,6 +225,11 @@ impl Scenario {
         let folder = TempDir::new().unwrap();
         let mut command = mesa.command(flipscope_path());
         mesa.validate(&mut command, validation, folder.path());
+        if self.plain_handles && mesa.knows_newest() {
+            command.env("VK_LAYER_UNIQUE_HANDLES", "0");
+        } else if self.plain_handles {
+            command.env("VK_LAYER_DISABLES", "VK_VALIDATION_FEATURE_DISABLE_UNIQUE_HANDLES_EXT");
+        }
         command.envs(self.environment.iter().cloned()).envs(lavapipe_only(mesa));
         let has_mode = backend != "headless" || self.arguments.iter().any(|argument| argument == "--mode");
         let mode: &[&str] = if has_mode { &[] } else { &["--mode", "320x240@100"] };

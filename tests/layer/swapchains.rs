@@ -73,7 +73,8 @@ fn images_can_be_held_and_released() {
         swapchain.wait(26, FOREVER).unwrap();
         queue_depth(swapchain)
     };
-    Scenario::new("").run(
+    // An old validation layer does not notice that images have been released.
+    Scenario::new("").newest().run(
         || with_swapchain(CLASSIC, Options::fifo(3), app),
         |depth, frames| assert!(depth == 2 && frames[..18].iter().all(|frame| frame.shown().is_some())),
     );

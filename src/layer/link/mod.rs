@@ -148,8 +148,10 @@ impl Link {
 
     fn catch_up<'a>(&self, mut shared: MutexGuard<'a, Shared>) -> MutexGuard<'a, Shared> {
         let Shared { session, queue, .. } = &mut *shared;
-        // A broken connection shows in `is_lost`.
-        let _ = queue.dispatch_pending(session);
+        // Each try on a broken connection would print the error again.
+        if !self.is_lost() {
+            let _ = queue.dispatch_pending(session);
+        }
         session.advance(now());
         shared
     }
