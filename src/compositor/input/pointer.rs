@@ -108,12 +108,15 @@ impl Compositor {
 
     /// Moves the pointer by one pixel, to and fro in the middle of a window, without showing a cursor.
     pub(super) fn nudge_pointer(&mut self, window: SurfaceId, time: Time) {
+        self.update_constraint();
         let surface = &self.surfaces[window];
         let area = surface.shape.window().to_logical(1);
         let middle = origin(surface) + (area.loc + area.size.downscale(2)).to_f64();
         let step = (if self.input.position == middle { 1.0 } else { -1.0 }, 0.0);
-        self.input.position = if step.0 > 0.0 { middle + Position::from(step) } else { middle };
-        self.send_motion(time);
+        if !self.input.is_locked {
+            self.input.position = if step.0 > 0.0 { middle + Position::from(step) } else { middle };
+            self.send_motion(time);
+        }
         self.relative_motion(step, step, time);
         self.input.pointer.clone().frame(self);
     }

@@ -19,11 +19,19 @@ struct Peak {
     stretches: [[i64; 2]; 8],
     count: usize,
     second: i64,
+    was_stalled: bool,
 }
 
 impl Peak {
     const STRETCH: usize = 32;
     const WARM: usize = 4;
+
+    /// No lead would have covered a stall of more than a period, so one counts only if it follows another.
+    fn add_delay(&mut self, delay: Span, period: Span) {
+        if std::mem::replace(&mut self.was_stalled, delay > period) || delay <= period {
+            self.add(delay.as_nanos());
+        }
+    }
 
     fn add(&mut self, sample: i64) {
         let fresh = self.count.is_multiple_of(Self::STRETCH);
@@ -96,12 +104,12 @@ impl Lead {
         self.fixed.unwrap_or_else(adaptive).min(period)
     }
 
-    pub fn woke(&mut self, late_by: Span) {
-        self.wake_error.add(late_by.as_nanos());
+    pub fn woke(&mut self, late_by: Span, period: Span) {
+        self.wake_error.add_delay(late_by, period);
     }
 
-    pub fn worked(&mut self, took: Span, pixels: u64) {
-        self.work.add(took.as_nanos());
+    pub fn worked(&mut self, took: Span, pixels: u64, period: Span) {
+        self.work.add_delay(took, period);
         self.pixels.add(pixels.try_into().unwrap_or(i64::MAX));
     }
 
@@ -151,8 +159,8 @@ mod tests {
 
     fn steady(work: Span, latches: usize, lead: &mut Lead) {
         for _ in 0..latches {
-            lead.woke(Span::from_micros(25));
-            lead.worked(work, 1_000);
+            lead.woke(Span::from_micros(25), PERIOD);
+            lead.worked(work, 1_000, PERIOD);
         }
     }
 
@@ -167,6 +175,18 @@ mod tests {
         assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(9_075));
         steady(MS, 256, &mut lead);
         assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(1_200));
+    }
+
+    #[test]
+    fn stalls_count_only_when_they_are_the_rule() {
+        let mut lead = Lead::new(None, Span::ZERO);
+        for _ in 0..5 {
+            steady(MS, 10, &mut lead);
+            steady(MS * 20, 1, &mut lead);
+        }
+        assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(1_200));
+        steady(MS * 20, 2, &mut lead);
+        assert_eq!(lead.get(1_000, PERIOD), PERIOD);
     }
 
     #[test]

@@ -258,7 +258,7 @@ impl<P> Scheduler<P> {
     pub fn latch(&mut self, now: Time) {
         if let Phase::Idle(Some(plan)) = self.phase {
             if plan.reason == Reason::Deadline {
-                self.lead.woke(now - plan.due);
+                self.lead.woke(now - plan.due, self.period());
             }
             self.phase = Phase::Composing { plan, since: now };
         }
@@ -284,7 +284,7 @@ impl<P> Scheduler<P> {
             if !self.should_hold_back(plan, now) {
                 return Some(Submit { tear: plan.reason == Reason::Tear, vblank });
             }
-            self.lead.worked(now - since, self.pixels());
+            self.lead.worked(now - since, self.pixels(), self.period());
             self.given_up = Some(plan.msc);
         }
         self.phase = Phase::Idle(None);
@@ -293,7 +293,7 @@ impl<P> Scheduler<P> {
 
     pub fn submitted(&mut self, now: Time) {
         let Phase::Composing { plan, since } = self.phase else { return };
-        self.lead.worked(now - since, self.pixels());
+        self.lead.worked(now - since, self.pixels(), self.period());
         self.queues.values_mut().for_each(|queue| queue.submit(now));
         let soonest = self.open(since) - i64::from(plan.reason == Reason::Tear);
         self.phase = Phase::Pending { plan, soonest, slack: self.clock.grid().time_of(plan.msc) - now };

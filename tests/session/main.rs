@@ -1,0 +1,37 @@
+//! A whole session as its user meets it: signals, ordinary clients, input, the console and GPU buffers.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod apps;
+mod client;
+mod console;
+mod desktop;
+mod drm;
+mod gpu_buffers;
+mod signals;
+
+use support::vm::Vm;
+
+#[test]
+fn on_kms() {
+    Vm::counted().run(cases![
+        gpu_buffers::a_full_screen_dmabuf_is_scanned_out,
+        gpu_buffers::scanout_can_be_forbidden,
+        gpu_buffers::headless_composes_dmabufs_with_gles,
+        gpu_buffers::a_late_sync_point_holds_up_only_its_client,
+        console::outputs_are_listed_and_chosen,
+        console::a_vt_round_trip_loses_no_answer,
+        console::unplugging_the_monitor_loses_no_answer,
+        console::the_console_comes_back,
+        console::an_ordinary_user_gets_kms_on_a_vt,
+        console::keys_cycle_windows_and_quit,
+        // Last, as it adds a DRM device.
+        gpu_buffers::a_late_implicit_fence_holds_up_only_its_client,
+    ]);
+}
+
+#[test]
+fn under_gles() {
+    Vm::wall().run(cases![apps::vkcube, apps::simple_egl, apps::terminal, apps::mpv, apps::gtk, apps::sdl]);
+}

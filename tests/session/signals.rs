@@ -1,0 +1,65 @@
+//! How a session ends, and what its command inherits.
+
+use std::fs;
+use std::path::Path;
+
+use flipscope::record::{Entry, Reader};
+use rustix::process::Signal;
+
+use crate::client::Client;
+use crate::support::{Session, wait_for};
+
+#[test]
+fn a_signal_finishes_the_file_and_leaves_no_process_or_socket() {
+    // One descendant is an orphan, and the other ignores every polite request.
+    let script =
+        "(sleep 600 & echo $! >orphan); trap '' INT TERM; sleep 600 & echo $! >deaf; mv deaf ready; wait";
+    for signal in [Signal::INT, Signal::TERM, Signal::HUP] {
+        let mut session = Session::headless(&["--mode", "64x64", "--", "sh", "-c", script]);
+        wait_for("the command", || session.folder().join("ready").exists().then_some(()));
+        session.process.signal(signal);
+        assert_eq!(session.process.wait().code(), Some(128 + libc::SIGKILL));
+        for name in ["orphan", "ready"] {
+            let pid = fs::read_to_string(session.folder().join(name)).unwrap();
+            assert!(!Path::new("/proc").join(pid.trim()).exists(), "{name} outlived {signal:?}");
+        }
+        let mut left: Vec<_> =
+            fs::read_dir(session.folder()).unwrap().map(|entry| entry.unwrap().file_name()).collect();
+        left.sort();
+        assert_eq!(left, ["log", "orphan", "ready", "recording.jsonl"]);
+        assert!(matches!(session.wait().recording.entries.last(), Some(Entry::End(_))));
+    }
+}
+
+#[test]
+fn frames_that_are_still_queued_at_the_end_are_recorded() {
+    let session = Session::headless(&["--mode", "64x64@5"]);
+    let mut client = Client::connect(&session);
+    let (window, buffer) = (client.window("app", false), client.shm(8, 8, |_| 0));
+    (0..500).for_each(|_| _ = (client.queue(&window, &buffer), client.sync()));
+    assert!(session.stop().recording.frames().map(|frame| frame.index).eq(0..500));
+}
+
+#[test]
+fn a_killed_session_leaves_a_recording_that_opens() {
+    let mut session = Session::headless(&["--mode", "64x64"]);
+    let mut client = Client::connect(&session);
+    let (window, buffer) = (client.window("app", false), client.shm(8, 8, |_| 0));
+    (0..10).for_each(|_| _ = client.show(&window.surface, &buffer));
+    let path = session.recording_path();
+    let frames = || Reader::open(&path).unwrap().filter(|entry| matches!(entry, Ok(Entry::Frame(_)))).count();
+    wait_for("the frames to reach the disk unasked", || (frames() == 10).then_some(()));
+    session.process.signal(Signal::KILL);
+    session.process.wait();
+    assert_eq!(frames(), 10);
+}
+
+#[test]
+fn the_command_inherits_no_priority_limit_or_blocked_signal() {
+    let script = "cut -d' ' -f41 /proc/self/stat; grep SigBlk /proc/self/status; grep -E 'open files|realtime timeout' /proc/self/limits";
+    let outside = std::process::Command::new("sh").args(["-c", script]).output().unwrap().stdout;
+    let inside = Session::headless(&["--mode", "64x64", "--", "sh", "-c", script]).wait().output;
+    for line in String::from_utf8(outside).unwrap().lines() {
+        assert!(inside.lines().any(|inside| inside == line), "no `{line}` in {inside}");
+    }
+}
