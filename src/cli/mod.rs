@@ -16,11 +16,13 @@ mod run;
 mod session;
 mod sim;
 
+use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::format::FmtSpan;
 
 use crate::values;
 
@@ -81,7 +83,8 @@ pub fn main() -> ExitCode {
         Err(error) => return fail(&one_line(&error)),
     };
     if let Ok(filter) = EnvFilter::try_from_default_env() {
-        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).init();
+        let log = tracing_subscriber::fmt().with_env_filter(filter).with_span_events(FmtSpan::CLOSE);
+        log.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
     }
     cli.command.execute().unwrap_or_else(|error| fail(&format!("{error:#}")))
 }
