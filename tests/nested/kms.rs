@@ -1,0 +1,164 @@
+//! Under Weston and sway on KMS, on the counted clock.
+
+use std::process::Command;
+
+use flipscope::record::Source;
+
+use crate::app::{App, assert_times_are_the_hosts, clock_changes};
+use crate::desktop::Desktop;
+use crate::support::guest::{self, Screenshot};
+use crate::support::vm::Vm;
+use crate::support::{Session, Usage, wait_for};
+use crate::timing::Span;
+use crate::typist::Typist;
+use crate::{cases, nest};
+
+const SMALL: [&str; 4] = ["--renderer", "pixman", "--mode", "400x300"];
+const ORANGE: u32 = 0xff_80_00;
+
+#[test]
+fn on_kms() {
+    Vm::counted().run(cases![under_weston, under_sway, with_gles]);
+}
+
+fn weston(renderer: &str) -> Desktop {
+    Desktop::weston(Command::new("weston"), &["--backend=drm", "--renderer", renderer])
+}
+
+fn under_weston() {
+    let desktop = weston("pixman");
+    let log = targets_are_hit(&desktop);
+    assert!(log.contains(".set_timestamp("), "Weston's commit-timing was not used");
+    the_demo_hits_its_targets(&desktop);
+    let session = nest(&desktop.socket(), &SMALL);
+    let mut app = App::start(&session);
+    is_on_screen(&mut app, "weston");
+    keys_come_through(&mut app);
+    assert_eq!(session.stop().recording.header().mode.width, 400);
+}
+
+fn under_sway() {
+    let desktop = Desktop::sway("pixman");
+    targets_are_hit(&desktop);
+    the_demo_hits_its_targets(&desktop);
+    let session = nest(&desktop.socket(), &SMALL);
+    let mut app = App::start(&session);
+    is_on_screen(&mut app, "sway");
+    let typist = keys_come_through(&mut app);
+    the_pointer_comes_through(&desktop, &session, &mut app, &typist);
+    a_hidden_window_is_estimated(&desktop, &mut app);
+    desktop.tell_sway("floating enable, resize set 500 320");
+    wait_for("the new size", || {
+        Some(session.screenshot()).filter(|shot| (shot.width, shot.height) == (500, 320))
+    });
+    desktop.tell_sway("kill");
+    assert!(session.wait().status.success(), "closing the window ends the session");
+}
+
+fn with_gles() {
+    let desktop = Desktop::sway("gles2");
+    let session = nest(&desktop.socket(), &["--renderer", "gles"]);
+    is_on_screen(&mut App::start(&session), "gles");
+    let finished = session.stop();
+    assert_eq!(finished.recording.header().renderer.as_deref(), Some("gles"));
+}
+
+/// Returns the session's log. The frames from which the host's deadline is learnt count too.
+fn targets_are_hit(desktop: &Desktop) -> String {
+    let session = nest(&desktop.socket(), &SMALL);
+    let mut app = App::start(&session);
+    let gaps = |count| [1, 2, 1, 3, 1].into_iter().cycle().take(count);
+    let mut shots = app.aim(gaps(300), false);
+    shots.extend(app.aim(gaps(200), true));
+    // Long enough for the kernel to stop its vblank interrupt, and for the phase to move.
+    shots.extend(app.aim([800, 1, 50], true));
+    let missed: Vec<_> = (0..shots.len()).filter(|&index| !shots[index].is_hit()).collect();
+    println!("of {} targets, these were missed: {missed:?}", shots.len());
+    assert!(!shots.iter().any(|shot| shot.is_early()));
+    assert!(missed.len() * 100 <= shots.len());
+
+    app.client.sleep_until(app.client.now() + Span::from_millis(2_000)).unwrap();
+    let resting = Usage::of(session.pid()).wake_ups;
+    app.client.sleep_until(app.client.now() + Span::from_millis(10_000)).unwrap();
+    assert_eq!(Usage::of(session.pid()).wake_ups, resting, "it woke while idle");
+
+    let finished = session.stop();
+    assert_times_are_the_hosts(&shots, &finished.output);
+    let frames = finished.recording.frames_of("aimer");
+    for shot in &shots {
+        let frame = frames.iter().find(|frame| frame.flip == Some(shot.flip.time)).unwrap();
+        assert_eq!((frame.timestamps, frame.msc.map(|msc| msc.0)), (Some(Source::Host), Some(shot.flip.seq)));
+    }
+    println!("learnt guard: {}", frames[frames.len() - 1].guard.unwrap());
+    assert!(clock_changes(&finished.recording) <= 2);
+    finished.output
+}
+
+/// Through the layer, which maps each time to a vblank.
+fn the_demo_hits_its_targets(desktop: &Desktop) {
+    let run = |duration| {
+        let demo = ["--", "flipscope", "demo", "--client", "--duration", duration];
+        nest(&desktop.socket(), &[&SMALL[..], &demo].concat()).wait()
+    };
+    // The first run reads the driver from the host, which makes the clock leap.
+    run("200ms");
+    let finished = run("4s");
+    let aimed: Vec<_> =
+        finished.recording.frames().filter_map(|frame| frame.msc.zip(frame.target_msc)).collect();
+    let hits = aimed.iter().filter(|(shown, target)| shown == target).count();
+    println!("the demo hit {hits} of {} targets", aimed.len());
+    assert!(aimed.iter().all(|(shown, target)| shown >= target));
+    assert!(finished.status.success() && hits > 100 && hits * 100 >= aimed.len() * 99, "{}", finished.output);
+}
+
+fn is_on_screen(app: &mut App, name: &str) {
+    let (surface, buffer) = (&app.window.surface, app.client.buffer((64, 64), ORANGE).unwrap());
+    surface.wl.attach(Some(&buffer), 0, 0);
+    surface.wl.damage(0, 0, 64, 64);
+    let feedback = app.client.commit(surface).unwrap();
+    app.client.flip(&feedback).unwrap();
+    let is_orange = |[red, green, blue]: [u8; 3]| u32::from_be_bytes([0, red, green, blue]) == ORANGE;
+    // The host's own pointer may cover a part of it.
+    wait_for("the client on the screen", || {
+        (Screenshot::take(name).count(is_orange) > 60 * 60).then_some(())
+    });
+}
+
+fn keys_come_through(app: &mut App) -> Typist {
+    let typist = Typist::listen(&mut app.client);
+    typist.expect(&mut app.client, "German");
+    guest::press(&["shift-a"]);
+    for event in ["mods_depressed: 1,", "key: 30, state: Value(Pressed)", "key: 30, state: Value(Released)"] {
+        typist.expect(&mut app.client, event);
+    }
+    typist
+}
+
+fn the_pointer_comes_through(desktop: &Desktop, session: &Session, app: &mut App, typist: &Typist) {
+    let mut act = |command, event| {
+        desktop.tell_sway(&format!("seat - cursor {command}"));
+        typist.expect(&mut app.client, event);
+    };
+    // The 64-pixel window is in the middle of 1024 by 768.
+    desktop.tell_sway("seat - cursor set 490 370");
+    act("move 10 10", "surface_x: 20.0, surface_y: 28.0");
+    act("press button1", "button: 272, state: Value(Pressed)");
+    act("release button1", "button: 272, state: Value(Released)");
+    act("press button5", "Axis {");
+    assert!(session.output().lines().any(|line| line.contains(".set_cursor(") && line.contains("nil")));
+
+    let lock = typist.lock(&app.client, &app.window.surface);
+    app.show();
+    typist.expect(&mut app.client, "Locked");
+    wait_for("the host to lock its pointer", || session.output().contains(".locked()").then_some(()));
+    lock.destroy();
+}
+
+fn a_hidden_window_is_estimated(desktop: &Desktop, app: &mut App) {
+    desktop.tell_sway("workspace elsewhere");
+    let shots = app.aim([1; 200], true);
+    assert!(shots.iter().all(|shot| shot.is_hit() && shot.flip.flags.is_empty() && shot.flip.seq == 0));
+    desktop.tell_sway("workspace back_and_forth");
+    wait_for("the host's own times", || (app.show().seq > 0).then_some(()));
+    assert!(app.aim([1; 20], true).iter().all(|shot| shot.is_hit() && shot.flip.seq > 0));
+}

@@ -1,0 +1,44 @@
+//! The nested backend, under real hosts.
+
+#[path = "../../src/probe/client/mod.rs"]
+pub mod client;
+#[path = "../support/mod.rs"]
+pub mod support;
+#[path = "../wayland/wrong/mod.rs"]
+pub mod wrong;
+
+mod app;
+mod desktop;
+mod headless;
+mod kms;
+mod typist;
+
+use std::path::Path;
+use std::process::Command;
+
+use flipscope::timing::{self, Span};
+
+use client::Client;
+use support::Session;
+
+/// A nested session whose output includes all that it says to its host and hears from it.
+fn nest(host: &Path, arguments: &[&str]) -> Session {
+    let mut command = Command::new(support::flipscope_path());
+    command.env("WAYLAND_DISPLAY", host);
+    if !arguments.contains(&"--") {
+        command.env("WAYLAND_DEBUG", "client");
+    }
+    Session::start_with(command, "nested", arguments)
+}
+
+fn connect(socket: &Path) -> Client {
+    // The counted clock leaps while the guest waits for a file or a screenshot.
+    let patience = support::PATIENCE.as_secs_f64() * if support::guest::is_inside() { 1e3 } else { 1.0 };
+    Client::connect(socket, Span::from_secs_f64(patience)).unwrap()
+}
+
+/// The time on `CLOCK_MONOTONIC`, for the toy compositor.
+fn now() -> timing::Time {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+    timing::Time::from_nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+}
