@@ -18,7 +18,7 @@ test: lint
 	elif [[ $$CI == true ]]; then echo "The QEMU rig may not be skipped under CI=true." >&2; exit 1; \
 	else export FLIPSCOPE_RIG=off; fi; \
 	cargo test --locked --no-fail-fast $(ARGS) || exit; \
-	$(if $(ARGS),,tests/outside/run test || exit;) \
+	$(if $(ARGS),,tests/outside/run test && tests/install || exit;) \
 	[[ $$FLIPSCOPE_RIG != off ]] || echo "WARNING: the tests on KMS and on current Mesa were SKIPPED." >&2
 
 lint: setup-test
