@@ -10,4 +10,5 @@ mod select;
 pub use input::{Input, InputEvent};
 pub use interface::{Backend, Composed, Event, Flipped, Options, Output};
 pub use kms::{Card, Connector};
+pub use nested::host_tells_times;
 pub use select::{BackendChoice, Opened, open};

@@ -2,10 +2,12 @@
 
 mod compare;
 mod demo;
+mod doctor;
 #[cfg(test)]
 mod fuzz;
 mod install_layer;
 mod load;
+mod manual;
 mod outputs;
 mod probe;
 mod reading;
@@ -20,7 +22,7 @@ use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::FmtSpan;
 
@@ -29,8 +31,15 @@ use crate::values;
 /// The status for a wrong command line or a failure of flipscope's own. A failed check exits with 1.
 const FAILURE: u8 = 2;
 
+const EXAMPLES: &str = "\
+Examples:
+  flipscope demo
+  flipscope run -o cube.jsonl -- vkcube --display_timing
+  flipscope report cube.jsonl --format html -o cube.html
+  flipscope doctor";
+
 #[derive(Parser)]
-#[command(version, about)]
+#[command(version, about, after_help = EXAMPLES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -55,6 +64,12 @@ enum Command {
     /// Install the Vulkan layer for apps that flipscope does not start
     #[command(after_help = install_layer::EXAMPLES)]
     InstallLayer(install_layer::InstallLayerArgs),
+    /// Say what this machine offers, and how to mend what is missing
+    Doctor(doctor::DoctorArgs),
+    /// Print a shell's completion script
+    Completions(manual::CompletionsArgs),
+    /// Print the man page
+    Man(manual::ManArgs),
 }
 
 impl Command {
@@ -68,6 +83,9 @@ impl Command {
             Self::Compare(args) => args.execute(),
             Self::Outputs(args) => args.execute(),
             Self::Probe(args) => args.execute(),
+            Self::Doctor(args) => args.execute(),
+            Self::Completions(args) => args.execute(Cli::command()),
+            Self::Man(args) => args.execute(Cli::command()),
         }
     }
 }

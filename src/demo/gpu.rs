@@ -74,15 +74,27 @@ fn instance() -> Result<(ash::Entry, ash::Instance)> {
 
 /// Fails if there is no Vulkan device, so that a session is not started for nothing.
 pub fn check_driver() -> Result<()> {
+    drivers().map(drop)
+}
+
+/// The name and Vulkan version of each device, of which there is at least one.
+pub fn drivers() -> Result<Vec<String>> {
     let (_loader, instance) = instance()?;
     // SAFETY: the instance is live, has no children and is not used after it is destroyed.
-    let devices = unsafe {
-        let devices = instance.enumerate_physical_devices();
+    let devices: Vec<_> = unsafe {
+        let found = instance.enumerate_physical_devices().unwrap_or_default();
+        let devices =
+            found.into_iter().map(|device| instance.get_physical_device_properties(device)).collect();
         instance.destroy_instance(None);
         devices
     };
-    anyhow::ensure!(devices.is_ok_and(|all| !all.is_empty()), "no Vulkan driver found a device; {INSTALL}");
-    Ok(())
+    anyhow::ensure!(!devices.is_empty(), "no Vulkan driver found a device; {INSTALL}");
+    let describe = |device: &vk::PhysicalDeviceProperties| {
+        let (name, version) = (device.device_name_as_c_str().unwrap_or_default(), device.api_version);
+        let (major, minor) = (vk::api_version_major(version), vk::api_version_minor(version));
+        format!("{}, Vulkan {major}.{minor}", name.to_string_lossy())
+    };
+    Ok(devices.iter().map(describe).collect())
 }
 
 impl Surface {

@@ -15,6 +15,11 @@ use crate::os::{now, timespec};
 use crate::protocol::{join, split};
 use crate::timing::{Span, Time};
 
+/// Whether the compositor that the environment names has wp_presentation.
+pub fn host_tells_times() -> anyhow::Result<bool> {
+    Ok(Host::connect()?.bind::<WpPresentation>(1..=1, ignore()).is_some())
+}
+
 #[derive(Clone, Copy, Debug)]
 pub enum Verdict {
     Presented(Presented),
@@ -111,4 +116,36 @@ fn read(clock: libc::clockid_t) -> Option<Time> {
     // SAFETY: the pointer is to a live timespec, and an unknown clock only makes the call fail.
     let is_known = unsafe { libc::clock_gettime(clock, &mut time) } == 0;
     is_known.then(|| time_of(time.tv_sec as u64, time.tv_nsec as u64))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_on_another_clock_is_converted_and_zero_copy_is_dropped() {
+        let mut feedback = Feedback { clock: Some(libc::CLOCK_REALTIME), ..Feedback::default() };
+        let (before, stamp, after) = (now(), timespec(read(libc::CLOCK_REALTIME).unwrap()), now());
+        let (tv_sec_hi, tv_sec_lo) = split(stamp.tv_sec as u64);
+        let (tv_nsec, flags) = (stamp.tv_nsec as u32, (Kind::Vsync | Kind::ZeroCopy).bits().into());
+        feedback.answer(Event::Presented {
+            tv_sec_hi,
+            tv_sec_lo,
+            tv_nsec,
+            refresh: 0,
+            seq_hi: 1,
+            seq_lo: 2,
+            flags,
+        });
+
+        let Some(Verdict::Presented(presented)) = feedback.verdict else { panic!("{:?}", feedback.verdict) };
+        let error = now() - after;
+        assert!((before - error..=after + error).contains(&presented.time));
+        assert_eq!((presented.seq, presented.flags), ((1 << 32) + 2, Kind::Vsync));
+    }
+
+    #[test]
+    fn a_clock_that_cannot_be_read_tells_no_times() {
+        assert!(!Feedback { clock: Some(1_000), ..Feedback::default() }.is_offered());
+    }
 }

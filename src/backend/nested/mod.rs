@@ -20,6 +20,7 @@ use crate::render::{Gpu, Renderer, Scene, Size};
 use crate::timing::schedule::{Sequence, Submit};
 use crate::timing::{Msc, Span, Time};
 use dmabuf::Offer;
+pub use feedback::host_tells_times;
 use feedback::{Feedback, Verdict};
 use host::{Heard, Host};
 use pictures::Pictures;

@@ -1,0 +1,84 @@
+//! `doctor`, `completions` and `man`, as a user runs them.
+
+pub mod support;
+
+use std::process::{Command, Output};
+
+use support::Session;
+use tempfile::TempDir;
+
+fn text(output: &Output) -> String {
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+/// What the doctor says of `subject`, with its remedy.
+fn finding(output: &Output, subject: &str) -> String {
+    let text = text(output).replace("\n ", " ");
+    let line = text.lines().find_map(|line| line.strip_prefix(subject));
+    line.unwrap_or_else(|| panic!("nothing on {subject} in {text}")).trim().to_owned()
+}
+
+#[test]
+fn the_doctor_finds_a_desktop_and_a_driver_and_has_a_remedy_for_each_lack() {
+    let session = Session::headless(&["--mode", "64x64"]);
+    let output = session.client(support::flipscope_path()).arg("doctor").output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    assert_eq!(finding(&output, "Desktop"), "yes  under-test tells when frames are shown");
+    assert!(finding(&output, "Vulkan").contains(", Vulkan 1."));
+    for subject in ["Seat", "DRM device", "Render node", "Real time"] {
+        let found = finding(&output, subject);
+        assert!(found.starts_with("yes ") != found.contains("To mend: "), "{found}");
+    }
+}
+
+#[test]
+fn the_doctor_fails_without_a_vulkan_driver() {
+    let folder = TempDir::new().unwrap();
+    let mut doctor = support::flipscope(folder.path());
+    doctor.arg("doctor").env("VK_DRIVER_FILES", "none.json").env("VK_ICD_FILENAMES", "none.json");
+    let output = doctor.env("SEATD_SOCK", "none.sock").env_remove("XDG_SEAT").output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    for (subject, remedy) in
+        [("Vulkan", "mesa-vulkan-drivers"), ("Seat", "seatd"), ("Desktop", "Wayland session")]
+    {
+        let found = finding(&output, subject);
+        assert!(
+            found.starts_with("no ") && found.split_once("To mend: ").unwrap().1.contains(remedy),
+            "{found}"
+        );
+    }
+}
+
+#[test]
+fn bash_completes_subcommands_options_and_values() {
+    let complete = |words: &[&str]| {
+        let script = r#"source <("$0" completions bash); COMP_WORDS=(flipscope "$@") COMP_CWORD=$#
+            _flipscope flipscope "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"; echo -n "${COMPREPLY[*]}""#;
+        text(
+            &Command::new("bash")
+                .args(["-c", script])
+                .arg(support::flipscope_path())
+                .args(words)
+                .output()
+                .unwrap(),
+        )
+    };
+    assert_eq!(complete(&["doc"]), "doctor");
+    assert_eq!(complete(&["run", "--latch"]), "--latch-lead");
+    assert_eq!(complete(&["run", "--backend", "ne"]), "nested");
+}
+
+#[test]
+fn groff_sets_the_man_page_without_a_complaint() {
+    let script = r#"set -o pipefail; "$0" man | groff -man -Kutf8 -Tutf8 -P-cbou -rLL=200n -wall"#;
+    let output = Command::new("bash").args(["-c", script]).arg(support::flipscope_path()).output().unwrap();
+    assert!(
+        output.status.success() && output.stderr.is_empty(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    let page = text(&output);
+    assert!(
+        page.contains("\nFLIPSCOPE RUN\n") && page.lines().any(|line| line.trim() == "flipscope outputs")
+    );
+}
