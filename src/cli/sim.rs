@@ -132,7 +132,10 @@ impl SimArgs {
         drop(progress);
         let seconds = began.elapsed().as_secs_f64();
 
-        match std::io::stdout().write_all(self.render(&summaries)?.as_bytes()) {
+        let recording_has_stdout = self.output.as_ref().is_some_and(|path| path.as_os_str() == "-");
+        let mut output: Box<dyn Write> =
+            if recording_has_stdout { Box::new(std::io::stderr()) } else { Box::new(std::io::stdout()) };
+        match output.write_all(self.render(&summaries)?.as_bytes()) {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
             written => written.context("cannot print the result")?,
         }
