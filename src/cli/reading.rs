@@ -82,6 +82,13 @@ impl Recording {
         if let Some(warning) = warning {
             say(&format!("flipscope: warning: {} {warning}; using what there is\n", self.name));
         }
+        if let Some((count, line)) = self.reader.skipped() {
+            let lines = words::plural(count, "line");
+            say(&format!(
+                "flipscope: warning: skipped {lines} of unknown type in {}, from line {line} on\n",
+                self.name
+            ));
+        }
         let summary = summariser.finish();
         match surface {
             Some(id) if summary.surfaces.is_empty() => {

@@ -24,7 +24,9 @@ pub enum ReadError {
     TooLong { line: u64 },
     #[error("line {line}: a second recording begins here; split the file at this line")]
     SecondHeader { line: u64 },
-    #[error("line {line}: {reason}; mend or delete the line")]
+    #[error("line {line} is not UTF-8; save the file as UTF-8 or UTF-16")]
+    NotUtf8 { line: u64 },
+    #[error("line {line}: {reason}; mend the line, or go back to the file as it was recorded")]
     Malformed { line: u64, reason: String },
     #[error("cannot read line {line}")]
     Io { line: u64, source: io::Error },

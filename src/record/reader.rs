@@ -33,6 +33,7 @@ pub struct Reader<'a> {
     line: Vec<u8>,
     number: u64,
     ending: Ending,
+    skipped: Option<(u64, u64)>,
     done: bool,
 }
 
@@ -50,6 +51,7 @@ impl<'a> Reader<'a> {
             line: Vec::new(),
             number: 0,
             ending: Ending::Unfinished,
+            skipped: None,
             done: false,
         };
         if !reader.next_line()? {
@@ -67,6 +69,11 @@ impl<'a> Reader<'a> {
     /// How the recording stopped, once iteration has.
     pub fn ending(&self) -> Ending {
         self.ending
+    }
+
+    /// How many entries of unknown kinds have been skipped, and the line of the first.
+    pub fn skipped(&self) -> Option<(u64, u64)> {
+        self.skipped
     }
 
     /// The line without what surrounds it. A crash can leave NULs, and DOS tools a Ctrl-Z.
@@ -105,12 +112,12 @@ impl<'a> Reader<'a> {
                     self.ending = if ended { Ending::Complete } else { Ending::Unfinished };
                     return Ok(Some(entry));
                 }
-                Ok(None) => {}
+                Ok(None) => self.skipped.get_or_insert((0, line)).0 += 1,
                 Err(error) => {
-                    let reason = describe(&error, self.content());
+                    let malformed = malformed(&error, self.content(), line);
                     let unfinished = error.is_eof() || !error.is_data() && !self.line.ends_with(b"\n");
                     if !unfinished || self.next_line()? {
-                        return Err(ReadError::Malformed { line, reason });
+                        return Err(malformed);
                     }
                     self.ending = Ending::CutOff(line);
                     break;
@@ -149,7 +156,7 @@ fn parse_entry(line: &[u8]) -> serde_json::Result<Option<Entry>> {
 
 fn parse_header(content: &[u8], line: u64) -> Result<Header, ReadError> {
     let other = |kind, remedy| Err(ReadError::NotARecording { line, kind, remedy });
-    let malformed = |error| ReadError::Malformed { line, reason: describe(&error, content) };
+    let malformed = |error| malformed(&error, content, line);
     let names_format = content.windows(FORMAT.len()).any(|window| window == FORMAT.as_bytes());
     let value: Value = match (serde_json::from_slice(content), content) {
         (Ok(value), _) => value,
@@ -181,10 +188,10 @@ fn parse_header(content: &[u8], line: u64) -> Result<Header, ReadError> {
 }
 
 /// The error without serde's line number, which is always 1, and without quoting a whole line back.
-fn describe(error: &serde_json::Error, content: &[u8]) -> String {
+fn malformed(error: &serde_json::Error, content: &[u8], line: u64) -> ReadError {
     if std::str::from_utf8(content).is_err() {
-        return "the text is not UTF-8 (save the file as UTF-8)".to_owned();
+        return ReadError::NotUtf8 { line };
     }
     let text = error.to_string().replace("at line 1 column", "at column");
-    text.chars().take(200).collect()
+    ReadError::Malformed { line, reason: text.chars().take(200).collect() }
 }

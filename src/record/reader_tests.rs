@@ -106,7 +106,7 @@ fn a_cut_compressed_file_keeps_what_can_be_unpacked() {
 fn what_cannot_be_read_gets_its_cause_and_its_line() {
     let lines: Vec<_> = FIXTURE.lines().collect();
     let with_third = |line: &str| [lines[0], lines[1], line, lines[3]].join("\n").into_bytes();
-    let cases: [(Vec<u8>, &str); 13] = [
+    let cases: [(Vec<u8>, &str); 14] = [
         (b" \n".into(), "it is empty"),
         (FIXTURE.replacen("\"version\":1", "\"version\":2", 1).into(), "line 1: the format is version 2"),
         (b"\n\x89PNG\r\n".into(), "line 2: this is binary data"),
@@ -119,6 +119,7 @@ fn what_cannot_be_read_gets_its_cause_and_its_line() {
         (FIXTURE.replace('\n', "\r").into(), "CR alone"),
         (with_third("{\"type\":\"frame\",\"surf"), "line 3: EOF"),
         (with_third("{\"type\":\"loss\"}"), "line 3: missing field `entries`"),
+        ([lines[0].as_bytes(), b"\n{\"app\":\"\xe9\"}\n"].concat(), "line 2 is not UTF-8"),
         (with_third(lines[0]), "line 3: a second recording"),
     ];
     for (bytes, expected) in cases {

@@ -123,9 +123,13 @@ fn a_stall_costs_the_file_some_frames_and_the_summary_none() {
         recorder.record(frame(index));
         // The second picture from now is drawn after this frame was taken in.
         if index % 10_000 == 9_999 {
-            (0..2).for_each(|_| {
-                wait_for(|| feed.take().map(drop).or_else(|| Some(feed.set_enabled(true)).and(None)))
-            });
+            for _ in 0..2 {
+                feed.take();
+                wait_for(|| {
+                    feed.set_enabled(true);
+                    feed.take()
+                });
+            }
         }
     }
     recorder.record(surface("described during the stall"));

@@ -17,7 +17,10 @@ pub fn of(surface: &SurfaceSummary, recording: &RecordingSummary) -> Vec<String>
     let causes = verdict::ranked_causes(surface).into_iter().take(2);
     let for_causes = causes.filter_map(|(cause, _)| for_cause(cause, surface, recording));
     let general = [uneven_targets(surface), slow_rate(surface), deep_queue(surface), wasted_frames(surface)];
-    for_causes.chain(general.into_iter().flatten()).take(MOST_ADVICE).collect()
+    let mut advice: Vec<_> = for_causes.chain(general.into_iter().flatten()).collect();
+    advice.dedup();
+    advice.truncate(MOST_ADVICE);
+    advice
 }
 
 /// Whether that many frames are more than the odd one.
@@ -72,7 +75,7 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
             "Targets lay {usual} in the past when their frames began: count from the latest feedback, and \
              add a refresh for each frame still queued."
         )),
-        _ if injected => Some(format!("The {} frames are not the app's doing: --inject was on.", cause.name())),
+        _ if injected => Some("The compositor's and the display's misses are not the app's doing: --inject was on.".to_owned()),
         Cause::WakeLate | Cause::FeedbackLate => Some(format!(
             "Not the app's doing: the compositor was held up for up to {most}. Quieten the machine or allow \
              real-time priority (see `flipscope doctor`)."
@@ -80,6 +83,10 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
         Cause::ComposeLate => Some(format!(
             "Not the app's doing: composing ran up to {most} over. Go full screen, or allow for it with \
              --latch-lead."
+        )),
+        Cause::LatchEarly => Some(format!(
+            "Not the app's doing: the compositor latched {usual} early, for another window. A shorter \
+             --latch-lead, or fewer windows, would let these frames in."
         )),
         Cause::FlipLate => Some(
             "Not the app's doing: flips that were handed over in time still missed. Suspect the driver or the \

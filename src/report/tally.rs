@@ -57,7 +57,7 @@ impl Tally {
         {
             self.inputs.pop_front();
         }
-        self.inputs.push_back((input.time, input.delivered));
+        self.inputs.push_back((input.time.min(input.delivered), input.delivered));
     }
 
     pub fn frame(&mut self, frame: &Frame, judgement: &Judgement, header: &Header) {

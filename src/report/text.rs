@@ -93,7 +93,7 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
     };
     let from = if surface.stage(Stage::App).count > 0 { "start to flip" } else { "commit to flip" };
     times("latency", surface.latency_ms, from)?;
-    for stage in Stage::LATENCY {
+    for stage in Stage::LATENCY.into_iter().filter(|&stage| surface.stage(stage).max > Some(0.0)) {
         times(&format!("  {}", stage.name()), surface.stage(stage), stage.describe())?;
     }
     times("input to flip", surface.input_latency_ms, "an estimate: to the first frame begun after it")?;

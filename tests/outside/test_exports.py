@@ -23,7 +23,7 @@ def simulate(options):
     """A deep queue with faults, so that stages overlap and some frames miss."""
     options += " --frames 600 --cpu 3ms --gpu 9ms --images 4 --inject slow-cpu=80ms@2%,missed-flip@2%"
     lines = flipscope("sim", "-o", "-", *options.split()).splitlines()
-    entries = [json.loads(line) for line in lines if line.startswith(b'{"type"')]
+    entries = [json.loads(line) for line in lines]
     entries[0]["boottime_offset"] = BOOTTIME_OFFSET
     for entry in entries:
         if entry["type"] == "surface":

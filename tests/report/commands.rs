@@ -124,6 +124,14 @@ fn a_cut_off_file_is_summarised_with_a_warning() {
 }
 
 #[test]
+fn entries_of_an_unknown_type_are_skipped_with_a_warning() {
+    let output =
+        run(folder_with(&FIXTURE.replace("\"fault\"", "\"weather\"")).path(), &["report", "a.jsonl"]);
+    assert!(output.status.success() && text(&output.stdout).contains("48 frames"));
+    assert!(text(&output.stderr).contains("skipped 6 lines of unknown type in a.jsonl, from line 5 on"));
+}
+
+#[test]
 fn mistakes_get_one_line_and_lose_nothing() {
     let folder = folder_with(FIXTURE);
     fs::write(folder.path().join("old.csv"), "old").unwrap();

@@ -16,7 +16,7 @@ impl Case<'_> {
         let untargeted = |replaced: &&Frame| !replaced.has_target() && !frame.has_target();
         let candidate = self.replaced.filter(untargeted).unwrap_or(frame);
         if candidate.index != frame.index && candidate.finished() <= self.deadline(due) {
-            return self.blame_system(candidate, due);
+            return self.shut_out(candidate, due).unwrap_or_else(|| self.blame_system(candidate, due));
         }
         let Some(earliest) = self.earliest() else { return Cause::Unknown.by(delay) };
         let earliest = earliest.min(self.flip).max(due);
@@ -77,6 +77,16 @@ impl Case<'_> {
         }
     }
 
+    /// The frame was ready in time, but the flip for `due` had already been latched for another surface.
+    fn shut_out(&self, frame: &Frame, due: Time) -> Option<Miss> {
+        let mut flips = self.output.flips_before(self.flip);
+        let taken = flips.find(|flip| flip.latch < frame.finished() && flip.time + self.tolerance() > due)?;
+        let overdue = taken.time - taken.latch_due > self.period() + NOISE;
+        Some(
+            taken.fault.filter(|_| overdue).unwrap_or(Cause::LatchEarly.by(self.deadline(due) - taken.latch)),
+        )
+    }
+
     /// The app could begin only once it had heard of the frame before, and heard too late.
     fn held_by_feedback(&self, frame: &Frame, due: Time) -> Option<Miss> {
         let previous = self.previous?;
@@ -92,7 +102,7 @@ impl Case<'_> {
         let (habits, deadline) = (self.habits, self.deadline(due));
         let overshoot = frame.finished() - deadline;
         if overshoot <= Span::ZERO {
-            return Cause::Unknown.by(self.flip - due);
+            return self.shut_out(frame, due).unwrap_or(Cause::Unknown.by(self.flip - due));
         }
         if let Some(last) = self.last_flip.filter(|last| last.could_hide(frame.finished(), overshoot))
             && frame.present.is_none_or(|present| present <= due - self.usual_cost())

@@ -62,10 +62,7 @@ impl Case<'_> {
         if !self.on_grid() {
             return due - self.usual_cost();
         }
-        let taken =
-            self.last_flip.filter(|last| last.fault.is_none() && (last.time - due).abs() < self.tolerance());
-        let lead = self.frame.lead.unwrap_or_default().min(self.usual_cost() + NOISE);
-        (due - lead).min(taken.map_or(Time::MAX, |last| last.latch))
+        due - self.frame.lead.unwrap_or_default().min(self.usual_cost() + NOISE)
     }
 
     /// Under variable refresh, whether the display was busy scanning out the old frame again.

@@ -11,6 +11,7 @@ pub enum Cause {
     TargetPassed,
     WakeLate,
     ComposeLate,
+    LatchEarly,
     FlipLate,
     FeedbackLate,
     DisplayRepeat,
@@ -29,13 +30,14 @@ pub struct Miss {
 
 impl Cause {
     /// In the order of the discriminants, so that a cause can index an array.
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::AppLate,
         Self::GpuLate,
         Self::Queued,
         Self::TargetPassed,
         Self::WakeLate,
         Self::ComposeLate,
+        Self::LatchEarly,
         Self::FlipLate,
         Self::FeedbackLate,
         Self::DisplayRepeat,
@@ -70,6 +72,9 @@ impl Cause {
             }
             Self::WakeLate => ("wake_late", "the compositor woke late", "after it meant to"),
             Self::ComposeLate => ("compose_late", "the compositor composed late", "too long"),
+            Self::LatchEarly => {
+                ("latch_early", "the compositor latched early", "sooner than it usually needs to")
+            }
             Self::FlipLate => ("flip_late", "the display flipped late", "after it should have"),
             Self::FeedbackLate => ("feedback_late", "feedback on the flip before came late", "after it"),
             Self::DisplayRepeat => {
@@ -84,7 +89,10 @@ impl Cause {
 
     /// Whether the fault lies with the compositor or the display.
     pub fn is_system(self) -> bool {
-        matches!(self, Self::WakeLate | Self::ComposeLate | Self::FlipLate | Self::FeedbackLate)
+        matches!(
+            self,
+            Self::WakeLate | Self::ComposeLate | Self::LatchEarly | Self::FlipLate | Self::FeedbackLate
+        )
     }
 
     pub(super) fn by(self, amount: Span) -> Miss {

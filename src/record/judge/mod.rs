@@ -144,7 +144,7 @@ impl Judge {
 impl Track {
     fn show(&mut self, frame: &Frame, flip: Time, output: &mut Output) -> Judgement {
         let (previous, replaced) = (self.previous.as_ref(), self.replaced.as_ref());
-        let last_flip = output.flip_before(flip);
+        let last_flip = output.flips_before(flip).next().copied();
         let case = Case { frame, flip, previous, replaced, habits: &self.habits, output, last_flip };
         let Due { verdict, time: due } = case.due();
         let delay = due.map_or(Span::ZERO, |due| flip - due);

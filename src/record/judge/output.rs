@@ -1,12 +1,16 @@
 //! What all surfaces share: the display's mode and its flips.
 
-use super::Miss;
+use std::collections::VecDeque;
+
 use super::habits::Recent;
+use super::{Cause, Miss};
 use crate::record::Frame;
 use crate::timing::{Refresh, Span, Time};
 
 /// Delays under this are the ordinary noise of a system, and explain nothing.
 pub const NOISE: Span = Span::from_millis(1);
+
+const FLIPS_KEPT: usize = 8;
 
 /// While a flip is pending, and until the news of it comes, no surface can have another.
 #[derive(Clone, Copy)]
@@ -33,18 +37,20 @@ impl Flip {
 pub struct Output {
     pub refresh: Refresh,
     pub clock_change: Option<Time>,
-    /// The last two, the older first.
-    flips: [Option<Flip>; 2],
+    /// The last few, the newest first.
+    flips: VecDeque<Flip>,
     composing: Recent,
 }
 
 impl Output {
     pub fn change(&mut self, refresh: Refresh, time: Option<Time>) {
-        (self.refresh, self.clock_change, self.flips) = (refresh, time, [None; 2]);
+        (self.refresh, self.clock_change) = (refresh, time);
+        self.flips.clear();
     }
 
-    pub fn flip_before(&self, time: Time) -> Option<Flip> {
-        self.flips.into_iter().rev().flatten().find(|flip| flip.time < time)
+    /// The newest first.
+    pub fn flips_before(&self, time: Time) -> impl Iterator<Item = &Flip> {
+        self.flips.iter().filter(move |flip| flip.time < time)
     }
 
     /// How long a composition usually takes.
@@ -53,14 +59,15 @@ impl Output {
     }
 
     pub fn note(&mut self, frame: &Frame, time: Time, miss: Option<Miss>) {
-        let fault = miss.filter(|miss| miss.cause.is_system());
-        match &mut self.flips[1] {
+        let fault = miss.filter(|miss| miss.cause.is_system() && miss.cause != Cause::LatchEarly);
+        match self.flips.front_mut() {
             Some(last) if last.time == time => last.fault = last.fault.or(fault),
-            last => {
+            _ => {
                 let [latch_due, latch, submit] =
                     [frame.latch_due, frame.latch, frame.submit].map(|it| it.unwrap_or(time));
                 let flip = Flip { latch_due, latch, submit, time, answered: frame.answered, fault };
-                self.flips[0] = last.replace(flip);
+                self.flips.truncate(FLIPS_KEPT - 1);
+                self.flips.push_front(flip);
                 if let Some((latch, composed)) = frame.latch.zip(frame.composed) {
                     self.composing.push(composed - latch);
                 }

@@ -108,6 +108,21 @@ fn a_late_flip_for_one_surface_explains_the_wait_of_another() {
 }
 
 #[test]
+fn a_frame_that_was_in_time_but_for_an_early_latch_is_not_the_apps_fault() {
+    let early = Some(at(291.0));
+    let other = Frame {
+        surface: 1,
+        latch_due: early,
+        latch: early,
+        composed: early,
+        submit: early,
+        ..desktop(0, 30)
+    };
+    let frame = Frame { commit: at(295.0), ready: Some(at(295.0)), ..desktop(20, 31) };
+    assert_eq!(misses(&after_steady(desktop, &[other, frame])), [(21, Cause::LatchEarly, 8.0)]);
+}
+
+#[test]
 fn waiting_for_a_parent_or_an_earlier_latch_is_no_miss() {
     let held =
         Frame { commit: at(50.0), ready: Some(at(50.0)), earliest_msc: Some(Msc(6)), ..desktop(0, 10) };
