@@ -75,7 +75,7 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
             "Targets lay {usual} in the past when their frames began: count from the latest feedback, and \
              add a refresh for each frame still queued."
         )),
-        _ if injected => Some("The compositor's and the display's misses are not the app's doing: --inject was on.".to_owned()),
+        _ if injected => Some("Faults were injected, so misses of the compositor and the display are to be expected.".to_owned()),
         Cause::WakeLate | Cause::FeedbackLate => Some(format!(
             "Not the app's doing: the compositor was held up for up to {most}. Quieten the machine or allow \
              real-time priority (see `flipscope doctor`)."
@@ -105,7 +105,8 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
 fn uneven_targets(surface: &SurfaceSummary) -> Option<String> {
     is_common(surface.counts.uneven, surface).then(|| {
         format!(
-            "{} of the targets skipped a beat: a lower rate that the app can keep would look smoother.",
+            "{} of the targets skipped a beat: a rate that divides the refresh rate, and that the app can \
+             keep, would look smoother.",
             percent(surface.counts.uneven, surface.counts.targeted)
         )
     })

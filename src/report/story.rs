@@ -61,8 +61,10 @@ impl<W: Write> Export for Story<W> {
             });
             words::inert_json(&format!("{story:#}\n"))
         } else {
-            let (app, when) =
-                (words::label(&surface.app, surface.id), (frame.commit - self.start).as_secs_f64());
+            let (app, when) = (
+                words::label(&surface.app, surface.id),
+                (frame.shown().unwrap_or(frame.answered) - self.start).as_secs_f64(),
+            );
             let title = format!("Frame {} of {app} (surface {}), {when:.3} s in", frame.index, frame.surface);
             let [outcome, facts] =
                 [outcome(frame, judgement), facts(frame, judgement)].map(|text| words::wrap(&text, 100, ""));

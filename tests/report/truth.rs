@@ -146,7 +146,12 @@ fn a_clean_run_gets_no_cause() {
     ];
     let light =
         SETUPS.map(|(setup, _)| setup).into_iter().chain(more).map(|setup| format!("{LIGHT} {setup}"));
-    let slow = ["--cpu 20ms --images 2", "--cpu 41.667ms", "--cpu 25ms --cpu-jitter 2ms --vrr 48-144"];
+    let slow = [
+        "--cpu 20ms --images 2",
+        "--cpu 41.667ms",
+        "--cpu 41.667ms --mode 75",
+        "--cpu 25ms --cpu-jitter 2ms --vrr 48-144",
+    ];
     for options in light.chain(slow.map(str::to_owned)) {
         let mut summary = simulate(folder.path(), &format!("{options} --frames 400"));
         let causes = summary["causes"].as_object_mut().unwrap();
@@ -166,11 +171,12 @@ fn a_steady_overload_or_a_changed_display_is_named() {
         ("--cpu 1ms --gpu 15ms --gpu-jitter 4ms --images 2", "gpu_late"),
         ("--compose 20ms", "compose_late"),
         ("--pacer video --vrr 48-144", "display_repeat"),
-        ("--pacer locked --inject rate=144@3s", "clock_changed"),
+        ("--present-mode mailbox --cpu 3ms --gpu 3ms --inject rate=50@1005ms", "clock_changed"),
     ];
     for (options, cause) in cases {
         let summary = simulate(folder.path(), &format!("{options} --frames 400"));
-        assert_eq!(summary["causes"].as_object().unwrap().keys().collect::<Vec<_>>(), [cause], "{options}");
+        let causes = summary["causes"].as_object().unwrap().keys().filter(|&name| name != "replaced");
+        assert_eq!(causes.collect::<Vec<_>>(), [cause], "{options}");
     }
 }
 

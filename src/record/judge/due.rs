@@ -79,7 +79,18 @@ impl Case<'_> {
         let refreshes = usual.as_secs_f64() / period.as_secs_f64();
         let allowed = if refreshes < 1.75 { 1 } else { (refreshes - 0.25).ceil() as i64 };
         let late = (interval.as_secs_f64() / period.as_secs_f64()).round() as i64 - allowed;
+        let late = late - i64::from(allowed > 1 && self.keeps_own_clock(allowed));
         (late > 0).then(|| self.flip - self.frame.period.times(late))
+    }
+
+    /// Whether the frame came on the beat of a clock that is a little slower than `refreshes` a frame, as
+    /// 24 fps is on 75 Hz. Such an app has to skip a vblank now and then, however punctual it is.
+    fn keeps_own_clock(&self, refreshes: i64) -> bool {
+        self.previous.zip(self.habits.delivery.median()).is_some_and(|(previous, usual)| {
+            let interval = self.frame.finished() - previous.frame.finished();
+            usual > self.period() * refreshes + self.period() / 32
+                && (interval - usual).abs() < self.period() / 4
+        })
     }
 
     fn follows_pause(&self) -> bool {

@@ -66,5 +66,7 @@ pub struct Habits {
     pub head_start: Recent,
     pub app: Recent,
     pub gpu: Recent,
+    /// From one shown frame being ready to the next.
+    pub delivery: Recent,
     pub rhythm: Rhythm,
 }

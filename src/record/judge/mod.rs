@@ -168,6 +168,9 @@ impl Track {
             Some(interval) => self.habits.rhythm.push(interval - added),
             None => self.habits.rhythm = Default::default(),
         }
+        if let Some(previous) = previous {
+            self.habits.delivery.push(frame.finished() - previous.frame.finished());
+        }
         self.habits.head_start.push(due.unwrap_or(flip) - frame.start());
         self.habits.app.push(frame.presented() - frame.start());
         self.habits.gpu.push(frame.finished() - frame.presented());
