@@ -104,7 +104,9 @@ fn earliest_and_margin_predict_a_late_start() {
         let (actual, earliest, _) = delayed(period + MS, 0);
         assert_eq!((actual, earliest), (2, 2));
     };
-    Scenario::new("").on_kms(|| with_swapchain(CLASSIC, Options::fifo(2), app), |(), _| ());
+    // A margin speaks of one deadline, so that must not move between the frames.
+    let scenario = Scenario::new("").options("--latch-lead 2ms");
+    scenario.on_kms(|| with_swapchain(CLASSIC, Options::fifo(2), app), |(), _| ());
 }
 
 fn n_images_give_n_minus_one_refreshes() {

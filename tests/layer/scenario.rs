@@ -216,7 +216,8 @@ impl Scenario {
     ) {
         play(&self.name, app);
         if !is_app() {
-            let finished = self.session("kms", Mesa::Host, Validation::Off);
+            // GLES runs on the CPU there, and takes longer than a frame.
+            let finished = self.options("--renderer pixman").session("kms", Mesa::Host, Validation::Off);
             check(report(&finished.output), &finished.recording.frames().copied().collect::<Vec<_>>());
         }
     }
