@@ -1,7 +1,8 @@
 //! The system clock, for the parts that may read it.
 
-use rustix::thread::clock_nanosleep_absolute;
-use rustix::time::{ClockId, Timespec, clock_gettime};
+use rustix::time::{ClockId, clock_gettime};
+#[cfg(feature = "cli")]
+use rustix::{thread::clock_nanosleep_absolute, time::Timespec};
 
 use crate::timing::Time;
 
@@ -14,10 +15,12 @@ pub fn now() -> Time {
 }
 
 /// Blocks the thread until `time`.
+#[cfg(feature = "cli")]
 pub fn sleep_until(time: Time) {
     while clock_nanosleep_absolute(ClockId::Monotonic, &timespec(time)) == Err(rustix::io::Errno::INTR) {}
 }
 
+#[cfg(feature = "cli")]
 pub fn timespec(time: Time) -> Timespec {
     let nanos = time.as_nanos();
     Timespec { tv_sec: (nanos / NANOS_PER_SEC) as _, tv_nsec: (nanos % NANOS_PER_SEC) as _ }
