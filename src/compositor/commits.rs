@@ -175,6 +175,7 @@ fn floor(target: Target) -> Option<Time> {
 /// How the commit is to wait, and whom to tell of its fate.
 fn schedule_of(surface: &mut Surface, update: &Update) -> (Commit, Reply) {
     let pending = &mut surface.pending;
+    pending.callbacks = 0;
     let is_watched = !pending.feedbacks.is_empty() || !update.callbacks.is_empty();
     let pixels = update.pixels(&surface.committed);
     let content = match (&update.buffer, update.shape.view) {

@@ -19,6 +19,7 @@ pub const QUEUED_COMMITS: Limit = Limit { most: 1_024, what: "commits queued on 
 /// Replaced frames wait for the flip of the frame before them, and a fast client replaces many in one refresh.
 pub const UNANSWERED_COMMITS: Limit = Limit { most: 16_384, what: "commits unanswered on a surface" };
 pub const CLIENT_COMMITS: Limit = Limit { most: 32_768, what: "commits unanswered on all its surfaces" };
+pub const REPLIES: Limit = Limit { most: 1_024, what: "feedbacks and frame callbacks on a commit" };
 pub const FENCES: Limit = Limit { most: 2_048, what: "commits waiting for fences" };
 pub const SURFACES: Limit = Limit { most: 1_024, what: "surfaces" };
 pub const SUBSURFACE_DEPTH: Limit = Limit { most: 32, what: "levels of subsurfaces" };

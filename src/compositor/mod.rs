@@ -5,6 +5,7 @@ mod callbacks;
 mod clients;
 mod commits;
 mod fences;
+mod flood;
 mod input;
 mod layout;
 mod limits;
@@ -37,6 +38,7 @@ struct Compositor {
     census: std::sync::Arc<()>,
 
     surfaces: surface::Surfaces,
+    flood: flood::Flood,
     fences: fences::Fences,
     callbacks: callbacks::Callbacks,
     scheduler: Scheduler<answers::Reply>,

@@ -15,7 +15,7 @@ use super::{Compositor, WhatIf, input};
 use crate::alarm::Alarm;
 use crate::backend::Backend;
 use crate::inject::Injector;
-use crate::os::now;
+use crate::os::{now, sleep_until};
 use crate::recorder::Recorder;
 use crate::render::{Canvas, Renderer};
 use crate::timing::schedule::Scheduler;
@@ -77,7 +77,10 @@ impl Server {
             Ok(())
         })?;
         watch(&events, wayland.as_fd().try_clone_to_owned()?.as_fd(), move |state| {
-            match wayland.dispatch_clients(state) {
+            let began = now();
+            let dispatched = wayland.dispatch_clients(state);
+            state.flood.end_batch(began, now());
+            match dispatched {
                 Err(error) if error.kind() != std::io::ErrorKind::Interrupted => Err(error.into()),
                 _ => Ok(()),
             }
@@ -107,6 +110,7 @@ impl Server {
             what_if: settings.what_if,
             census: Default::default(),
             surfaces: Default::default(),
+            flood: Default::default(),
             fences: Default::default(),
             callbacks: Default::default(),
             scheduler: Scheduler::new(output.display, settings.latch_lead, now()),
@@ -132,8 +136,17 @@ impl Server {
 
     /// Does what is due, then sleeps until something happens or, at the latest, `until`.
     pub fn turn(&mut self, until: Option<Time>) -> anyhow::Result<()> {
-        let wakes = [self.state.advance()?, self.state.synthesize_input(), until];
+        let mut wakes = [self.state.advance()?, self.state.synthesize_input(), until];
         self.state.flush_clients();
+        let lull = self.state.flood.lull(now(), self.state.scheduler.clock().grid().period.span());
+        // A wake at zero means that the clients must be heard first.
+        if let Some(wake) = wakes[0].as_mut().filter(|wake| lull > Span::ZERO && **wake > Time::ZERO) {
+            if *wake - lull <= now() {
+                sleep_until(*wake);
+                return Ok(());
+            }
+            *wake = *wake - lull;
+        }
         self.alarm.set(wakes.into_iter().flatten().min())?;
         self.event_loop.dispatch(None, &mut self.state)?;
         self.state.failure.take().map_or(Ok(()), Err)

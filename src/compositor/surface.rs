@@ -51,10 +51,17 @@ pub struct Rider {
 pub struct Pending {
     pub damage: Region,
     pub feedbacks: Vec<WpPresentationFeedback>,
+    pub callbacks: usize,
     pub timestamp: Option<Time>,
     pub set_barrier: bool,
     pub wait_barrier: bool,
     pub restacked: bool,
+}
+
+impl Pending {
+    pub fn replies(&self) -> usize {
+        self.feedbacks.len() + self.callbacks
+    }
 }
 
 pub struct Surface {

@@ -13,7 +13,8 @@ const QUEUED: usize = 12;
 #[derive(Debug)]
 pub struct Score {
     pub frames: usize,
-    pub late: usize,
+    /// Refreshes that should have had a new frame and did not.
+    pub missed: u64,
 }
 
 /// Runs `work` beside the neighbour, whose frames must all be shown, in order and never early.
@@ -35,7 +36,7 @@ pub fn beside(session: &Session, work: impl FnOnce()) -> Score {
 
 fn keep_aiming(client: &mut Client, surface: &Surface, mut latest: Flip, stop: &AtomicBool) -> Score {
     let (timer, fifo) = (client.timer(surface).unwrap(), client.fifo(surface).unwrap());
-    let (mut queued, mut score) = (VecDeque::new(), Score { frames: 0, late: 0 });
+    let (mut queued, mut score) = (VecDeque::new(), Score { frames: 0, missed: 0 });
     let mut next = latest.seq + 2;
     loop {
         while queued.len() < QUEUED && !stop.load(Relaxed) {
@@ -50,7 +51,7 @@ fn keep_aiming(client: &mut Client, surface: &Surface, mut latest: Flip, stop: &
         let flip = client.flip(&feedback).unwrap();
         assert!(flip.time >= target && flip.seq > latest.seq, "{flip:?} for {target:?}, after {latest:?}");
         score.frames += 1;
-        score.late += usize::from(flip.seq > seq);
+        score.missed += flip.seq - seq.max(latest.seq + 1);
         (latest, next) = (flip, next.max(flip.seq + queued.len() as u64 + 1));
     }
 }

@@ -62,6 +62,7 @@ macro_rules! route {
                 init: &mut wayland_server::DataInit<'_, Self>,
             ) {
                 let handle = $request;
+                state.flood.count_request();
                 $crate::compositor::protocols::guard::guard(display, client, || {
                     handle(state, client, resource, request, data, display, init)
                 });

@@ -13,7 +13,7 @@ mod timing;
 mod wl_surface;
 mod xdg_shell;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use smithay::input::SeatState;
 use smithay::reexports::wayland_protocols::wp;
@@ -44,7 +44,7 @@ pub struct Protocols {
     pub seats: SeatState<Compositor>,
     data_device: DataDeviceState,
     pub dmabuf: dmabuf::Dmabufs,
-    timing_managers: Vec<FlipscopeTimingManagerV1>,
+    timing_managers: HashSet<FlipscopeTimingManagerV1>,
     region_sizes: HashMap<ObjectId, usize>,
 }
 
@@ -73,7 +73,7 @@ impl Protocols {
             seats: SeatState::new(),
             data_device: DataDeviceState::new::<Compositor>(display),
             dmabuf: dmabuf::Dmabufs::new(display, renderer, backend),
-            timing_managers: Vec::new(),
+            timing_managers: HashSet::new(),
             region_sizes: HashMap::new(),
         }
     }

@@ -9,7 +9,7 @@ use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_pre
 use wayland_server::{Client, DisplayHandle, GlobalDispatch, New};
 
 use super::guard::{Init, Requests, route};
-use crate::compositor::Compositor;
+use crate::compositor::{Compositor, limits};
 
 route!(own: WpPresentation: (), WpPresentationFeedback: ());
 
@@ -27,11 +27,14 @@ impl GlobalDispatch<WpPresentation, ()> for Compositor {
 }
 
 impl Requests<WpPresentation, ()> for Compositor {
-    fn request(&mut self, _: &Client, _: &WpPresentation, request: Request, (): &(), init: &mut Init) {
+    fn request(&mut self, client: &Client, _: &WpPresentation, request: Request, (): &(), init: &mut Init) {
         if let Request::Feedback { surface, callback } = request {
             let feedback = init.init(callback, ());
             match self.surfaces.find_mut(&surface) {
-                Some(surface) => surface.pending.feedbacks.push(feedback),
+                Some(surface) => {
+                    surface.pending.feedbacks.push(feedback);
+                    limits::REPLIES.admits(surface.pending.replies(), &self.display, client);
+                }
                 None => feedback.discarded(),
             }
         }

@@ -79,7 +79,7 @@ impl GlobalDispatch<FlipscopeTimingManagerV1, ()> for Compositor {
         }
         state.refresh_clock(now());
         state.send_clock_to(&manager);
-        state.protocols.timing_managers.push(manager);
+        state.protocols.timing_managers.insert(manager);
     }
 }
 
@@ -140,7 +140,7 @@ impl Requests<FlipscopeTimingManagerV1, ()> for Compositor {
     }
 
     fn destroyed(&mut self, resource: &FlipscopeTimingManagerV1, (): &(), _: ClientId) {
-        self.protocols.timing_managers.retain(|manager| manager != resource);
+        self.protocols.timing_managers.remove(resource);
     }
 }
 

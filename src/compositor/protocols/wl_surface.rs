@@ -54,6 +54,12 @@ impl Requests<WlSurface, SurfaceUserData> for Compositor {
                 }
             }
             request => {
+                if matches!(request, wl_surface::Request::Frame { .. })
+                    && let Some(surface) = self.surfaces.find_mut(surface)
+                {
+                    surface.pending.callbacks += 1;
+                    limits::REPLIES.admits(surface.pending.replies(), &self.display, client);
+                }
                 CompositorState::request(self, client, surface, request, data, &self.display.clone(), init)
             }
         }
