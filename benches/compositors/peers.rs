@@ -14,6 +14,7 @@ use crate::{connect, table};
 
 /// sway cannot be told another.
 const SOCKET: &str = "wayland-1";
+const SCREEN: (i32, i32) = (1024, 768);
 const FULL_SCREEN_FRAMES: u32 = 300;
 const IDLE: Span = Span::from_millis(10_000);
 
@@ -100,7 +101,11 @@ fn timing_of(socket: &Path) -> [String; PROBED.len()] {
 fn costs_of(process: &Process, socket: &Path) -> [String; 3] {
     let usage = || Usage::of(process.0.id());
     let mut client = connect(socket);
-    let window = client.blank_window("full-screen", None).unwrap();
+    let mut window = client.blank_window("full-screen", None).unwrap();
+    // sway names the size only once the window is mapped.
+    client.settle(&window.surface).unwrap();
+    assert_eq!(client.events.size, SCREEN);
+    client.resize(&mut window.surface, SCREEN).unwrap();
     (0..10).for_each(|_| _ = client.settle(&window.surface).unwrap());
     let before = usage();
     (0..FULL_SCREEN_FRAMES).for_each(|_| _ = client.show(&window.surface).unwrap());

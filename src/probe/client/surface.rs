@@ -103,7 +103,7 @@ impl Client {
         Ok(surface)
     }
 
-    fn resize(&self, surface: &mut Surface, size: (i32, i32)) -> Result<()> {
+    pub fn resize(&self, surface: &mut Surface, size: (i32, i32)) -> Result<()> {
         surface.frames = SHADES.iter().map(|&shade| self.buffer(size, shade)).collect::<Result<_>>()?;
         Ok(())
     }
