@@ -43,14 +43,18 @@ impl Vm {
         self
     }
 
-    /// Runs each case in a process of its own, or with `CASE=text` only those whose name holds the text.
+    /// Runs each case in a process of its own, or with `CASE=text,text` only those whose name holds one of the texts.
     /// The job's folder, with the log and screenshots, stays under `target/tmp/vm`.
     pub fn run(self, cases: &[(&str, fn())]) {
         if let Ok(name) = std::env::var(guest::CASE) {
             return cases.iter().find(|case| case.0 == name).expect("a known case").1();
         }
         let filter = std::env::var("CASE").unwrap_or_default();
-        let names: Vec<_> = cases.iter().map(|case| case.0).filter(|name| name.contains(&filter)).collect();
+        let names: Vec<_> = cases
+            .iter()
+            .map(|case| case.0)
+            .filter(|name| filter.split(',').any(|part| name.contains(part)))
+            .collect();
         if names.is_empty() || rig::tree().is_none() {
             return;
         }

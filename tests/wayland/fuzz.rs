@@ -63,7 +63,7 @@ impl Fuzzer {
         objects.extend([wire.surface(), wire.surface()]);
         let offered: Vec<_> = globals().into_iter().filter(|it| wire.globals.contains_key(it.name)).collect();
         objects.extend(offered.into_iter().map(|interface| wire.bind(interface)));
-        if seed % 2 == 0 {
+        if seed.is_multiple_of(2) {
             objects.extend(popup(&mut wire, &window));
         }
         Self { wire, random: Rng::with_seed(seed), objects, story: Vec::new() }

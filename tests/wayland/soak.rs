@@ -13,17 +13,25 @@ fn session() -> Session {
     Session::start_with(flipscope, "headless", &["--mode", "320x240@2000", "-o", "/dev/null"])
 }
 
-/// Does `work` until the compositor has warmed up, and then again; the second time it may grow by `allowed` bytes.
-fn assert_flat(session: &Session, allowed: u64, mut work: impl FnMut()) {
-    work();
-    let before = Usage::of(session.pid());
-    (0..4).for_each(|_| work());
-    wait_for("descriptors to close", || {
-        (Usage::of(session.pid()).descriptors <= before.descriptors).then_some(())
-    });
-    let after = Usage::of(session.pid());
-    println!("{before:?}\n{after:?}");
-    assert!(after.private_memory <= before.private_memory + allowed, "from {before:?} to {after:?}");
+const BATCHES: usize = 10;
+/// The recorder's bounded buffers fill further whenever its threads are kept waiting.
+const BUFFERS: u64 = 40 << 20;
+
+/// Does `work` until the compositor is warm, then `BATCHES` times more. Buffers grow in a few of those, while a leak
+/// grows in all, so it is the median batch that may add no more than `allowed` bytes.
+fn assert_flat(session: &Session, warm_up: usize, allowed: u64, mut work: impl FnMut()) {
+    let usage = || Usage::of(session.pid());
+    (0..warm_up).for_each(|_| work());
+    let (before, mut memory) = (usage(), vec![usage().private_memory]);
+    for _ in 0..BATCHES {
+        work();
+        memory.push(usage().private_memory);
+    }
+    wait_for("descriptors to close", || (usage().descriptors <= before.descriptors).then_some(()));
+    let mut growth: Vec<_> = memory.windows(2).map(|pair| pair[1].saturating_sub(pair[0])).collect();
+    growth.sort();
+    println!("{memory:?}");
+    assert!(growth[BATCHES / 2 - 1] <= allowed && memory[BATCHES] < memory[0] + BUFFERS, "{memory:?}");
 }
 
 #[test]
@@ -41,9 +49,9 @@ fn over_a_million_frames() {
     });
     let surfaces: Vec<_> = surfaces.collect();
     wire.call(window.surface, "commit", &[]);
-    // Two bytes a frame. In each round every surface has a frame replaced and one shown.
-    assert_flat(&session, 2_000_000, || {
-        for _ in 0..2_500 {
+    // A byte a frame. In each round every surface has a frame replaced and one shown.
+    assert_flat(&session, 1, 100_000, || {
+        for _ in 0..1_000 {
             for &surface in surfaces.iter().chain(&surfaces) {
                 wire.call(presentation, "feedback", &[surface.id]);
                 wire.draw(surface, dot);
@@ -58,9 +66,9 @@ fn over_a_million_frames() {
 #[test]
 fn over_a_thousand_restarts() {
     let session = session();
-    // Half a kilobyte a client.
-    assert_flat(&session, 500_000, || {
-        for _ in 0..250 {
+    // 64 bytes a client, once the recorder's table of the latest 1,024 surfaces is full.
+    assert_flat(&session, 12, 6_400, || {
+        for _ in 0..100 {
             let mut wire = Wire::connect(&session);
             let window = wire.window();
             let swapchain = wire.swapchain(window.surface);
