@@ -51,7 +51,7 @@ impl Case<'_> {
         let (Some(latch), Some(composed)) = (tried.latch, tried.composed) else {
             return Cause::Unknown.by(delay);
         };
-        let needed = due - tried.guard.unwrap_or_default();
+        let needed = due - self.guard();
         let pending = self.last_flip.filter(|last| last.time > needed - self.usual_cost());
         if let Some(fault) = pending.and_then(|last| last.fault) {
             return fault;

@@ -46,9 +46,22 @@ impl Case<'_> {
         if self.on_grid() { self.period() / 2 } else { NOISE }
     }
 
+    /// How long before a vblank the display needs a flip. A run of missed flips inflates what the compositor
+    /// believes, so a recent flip that made it with less has the last word, give or take the noise.
+    pub fn guard(&self) -> Span {
+        let believed = self.frame.guard.unwrap_or_default();
+        if believed <= NOISE {
+            return believed;
+        }
+        let proven = self.output.flips_before(self.flip).map(|flip| flip.time - flip.submit).min();
+        proven
+            .filter(|&proven| proven < believed + NOISE)
+            .map_or(believed, |proven| (proven - NOISE * 3 / 2).max(Span::ZERO))
+    }
+
     /// How long it usually takes from a latch until the display can flip.
     pub fn usual_cost(&self) -> Span {
-        self.output.usual_composing() + self.frame.guard.unwrap_or_default()
+        self.output.usual_composing() + self.guard()
     }
 
     pub fn time_of(&self, msc: Msc) -> Option<Time> {

@@ -100,6 +100,20 @@ fn the_system_is_blamed_even_for_a_lone_frame() {
 }
 
 #[test]
+fn an_inflated_guard_does_not_put_a_missed_flip_down_to_the_app() {
+    // Each frame is tried at once, past a deadline that the flips before it show to be needless.
+    let tried = |index, msc| {
+        let frame = desktop(index, msc);
+        let (latch, done) = (Some(frame.commit), Some(frame.commit + ms(0.5)));
+        let (lead, guard) = (Some(ms(10.0)), Some(ms(9.0)));
+        Frame { latch_due: latch, latch, composed: done, submit: done, lead, guard, ..frame }
+    };
+    let (flip, msc) = (at(310.0), Some(Msc(31)));
+    let slipped = Frame { flip: Some(flip), answered: flip, msc, earliest_msc: msc, ..tried(20, 30) };
+    assert_eq!(misses(&after_steady(tried, &[slipped])), [(20, Cause::FlipLate, 10.0)]);
+}
+
+#[test]
 fn a_late_flip_for_one_surface_explains_the_wait_of_another() {
     let slipped = Frame { flip: Some(at(110.0)), msc: Some(Msc(11)), answered: at(110.0), ..desktop(0, 10) };
     let (commit, earliest_msc) = (at(104.0), Some(Msc(11)));
