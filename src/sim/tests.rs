@@ -198,8 +198,9 @@ fn locked_has_no_animation_error_on_a_sustainable_load() {
         };
         let locked = || lab(Strategy::Locked { interval }, cpu, gpu, 30.0).with(jittery);
         let (fixed, variable) = (locked().frames(), locked().variable(15.0, 60.0).frames());
-        // Times are rounded to the nanosecond.
-        for error in [&fixed[..], &variable].map(worst_animation_error) {
+        // Times are rounded to the nanosecond. Under variable refresh each flip follows its target by the
+        // time of composition, which shows once, against the first frame, which has no target.
+        for error in [&fixed[..], &variable[1..]].map(worst_animation_error) {
             assert!(error <= Span::from_nanos(2), "{error}");
         }
         assert!(cadence(&fixed).iter().all(|&held| held == i64::from(interval)));
