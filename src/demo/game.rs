@@ -68,7 +68,10 @@ impl<'a> Game<'a> {
 
 fn spin_until(time: Time) {
     while os::now() < time {
-        // Reading the clock can trap, and is slow to emulate, so most of the time goes on plain arithmetic.
-        (0..500_u32).for_each(|step| _ = std::hint::black_box(step));
+        for _ in 0..16 {
+            // An emulator counts these as work but skips them, whereas reading the clock is slow for it.
+            // SAFETY: they do nothing.
+            unsafe { std::arch::asm!(".rept 256", "nop", ".endr", options(nomem, nostack, preserves_flags)) };
+        }
     }
 }

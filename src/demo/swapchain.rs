@@ -71,9 +71,10 @@ impl<'a> Swapchain<'a> {
                     .map_err(explain)?,
             )
         };
-        let format = formats
+        // The first is the one that every compositor copies without swapping channels.
+        let format = [vk::Format::B8G8R8A8_UNORM, vk::Format::R8G8B8A8_UNORM]
             .into_iter()
-            .find(|offer| matches!(offer.format, vk::Format::B8G8R8A8_UNORM | vk::Format::R8G8B8A8_UNORM))
+            .find_map(|wanted| formats.iter().find(|offer| offer.format == wanted))
             .filter(|_| abilities.supported_usage_flags.contains(vk::ImageUsageFlags::TRANSFER_DST))
             .context("this driver cannot copy 8-bit colour to a window; try another with VK_DRIVER_FILES")?;
         let mode = vulkan_mode(setup.present_mode);

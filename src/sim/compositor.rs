@@ -157,9 +157,11 @@ impl<'a> Compositor<'a> {
             outputs.push_back((Output::Entry(fault), this.now));
             Some(delay)
         };
-        self.now = self.now + suffer(self, Strike::LateWake).unwrap_or_default();
+        let late = suffer(self, Strike::LateWake).unwrap_or_default();
+        self.now += late;
         self.scheduler.latch(self.now);
-        self.now = self.now + self.system.compose + suffer(self, Strike::SlowCompose).unwrap_or_default();
+        let slow = suffer(self, Strike::SlowCompose).unwrap_or_default();
+        self.now += self.system.compose + slow;
         if let Some(submit) = self.scheduler.composed(false, |_| true, self.now) {
             let missed = suffer(self, Strike::MissedFlip).is_some();
             let flip = self.display.flip(self.now, submit.tear, missed.into());
