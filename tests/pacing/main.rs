@@ -1,6 +1,7 @@
 //! `flipscope sim` and `flipscope demo`, as a user runs them.
 
 mod demo;
+mod kms;
 mod published;
 mod sim;
 #[path = "../support/mod.rs"]
