@@ -1,23 +1,18 @@
 //! Living on a text console: VTs, monitors, keys and an ordinary user.
 
 use std::fs;
-use std::process::Command;
 
 use flipscope::record::{Entry, InputKind, Outcome, Source};
 use rustix::process::Signal;
 use wayland_client::protocol::wl_seat::WlSeat;
 
 use crate::client::{Client, Noted, rgb};
-use crate::support::guest::{self, Screenshot};
+use crate::support::guest::{self, Screenshot, shell};
 use crate::support::{Recording, Session, flipscope, wait_for};
 
 const PIXMAN: [&str; 2] = ["--renderer", "pixman"];
 const GREEN: u32 = 0x20c040;
 const BLUE: u32 = 0x2040e0;
-
-fn shell(script: &str) {
-    assert!(Command::new("sh").args(["-c", script]).status().unwrap().success(), "{script}");
-}
 
 pub fn outputs_are_listed_and_chosen() {
     let here = std::env::current_dir().unwrap();

@@ -11,8 +11,8 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
 
 use crate::client::{Client, Noted, Window, rgb};
 use crate::drm::Node;
-use crate::support::Session;
-use crate::support::guest::Screenshot;
+use crate::support::guest::{self, Screenshot};
+use crate::support::{Session, wait_for};
 
 const SCREEN: (u32, u32) = (1024, 768);
 const RENDERERS: [&str; 2] = ["pixman", "gles"];
@@ -127,4 +127,21 @@ pub fn a_late_sync_point_holds_up_only_its_client() {
 
 pub fn a_late_implicit_fence_holds_up_only_its_client() {
     holds_up_only_its_client("pixman", |_, _, dmabuf| Box::new(Node::fence(dmabuf)));
+}
+
+pub fn a_scanned_out_buffer_is_returned_on_another_vt() {
+    let session = Session::kms(&["--renderer", "pixman"]);
+    let (card, mut client) = (Node::open("card0"), Client::connect(&session));
+    let window = client.window("direct", true);
+    let [green, blue] = [GREEN, BLUE].map(|colour| card.dmabuf(&client, SCREEN, colour).0);
+    client.show(&window.surface, &green);
+    guest::shell("chvt 3");
+    let frame = client.commit(&window.surface, &blue);
+    assert!(client.answer(frame).is_none());
+    client.expect(&["wl_buffer Release"]);
+    guest::shell("chvt 1");
+    let shown = wait_for("the display", || {
+        Some(client.commit(&window.surface, &green)).and_then(|frame| client.answer(frame))
+    });
+    assert!(shown.flags.contains(Kind::ZeroCopy));
 }

@@ -17,6 +17,7 @@ use support::vm::Vm;
 fn on_kms() {
     Vm::counted().run(cases![
         gpu_buffers::a_full_screen_dmabuf_is_scanned_out,
+        gpu_buffers::a_scanned_out_buffer_is_returned_on_another_vt,
         gpu_buffers::scanout_can_be_forbidden,
         gpu_buffers::headless_composes_dmabufs_with_gles,
         gpu_buffers::a_late_sync_point_holds_up_only_its_client,

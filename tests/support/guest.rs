@@ -20,6 +20,10 @@ pub fn monitor(command: &str) {
     assert!(Command::new("monitor").arg(command).status().unwrap().success(), "QEMU refused `{command}`");
 }
 
+pub fn shell(script: &str) {
+    assert!(Command::new("sh").args(["-c", script]).status().unwrap().success(), "{script}");
+}
+
 /// Presses and releases each of `keys` in turn, by QEMU's names: `["shift-h", "i", "ret"]`.
 pub fn press(keys: &[&str]) {
     for key in keys {

@@ -149,6 +149,9 @@ impl Backend for Kms {
                 Err(error) => warn!("nothing is shown: {error:#}"),
             }
         }
+        if !self.is_lit && self.screen.flipper.is_idle() {
+            self.screen.return_buffers();
+        }
         Ok(self.alarm.set(self.screen.flipper.wake())?)
     }
 

@@ -35,7 +35,7 @@ enum Content {
     /// The client gets its buffer back when the display has left it.
     Client {
         framebuffer: Rc<Framebuffer>,
-        _buffer: Buffer,
+        buffer: Option<Buffer>,
     },
 }
 
@@ -121,7 +121,7 @@ impl Screen {
         let sole = if self.allows_scanout { scene.sole_dmabuf() } else { Err(PathReason::Forbidden) };
         let direct = sole.and_then(|(dmabuf, buffer)| {
             let framebuffer = self.import(&dmabuf, renderer).ok_or(PathReason::Refused)?;
-            Ok(Content::Client { framebuffer, _buffer: buffer })
+            Ok(Content::Client { framebuffer, buffer: Some(buffer) })
         });
         let reason = match direct {
             Ok(content) => {
@@ -167,6 +167,15 @@ impl Screen {
         // No damage at all would be read as all of it.
         let damage = self.damage.or(Some(Rect::from_size((1, 1).into())));
         self.flipper.submit(Request { framebuffer, fence: self.fence.take(), damage }, tear, now())
+    }
+
+    /// The display shows something else now, and a client with two buffers could not go on without them.
+    pub fn return_buffers(&mut self) {
+        for content in [&mut self.showing, &mut self.next] {
+            if let Content::Client { buffer, .. } = content {
+                *buffer = None;
+            }
+        }
     }
 
     pub fn poll(&mut self, events: &mut Vec<Event>) -> anyhow::Result<()> {
