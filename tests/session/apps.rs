@@ -1,5 +1,6 @@
 //! Ordinary programs under GLES on KMS. Each leaves its screenshot in the job's folder.
 
+use crate::client::Client;
 use crate::support::guest::{self, Screenshot};
 use crate::support::{Process, Session, wait_for};
 
@@ -12,6 +13,8 @@ fn is_background(pixel: [u8; 3]) -> bool {
 /// Runs `command` until enough pixels pass `test`.
 fn shows(command: &[&str], enough: usize, test: impl Fn([u8; 3]) -> bool, then: impl FnOnce(&Session)) {
     let session = Session::kms(&[]);
+    // Until flipscope answers, the screen is still the console's.
+    Client::connect(&session);
     let mut app = Process::spawn(session.client(command[0]).args(&command[1..]));
     let name = command[0].rsplit('/').next().unwrap();
     wait_for(name, || {
@@ -21,6 +24,7 @@ fn shows(command: &[&str], enough: usize, test: impl Fn([u8; 3]) -> bool, then: 
     });
     then(&session);
     assert!(app.is_running(), "{name} ended");
+    drop(app);
     let recording = session.stop().recording;
     assert_eq!(recording.header().renderer.as_deref(), Some("gles"));
     assert!(recording.frames().any(|frame| frame.flip.is_some()));
