@@ -164,7 +164,12 @@ impl Compositor {
                     Some(delay) => self.presenter.delayed = Some((now() + delay, Delayed::News(flipped))),
                     None => self.flipped(flipped),
                 },
-                Event::FlipLost => self.flip_lost(),
+                Event::FlipLost => {
+                    self.flip_lost();
+                    // Otherwise the screen stays stale until the next commit.
+                    self.scene.damage_all();
+                    self.rearrange();
+                }
                 Event::OutputChanged => self.output_changed(),
                 Event::Input(event) => self.handle_input(event),
                 Event::Keymap(keymap) => self.set_keymap(keymap),

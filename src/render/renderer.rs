@@ -102,7 +102,11 @@ impl Renderer {
                     && pixman.has_dmabuf_format(smithay::backend::allocator::Buffer::format(dmabuf))
             }
             Engine::Pixman(pixman) => ImportDma::import_dmabuf(pixman, dmabuf, None).is_ok(),
-            Engine::Gles(gles, _) => gles.import_dmabuf(dmabuf, None).is_ok(),
+            Engine::Gles(gles, _) => {
+                // Painting frees the textures of dead buffers too, but direct scan-out paints nothing.
+                let _ = draw::Renderer::cleanup_texture_cache(&mut **gles);
+                gles.import_dmabuf(dmabuf, None).is_ok()
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 
 use anyhow::Context;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
-use tracing::warn;
+use tracing::{debug, warn};
 
 use crate::backend::{Event, Flipped};
 use crate::record::Source;
@@ -15,6 +15,7 @@ use crate::timing::{Msc, Refresh, Span, Time};
 
 /// Flip events are cut to whole microseconds.
 const PRECISION: Span = Span::from_micros(2);
+const SOFTWARE_PRECISION: Span = Span::from_micros(200);
 /// A flip that is not reported within this time never will be.
 const PATIENCE: Span = Span::from_millis(1_000);
 const BUSY_RETRY: Span = Span::from_micros(500);
@@ -41,6 +42,23 @@ pub trait Device {
     fn sequence(&mut self) -> io::Result<(Msc, Time)>;
 }
 
+/// What is known of a driver before it has flipped.
+#[derive(Clone, Copy, Default)]
+pub struct Driver {
+    pub guard: Span,
+    pub can_tear: bool,
+    /// Its flips wait for the real vblank even when it has no counter.
+    pub always_waits: bool,
+}
+
+enum Vblanks {
+    Counted,
+    /// They are real, but an event has only the time at which the kernel sent it.
+    Uncounted,
+    /// There are none, so these stand in.
+    Substitute(SimulatedDisplay),
+}
+
 enum Stage {
     /// To be handed to the driver at this time.
     Waiting(Time, Request),
@@ -62,8 +80,7 @@ struct Pending {
 pub struct Flipper<D> {
     pub device: D,
     display: Display,
-    /// Stands in for the vblanks of a driver that has none.
-    substitute: Option<SimulatedDisplay>,
+    vblanks: Vblanks,
     pending: Option<Pending>,
     last_sequence: u32,
     odd_flips: u32,
@@ -76,26 +93,30 @@ impl<D: Device> Flipper<D> {
         mut device: D,
         framebuffer: u32,
         mut refresh: Refresh,
-        guard: Span,
-        can_tear: bool,
+        driver: Driver,
         now: Time,
     ) -> io::Result<Self> {
         if !refresh.is_variable() || device.modeset(framebuffer, true).is_err() {
             refresh.longest = None;
             device.modeset(framebuffer, false)?;
         }
-        let display = Display { refresh, precision: PRECISION, guard, can_tear };
+        let display =
+            Display { refresh, precision: PRECISION, guard: driver.guard, can_tear: driver.can_tear };
         let mut flipper = Self {
             device,
             display,
-            substitute: None,
+            vblanks: Vblanks::Counted,
             pending: None,
             last_sequence: 0,
             odd_flips: 0,
             refusals: 0,
         };
         if flipper.latest_vblank(now).is_none() {
-            flipper.substitute_vblanks(now);
+            if driver.always_waits {
+                (flipper.vblanks, flipper.display.precision) = (Vblanks::Uncounted, SOFTWARE_PRECISION);
+            } else {
+                flipper.substitute_vblanks(now);
+            }
         }
         Ok(flipper)
     }
@@ -105,7 +126,7 @@ impl<D: Device> Flipper<D> {
     }
 
     pub fn timestamps(&self) -> Source {
-        if self.substitute.is_some() { Source::Estimated } else { Source::Kernel }
+        if matches!(self.vblanks, Vblanks::Counted) { Source::Kernel } else { Source::Estimated }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -113,7 +134,7 @@ impl<D: Device> Flipper<D> {
     }
 
     pub fn latest_vblank(&mut self, now: Time) -> Option<(Msc, Time)> {
-        if let Some(substitute) = &self.substitute {
+        if let Vblanks::Substitute(substitute) = &self.vblanks {
             return Some(substitute.latest(now));
         }
         // The kernel gives a time of zero until it has seen a vblank.
@@ -122,9 +143,12 @@ impl<D: Device> Flipper<D> {
         Some((msc, time))
     }
 
-    /// Such a driver shows a frame as soon as it gets it, so it gets it only at the made-up vblank.
+    /// A driver without vblanks shows a frame as soon as it gets it, so it gets it only at the made-up vblank.
     pub fn submit(&mut self, request: Request, tear: bool, now: Time) -> anyhow::Result<()> {
-        let estimate = self.substitute.as_mut().map(|substitute| substitute.flip(now, false, 0));
+        let estimate = match &mut self.vblanks {
+            Vblanks::Substitute(substitute) => Some(substitute.flip(now, false, 0)),
+            _ => None,
+        };
         let stage = match estimate {
             Some(flip) => Stage::Waiting(flip.time, request),
             None => self.send(request, tear, now)?,
@@ -160,7 +184,8 @@ impl<D: Device> Flipper<D> {
     }
 
     fn send(&mut self, request: Request, tear: bool, now: Time) -> anyhow::Result<Stage> {
-        let torn = tear && self.device.flip(&request, true).is_ok();
+        let torn = tear
+            && self.device.flip(&request, true).inspect_err(|error| debug!("no async flip: {error}")).is_ok();
         let Err(error) = (if torn { Ok(()) } else { self.device.flip(&request, false) }) else {
             self.refusals = 0;
             return Ok(Stage::Sent { at: now, torn });
@@ -195,35 +220,30 @@ impl<D: Device> Flipper<D> {
             scanline: None,
         };
         let counted = Flip { sequence: Sequence::Low(sequence), time, torn };
-        let from_kernel = |flags| Flipped {
-            flip: counted,
-            timestamps: Source::Kernel,
-            flags,
-            is_counted: true,
-            scanline: None,
-        };
+        let uncounted = |time| estimated(Flip { sequence: Sequence::Unknown, time, torn });
         let follows_sending = time + PRECISION >= sent;
         let is_new_vblank = sequence.wrapping_sub(self.last_sequence).cast_signed() > 0 && follows_sending;
-        let flipped = match estimate {
-            Some(flip) => estimated(flip),
-            None if torn && follows_sending && time <= now => from_kernel(Kind::HwClock | Kind::HwCompletion),
-            // The event of an async flip may carry a vblank's time, so all that is known is that it has happened.
-            None if torn => Flipped {
+        let flipped = match (estimate, &self.vblanks) {
+            (Some(flip), _) => estimated(flip),
+            (None, Vblanks::Uncounted) => uncounted(if follows_sending { time } else { now }),
+            // The event of an async flip carries a vblank's time, so all that is known is that it has happened.
+            _ if torn => Flipped {
                 flags: Kind::HwCompletion,
                 is_counted: true,
                 ..estimated(Flip { time: now, ..counted })
             },
-            None if is_new_vblank => {
+            _ if is_new_vblank => {
                 (self.last_sequence, self.odd_flips) = (sequence, 0);
-                from_kernel(Kind::Vsync | Kind::HwClock | Kind::HwCompletion)
+                let flags = Kind::Vsync | Kind::HwClock | Kind::HwCompletion;
+                Flipped { flip: counted, timestamps: Source::Kernel, flags, is_counted: true, scanline: None }
             }
-            None => {
+            _ => {
                 self.odd_flips += 1;
-                estimated(Flip { sequence: Sequence::Unknown, time: now, torn: false })
+                uncounted(now)
             }
         };
         events.push(Event::Flipped(flipped));
-        if self.substitute.is_none() && self.odd_flips >= MOST_ODD_FLIPS {
+        if matches!(self.vblanks, Vblanks::Counted) && self.odd_flips >= MOST_ODD_FLIPS {
             self.substitute_vblanks(now);
             events.push(Event::OutputChanged);
         }
@@ -232,6 +252,6 @@ impl<D: Device> Flipper<D> {
     fn substitute_vblanks(&mut self, now: Time) {
         let substitute = SimulatedDisplay::new(Refresh::fixed(self.display.refresh.period), Msc(1), now);
         self.display = Display { can_tear: false, ..substitute.description() };
-        self.substitute = Some(substitute);
+        self.vblanks = Vblanks::Substitute(substitute);
     }
 }

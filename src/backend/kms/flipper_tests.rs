@@ -4,7 +4,7 @@ use std::io;
 
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 
-use super::flipper::{Device, Flipper, Request};
+use super::flipper::{Device, Driver, Flipper, Request};
 use crate::backend::{Event, Flipped};
 use crate::record::Source;
 use crate::timing::schedule::Sequence;
@@ -60,9 +60,12 @@ fn counting() -> Fake {
     Fake { has_counter: true, ..Fake::default() }
 }
 
+fn start_as(driver: Driver, fake: Fake, longest: Option<Period>) -> Flipper<Fake> {
+    Flipper::start(fake, 1, Refresh { period: Period::from_hz(100.0), longest }, driver, at(0)).unwrap()
+}
+
 fn start(fake: Fake, longest: Option<Period>) -> Flipper<Fake> {
-    Flipper::start(fake, 1, Refresh { period: Period::from_hz(100.0), longest }, Span::ZERO, true, at(0))
-        .unwrap()
+    start_as(Driver { can_tear: true, ..Driver::default() }, fake, longest)
 }
 
 fn submit(flipper: &mut Flipper<Fake>, tear: bool, millis: i64) -> anyhow::Result<()> {
@@ -112,16 +115,26 @@ fn a_refused_async_flip_waits_for_the_vblank() {
 #[test]
 fn an_async_flip_is_never_given_the_time_of_a_vblank() {
     let mut flipper = start(Fake { can_tear: true, ..counting() }, None);
-    let cases = [(0, 4, Source::Estimated), (10, 4, Source::Estimated), (3, 3, Source::Kernel)];
-    for (stamp, expected, source) in cases {
+    for stamp in [0, 3, 10] {
         submit(&mut flipper, true, 2).unwrap();
         let Flipped { flip, flags, timestamps, .. } =
             flipped(&poll(&mut flipper, Some((u32::MAX, at(stamp))), 4));
-        assert_eq!((flip.torn, flip.time, timestamps), (true, at(expected), source));
         assert_eq!(
-            (flags.contains(Kind::Vsync), flags.contains(Kind::HwClock)),
-            (false, source == Source::Kernel)
+            (flip.torn, flip.time, timestamps, flags),
+            (true, at(4), Source::Estimated, Kind::HwCompletion)
         );
+    }
+}
+
+#[test]
+fn a_driver_that_waits_without_counting_is_flipped_at_once_and_believed_no_further() {
+    let mut flipper = start_as(Driver { always_waits: true, ..Driver::default() }, Fake::default(), None);
+    for vblank in [7, 17, 27] {
+        submit(&mut flipper, false, vblank - 5).unwrap();
+        let events = poll(&mut flipper, Some((0, at(vblank))), vblank + 1);
+        let Flipped { flip, flags, timestamps, .. } = flipped(&events);
+        assert_eq!((events.len(), flip.sequence, flip.time), (1, Sequence::Unknown, at(vblank)));
+        assert_eq!((flags, timestamps), (Kind::empty(), Source::Estimated));
     }
 }
 

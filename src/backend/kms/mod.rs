@@ -2,6 +2,7 @@
 
 mod card;
 mod choose;
+mod drivers;
 mod flipper;
 #[cfg(test)]
 mod flipper_tests;

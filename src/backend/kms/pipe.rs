@@ -88,7 +88,7 @@ impl Pipe {
     }
 
     pub fn takes_fences(&self) -> bool {
-        self.plane.id("IN_FENCE_FD").is_some()
+        self.plane.id("IN_FENCE_FD").is_some() && self.card.honours_fences()
     }
 
     /// Whether the mode could be set with this framebuffer.
@@ -149,12 +149,13 @@ impl Device for Pipe {
     }
 
     fn flip(&mut self, request: &Request, tear: bool) -> io::Result<()> {
-        // Older kernels refuse an async flip that names damage.
+        // Older kernels refuse an async flip that names damage or a fence. The buffer's implicit fence then does the waiting.
         let clip = request.damage.filter(|_| !tear && self.plane.id("FB_DAMAGE_CLIPS").is_some());
         let clip =
             clip.map(|rect| [rect.loc.x, rect.loc.y, rect.loc.x + rect.size.w, rect.loc.y + rect.size.h]);
         let blob = clip.and_then(|clip| self.card.fd.create_property_blob(&clip).ok()).map(u64::from);
-        let fence = request.fence.as_ref().map(|fence| ("IN_FENCE_FD", fence.as_raw_fd() as u64));
+        let fence =
+            request.fence.as_ref().filter(|_| !tear).map(|fence| ("IN_FENCE_FD", fence.as_raw_fd() as u64));
         let settings = [("FB_ID", request.framebuffer.into())]
             .into_iter()
             .chain(fence)

@@ -8,7 +8,6 @@ use smithay::backend::allocator::Modifier;
 use smithay::backend::allocator::dmabuf::{Dmabuf, WeakDmabuf};
 use smithay::backend::allocator::format::FormatSet;
 use smithay::backend::renderer::utils::Buffer;
-use smithay::reexports::drm::DriverCapability;
 use tracing::warn;
 
 use super::card::{Card, Connector};
@@ -20,12 +19,8 @@ use crate::backend::{Composed, Event, Options, Output};
 use crate::os::now;
 use crate::record::PathReason;
 use crate::render::{Canvas, Rect, Renderer, Scene};
-use crate::timing::{Period, Refresh, Span};
+use crate::timing::{Period, Refresh};
 
-/// These drivers make vblanks with a timer, so a flip is in time until the very timestamp.
-const TIMER_DRIVERS: [&str; 6] = ["virtio_gpu", "bochs-drm", "vkms", "qxl", "cirrus-qemu", "hyperv_drm"];
-/// For the kernel's worker to pick a commit up and program it.
-const COMMIT_TIME: Span = Span::from_micros(50);
 /// Assumed where neither the monitor nor the user gives a range.
 const USUAL_LOWEST_HZ: f64 = 48.0;
 
@@ -73,9 +68,6 @@ impl Screen {
             .map_or(Period::from_hz(USUAL_LOWEST_HZ), |range| range.longest);
         let longest = Some(lowest)
             .filter(|&longest| options.vrr.is_some() && connector.can_vary() && longest > mode.period());
-        let guard =
-            COMMIT_TIME + if TIMER_DRIVERS.contains(&&*card.driver) { Span::ZERO } else { mode.blanking() };
-        let can_tear = card.has(DriverCapability::AtomicASyncPageFlip);
 
         let name = connector.name.clone();
         let mut pipe = Pipe::new(card, connector, route, mode)?;
@@ -84,8 +76,7 @@ impl Screen {
             pipe,
             own[0].0.id,
             Refresh { period: mode.period(), longest },
-            guard,
-            can_tear,
+            card.habits(mode),
             now(),
         )?;
         Ok(Self {
