@@ -14,15 +14,17 @@ use super::{Compositor, limits};
 use crate::os::now;
 use crate::record::Frame;
 use crate::render::{Picture, Pixels};
-use crate::timing::schedule::{Commit, Content, SurfaceId, Target, Tearing};
-use crate::timing::{PresentMode, Span, Time};
+use crate::timing::PresentMode;
+use crate::timing::schedule::{Commit, Content, SurfaceId, Tearing};
 
 impl Compositor {
     pub(super) fn queue_commit(&mut self, id: SurfaceId) {
         let now = now();
         let _span = debug_span!("commit", surface = id).entered();
         let surface = &mut self.surfaces[id];
-        let mut update = with_states(&surface.resource, |states| Update::take(states, &surface.committed));
+        let mut update = with_states(&surface.resource, |states| {
+            Update::take(states, &surface.committed, |buffer| surface.holding(buffer))
+        });
         update.damage = take(&mut surface.pending.damage);
         update.stack = take(&mut surface.pending.restacked).then(|| surface.next_stack.clone());
         let (mut commit, mut reply) = schedule_of(surface, &update);
@@ -52,11 +54,20 @@ impl Compositor {
         let fence = Fence::of(&update);
         commit.fenced = fence.is_some();
         let ticket = if is_synchronized {
-            let not_before = floor(commit.target);
-            let target = not_before.map_or(Target::None, Target::strict);
+            let not_before = commit.target.floor().max(commit.not_before);
+            if update.buffer.is_some() && !commit.fenced {
+                // Its client may need the buffers that this one replaces before it commits the parent.
+                let cached = riders.iter().filter(|rider| rider.surface == id).count();
+                self.surfaces[id]
+                    .updates
+                    .iter_mut()
+                    .rev()
+                    .take(cached)
+                    .for_each(|replaced| replaced.buffer = None);
+            }
             let rider = Commit {
                 content: commit.content,
-                target,
+                not_before,
                 fenced: commit.fenced,
                 holds: 1,
                 ..Commit::default()
@@ -67,14 +78,8 @@ impl Compositor {
             ticket
         } else {
             // The whole transaction waits for the latest of its times and the last of its fences.
-            if let Some(time) = riders
-                .iter()
-                .filter_map(|rider| rider.not_before)
-                .max()
-                .filter(|&time| Some(time) > floor(commit.target))
-            {
-                commit.target = Target::strict(time);
-            }
+            commit.not_before =
+                riders.iter().map(|rider| rider.not_before).fold(commit.not_before, Option::max);
             if commit.set_barrier && commit.content == Content::Quiet {
                 commit.content = Content::Watched;
             }
@@ -145,6 +150,15 @@ impl Compositor {
     }
 
     pub(super) fn unlink_subsurface(&mut self, id: SurfaceId) {
+        // What an ancestor has cached for this branch would otherwise wait for a tree that it has left.
+        for ancestor in self.surfaces.lineage(id).skip(1).map(|surface| surface.id).collect::<Vec<_>>() {
+            let is_leaving =
+                |rider: &Rider| self.surfaces.lineage(rider.surface).any(|surface| surface.id == id);
+            let (leaving, staying): (Vec<_>, _) =
+                self.surfaces[ancestor].cached.iter().copied().partition(is_leaving);
+            self.surfaces[ancestor].cached = staying;
+            self.release_riders(&leaving);
+        }
         let Some(link) = self.surfaces.get_mut(id).and_then(|surface| surface.link.take()) else { return };
         if let Some(parent) = self.surfaces.get_mut(link.parent) {
             parent.next_stack.retain(|placed| placed.surface != id);
@@ -166,10 +180,6 @@ impl Compositor {
         surface.children().for_each(|child| self.release_desynchronized(child));
         self.rearrange();
     }
-}
-
-fn floor(target: Target) -> Option<Time> {
-    if let Target::Time { time, tolerance, .. } = target { Some(time - tolerance) } else { None }
 }
 
 /// How the commit is to wait, and whom to tell of its fate.
@@ -201,9 +211,7 @@ fn schedule_of(surface: &mut Surface, update: &Update) -> (Commit, Reply) {
     };
     commit.set_barrier |= set_barrier;
     commit.wait_barrier |= wait_barrier;
-    if let Some(time) = timestamp.filter(|&time| Some(time) > floor(commit.target)) {
-        commit.target = Target::Time { time, tolerance: Span::ZERO, mapped: None };
-    }
+    commit.not_before = timestamp;
     let mode = match (set_barrier, surface.may_tear) {
         (true, _) => PresentMode::Fifo,
         (false, true) => PresentMode::Immediate,

@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::{Index, IndexMut};
 
+use smithay::backend::renderer::utils::Buffer;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::WpPresentationFeedback;
 use smithay::wayland::compositor::RegionAttributes;
 use wayland_server::backend::ObjectId;
+use wayland_server::protocol::wl_buffer::WlBuffer;
 use wayland_server::protocol::wl_surface::WlSurface;
 use wayland_server::{Client, Resource};
 
@@ -107,6 +109,13 @@ impl Surface {
     pub fn restack(&mut self) -> &mut Vec<Placed> {
         self.pending.restacked = true;
         &mut self.next_stack
+    }
+
+    /// Its own reference to `buffer`, if that is applied or queued.
+    pub fn holding(&self, buffer: &WlBuffer) -> Option<Buffer> {
+        let applied = self.picture.as_ref().and_then(|picture| picture.borrow().buffer().cloned());
+        let queued = self.updates.iter().rev().filter_map(|update| update.buffer.as_ref());
+        queued.chain(&applied).find(|held| **held == *buffer).cloned()
     }
 
     pub fn children(&self) -> impl Iterator<Item = SurfaceId> {

@@ -10,6 +10,7 @@ use smithay::wayland::compositor::{
 use smithay::wayland::drm_syncobj::{DrmSyncPoint, DrmSyncobjCachedState};
 use smithay::wayland::shell::xdg::{SurfaceCachedState, XdgPopupSurfaceData, XdgToplevelSurfaceData};
 use smithay::wayland::viewporter::{ViewportCachedState, ensure_viewport_valid};
+use wayland_server::protocol::wl_buffer::WlBuffer;
 use wayland_server::protocol::wl_callback::WlCallback;
 
 use super::surface::{Placed, Rider};
@@ -57,8 +58,8 @@ pub fn physical<Kind>(rect: Rectangle<i32, Kind>) -> Rect {
 }
 
 impl Update {
-    /// `before` is the shape as of the previous commit.
-    pub fn take(states: &SurfaceData, before: &Shape) -> Self {
+    /// `held` gives a buffer that the surface holds already, which must be released once, not once a commit.
+    pub fn take(states: &SurfaceData, before: &Shape, held: impl Fn(&WlBuffer) -> Option<Buffer>) -> Self {
         let mut guard = states.cached_state.get::<SurfaceAttributes>();
         let attributes = guard.current();
         let mut update = Self {
@@ -78,7 +79,7 @@ impl Update {
                 update.acquire = points.acquire_point.clone();
                 update.buffer = size.map(|_| match points.acquire_point.zip(points.release_point) {
                     Some((acquire, release)) => Buffer::with_explicit(buffer, acquire, release),
-                    None => Buffer::with_implicit(buffer),
+                    None => held(&buffer).unwrap_or_else(|| Buffer::with_implicit(buffer)),
                 });
                 size
             }

@@ -134,7 +134,7 @@ impl<'a> Compositor<'a> {
     fn map(&self, time: Time) -> Target {
         let clock = self.clock();
         if clock.refresh().is_variable() {
-            return Target::strict(time);
+            return Target::Time { time, tolerance: Span::ZERO, mapped: None };
         }
         let mapped =
             clock.is_anchored().then(|| (clock.epoch(), clock.grid().first_at_or_after(time - SNAP)));

@@ -249,7 +249,7 @@ impl Add<i64> for Msc {
 impl Sub<i64> for Msc {
     type Output = Self;
     fn sub(self, count: i64) -> Self {
-        self + count.saturating_neg()
+        Self(self.0.saturating_add_signed(count.saturating_neg()))
     }
 }
 

@@ -2,7 +2,8 @@
 
 use flipscope::record::{Entry, InputKind};
 use wayland_client::protocol::{
-    wl_data_device_manager::WlDataDeviceManager, wl_output::WlOutput, wl_seat::WlSeat,
+    wl_compositor::WlCompositor, wl_data_device_manager::WlDataDeviceManager, wl_output::WlOutput,
+    wl_seat::WlSeat, wl_subcompositor::WlSubcompositor,
 };
 use wayland_protocols::wp::pointer_constraints::zv1::client::zwp_pointer_constraints_v1::{
     Lifetime, ZwpPointerConstraintsV1,
@@ -144,4 +145,26 @@ fn the_hud_is_drawn_above_the_windows() {
         let shot = session.screenshot();
         (shot.at(20, 20) != rgb(GREEN) && shot.at(395, 295) == rgb(GREEN)).then_some(())
     });
+}
+
+#[test]
+fn a_buffer_is_released_once_and_only_when_it_is_replaced() {
+    let (_session, mut client) = start(&[]);
+    let releases = |client: &mut Client| {
+        client.sync();
+        client.state.log.iter().filter(|event| event.contains("Release")).count()
+    };
+    let (window, [red, green]) =
+        (client.window("app", false), [RED, GREEN].map(|colour| client.shm(8, 8, |_| colour)));
+    (0..3).for_each(|_| _ = client.show(&window.surface, &red));
+    assert_eq!(releases(&mut client), 0);
+    client.show(&window.surface, &green);
+    assert_eq!(releases(&mut client), 1);
+
+    let child = client.bind::<WlCompositor>().create_surface(&client.handle, Noted);
+    client.bind::<WlSubcompositor>().get_subsurface(&child, &window.surface, &client.handle, Noted);
+    let cached = [RED, GREEN].map(|colour| client.commit(&child, &client.shm(8, 8, |_| colour)));
+    assert_eq!(releases(&mut client), 2, "a replaced buffer waits for the parent");
+    client.show(&window.surface, &green);
+    assert_eq!(cached.map(|frame| client.answer(frame).is_some()), [false, true]);
 }

@@ -178,7 +178,7 @@ impl Requests<FlipscopeSwapchainV1, Swapchain> for Compositor {
             Request::CancelFrame | Request::Destroy => {
                 Ok(drop(open.take_if(|open| open.swapchain == *swapchain)))
             }
-            Request::Flush => Ok(self.scheduler.flush(data.surface, |reply| reply.is_from(swapchain))),
+            Request::Flush => Ok(self.scheduler.flush(data.surface, |reply| reply.is_from(swapchain), now())),
             request => {
                 let open = open.as_mut().filter(|open| open.swapchain == *swapchain);
                 open.ok_or(Error::NoFrame).and_then(|open| open.set(request))

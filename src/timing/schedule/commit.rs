@@ -36,6 +36,8 @@ pub enum Tearing {
 pub struct Commit {
     pub content: Content,
     pub target: Target,
+    /// A commit-timing timestamp. It holds besides the target, with no tolerance.
+    pub not_before: Option<Time>,
     /// Not sooner than this many vblanks after the previous frame.
     pub min_interval: u32,
     pub set_barrier: bool,

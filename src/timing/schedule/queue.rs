@@ -71,7 +71,7 @@ struct Entry<P> {
     commit: Commit,
     payload: P,
     trace: Trace,
-    /// When the last fence, hold or throttle let it go.
+    /// When the last fence, hold, throttle or earlier commit let it go.
     free_since: Time,
 }
 
@@ -125,6 +125,11 @@ impl<P> Queue<P> {
         self.removed && self.taken.is_empty()
     }
 
+    /// Whether the last composition showed it.
+    pub fn is_visible(&self) -> bool {
+        self.visible
+    }
+
     /// Whether it has something for the next latch.
     pub fn is_dirty(&self) -> bool {
         self.unlatched > 0
@@ -176,14 +181,17 @@ impl<P> Queue<P> {
         }
     }
 
-    pub fn flush(&mut self, is_flushed: impl Fn(&P) -> bool) {
-        for Entry { commit, .. } in self.queued.iter_mut().filter(|entry| is_flushed(&entry.payload)) {
+    pub fn flush(&mut self, is_flushed: impl Fn(&P) -> bool, now: Time) {
+        for Entry { commit, free_since, .. } in
+            self.queued.iter_mut().filter(|entry| is_flushed(&entry.payload))
+        {
             (commit.target, commit.min_interval, commit.set_barrier) = (Target::None, 0, false);
+            *free_since = now;
         }
     }
 
     fn bound(&self, commit: &Commit, clock: &VblankClock) -> Bound {
-        Bound::new(commit.target, commit.min_interval, self.previous, clock)
+        Bound::new(commit, self.previous, clock)
     }
 
     /// The one readiness rule: what keeps `entry` from being applied, if anything.
@@ -218,7 +226,11 @@ impl<P> Queue<P> {
             if let Some(wait) = self.obstacle(entry, outlook) {
                 break wait;
             }
-            if let Some(entry) = self.queued.pop_front() {
+            let was_behind_another = self.wait != Wait::Empty && self.queued.len() < before;
+            if let Some(mut entry) = self.queued.pop_front() {
+                if was_behind_another {
+                    entry.free_since = outlook.now;
+                }
                 self.apply(entry, outlook.clock, steps);
             }
         };
@@ -293,8 +305,7 @@ impl<P> Queue<P> {
         let (grid, previous) = (clock.grid(), self.previous);
         for (_, Entry { commit, trace, free_since, .. }) in self.applied_mut() {
             trace.attempt.get_or_insert_with(|| {
-                let allowed =
-                    Bound::new(commit.target, commit.min_interval, previous, clock).first_safe(clock);
+                let allowed = Bound::new(commit, previous, clock).first_safe(clock);
                 let msc = grid
                     .first_at_or_after(*free_since + trace.lead)
                     .max(first_open)

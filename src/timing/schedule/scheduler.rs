@@ -180,9 +180,9 @@ impl<P> Scheduler<P> {
     }
 
     /// The chosen queued commits lose their targets and become replaceable.
-    pub fn flush(&mut self, surface: SurfaceId, is_flushed: impl Fn(&P) -> bool) {
+    pub fn flush(&mut self, surface: SurfaceId, is_flushed: impl Fn(&P) -> bool, now: Time) {
         if let Some(queue) = self.queues.get_mut(&surface) {
-            queue.flush(is_flushed);
+            queue.flush(is_flushed, now);
         }
     }
 
@@ -231,7 +231,10 @@ impl<P> Scheduler<P> {
         let mut sounding = self.sounding_due(now);
         self.is_sounding |= sounding.take_if(|due| *due <= now).is_some();
         self.damaged |= self.is_sounding;
-        let next = planned.filter(|plan| plan.due <= now).map_or_else(|| self.plan(now), Ok);
+        // A deadline that has come is kept, so that the record shows how late the wake-up was.
+        let next = planned
+            .filter(|plan| plan.reason == Reason::Deadline && plan.due <= now)
+            .map_or_else(|| self.plan(now), Ok);
         self.phase = Phase::Idle(next.ok());
         let own_wait = match next {
             Ok(plan) if plan.due <= now => return Step::Latch,
@@ -273,14 +276,22 @@ impl<P> Scheduler<P> {
     ) -> Option<Submit> {
         let Phase::Composing { plan, since } = self.phase else { return None };
         let vblank = self.clock.grid().time_of(plan.msc);
-        let resume = if self.display.refresh.is_variable() { now + self.period() } else { vblank };
+        let open = self.open(since);
+        let resume = match self.display.refresh.is_variable() {
+            true => now + self.period(),
+            false => self.clock.grid().time_of(plan.msc.max(open)),
+        };
         let attempt = Attempt { msc: plan.msc, due: plan.due, latch: since, composed: now };
         for (&surface, queue) in &mut self.queues {
             queue.set_visible(is_visible(surface), resume, &self.clock, &mut self.steps);
             queue.attempt(attempt, self.first_open, &self.clock);
         }
         self.damaged = changed;
-        if changed || self.is_sounding || self.queues.values().any(Queue::is_dirty) {
+        // A surface that was thought hidden may turn out to be seen, and not want to tear.
+        let would_tear_unwilling = plan.reason == Reason::Tear
+            && !self.queues.values().all(|queue| queue.may_tear(plan.msc, now, &self.clock));
+        if !would_tear_unwilling && (changed || self.is_sounding || self.queues.values().any(Queue::is_dirty))
+        {
             if !self.should_hold_back(plan, now) {
                 return Some(Submit { tear: plan.reason == Reason::Tear, vblank });
             }
@@ -423,17 +434,17 @@ impl<P> Scheduler<P> {
 
     /// The next latch, or what must happen before it can be planned.
     fn plan(&self, now: Time) -> Result<Plan, Wait> {
-        let mut dirty = self.queues.values().filter(|queue| queue.is_dirty()).peekable();
-        let has_frames = dirty.peek().is_some();
-        if !has_frames && !self.damaged {
+        let dirty = || self.queues.values().filter(|queue| queue.is_dirty());
+        if dirty().next().is_none() && !self.damaged {
             return Err(Wait::Empty);
         }
         let (grid, open) = (self.clock.grid(), self.open(now));
         let next =
             if self.display.refresh.is_variable() { open } else { open.max(grid.last_at_or_before(now) + 1) };
+        let may_tear = |queue: &Queue<P>| queue.may_tear(open - 1, now, &self.clock);
         if self.display.can_tear
-            && has_frames
-            && dirty.all(|queue| queue.may_tear(open - 1, now, &self.clock))
+            && dirty().any(may_tear)
+            && dirty().filter(|queue| queue.is_visible()).all(may_tear)
         {
             return Ok(Plan { msc: open - 1, due: now, reason: Reason::Tear });
         }

@@ -1,6 +1,6 @@
 //! When a client allows a frame to be shown.
 
-use super::VblankClock;
+use super::{Commit, VblankClock};
 use crate::timing::{Msc, Span, Time};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -23,9 +23,9 @@ pub enum Target {
 }
 
 impl Target {
-    /// Never early, with no tolerance, as commit-timing demands.
-    pub fn strict(time: Time) -> Self {
-        Self::Time { time, tolerance: Span::ZERO, mapped: None }
+    /// The time before which it forbids a flip, if it is absolute.
+    pub fn floor(self) -> Option<Time> {
+        if let Self::Time { time, tolerance, .. } = self { Some(time - tolerance) } else { None }
     }
 
     pub fn is_relative(self) -> bool {
@@ -62,8 +62,8 @@ pub struct Bound {
 }
 
 impl Bound {
-    /// `min_interval` holds the frame back by that many vblanks besides its target.
-    pub fn new(target: Target, min_interval: u32, previous: Option<Previous>, clock: &VblankClock) -> Self {
+    pub fn new(commit: &Commit, previous: Option<Previous>, clock: &VblankClock) -> Self {
+        let Commit { target, min_interval, not_before, .. } = *commit;
         let timed =
             |time, tolerance| Self { asked: Some(time), floor: Some(time - tolerance), ..Self::default() };
         let mut bound = match (target, previous) {
@@ -87,6 +87,9 @@ impl Bound {
                 bound.msc = bound.msc.max(Some(previous.msc_on(clock) + vblanks))
             }
             _ => {}
+        }
+        if not_before > bound.floor {
+            (bound.asked, bound.floor, bound.mapped) = (not_before, not_before, false);
         }
         bound
     }

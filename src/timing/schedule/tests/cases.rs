@@ -42,7 +42,7 @@ fn a_far_target_wakes_an_idle_output_only_a_few_times() {
 #[test]
 fn an_unreachable_target_costs_nothing() {
     let mut rig = Rig::simple();
-    rig.commit(1, Commit { target: Target::strict(Time::MAX), ..fifo() });
+    rig.commit(1, Commit { not_before: Some(Time::MAX), ..fifo() });
     rig.commit(2, Commit { target: Target::Msc(Msc(u64::MAX)), ..fifo() });
     rig.run_to(1e9);
     assert_eq!((rig.wakes, rig.answers.len()), (0, 0));
@@ -206,11 +206,13 @@ fn a_destroyed_surface_still_shows_what_was_in_flight() {
 #[test]
 fn flushed_frames_do_not_hold_up_their_successor() {
     let mut rig = Rig::simple();
-    rig.commit(1, aimed(fifo(), 1e6));
+    rig.commit(1, Commit { target: Target::Msc(FIRST_MSC + 1_000), ..fifo() });
     rig.commit(1, fifo());
-    rig.scheduler.flush(1, |&commit| commit == 0);
+    rig.run_to(32.0);
+    rig.scheduler.flush(1, |&commit| commit == 0, rig.now);
     rig.run_to(50.0);
-    assert_eq!(rig.vblanks(), [None, Some(1)]);
+    assert_eq!(rig.vblanks(), [None, Some(4)]);
+    assert_eq!(rig.answer(1).trace.attempt.unwrap().msc, FIRST_MSC + 4, "the compositor did not oversleep");
 }
 
 #[test]
@@ -310,4 +312,32 @@ fn a_near_target_after_a_long_idle_is_kept_by_time_alone() {
     rig.commit(1, aimed(fifo(), 10_008.0));
     rig.run_to(11_000.0);
     assert_eq!(rig.shown(1).time - START, ms(10_017.0));
+}
+
+#[test]
+fn a_timestamp_holds_besides_a_target() {
+    let at_vblank = |vblank: i64| Commit { target: Target::Msc(FIRST_MSC + vblank), ..fifo() };
+    assert_eq!(vblanks_of([aimed(at_vblank(5), 1.0), aimed(at_vblank(6), 89.0)]), [Some(5), Some(9)]);
+}
+
+#[test]
+fn a_hidden_surface_that_may_tear_is_throttled_too() {
+    let mut rig = Rig::simple();
+    rig.commit(1, fifo());
+    rig.run_to(25.0);
+    rig.hidden = vec![1];
+    (0..10).for_each(|_| _ = rig.commit(1, frame(PresentMode::FifoRelaxed)));
+    rig.run_to(55.0);
+    assert_eq!(rig.answers.len(), 1 + 4);
+}
+
+#[test]
+fn a_hidden_surface_does_not_stop_a_visible_one_from_tearing() {
+    let mut rig = Rig::simple();
+    rig.hidden = vec![2];
+    rig.run_to(2.0);
+    rig.commit(2, mailbox());
+    rig.commit(1, frame(PresentMode::Immediate));
+    rig.run_to(50.0);
+    assert_eq!((rig.shown(1).time - START, rig.shown(1).torn), (ms(2.3), true));
 }

@@ -141,5 +141,5 @@ fn mailbox() -> Commit {
 }
 
 fn aimed(commit: Commit, millis: f64) -> Commit {
-    Commit { target: Target::strict(START + ms(millis)), ..commit }
+    Commit { not_before: Some(START + ms(millis)), ..commit }
 }

@@ -41,10 +41,7 @@ fn play(rig: &mut Rig, actions: &[Action]) -> Vec<Option<Time>> {
     let commit = |action: &Action| {
         rig.run_until(rig.now + action.pause);
         let target = action.ahead.map(|ahead| rig.now + ahead);
-        rig.commit(
-            action.surface,
-            Commit { target: target.map_or(Target::None, Target::strict), ..frame(action.mode) },
-        );
+        rig.commit(action.surface, Commit { not_before: target, ..frame(action.mode) });
         target
     };
     let targets = actions.iter().map(commit).collect();
