@@ -27,9 +27,9 @@ impl Desktop {
     }
 
     /// With a German keyboard.
-    pub fn sway(renderer: &str) -> Self {
+    pub fn sway() -> Self {
         let mut sway = Command::new("sway");
-        sway.env("WLR_RENDERER", renderer).env("WLR_RENDERER_ALLOW_SOFTWARE", "1");
+        sway.env("WLR_RENDERER", "pixman");
         Self::start(sway, "input * xkb_layout de\ndefault_border none\nxwayland disable\nswaybg_command -\n")
     }
 

@@ -1,5 +1,6 @@
 //! Under Weston and sway on KMS, on the counted clock.
 
+use std::path::Path;
 use std::process::Command;
 
 use flipscope::record::Source;
@@ -8,7 +9,7 @@ use crate::app::{App, assert_times_are_the_hosts, clock_changes};
 use crate::desktop::Desktop;
 use crate::support::guest::{self, Screenshot};
 use crate::support::vm::Vm;
-use crate::support::{Session, Usage, wait_for};
+use crate::support::{Finished, Process, Session, Usage, wait_for};
 use crate::timing::Span;
 use crate::typist::Typist;
 use crate::{cases, nest};
@@ -18,7 +19,7 @@ const ORANGE: u32 = 0xff_80_00;
 
 #[test]
 fn on_kms() {
-    Vm::counted().run(cases![under_weston, under_sway, with_gles]);
+    Vm::counted().run(cases![under_weston, under_sway, beside_a_busy_window, with_gles]);
 }
 
 fn weston(renderer: &str) -> Desktop {
@@ -38,7 +39,7 @@ fn under_weston() {
 }
 
 fn under_sway() {
-    let desktop = Desktop::sway("pixman");
+    let desktop = Desktop::sway();
     targets_are_hit(&desktop);
     the_demo_hits_its_targets(&desktop);
     let session = nest(&desktop.socket(), &SMALL);
@@ -55,12 +56,50 @@ fn under_sway() {
     assert!(session.wait().status.success(), "closing the window ends the session");
 }
 
+/// By default sway repaints right after a vblank if any window has changed, which is before we hear of it.
+fn beside_a_busy_window() {
+    let desktop = Desktop::sway();
+    let _busy = Process::spawn(Command::new("weston-simple-shm").env("WAYLAND_DISPLAY", desktop.socket()));
+    let session = nest(&desktop.socket(), &SMALL);
+    let mut app = App::start(&session);
+    let mut hits = |count| {
+        let shots = app.aim(vec![1; count], true);
+        assert!(!shots.iter().any(|shot| shot.is_early()));
+        shots.iter().filter(|shot| shot.is_hit()).count()
+    };
+    // The other window's files are read from the host meanwhile.
+    hits(60);
+    println!("beside a busy window, {} of 40 targets were hit", hits(40));
+    desktop.tell_sway("output * max_render_time 4");
+    hits(10);
+    assert_eq!(hits(40), 40);
+}
+
+/// Returns whether the host got dmabufs.
+fn gles_is_on_screen(host: &Path, name: &str) -> bool {
+    let session = nest(host, &["--renderer", "gles", "--mode", "400x300"]);
+    is_on_screen(&mut App::start(&session), name);
+    let Finished { output, recording, .. } = session.stop();
+    assert_eq!(recording.header().renderer.as_deref(), Some("gles"));
+    assert_eq!(output.contains(".create_immed("), !output.contains("copied through memory"));
+    output.contains(".create_immed(")
+}
+
 fn with_gles() {
-    let desktop = Desktop::sway("gles2");
-    let session = nest(&desktop.socket(), &["--renderer", "gles"]);
-    is_on_screen(&mut App::start(&session), "gles");
-    let finished = session.stop();
-    assert_eq!(finished.recording.header().renderer.as_deref(), Some("gles"));
+    let desktop = weston("gl");
+    assert!(!gles_is_on_screen(&desktop.socket(), "read-back"));
+
+    // llvmpipe makes its buffers as dumb buffers, which a render node refuses. The card stands in for it.
+    let mount =
+        |command: &[&str]| assert!(Command::new(command[0]).args(&command[1..]).status().unwrap().success());
+    mount(&["mount", "--bind", "/dev/dri/card0", "/dev/dri/renderD128"]);
+    assert!(gles_is_on_screen(&desktop.socket(), "dmabuf"));
+    drop(desktop);
+    // Weston names no main device here, and flipscope does.
+    let host = Session::kms(&["--renderer", "gles", "--mode", "640x480"]);
+    assert!(gles_is_on_screen(&host.socket(), "dmabuf-feedback"));
+    host.stop();
+    mount(&["umount", "/dev/dri/renderD128"]);
 }
 
 /// Returns the session's log. The frames from which the host's deadline is learnt count too.
@@ -111,17 +150,24 @@ fn the_demo_hits_its_targets(desktop: &Desktop) {
     assert!(finished.status.success() && hits > 100 && hits * 100 >= aimed.len() * 99, "{}", finished.output);
 }
 
+/// Shows an orange square that lacks its top left quarter.
 fn is_on_screen(app: &mut App, name: &str) {
     let (surface, buffer) = (&app.window.surface, app.client.buffer((64, 64), ORANGE).unwrap());
+    let (_, quarter) = app.client.subsurface(surface).unwrap();
     surface.wl.attach(Some(&buffer), 0, 0);
     surface.wl.damage(0, 0, 64, 64);
     let feedback = app.client.commit(surface).unwrap();
     app.client.flip(&feedback).unwrap();
-    let is_orange = |[red, green, blue]: [u8; 3]| u32::from_be_bytes([0, red, green, blue]) == ORANGE;
-    // The host's own pointer may cover a part of it.
-    wait_for("the client on the screen", || {
-        (Screenshot::take(name).count(is_orange) > 60 * 60).then_some(())
+    let is_orange = |&&[red, green, blue]: &&[u8; 3]| u32::from_be_bytes([0, red, green, blue]) == ORANGE;
+    let rows = wait_for("the client on the screen", || {
+        let shot = Screenshot::take(name);
+        let rows = shot.pixels.chunks(shot.width).map(|row| row.iter().filter(is_orange).count());
+        Some(rows.filter(|&count| count > 0).collect::<Vec<_>>()).filter(|rows| !rows.is_empty())
     });
+    // The host's own pointer may cover some of the rows between.
+    assert_eq!((rows.len(), rows[0], rows[63]), (64, 32, 64));
+    quarter.destroy();
+    app.show();
 }
 
 fn keys_come_through(app: &mut App) -> Typist {

@@ -7,6 +7,7 @@ use smithay::backend::allocator::dmabuf::{AsDmabuf, Dmabuf};
 use smithay::backend::allocator::gbm::{GbmAllocator, GbmBufferFlags};
 use smithay::backend::allocator::{Allocator, Buffer, Fourcc, Modifier};
 use smithay::backend::drm::{DrmDeviceFd, DrmNode};
+use wayland_client::Proxy;
 use wayland_client::protocol::wl_buffer::WlBuffer;
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1::{
     self as params, Flags, ZwpLinuxBufferParamsV1,
@@ -14,18 +15,22 @@ use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_buffer_params_v1
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_feedback_v1::{
     self as feedback, ZwpLinuxDmabufFeedbackV1,
 };
-use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
+use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::{
+    self as global, ZwpLinuxDmabufV1,
+};
 
 use super::host::{Handle, Heard, Host, On, ignore, on};
-use crate::protocol::split;
+use crate::protocol::{join, split};
 use crate::render::{Canvas, Renderer, Scene, Size};
 
 const FORMAT: Fourcc = Fourcc::Xrgb8888;
 /// A format, four bytes of padding and a modifier.
 const TABLE_ENTRY: usize = 16;
 const TRIAL_SIDE: i32 = 64;
+/// Before this version a host lists its formats but not its device.
+const FEEDBACK_SINCE: u32 = 4;
 
-/// What the host's linux-dmabuf feedback offers.
+/// What the host's linux-dmabuf offers.
 #[derive(Default)]
 pub struct Offer {
     global: Option<ZwpLinuxDmabufV1>,
@@ -38,10 +43,11 @@ pub struct Offer {
 
 impl Offer {
     pub fn hear(host: &mut Host) -> anyhow::Result<()> {
-        let Some(global) = host.bind::<ZwpLinuxDmabufV1>(4..=4, ignore()) else { return Ok(()) };
-        let feedback = global.get_default_feedback(&host.handle, on(feedback_event));
+        let Some(global) = host.bind(3..=FEEDBACK_SINCE, on(global_event)) else { return Ok(()) };
+        let has_feedback = global.version() >= FEEDBACK_SINCE;
+        let feedback = has_feedback.then(|| global.get_default_feedback(&host.handle, on(feedback_event)));
         host.roundtrip()?;
-        feedback.destroy();
+        feedback.inspect(|feedback| feedback.destroy());
         (host.heard.offer.global, host.heard.offer.table) = (Some(global), None);
         Ok(())
     }
@@ -52,6 +58,14 @@ impl Offer {
         let (format, modifier) =
             (u32::from_ne_bytes(*entry.first_chunk()?), u64::from_ne_bytes(*entry.last_chunk()?));
         (format == FORMAT as u32).then(|| modifier.into())
+    }
+}
+
+fn global_event(heard: &mut Heard, _: &ZwpLinuxDmabufV1, event: global::Event, _: &Handle) {
+    if let global::Event::Modifier { format, modifier_hi, modifier_lo } = event
+        && format == FORMAT as u32
+    {
+        heard.offer.modifiers.push(join(modifier_hi, modifier_lo).into());
     }
 }
 
