@@ -12,7 +12,7 @@ use crate::support::vm::Vm;
 use crate::support::{Finished, Process, Session, Usage, wait_for};
 use crate::timing::Span;
 use crate::typist::Typist;
-use crate::{cases, nest};
+use crate::{cases, connect, nest};
 
 const SMALL: [&str; 4] = ["--renderer", "pixman", "--mode", "400x300"];
 const ORANGE: u32 = 0xff_80_00;
@@ -97,6 +97,8 @@ fn with_gles() {
     drop(desktop);
     // Weston names no main device here, and flipscope does.
     let host = Session::kms(&["--renderer", "gles", "--mode", "640x480"]);
+    // It listens before it is ready, and the clock may leap past a nested session's patience meanwhile.
+    connect(&host.socket());
     assert!(gles_is_on_screen(&host.socket(), "dmabuf-feedback"));
     host.stop();
     mount(&["umount", "/dev/dri/renderD128"]);

@@ -2,6 +2,8 @@
 
 #[path = "../../src/probe/client/mod.rs"]
 pub mod client;
+#[path = "../../src/os.rs"]
+pub mod os;
 #[path = "../support/mod.rs"]
 pub mod support;
 #[path = "../wayland/wrong/mod.rs"]
@@ -19,6 +21,7 @@ use std::process::Command;
 use flipscope::timing::{self, Span};
 
 use client::Client;
+use os::now;
 use support::Session;
 
 /// A nested session whose output includes all that it says to its host and hears from it.
@@ -35,10 +38,4 @@ fn connect(socket: &Path) -> Client {
     // The counted clock leaps while the guest waits for a file or a screenshot.
     let patience = support::PATIENCE.as_secs_f64() * if support::guest::is_inside() { 1e3 } else { 1.0 };
     Client::connect(socket, Span::from_secs_f64(patience)).unwrap()
-}
-
-/// The time on `CLOCK_MONOTONIC`, for the toy compositor.
-fn now() -> timing::Time {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
-    timing::Time::from_nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
 }

@@ -200,6 +200,8 @@ impl Backend for Nested {
         events.extend(self.news().map(Event::Flipped));
         self.size = self.host.heard.wishes.size;
         if before != (self.size, self.rhythm.display()) {
+            // A picture of the old size could be refused, and a new one follows.
+            self.is_behind = false;
             events.push(Event::OutputChanged);
         }
         events.append(&mut self.host.heard.events);
