@@ -19,7 +19,13 @@ const ORANGE: u32 = 0xff_80_00;
 
 #[test]
 fn on_kms() {
-    Vm::counted().run(cases![under_weston, under_sway, beside_a_busy_window, with_gles]);
+    Vm::counted().run(cases![
+        under_weston,
+        under_sway,
+        beside_a_busy_window,
+        with_gles,
+        the_doctor_sees_a_machine_that_runs_gles_on_the_cpu
+    ]);
 }
 
 fn weston(renderer: &str) -> Desktop {
@@ -102,6 +108,25 @@ fn with_gles() {
     assert!(gles_is_on_screen(&host.socket(), "dmabuf-feedback"));
     host.stop();
     mount(&["umount", "/dev/dri/renderD128"]);
+}
+
+/// Under a running desktop, which it must not disturb.
+fn the_doctor_sees_a_machine_that_runs_gles_on_the_cpu() {
+    let desktop = Desktop::sway();
+    let output =
+        Command::new("flipscope").arg("doctor").env("WAYLAND_DISPLAY", desktop.socket()).output().unwrap();
+    let text = String::from_utf8(output.stdout).unwrap();
+    println!("{text}");
+    for found in [
+        "tells when frames are shown",
+        "yes  seatd",
+        "(virtio_gpu) drives Virtual-1",
+        "runs on the CPU",
+        "yes  llvmpipe",
+    ] {
+        assert!(output.status.success() && text.contains(found), "{found}");
+    }
+    connect(&desktop.socket()).window().unwrap();
 }
 
 /// Returns the session's log. The frames from which the host's deadline is learnt count too.
