@@ -52,7 +52,8 @@ impl Case<'_> {
             return Cause::Unknown.by(delay);
         };
         let needed = due - self.guard();
-        let pending = self.last_flip.filter(|last| last.time > needed - self.usual_cost());
+        let pending =
+            self.last_flip.filter(|last| last.time > due - self.usual_cost().min(self.period() / 2));
         if let Some(fault) = pending.and_then(|last| last.fault) {
             return fault;
         }

@@ -111,6 +111,17 @@ fn an_inflated_guard_does_not_put_a_missed_flip_down_to_the_app() {
     let (flip, msc) = (at(310.0), Some(Msc(31)));
     let slipped = Frame { flip: Some(flip), answered: flip, msc, earliest_msc: msc, ..tried(20, 30) };
     assert_eq!(misses(&after_steady(tried, &[slipped])), [(20, Cause::FlipLate, 10.0)]);
+
+    // Nor does a fault of the frame before, which had flipped by then, explain it.
+    let slow = Frame { composed: Some(at(302.0)), submit: Some(at(302.0)), ..slipped };
+    let (begun, flip, msc) = (Some(at(311.0)), at(330.0), Some(Msc(33)));
+    let next = Frame { commit: at(311.0), ready: begun, latch_due: begun, latch: begun, ..tried(21, 32) };
+    let next = Frame { composed: begun, submit: begun, flip: Some(flip), msc, guard: Some(ms(6.0)), ..next };
+    let steady = after_steady(tried, &[])
+        .into_iter()
+        .map(|frame| Frame { submit: frame.flip.map(|flip| flip - ms(8.0)), ..frame });
+    let causes = misses(&steady.chain([slow, next]).collect::<Vec<_>>());
+    assert_eq!(causes[1..], [(21, Cause::FlipLate, 10.0)]);
 }
 
 #[test]
