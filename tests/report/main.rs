@@ -4,6 +4,7 @@
 pub mod support;
 
 mod commands;
+mod session;
 mod truth;
 
 use std::collections::HashMap;
