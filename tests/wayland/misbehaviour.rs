@@ -33,7 +33,7 @@ const MISDEEDS: &[(&str, Misdeed)] = misdeeds![
     floods_a_region,
     nests_subsurfaces,
     aims_at_the_end_of_time,
-    stops_reading,
+    floods_and_stops_reading,
     truncates_its_pool,
     destroys_in_every_order,
     dies_with_frames_queued,
@@ -205,7 +205,7 @@ fn aims_at_the_end_of_time(session: &Session) {
     }
 }
 
-fn stops_reading(session: &Session) {
+fn floods_and_stops_reading(session: &Session) {
     let (mut wire, window) = window(session);
     let presentation = wire.bind(WpPresentation::interface());
     wire.is_deaf = true;
