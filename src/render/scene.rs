@@ -55,10 +55,6 @@ pub struct Scene {
 }
 
 impl Scene {
-    pub fn size(&self) -> Size {
-        self.bounds.size
-    }
-
     pub fn layers(&self) -> &[Layer] {
         &self.layers
     }
@@ -168,7 +164,7 @@ mod tests {
         assert_eq!(scene.damage().rects(), [clamped_rect(10, 0, 5, 10)]);
 
         scene.clear_damage();
-        scene.arrange(scene.size(), vec![opaque_at(&below, 0), opaque_at(&above, 50)]);
+        scene.arrange((100, 100).into(), vec![opaque_at(&below, 0), opaque_at(&above, 50)]);
         assert_eq!(scene.damage().rects(), [clamped_rect(0, 0, 10, 10), clamped_rect(50, 0, 10, 10)]);
     }
 }

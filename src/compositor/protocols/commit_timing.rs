@@ -9,7 +9,7 @@ use smithay::reexports::wayland_protocols::wp::commit_timing::v1::server::wp_com
 use wayland_server::backend::ClientId;
 use wayland_server::{Client, Resource};
 
-use super::guard::{Init, Requests, plain_global, route};
+use super::guard::{Init, Requests, global, route};
 use crate::compositor::Compositor;
 use crate::compositor::surface::Addon;
 use crate::protocol::join;
@@ -18,7 +18,7 @@ use crate::timing::schedule::SurfaceId;
 
 const NANOS_PER_SEC: u32 = 1_000_000_000;
 
-plain_global!(WpCommitTimingManagerV1);
+global!(WpCommitTimingManagerV1);
 route!(own: WpCommitTimingManagerV1: (), WpCommitTimerV1: SurfaceId);
 
 impl Requests<WpCommitTimingManagerV1, ()> for Compositor {

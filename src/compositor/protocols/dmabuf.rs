@@ -21,17 +21,17 @@ use smithay::wayland::drm_syncobj::{
     DrmSyncobjGlobalData, DrmSyncobjHandler, DrmSyncobjState, DrmSyncobjSurfaceData, DrmSyncobjTimelineData,
     supports_syncobj_eventfd,
 };
+use wayland_server::DisplayHandle;
 use wayland_server::protocol::wl_buffer::WlBuffer;
 use wayland_server::protocol::wl_surface::WlSurface;
-use wayland_server::{DisplayHandle, delegate_global_dispatch};
 
-use super::guard::route;
+use super::guard::{global, route};
 use crate::backend::Backend;
 use crate::compositor::Compositor;
 use crate::render::Renderer;
 
-delegate_global_dispatch!(Compositor: [ZwpLinuxDmabufV1: DmabufGlobalData] => DmabufState);
-delegate_global_dispatch!(Compositor: [WpLinuxDrmSyncobjManagerV1: DrmSyncobjGlobalData] => DrmSyncobjState);
+global!(ZwpLinuxDmabufV1: DmabufGlobalData => DmabufState);
+global!(WpLinuxDrmSyncobjManagerV1: DrmSyncobjGlobalData => DrmSyncobjState);
 route!(DmabufState => ZwpLinuxDmabufV1: DmabufData, ZwpLinuxBufferParamsV1: DmabufParamsData, WlBuffer: Dmabuf,
     ZwpLinuxDmabufFeedbackV1: DmabufFeedbackData);
 route!(DrmSyncobjState => WpLinuxDrmSyncobjManagerV1: (), WpLinuxDrmSyncobjSurfaceV1: DrmSyncobjSurfaceData,

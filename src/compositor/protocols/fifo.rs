@@ -7,12 +7,12 @@ use smithay::reexports::wayland_protocols::wp::fifo::v1::server::wp_fifo_v1::{Er
 use wayland_server::backend::ClientId;
 use wayland_server::{Client, Resource};
 
-use super::guard::{Init, Requests, plain_global, route};
+use super::guard::{Init, Requests, global, route};
 use crate::compositor::Compositor;
 use crate::compositor::surface::Addon;
 use crate::timing::schedule::SurfaceId;
 
-plain_global!(WpFifoManagerV1);
+global!(WpFifoManagerV1);
 route!(own: WpFifoManagerV1: (), WpFifoV1: SurfaceId);
 
 impl Requests<WpFifoManagerV1, ()> for Compositor {

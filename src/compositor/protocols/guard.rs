@@ -77,22 +77,38 @@ macro_rules! route {
     };
 }
 
-/// A global whose binding needs nothing sent.
-macro_rules! plain_global {
+/// Sends a global's binds through the guard: to one of Smithay's handlers, to a method, or to nothing.
+macro_rules! global {
+    ($interface:ty: $data:ty => $handler:ty) => {
+        global!(@impl $interface, $data, <$handler as wayland_server::GlobalDispatch<$interface, $data, Self>>::bind);
+    };
+    ($interface:ty => $bound:expr) => {
+        global!(@impl $interface, (), |state, _, _, resource, _, init: &mut wayland_server::DataInit<'_, Self>| {
+            let bound: fn(&mut Self, $interface) = $bound;
+            bound(state, init.init(resource, ()))
+        });
+    };
     ($interface:ty) => {
-        impl wayland_server::GlobalDispatch<$interface, ()> for $crate::compositor::Compositor {
+        global!($interface => |_, _| {});
+    };
+    (@impl $interface:ty, $data:ty, $bind:expr) => {
+        impl wayland_server::GlobalDispatch<$interface, $data> for $crate::compositor::Compositor {
             fn bind(
-                _: &mut Self,
-                _: &wayland_server::DisplayHandle,
-                _: &wayland_server::Client,
+                state: &mut Self,
+                display: &wayland_server::DisplayHandle,
+                client: &wayland_server::Client,
                 resource: wayland_server::New<$interface>,
-                (): &(),
+                data: &$data,
                 init: &mut wayland_server::DataInit<'_, Self>,
             ) {
-                init.init(resource, ());
+                let bind = $bind;
+                state.flood.count_request();
+                $crate::compositor::protocols::guard::guard(display, client, || {
+                    bind(state, display, client, resource, data, init)
+                });
             }
         }
     };
 }
 
-pub(super) use {plain_global, route};
+pub(super) use {global, route};

@@ -7,15 +7,15 @@ use smithay::reexports::wayland_protocols::xdg::xdg_output::zv1::server::{
 use smithay::wayland::output::{
     OutputHandler, OutputManagerState, OutputUserData, WlOutputData, XdgOutputUserData,
 };
+use wayland_server::DisplayHandle;
 use wayland_server::protocol::wl_output::WlOutput;
-use wayland_server::{DisplayHandle, delegate_global_dispatch};
 
-use super::guard::route;
+use super::guard::{global, route};
 use crate::backend;
 use crate::compositor::Compositor;
 
-delegate_global_dispatch!(Compositor: [WlOutput: WlOutputData] => OutputManagerState);
-delegate_global_dispatch!(Compositor: [ZxdgOutputManagerV1: ()] => OutputManagerState);
+global!(WlOutput: WlOutputData => OutputManagerState);
+global!(ZxdgOutputManagerV1: () => OutputManagerState);
 route!(OutputManagerState => WlOutput: OutputUserData, ZxdgOutputManagerV1: (), ZxdgOutputV1: XdgOutputUserData);
 
 impl OutputHandler for Compositor {}

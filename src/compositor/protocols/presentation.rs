@@ -6,25 +6,13 @@ use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_pre
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::{
     self, WpPresentationFeedback,
 };
-use wayland_server::{Client, DisplayHandle, GlobalDispatch, New};
+use wayland_server::Client;
 
-use super::guard::{Init, Requests, route};
+use super::guard::{Init, Requests, global, route};
 use crate::compositor::{Compositor, limits};
 
+global!(WpPresentation => |_, presentation| presentation.clock_id(libc::CLOCK_MONOTONIC as u32));
 route!(own: WpPresentation: (), WpPresentationFeedback: ());
-
-impl GlobalDispatch<WpPresentation, ()> for Compositor {
-    fn bind(
-        _: &mut Self,
-        _: &DisplayHandle,
-        _: &Client,
-        resource: New<WpPresentation>,
-        (): &(),
-        init: &mut Init,
-    ) {
-        init.init(resource, ()).clock_id(libc::CLOCK_MONOTONIC as u32);
-    }
-}
 
 impl Requests<WpPresentation, ()> for Compositor {
     fn request(&mut self, client: &Client, _: &WpPresentation, request: Request, (): &(), init: &mut Init) {

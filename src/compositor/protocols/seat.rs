@@ -23,20 +23,20 @@ use smithay::wayland::selection::data_device::{
     ClientDndGrabHandler, DataDeviceHandler, DataDeviceState, DataDeviceUserData, DataSourceUserData,
     ServerDndGrabHandler, set_data_device_focus,
 };
+use wayland_server::Resource;
 use wayland_server::protocol::{
     wl_data_device::WlDataDevice, wl_data_device_manager::WlDataDeviceManager, wl_data_source::WlDataSource,
     wl_keyboard::WlKeyboard, wl_pointer::WlPointer, wl_seat::WlSeat, wl_surface::WlSurface,
     wl_touch::WlTouch,
 };
-use wayland_server::{Resource, delegate_global_dispatch};
 
-use super::guard::route;
+use super::guard::{global, route};
 use crate::compositor::Compositor;
 
-delegate_global_dispatch!(Compositor: [WlSeat: SeatGlobalData<Compositor>] => SeatState<Compositor>);
-delegate_global_dispatch!(Compositor: [WlDataDeviceManager: ()] => DataDeviceState);
-delegate_global_dispatch!(Compositor: [ZwpRelativePointerManagerV1: ()] => RelativePointerManagerState);
-delegate_global_dispatch!(Compositor: [ZwpPointerConstraintsV1: ()] => PointerConstraintsState);
+global!(WlSeat: SeatGlobalData<Compositor> => SeatState<Compositor>);
+global!(WlDataDeviceManager: () => DataDeviceState);
+global!(ZwpRelativePointerManagerV1: () => RelativePointerManagerState);
+global!(ZwpPointerConstraintsV1: () => PointerConstraintsState);
 route!(SeatState<Compositor> => WlSeat: SeatUserData<Compositor>, WlPointer: PointerUserData<Compositor>,
     WlKeyboard: KeyboardUserData<Compositor>, WlTouch: TouchUserData<Compositor>);
 route!(DataDeviceState => WlDataDeviceManager: (), WlDataDevice: DataDeviceUserData, WlDataSource: DataSourceUserData);

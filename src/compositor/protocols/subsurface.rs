@@ -8,13 +8,13 @@ use wayland_server::protocol::wl_subsurface::{self, WlSubsurface};
 use wayland_server::protocol::wl_surface::WlSurface;
 use wayland_server::{Client, Resource};
 
-use super::guard::{Init, Requests, plain_global, route};
+use super::guard::{Init, Requests, global, route};
 use crate::compositor::surface::{Link, Placed};
 use crate::compositor::{Compositor, limits};
 use crate::render::{Point, clamped_rect};
 use crate::timing::schedule::SurfaceId;
 
-plain_global!(WlSubcompositor);
+global!(WlSubcompositor);
 route!(own: WlSubcompositor: (), WlSubsurface: SurfaceId);
 
 impl Requests<WlSubcompositor, ()> for Compositor {

@@ -9,12 +9,12 @@ use smithay::reexports::wayland_protocols::wp::tearing_control::v1::server::wp_t
 use wayland_server::backend::ClientId;
 use wayland_server::{Client, Resource, WEnum};
 
-use super::guard::{Init, Requests, plain_global, route};
+use super::guard::{Init, Requests, global, route};
 use crate::compositor::Compositor;
 use crate::compositor::surface::Addon;
 use crate::timing::schedule::SurfaceId;
 
-plain_global!(WpTearingControlManagerV1);
+global!(WpTearingControlManagerV1);
 route!(own: WpTearingControlManagerV1: (), WpTearingControlV1: SurfaceId);
 
 impl Requests<WpTearingControlManagerV1, ()> for Compositor {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use wayland_server::backend::ClientId;
-use wayland_server::{Client, DisplayHandle, GlobalDispatch, New, Resource, WEnum};
+use wayland_server::{Client, Resource, WEnum};
 
-use super::guard::{Init, Requests, route};
+use super::guard::{Init, Requests, global, route};
 use crate::compositor::clients::{ClientState, Usage};
 use crate::compositor::{Compositor, limits};
 use crate::os::now;
@@ -53,19 +53,12 @@ pub struct Swapchain {
     usage: Arc<Usage>,
 }
 
+global!(FlipscopeTimingManagerV1 => Compositor::greet);
 route!(own: FlipscopeTimingManagerV1: (), FlipscopeSwapchainV1: Swapchain);
 
-impl GlobalDispatch<FlipscopeTimingManagerV1, ()> for Compositor {
-    fn bind(
-        state: &mut Self,
-        _: &DisplayHandle,
-        _: &Client,
-        resource: New<FlipscopeTimingManagerV1>,
-        (): &(),
-        init: &mut Init,
-    ) {
-        let manager = init.init(resource, ());
-        let what_if = state.what_if;
+impl Compositor {
+    fn greet(&mut self, manager: FlipscopeTimingManagerV1) {
+        let what_if = self.what_if;
         let mode = MODES.iter().find(|(_, mode)| Some(*mode) == what_if.present_mode);
         let settings = [
             (Setting::Images, what_if.images),
@@ -77,13 +70,11 @@ impl GlobalDispatch<FlipscopeTimingManagerV1, ()> for Compositor {
         for (setting, value) in settings {
             value.into_iter().for_each(|value| manager.setting(setting, value));
         }
-        state.refresh_clock(now());
-        state.send_clock_to(&manager);
-        state.protocols.timing_managers.insert(manager);
+        self.refresh_clock(now());
+        self.send_clock_to(&manager);
+        self.protocols.timing_managers.insert(manager);
     }
-}
 
-impl Compositor {
     /// Sends the clock to the client that owns `swapchain`, or to every client.
     pub(in crate::compositor) fn send_clock(&self, swapchain: Option<&FlipscopeSwapchainV1>) {
         let swapchain = swapchain.map(Resource::id);
@@ -176,9 +167,13 @@ impl Requests<FlipscopeSwapchainV1, Swapchain> for Compositor {
                 })
             }
             Request::CancelFrame | Request::Destroy => {
-                Ok(drop(open.take_if(|open| open.swapchain == *swapchain)))
+                open.take_if(|open| open.swapchain == *swapchain);
+                Ok(())
             }
-            Request::Flush => Ok(self.scheduler.flush(data.surface, |reply| reply.is_from(swapchain), now())),
+            Request::Flush => {
+                self.scheduler.flush(data.surface, |reply| reply.is_from(swapchain), now());
+                Ok(())
+            }
             request => {
                 let open = open.as_mut().filter(|open| open.swapchain == *swapchain);
                 open.ok_or(Error::NoFrame).and_then(|open| open.set(request))

@@ -20,16 +20,16 @@ use wayland_server::protocol::wl_region::{self, WlRegion};
 use wayland_server::protocol::wl_shm::{self, WlShm};
 use wayland_server::protocol::wl_shm_pool::{self, WlShmPool};
 use wayland_server::protocol::wl_surface::{self, WlSurface};
-use wayland_server::{Client, Dispatch, Resource, delegate_global_dispatch};
+use wayland_server::{Client, Dispatch, Resource};
 
-use super::guard::{Init, Requests, route};
+use super::guard::{Init, Requests, global, route};
 use crate::compositor::clients::ClientState;
 use crate::compositor::{Compositor, limits};
 use crate::render::clamped_rect;
 
-delegate_global_dispatch!(Compositor: [WlCompositor: ()] => CompositorState);
-delegate_global_dispatch!(Compositor: [WlShm: ()] => ShmState);
-delegate_global_dispatch!(Compositor: [WpViewporter: ()] => ViewporterState);
+global!(WlCompositor: () => CompositorState);
+global!(WlShm: () => ShmState);
+global!(WpViewporter: () => ViewporterState);
 route!(CompositorState => WlCompositor: (), WlCallback: ());
 route!(ShmState => WlShm: (), WlBuffer: ShmBufferUserData);
 route!(ViewporterState => WpViewporter: ());

@@ -23,14 +23,14 @@ use smithay::wayland::shell::xdg::{
 };
 use wayland_server::backend::ClientId;
 use wayland_server::protocol::{wl_output::WlOutput, wl_seat::WlSeat};
-use wayland_server::{Client, Dispatch, DisplayHandle, Resource, delegate_global_dispatch};
+use wayland_server::{Client, Dispatch, DisplayHandle, Resource};
 
-use super::guard::{Init, Requests, route};
+use super::guard::{Init, Requests, global, route};
 use crate::compositor::Compositor;
 use crate::compositor::windows::reconfigure;
 
-delegate_global_dispatch!(Compositor: [XdgWmBase: ()] => XdgShellState);
-delegate_global_dispatch!(Compositor: [ZxdgDecorationManagerV1: XdgDecorationManagerGlobalData] => XdgDecorationState);
+global!(XdgWmBase: () => XdgShellState);
+global!(ZxdgDecorationManagerV1: XdgDecorationManagerGlobalData => XdgDecorationState);
 route!(XdgShellState => XdgWmBase: XdgWmBaseUserData, XdgPopup: XdgShellSurfaceUserData);
 route!(own: XdgPositioner: XdgPositionerUserData, XdgSurface: XdgSurfaceUserData, XdgToplevel: XdgShellSurfaceUserData);
 route!(XdgDecorationState => ZxdgDecorationManagerV1: (), ZxdgToplevelDecorationV1: ToplevelSurface);
