@@ -33,6 +33,7 @@ pub struct Presenter {
     /// Whether something was composed that no flip has taken yet.
     unsubmitted: bool,
     in_flight: Option<Composed>,
+    aim: Option<Time>,
     /// The last flip, for the answers that follow it.
     pub landed: Option<(Flipped, Composed)>,
     /// The GPU may read these until the flip, and explicit sync would release them at once.
@@ -49,11 +50,17 @@ impl Presenter {
             delayed: None,
             unsubmitted: false,
             in_flight: None,
+            aim: None,
             landed: None,
             being_read,
             announced: None,
             news,
         }
+    }
+
+    /// The vblank of a flip that was submitted since the last call.
+    pub fn take_aim(&mut self) -> Option<Time> {
+        self.aim.take()
     }
 
     pub fn is_flipping(&self) -> bool {
@@ -148,6 +155,7 @@ impl Compositor {
         };
         self.scheduler.submitted(now());
         self.callbacks.submitted();
+        self.presenter.aim = Some(submit.vblank);
         (self.presenter.in_flight, self.presenter.unsubmitted) = (Some(composed), false);
         if !taken {
             self.flip_lost();

@@ -139,6 +139,12 @@ impl Server {
         let mut wakes = [self.state.advance()?, self.state.synthesize_input(), until];
         self.state.flush_clients();
         let lull = self.state.flood.lull(now(), self.state.scheduler.clock().grid().period.span());
+        // The kernel's worker has yet to program a flip that was just latched, and may need this very CPU.
+        if let Some(vblank) =
+            self.state.presenter.take_aim().filter(|&vblank| lull > Span::ZERO && vblank > now())
+        {
+            sleep_until(vblank.min(now() + lull));
+        }
         // A wake at zero means that the clients must be heard first.
         if let Some(wake) = wakes[0].as_mut().filter(|wake| lull > Span::ZERO && **wake > Time::ZERO) {
             if *wake - lull <= now() {

@@ -6,7 +6,9 @@
 mod clock;
 mod commit;
 mod display;
+mod driving;
 mod lead;
+mod outlook;
 mod queue;
 mod scheduler;
 mod target;
@@ -16,5 +18,6 @@ mod tests;
 pub use clock::{Sequence, VblankClock};
 pub use commit::{Answer, Commit, Content, Fate, Shown, SurfaceId, Tearing, Ticket};
 pub use display::SimulatedDisplay;
-pub use scheduler::{Display, Flip, Scheduler, Step, Submit};
+pub use driving::{Display, Flip, Step, Submit};
+pub use scheduler::Scheduler;
 pub use target::Target;

@@ -3,51 +3,10 @@
 use std::collections::VecDeque;
 
 use super::commit::{Attempt, Trace};
+use super::outlook::{Outlook, Wait};
 use super::target::{Bound, Previous};
 use super::{Answer, Commit, Content, Fate, Shown, Step, SurfaceId, Target, Tearing, Ticket, VblankClock};
 use crate::timing::{Msc, Span, Time};
-
-/// What the display looks like to a waiting commit.
-#[derive(Clone, Copy)]
-pub struct Outlook<'a> {
-    pub clock: &'a VblankClock,
-    pub now: Time,
-    /// The earliest vblank at which a commit applied now could appear.
-    pub open: Msc,
-    /// Whether the next vblank could come at any moment, for all that the clock knows.
-    pub is_adrift: bool,
-}
-
-impl Outlook<'_> {
-    /// What must pass before a flip is sure to respect `bound`.
-    fn wait_for(self, bound: Bound) -> Option<Wait> {
-        let Self { clock, now, open, is_adrift } = self;
-        if clock.refresh().is_variable() {
-            let next = clock.grid().msc + 1;
-            let soonest = now.max(clock.grid().time_of(next) - clock.uncertainty(next));
-            let by_count = bound.msc.filter(|&msc| msc > open).map(Wait::Vblank);
-            by_count.or(bound.floor.filter(|&floor| floor > soonest).map(Wait::Time))
-        } else {
-            let by_grid = bound.first_safe_as_of(open, clock).filter(|&msc| msc > open).map(Wait::Vblank);
-            by_grid.or(bound.floor.filter(|&floor| is_adrift && floor > now).map(Wait::Time))
-        }
-    }
-}
-
-/// What the first queued commit is waiting for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Wait {
-    /// There is no such commit.
-    #[default]
-    Empty,
-    /// A fence or a hold, which could end at any moment.
-    Signal,
-    /// The latch or the flip of an earlier frame.
-    Flip,
-    /// This vblank to be the next.
-    Vblank(Msc),
-    Time(Time),
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {

@@ -1,84 +1,22 @@
-//! The latch policy, over all of one display's surfaces.
+//! One display's surfaces, and the cycle of latch, submit and flip.
+
+mod foresight;
+mod plan;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::ops::Range;
 
+use self::plan::{Plan, Reason};
 use super::commit::Attempt;
 use super::lead::Lead;
-use super::queue::{Outlook, Queue, Wait};
-use super::{Answer, Commit, Sequence, SurfaceId, Ticket, VblankClock};
-use crate::timing::{Msc, Refresh, Span, Time};
+use super::outlook::{Outlook, Wait};
+use super::queue::Queue;
+use super::{Commit, Display, Flip, Sequence, Step, Submit, SurfaceId, Ticket, VblankClock};
+use crate::timing::{Msc, Span, Time};
 
 /// The least wait before asking again for a vblank that is overdue.
 const ASK_AGAIN: Span = Span::from_micros(50);
 /// A counter that is this many periods overdue has stopped.
 const STOPPED_AFTER: i64 = 30;
-/// A surface that showed a frame within this many periods is expected to show another.
-const ACTIVE_WITHIN: i64 = 8;
-/// A display that cannot be asked may have lost its phase after this long without a flip.
-const ADRIFT_AFTER: Span = Span::from_millis(2_000);
-/// Such a display is flipped between this many periods before a target, to find the phase again.
-const SOUNDING: Range<i64> = 3..8;
-
-/// What the scheduler must know of a display.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Display {
-    pub refresh: Refresh,
-    /// How far apart two timestamps are known to stray from the true grid.
-    pub precision: Span,
-    /// The least time before a vblank that it needs a flip. More is learnt from misses.
-    pub guard: Span,
-    pub can_tear: bool,
-}
-
-/// A flip that happened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flip {
-    pub sequence: Sequence,
-    pub time: Time,
-    pub torn: bool,
-}
-
-/// What the driver must do next.
-#[derive(Debug)]
-pub enum Step<P> {
-    /// Make the state of this surface's oldest queued commit current.
-    Apply {
-        surface: SurfaceId,
-    },
-    Answer(Answer<P>),
-    /// Ask the display for its latest vblank and pass that to `anchor`.
-    Anchor,
-    /// Call `latch`, compose, call `composed` and, if that says so, flip and call `submitted`.
-    Latch,
-    /// Nothing until the next event or, if given, this time.
-    Sleep(Option<Time>),
-}
-
-/// An order to flip.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Submit {
-    pub tear: bool,
-    /// When the vblank that it is meant for is predicted.
-    pub vblank: Time,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Reason {
-    Deadline,
-    /// Nothing more can join, so waiting gains nothing.
-    Settled,
-    /// The deadline had already passed.
-    Late,
-    Tear,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Plan {
-    msc: Msc,
-    due: Time,
-    reason: Reason,
-}
 
 #[derive(Clone, Copy, Debug)]
 enum Phase {
@@ -368,119 +306,5 @@ impl<P> Scheduler<P> {
 
     fn lead(&self) -> Span {
         self.lead.get(self.pixels(), self.period())
-    }
-
-    /// Whether a vblank may have passed unseen while there is work for the next one.
-    fn needs_anchor(&self, now: Time) -> bool {
-        let grid = self.clock.grid();
-        let stale = !self.clock.is_anchored() || now >= grid.time_of(grid.msc + 1);
-        stale
-            && self.ask_at.is_some_and(|time| now >= time)
-            && (self.damaged || self.queues.values().any(|queue| queue.backlog().1 > 0))
-    }
-
-    fn is_adrift(&self, time: Time) -> bool {
-        self.ask_at.is_none() && (!self.clock.is_anchored() || time - self.clock.grid().time > ADRIFT_AFTER)
-    }
-
-    /// When to flip for the timestamp alone, if a commit awaits a vblank by which the clock will be adrift.
-    fn sounding_due(&self, now: Time) -> Option<Time> {
-        if self.ask_at.is_some() || self.display.refresh.is_variable() {
-            return None;
-        }
-        let awaited = |queue: &Queue<P>| if let Wait::Vblank(msc) = queue.wait() { Some(msc) } else { None };
-        let vblank = self.clock.grid().time_of(self.queues.values().filter_map(awaited).min()?);
-        let is_worthwhile =
-            vblank - self.last_submit > ADRIFT_AFTER && vblank - now > self.period() * SOUNDING.start;
-        is_worthwhile.then(|| vblank - self.period() * SOUNDING.end)
-    }
-
-    /// The earliest vblank at which a commit applied now could appear. It errs on the early side.
-    fn open(&self, now: Time) -> Msc {
-        let grid = self.clock.grid();
-        match self.phase {
-            Phase::Pending { soonest, .. } if self.clock.is_anchored() => soonest.max(grid.msc) + 1,
-            _ if self.ask_at.is_some() || self.display.refresh.is_variable() => grid.msc + 1,
-            _ => {
-                let next = grid.last_at_or_before(now) + 1;
-                if now >= self.opens_at(next) { next } else { next - 1 }.max(grid.msc + 1)
-            }
-        }
-    }
-
-    /// When the vblank before `msc` is sure to have passed, or is worth asking after.
-    fn opens_at(&self, msc: Msc) -> Time {
-        let before = self.clock.grid().time_of(msc - 1);
-        match self.ask_at {
-            _ if msc - 1 <= self.clock.grid().msc => Time::ZERO,
-            Some(ask_at) => before.max(ask_at),
-            None => before + self.clock.uncertainty(msc - 1).min(self.period() / 4),
-        }
-    }
-
-    fn wake_for(&self, wait: Wait, now: Time) -> Option<Time> {
-        match wait {
-            Wait::Time(time) => Some(time),
-            Wait::Vblank(msc) => {
-                let opens =
-                    Some(self.opens_at(msc)).filter(|&opens| opens > now).unwrap_or(now + self.period());
-                // Over a long sleep the clock drifts, so wake in time to correct it.
-                let cautious = opens - self.clock.uncertainty(msc).min((opens - now) / 2);
-                Some(if opens - now > self.period() * ACTIVE_WITHIN { cautious } else { opens })
-            }
-            Wait::Empty | Wait::Signal | Wait::Flip => None,
-        }
-    }
-
-    /// The next latch, or what must happen before it can be planned.
-    fn plan(&self, now: Time) -> Result<Plan, Wait> {
-        let dirty = || self.queues.values().filter(|queue| queue.is_dirty());
-        if dirty().next().is_none() && !self.damaged {
-            return Err(Wait::Empty);
-        }
-        let (grid, open) = (self.clock.grid(), self.open(now));
-        let next =
-            if self.display.refresh.is_variable() { open } else { open.max(grid.last_at_or_before(now) + 1) };
-        let may_tear = |queue: &Queue<P>| queue.may_tear(open - 1, now, &self.clock);
-        if self.display.can_tear
-            && dirty().any(may_tear)
-            && dirty().filter(|queue| queue.is_visible()).all(may_tear)
-        {
-            return Ok(Plan { msc: open - 1, due: now, reason: Reason::Tear });
-        }
-        let outlook = Outlook { clock: &self.clock, now, open, is_adrift: self.is_adrift(now) };
-        if let Some(wait) = self.queues.values().find_map(|queue| queue.overtaken(outlook)) {
-            return Err(wait);
-        }
-        let msc = self.given_up.map_or(next, |given_up| next.max(given_up + 1));
-        let deadline = grid.time_of(msc) - self.lead();
-        if msc > open {
-            // Commits that are legal only for `msc` cannot be applied yet, and must not be left behind.
-            return Err(Wait::Vblank(open + 1));
-        }
-        let (due, reason) = match self.queues.values().all(Queue::is_settled) {
-            true => (now, Reason::Settled),
-            false if deadline <= now => (now, Reason::Late),
-            false => (deadline, Reason::Deadline),
-        };
-        Ok(Plan { msc, due, reason })
-    }
-
-    /// A flip that misses its vblank takes the next one with it, at the cost of every frame that was meant for that.
-    fn should_hold_back(&self, plan: Plan, now: Time) -> bool {
-        let may_wait = matches!(plan.reason, Reason::Deadline | Reason::Late) && self.given_up.is_none();
-        if !may_wait || self.display.refresh.is_variable() {
-            return false;
-        }
-        let grid = self.clock.grid();
-        let vblank = grid.time_of(plan.msc);
-        if now >= vblank {
-            let next = grid.last_at_or_before(now) + 1;
-            return now < grid.time_of(next) - self.lead();
-        }
-        let since = now - self.period() * ACTIVE_WITHIN;
-        let others_at_stake =
-            || self.queues.values().any(|queue| !queue.is_dirty() && queue.is_active_since(since));
-        plan.reason == Reason::Late && now > vblank - self.lead.guard() && others_at_stake()
     }
 }
