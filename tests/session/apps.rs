@@ -56,9 +56,10 @@ pub fn terminal() {
 }
 
 pub fn mpv() {
-    let command =
-        ["mpv", "--no-config", "--really-quiet", "--ao=null", "av://lavfi:testsrc=size=320x240:rate=5"];
-    shows(&command, 30_000, is_colourful, |_| ());
+    // Left to itself, mpv refuses software GL and then aborts in its search for X11.
+    let command = "mpv --no-config --really-quiet --ao=null --vo=gpu --gpu-context=wayland --gpu-sw --profile=fast \
+        av://lavfi:testsrc=size=320x240:rate=5";
+    shows(&command.split(' ').collect::<Vec<_>>(), 30_000, is_colourful, |_| ());
 }
 
 pub fn gtk() {
