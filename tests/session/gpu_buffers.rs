@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 
-use flipscope::record::{Path, PathReason};
+use flipscope::record::{Outcome, Path, PathReason};
 use flipscope::timing::Span;
 use smithay::reexports::drm::control::Device as _;
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
@@ -106,23 +106,39 @@ fn holds_up_only_its_client(
     assert!((Span::ZERO..Span::from_millis(5)).contains(&after_last_flip), "{after_last_flip}");
 }
 
+/// Makes the window's next commit wait for a sync point. The returned function signals it.
+fn sync_point(client: &mut Client, window: &Window) -> Box<dyn FnOnce()> {
+    let node = Node::open("renderD128");
+    let syncobj = node.create_syncobj(false).unwrap();
+    let manager = client.bind::<WpLinuxDrmSyncobjManagerV1>();
+    let timeline =
+        manager.import_timeline(node.syncobj_to_fd(syncobj, false).unwrap().as_fd(), &client.handle, Noted);
+    let points = manager.get_surface(&window.surface, &client.handle, Noted);
+    points.set_acquire_point(&timeline, 0, 1);
+    points.set_release_point(&timeline, 0, 2);
+    Box::new(move || node.syncobj_timeline_signal(&[syncobj], &[1]).unwrap())
+}
+
 pub fn a_late_sync_point_holds_up_only_its_client() {
     for renderer in RENDERERS {
-        holds_up_only_its_client(renderer, |client, window, _| {
-            let node = Node::open("renderD128");
-            let syncobj = node.create_syncobj(false).unwrap();
-            let manager = client.bind::<WpLinuxDrmSyncobjManagerV1>();
-            let timeline = manager.import_timeline(
-                node.syncobj_to_fd(syncobj, false).unwrap().as_fd(),
-                &client.handle,
-                Noted,
-            );
-            let points = manager.get_surface(&window.surface, &client.handle, Noted);
-            points.set_acquire_point(&timeline, 0, 1);
-            points.set_release_point(&timeline, 0, 2);
-            Box::new(move || node.syncobj_timeline_signal(&[syncobj], &[1]).unwrap())
-        });
+        holds_up_only_its_client(renderer, |client, window, _| sync_point(client, window));
     }
+}
+
+pub fn a_fence_that_never_signals_ends_with_its_surface() {
+    let session = Session::kms(&["--renderer", "pixman"]);
+    let mut client = Client::connect(&session);
+    let window = client.window("stuck", false);
+    let _never = sync_point(&mut client, &window);
+    let frame = client.commit(&window.surface, &Node::open("card0").dmabuf(&client, (64, 64), GREEN).0);
+    assert!(!client.is_answered(frame));
+    window.toplevel.destroy();
+    window.shell.destroy();
+    window.surface.destroy();
+    client.sync();
+    assert!(client.answer(frame).is_none());
+    let frame = session.stop().recording.frames_of("stuck")[0];
+    assert_eq!((frame.outcome, frame.ready), (Outcome::Destroyed, None));
 }
 
 pub fn a_late_implicit_fence_holds_up_only_its_client() {

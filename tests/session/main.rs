@@ -21,6 +21,7 @@ fn on_kms() {
         gpu_buffers::scanout_can_be_forbidden,
         gpu_buffers::headless_composes_dmabufs_with_gles,
         gpu_buffers::a_late_sync_point_holds_up_only_its_client,
+        gpu_buffers::a_fence_that_never_signals_ends_with_its_surface,
         console::outputs_are_listed_and_chosen,
         console::a_vt_round_trip_loses_no_answer,
         console::unplugging_the_monitor_loses_no_answer,
