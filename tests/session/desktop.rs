@@ -163,7 +163,8 @@ fn a_buffer_is_released_once_and_only_when_it_is_replaced() {
 
     let child = client.bind::<WlCompositor>().create_surface(&client.handle, Noted);
     client.bind::<WlSubcompositor>().get_subsurface(&child, &window.surface, &client.handle, Noted);
-    let cached = [RED, GREEN].map(|colour| client.commit(&child, &client.shm(8, 8, |_| colour)));
+    // Smaller than the parent, which would otherwise be hidden.
+    let cached = [RED, GREEN].map(|colour| client.commit(&child, &client.shm(4, 4, |_| colour)));
     assert_eq!(releases(&mut client), 2, "a replaced buffer waits for the parent");
     client.show(&window.surface, &green);
     assert_eq!(cached.map(|frame| client.answer(frame).is_some()), [false, true]);
