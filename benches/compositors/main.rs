@@ -12,6 +12,7 @@ mod scale;
 
 use std::path::Path;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use comfy_table::{Table, presets};
 use flipscope::timing;
@@ -21,6 +22,8 @@ use support::vm::{Vm, own_name};
 use support::{guest, rig};
 
 const PARTS: [&str; 3] = ["counted", "wall", "scale"];
+/// On the wall clock the search for each lead takes minutes.
+const LONGEST_BOOT: Duration = Duration::from_secs(3_600);
 
 fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
@@ -49,7 +52,7 @@ fn main() -> ExitCode {
             println!("\nKMS in the guest, on the {part} clock\n");
             let vm = if part == "wall" { Vm::wall() } else { Vm::counted() };
             let script = format!("cd /tmp && {} {}", own_name(), chosen(&names).join(" "));
-            let (finished, log) = vm.boot(&format!("bench-{part}"), &script);
+            let (finished, log) = vm.limit(LONGEST_BOOT).boot(&format!("bench-{part}"), &script);
             print!("{log}");
             passed &= finished;
         }

@@ -60,7 +60,10 @@ pub fn measure(names: &[&str]) -> Table {
         let folder = TempDir::new().unwrap();
         let (mut process, socket) = contender.start(folder.path());
         let costs = costs_of(&process, &socket);
-        table.add_row([&[contender.name.to_owned()][..], &timing_of(&socket), &costs].concat());
+        let row = [&[contender.name.to_owned()][..], &timing_of(&socket), &costs].concat();
+        // A boot that is stopped still leaves these in its log.
+        eprintln!("{}", row.join("  "));
+        table.add_row(row);
         process.terminate();
     }
     table

@@ -150,7 +150,7 @@ fn keeps_lead(
     frames: usize,
 ) -> Result<bool> {
     let (mut hits, mut misses) = (0, 0);
-    for _ in 0..frames * 2 {
+    for tries_left in (0..frames * 2).rev() {
         let vblank = flip.vblank_after(client.now() + lead + SPIN * 2);
         let lateness = spin_until(client, vblank - lead)?;
         *flip = client.show(surface)?;
@@ -160,7 +160,7 @@ fn keeps_lead(
             // A miss after the probe itself overslept is not the compositor's.
             misses += 1;
         }
-        if misses * 20 > frames || hits + misses == frames {
+        if misses * 20 > frames || hits + misses == frames || (hits + tries_left) * 100 < frames * 95 {
             break;
         }
     }

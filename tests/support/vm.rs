@@ -6,6 +6,7 @@
 use std::fmt::Write;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::{guest, rig};
 
@@ -19,12 +20,13 @@ pub struct Vm {
     clock: &'static str,
     gpu: Option<String>,
     programs: Vec<PathBuf>,
+    limit: Option<Duration>,
 }
 
 impl Vm {
     /// One CPU whose time is its instruction count. Timing may be asserted here.
     pub fn counted() -> Self {
-        Self { clock: "counted", gpu: None, programs: Vec::new() }
+        Self { clock: "counted", gpu: None, programs: Vec::new(), limit: None }
     }
 
     /// Two slow CPUs in real time.
@@ -35,6 +37,11 @@ impl Vm {
     /// Another QEMU display device than virtio-gpu, such as `bochs-display`.
     pub fn gpu(self, device: &str) -> Self {
         Self { gpu: Some(device.to_owned()), ..self }
+    }
+
+    /// How much of the host's time the guest may take, where the rig's default is too little.
+    pub fn limit(self, limit: Duration) -> Self {
+        Self { limit: Some(limit), ..self }
     }
 
     /// Copies a file of the host's into the guest's `/usr/local/bin`.
@@ -95,6 +102,7 @@ impl Vm {
         fs::write(job.join("job.sh"), script).unwrap();
         let mut vm = rig::script("vm");
         vm.arg(&job).env("CLOCK", self.clock).envs(self.gpu.map(|gpu| ("GPU", gpu)));
+        vm.envs(self.limit.map(|limit| ("LIMIT", limit.as_secs().to_string())));
         let output = vm.output().unwrap();
         fs::remove_dir_all(bin).unwrap();
         (
