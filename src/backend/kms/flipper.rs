@@ -19,8 +19,10 @@ const SOFTWARE_PRECISION: Span = Span::from_micros(200);
 /// A flip that is not reported within this time never will be.
 const PATIENCE: Span = Span::from_millis(1_000);
 const BUSY_RETRY: Span = Span::from_micros(500);
-/// After this many flips in a row that no vblank can account for, the driver's times are given up.
-const MOST_ODD_FLIPS: u32 = 2;
+/// A flip on a new vblank earns the driver one point, and any other costs it two. At none its times are given up.
+/// A late interrupt makes a good driver's flip look instant too, so a few of those must not be enough.
+const FIRST_TRUST: u32 = 8;
+const MOST_TRUST: u32 = 64;
 const MOST_REFUSALS: u32 = 300;
 
 pub struct Request {
@@ -83,7 +85,7 @@ pub struct Flipper<D> {
     vblanks: Vblanks,
     pending: Option<Pending>,
     last_sequence: u32,
-    odd_flips: u32,
+    trust: u32,
     refusals: u32,
 }
 
@@ -108,7 +110,7 @@ impl<D: Device> Flipper<D> {
             vblanks: Vblanks::Counted,
             pending: None,
             last_sequence: 0,
-            odd_flips: 0,
+            trust: FIRST_TRUST,
             refusals: 0,
         };
         if flipper.latest_vblank(now).is_none() {
@@ -233,17 +235,17 @@ impl<D: Device> Flipper<D> {
                 ..estimated(Flip { time: now, ..counted })
             },
             _ if is_new_vblank => {
-                (self.last_sequence, self.odd_flips) = (sequence, 0);
+                (self.last_sequence, self.trust) = (sequence, MOST_TRUST.min(self.trust + 1));
                 let flags = Kind::Vsync | Kind::HwClock | Kind::HwCompletion;
                 Flipped { flip: counted, timestamps: Source::Kernel, flags, is_counted: true, scanline: None }
             }
             _ => {
-                self.odd_flips += 1;
+                self.trust = self.trust.saturating_sub(2);
                 uncounted(now)
             }
         };
         events.push(Event::Flipped(flipped));
-        if matches!(self.vblanks, Vblanks::Counted) && self.odd_flips >= MOST_ODD_FLIPS {
+        if matches!(self.vblanks, Vblanks::Counted) && self.trust == 0 {
             self.substitute_vblanks(now);
             events.push(Event::OutputChanged);
         }

@@ -158,13 +158,27 @@ fn a_driver_without_a_counter_is_held_to_the_modes_rate() {
 #[test]
 fn a_driver_that_completes_flips_at_once_is_found_out() {
     let mut flipper = start(counting(), None);
-    submit(&mut flipper, false, 1).unwrap();
-    assert_eq!(flipped(&poll(&mut flipper, Some((u32::MAX, at(1))), 1)).flags, Kind::empty());
+    for now in 1..4 {
+        submit(&mut flipper, false, now).unwrap();
+        assert_eq!(flipped(&poll(&mut flipper, Some((u32::MAX, at(now))), now)).flags, Kind::empty());
+    }
     submit(&mut flipper, false, 12).unwrap();
     let events = poll(&mut flipper, Some((0, at(10))), 12);
     assert_eq!((flipped(&events).timestamps, &events[1]), (Source::Estimated, &Event::OutputChanged));
     submit(&mut flipper, false, 13).unwrap();
     assert_eq!((flipper.timestamps(), flipper.wake()), (Source::Estimated, Some(at(22))));
+}
+
+#[test]
+fn a_run_of_late_interrupts_does_not_condemn_a_good_driver() {
+    let mut flipper = start(counting(), None);
+    for sequence in 0..100 {
+        let (vblank, is_late) = (i64::from(sequence + 1) * 10, (40..50).contains(&sequence));
+        submit(&mut flipper, false, if is_late { vblank + 1 } else { vblank - 5 }).unwrap();
+        let events = poll(&mut flipper, Some((sequence, at(vblank))), vblank + 2);
+        let source = if is_late { Source::Estimated } else { Source::Kernel };
+        assert_eq!((events.len(), flipped(&events).timestamps), (1, source));
+    }
 }
 
 #[test]
