@@ -100,7 +100,7 @@ impl Backend for Headless {
         Ok(Composed::Painted(PathReason::Backend))
     }
 
-    fn submit(&mut self, submit: Submit) -> anyhow::Result<bool> {
+    fn submit(&mut self, submit: Submit, _: bool) -> anyhow::Result<bool> {
         let flip = self.display.flip(now(), submit.tear, 0);
         self.pending = Some(flip);
         self.alarm.set(Some(flip.time))?;

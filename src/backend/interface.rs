@@ -96,7 +96,8 @@ pub trait Backend {
     fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed>;
 
     /// Flips to what was last composed, even if that is what is showing. Returns whether the display took it.
-    fn submit(&mut self, submit: Submit) -> anyhow::Result<bool>;
+    /// With `may_block` it can program the flip on this thread, at this priority, and return only after the vblank.
+    fn submit(&mut self, submit: Submit, may_block: bool) -> anyhow::Result<bool>;
 
     /// What the user should know at the start, such as an option that the display could not honour.
     fn notes(&self) -> Vec<String> {

@@ -66,7 +66,9 @@ struct Compositor {
 
 impl Compositor {
     fn flush_clients(&mut self) {
-        // A client that cannot take its events is disconnected by libwayland.
-        let _ = self.display.flush_clients();
+        // libwayland frees a client that cannot take its events, which must not be the one that it is dispatching.
+        if !self.flood.is_in_batch() {
+            let _ = self.display.flush_clients();
+        }
     }
 }

@@ -72,7 +72,7 @@ impl Compositor {
     /// Does all that is due. Returns when something next will be.
     pub(super) fn advance(&mut self) -> anyhow::Result<Option<Time>> {
         match self.presenter.delayed.take_if(|(until, _)| *until <= now()) {
-            Some((_, Delayed::Submit(submit))) if !self.backend.submit(submit)? => self.flip_lost(),
+            Some((_, Delayed::Submit(submit))) if !self.backend.submit(submit, false)? => self.flip_lost(),
             Some((_, Delayed::News(flipped))) => self.flipped(flipped),
             _ => {}
         }
@@ -94,7 +94,10 @@ impl Compositor {
             }
         };
         let delayed = self.presenter.delayed.as_ref().map(|(until, _)| *until);
-        Ok([wake, delayed, self.callbacks.poll(now())].into_iter().flatten().min())
+        let now = now();
+        let wake = [wake, delayed, self.callbacks.poll(now)].into_iter().flatten().min();
+        self.flood.expect_work(wake, now);
+        Ok(wake)
     }
 
     /// Asks the display where it is, unless a flip will soon say.
@@ -144,6 +147,8 @@ impl Compositor {
 
     fn submit(&mut self, submit: Submit, composed: Composed) -> anyhow::Result<()> {
         let _span = debug_span!("submit", submit.tear).entered();
+        let began = now();
+        let may_block = self.flood.may_block(began, submit.vblank, self.output.display.refresh);
         let taken = match self.strike(Strike::MissedFlip) {
             // The display hears of the flip only once its vblank has gone.
             Some(period) => {
@@ -151,9 +156,9 @@ impl Compositor {
                     Some((submit.vblank.max(now()) + period / 4, Delayed::Submit(submit)));
                 true
             }
-            None => self.backend.submit(submit)?,
+            None => self.backend.submit(submit, may_block)?,
         };
-        self.scheduler.submitted(now());
+        self.scheduler.submitted(if may_block { began } else { now() });
         self.callbacks.submitted();
         self.presenter.aim = Some(submit.vblank);
         (self.presenter.in_flight, self.presenter.unsubmitted) = (Some(composed), false);

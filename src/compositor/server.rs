@@ -15,7 +15,7 @@ use super::{Compositor, WhatIf, input};
 use crate::alarm::Alarm;
 use crate::backend::Backend;
 use crate::inject::Injector;
-use crate::os::{now, sleep_until};
+use crate::os::now;
 use crate::recorder::Recorder;
 use crate::render::{Canvas, Renderer};
 use crate::timing::schedule::Scheduler;
@@ -77,9 +77,9 @@ impl Server {
             Ok(())
         })?;
         watch(&events, wayland.as_fd().try_clone_to_owned()?.as_fd(), move |state| {
-            let began = now();
+            state.flood.begin_batch();
             let dispatched = wayland.dispatch_clients(state);
-            state.flood.end_batch(began, now());
+            state.flood.end_batch(now());
             match dispatched {
                 Err(error) if error.kind() != std::io::ErrorKind::Interrupted => Err(error.into()),
                 _ => Ok(()),
@@ -136,23 +136,8 @@ impl Server {
 
     /// Does what is due, then sleeps until something happens or, at the latest, `until`.
     pub fn turn(&mut self, until: Option<Time>) -> anyhow::Result<()> {
-        let mut wakes = [self.state.advance()?, self.state.synthesize_input(), until];
+        let wakes = [self.state.advance()?, self.state.synthesize_input(), until];
         self.state.flush_clients();
-        let lull = self.state.flood.lull(now(), self.state.scheduler.clock().grid().period.span());
-        // The kernel's worker has yet to program a flip that was just latched, and may need this very CPU.
-        if let Some(vblank) =
-            self.state.presenter.take_aim().filter(|&vblank| lull > Span::ZERO && vblank > now())
-        {
-            sleep_until(vblank.min(now() + lull));
-        }
-        // A wake at zero means that the clients must be heard first.
-        if let Some(wake) = wakes[0].as_mut().filter(|wake| lull > Span::ZERO && **wake > Time::ZERO) {
-            if *wake - lull <= now() {
-                sleep_until(*wake);
-                return Ok(());
-            }
-            *wake = *wake - lull;
-        }
         self.alarm.set(wakes.into_iter().flatten().min())?;
         self.event_loop.dispatch(None, &mut self.state)?;
         self.state.failure.take().map_or(Ok(()), Err)

@@ -29,6 +29,7 @@ const MISDEEDS: &[(&str, Misdeed)] = misdeeds![
     floods_surfaces,
     floods_swapchains,
     floods_pools,
+    floods_objects,
     floods_damage,
     floods_a_region,
     nests_subsurfaces,
@@ -64,11 +65,11 @@ pub fn beside_a_timed_neighbour() {
     for (name, misdeed) in MISDEEDS {
         let score = neighbour::beside(&session, || misdeed(&session));
         println!("a client {name}: {score:?}");
-        // A flood's first batch of requests, and freeing what it made, may overrun a latch.
-        assert!(score.missed == 0 || name.starts_with("floods"));
+        // Dropping a client with thousands of frames or objects is one long step, which may overrun a latch.
+        assert!(score.missed <= if name.starts_with("floods") { 3 } else { 0 });
         (frames, missed) = (frames + score.frames as u64, missed + score.missed);
     }
-    assert!(missed * 20 <= frames, "{missed} refreshes missed in {frames} frames");
+    assert!(missed * 100 <= frames, "{missed} refreshes missed in {frames} frames");
 }
 
 fn window(session: &Session) -> (Wire, Window) {
@@ -149,6 +150,12 @@ fn floods_surfaces(session: &Session) {
 
 fn floods_pools(session: &Session) {
     flood(&mut Wire::connect(session), "pools", |wire| _ = wire.buffer(1));
+}
+
+fn floods_objects(session: &Session) {
+    let mut wire = Wire::connect(session);
+    let compositor = wire.bind(&WL_COMPOSITOR_INTERFACE);
+    flood(&mut wire, "objects", |wire| _ = wire.call(compositor, "create_region", &[]));
 }
 
 fn floods_damage(session: &Session) {

@@ -31,6 +31,8 @@ pub struct Request {
     pub fence: Option<OwnedFd>,
     /// What differs from the last flip, if not everything.
     pub damage: Option<Rect>,
+    /// Program it in the call, not in a kernel worker of ordinary priority.
+    pub blocks: bool,
 }
 
 /// The boundary to the kernel.

@@ -69,7 +69,7 @@ fn start(fake: Fake, longest: Option<Period>) -> Flipper<Fake> {
 }
 
 fn submit(flipper: &mut Flipper<Fake>, tear: bool, millis: i64) -> anyhow::Result<()> {
-    flipper.submit(Request { framebuffer: 1, fence: None, damage: None }, tear, at(millis))
+    flipper.submit(Request { framebuffer: 1, fence: None, damage: None, blocks: false }, tear, at(millis))
 }
 
 fn poll(flipper: &mut Flipper<Fake>, event: Option<(u32, Time)>, millis: i64) -> Vec<Event> {

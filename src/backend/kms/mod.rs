@@ -164,9 +164,9 @@ impl Backend for Kms {
         if self.is_lit { self.screen.compose(scene, renderer) } else { Ok(Composed::Unseen) }
     }
 
-    fn submit(&mut self, submit: Submit) -> anyhow::Result<bool> {
+    fn submit(&mut self, submit: Submit, may_block: bool) -> anyhow::Result<bool> {
         if self.is_lit {
-            self.screen.submit(submit.tear)?;
+            self.screen.submit(submit.tear, may_block)?;
             self.alarm.set(self.screen.flipper.wake())?;
         }
         Ok(self.is_lit)

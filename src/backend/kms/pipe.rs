@@ -161,9 +161,9 @@ impl Device for Pipe {
             .chain(fence)
             .chain(blob.map(|blob| ("FB_DAMAGE_CLIPS", blob)));
         self.commit.set(&self.plane, settings);
-        let flags = Flags::NONBLOCK
-            | Flags::PAGE_FLIP_EVENT
-            | if tear { Flags::PAGE_FLIP_ASYNC } else { Flags::empty() };
+        let mut flags = Flags::PAGE_FLIP_EVENT;
+        flags.set(Flags::PAGE_FLIP_ASYNC, tear);
+        flags.set(Flags::NONBLOCK, tear || !request.blocks);
         let sent = self.commit.send(&self.card, flags);
         blob.into_iter().for_each(|blob| _ = self.card.fd.destroy_property_blob(blob));
         sent

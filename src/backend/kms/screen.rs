@@ -150,14 +150,14 @@ impl Screen {
         framebuffer
     }
 
-    pub fn submit(&mut self, tear: bool) -> anyhow::Result<()> {
+    pub fn submit(&mut self, tear: bool, blocks: bool) -> anyhow::Result<()> {
         let framebuffer = match &self.next {
             Content::Own(index) => self.own[*index].0.id,
             Content::Client { framebuffer, .. } => framebuffer.id,
         };
         // No damage at all would be read as all of it.
         let damage = self.damage.or(Some(Rect::from_size((1, 1).into())));
-        self.flipper.submit(Request { framebuffer, fence: self.fence.take(), damage }, tear, now())
+        self.flipper.submit(Request { framebuffer, fence: self.fence.take(), damage, blocks }, tear, now())
     }
 
     /// The display shows something else now, and a client with two buffers could not go on without them.

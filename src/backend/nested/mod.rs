@@ -230,7 +230,7 @@ impl Backend for Nested {
         Ok(Composed::Painted(PathReason::Backend))
     }
 
-    fn submit(&mut self, Submit { vblank, .. }: Submit) -> anyhow::Result<bool> {
+    fn submit(&mut self, Submit { vblank, .. }: Submit, _: bool) -> anyhow::Result<bool> {
         let (now, was_silent) = (now(), self.asked.is_some());
         let is_sent = self.pictures.can_lend() && self.asked.is_none_or(|asked| now - asked >= ASK_AGAIN);
         self.is_behind = !is_sent;

@@ -6,11 +6,18 @@ use wayland_server::backend::ClientId;
 use wayland_server::{Client, DisplayHandle};
 
 use crate::compositor::clients::ClientState;
-use crate::compositor::limits;
+use crate::compositor::{Compositor, limits};
 
 /// Smithay panics on some malformed requests, such as resizing a pool to nothing.
-pub fn guard(display: &DisplayHandle, client: &Client, handle: impl FnOnce()) {
-    if catch_unwind(AssertUnwindSafe(handle)).is_err() {
+pub fn guard(
+    state: &mut Compositor,
+    display: &DisplayHandle,
+    client: &Client,
+    handle: impl FnOnce(&mut Compositor),
+) {
+    state.keep_time();
+    if catch_unwind(AssertUnwindSafe(|| handle(state))).is_err() {
+        state.flood.spoil_batch();
         limits::disconnect(
             display,
             client,
@@ -35,7 +42,7 @@ pub trait Requests<I: wayland_server::Resource, Data> {
     fn destroyed(&mut self, _resource: &I, _data: &Data, _client: ClientId) {}
 }
 
-pub type Init<'a> = wayland_server::DataInit<'a, crate::compositor::Compositor>;
+pub type Init<'a> = wayland_server::DataInit<'a, Compositor>;
 
 /// Sends interfaces' requests through the guard: to one of Smithay's handlers, or to our own `Requests`.
 macro_rules! route {
@@ -61,9 +68,8 @@ macro_rules! route {
                 display: &wayland_server::DisplayHandle,
                 init: &mut wayland_server::DataInit<'_, Self>,
             ) {
-                let handle = $request;
-                state.flood.count_request();
-                $crate::compositor::protocols::guard::guard(display, client, || {
+                $crate::compositor::protocols::guard::guard(state, display, client, |state| {
+                    let handle = $request;
                     handle(state, client, resource, request, data, display, init)
                 });
             }
@@ -72,6 +78,7 @@ macro_rules! route {
                 let handle = $destroyed;
                 // After a panic in a request, Smithay's locks on that client's objects may be poisoned.
                 let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| handle(state, client, resource, data)));
+                state.keep_time();
             }
         }
     };
@@ -101,9 +108,8 @@ macro_rules! global {
                 data: &$data,
                 init: &mut wayland_server::DataInit<'_, Self>,
             ) {
-                let bind = $bind;
-                state.flood.count_request();
-                $crate::compositor::protocols::guard::guard(display, client, || {
+                $crate::compositor::protocols::guard::guard(state, display, client, |state| {
+                    let bind = $bind;
                     bind(state, display, client, resource, data, init)
                 });
             }
