@@ -2,22 +2,29 @@
 //!
 //! libwayland handles all that it has read in one go, so during a long batch the latch happens between two handlers.
 
+use smithay::wayland::compositor::get_role;
+use wayland_server::Resource;
+
 use super::Compositor;
+use super::clients::ClientState;
 use crate::os::{now, sleep_until};
 use crate::timing::{Refresh, Span, Time};
 
-/// More handlers in one batch than an ordinary frame takes.
+/// More requests in a row from one client than an ordinary frame takes.
 const CROWD: usize = 32;
-/// After a batch of this many another is expected, for `MEMORY`.
+/// After this many more are expected, for `MEMORY`.
 const FLOOD: usize = 128;
 const MEMORY: Span = Span::from_millis(100);
 /// How often a long batch is interrupted.
 const PACE: Span = Span::from_micros(250);
+/// Stands for any client that is being dropped. The others go by the address of their state.
+const LEAVING: usize = 1;
 
 #[derive(Default)]
 pub struct Flood {
-    /// How many handlers have run in the batch that is under way.
-    handled: Option<usize>,
+    is_in_batch: bool,
+    /// The client that is being heard, and how many requests in a row it has made in this batch.
+    run: (usize, usize),
     is_spoilt: bool,
     expected_until: Time,
     last_look: Time,
@@ -31,7 +38,7 @@ impl Flood {
     }
 
     pub fn begin_batch(&mut self) {
-        (self.handled, self.is_spoilt) = (Some(0), false);
+        self.is_in_batch = true;
     }
 
     /// A handler panicked, so the state is not whole until its client has gone at the end of the batch.
@@ -39,25 +46,25 @@ impl Flood {
         self.is_spoilt = true;
     }
 
-    pub fn end_batch(&mut self, now: Time) {
-        if self.handled.take() >= Some(FLOOD) {
-            self.expected_until = now + MEMORY;
-        }
+    pub fn end_batch(&mut self) {
+        (self.is_in_batch, self.is_spoilt, self.run) = (false, false, (0, 0));
     }
 
     pub fn is_in_batch(&self) -> bool {
-        self.handled.is_some()
+        self.is_in_batch
     }
 
-    /// Counts a handler, and says whether it is part of a flood.
-    fn count(&mut self) -> bool {
-        let Some(handled) = &mut self.handled else { return false };
-        *handled += 1;
-        !self.is_spoilt && self.is_on(self.last_look)
+    /// Counts a request, and says whether a flood is on.
+    fn count(&mut self, client: usize) -> bool {
+        self.run = (client, if self.run.0 == client { self.run.1 + 1 } else { 1 });
+        if self.run.1 >= FLOOD {
+            self.expected_until = self.last_look + MEMORY;
+        }
+        self.is_in_batch && !self.is_spoilt && self.is_on(self.last_look)
     }
 
     fn is_on(&self, now: Time) -> bool {
-        self.handled >= Some(CROWD) || now < self.expected_until
+        self.run.1 >= CROWD || now < self.expected_until
     }
 
     /// Whether to wait out a flip. The flooding client could keep the kernel's worker from the CPU until it was too late.
@@ -77,14 +84,35 @@ fn longest_wait(refresh: Refresh) -> Span {
 }
 
 impl Compositor {
-    /// Called between handlers, where the state is whole.
-    pub(super) fn keep_time(&mut self) {
-        if !self.flood.count() || self.failure.is_some() {
-            return;
+    pub(super) fn before_request(&mut self, client: &ClientState) {
+        if self.flood.count(std::ptr::from_ref(client).addr()) {
+            self.keep_time();
         }
+    }
+
+    /// Called for each object of a client that is being dropped.
+    pub(super) fn after_freeing(&mut self) {
+        if self.flood.count(LEAVING) {
+            self.keep_time();
+        }
+    }
+
+    /// Whether a client that is being dropped could still be sent an event that names an object, which would panic.
+    fn has_half_gone_window(&mut self) -> bool {
+        self.surfaces
+            .iter_mut()
+            .map(|surface| &surface.resource)
+            .any(|surface| surface.is_alive() && surface.client().is_none() && get_role(surface).is_some())
+    }
+
+    fn keep_time(&mut self) {
         let refresh = self.output.display.refresh;
-        // One handler can take a millisecond, when it counts objects or a queue grows.
-        if let Some(until) = self.flood.pause(now(), refresh.period.span() / 8) {
+        // One request can take milliseconds, when it has objects counted or a queue grow.
+        if let Some(until) = self.flood.pause(now(), longest_wait(refresh)).filter(|_| self.failure.is_none())
+        {
+            if self.flood.run.0 == LEAVING && self.has_half_gone_window() {
+                return self.flood.expect_work(None, now());
+            }
             sleep_until(until);
             self.failure = self.dispatch_backend().and_then(|()| self.advance()).err();
         }
@@ -103,12 +131,12 @@ mod tests {
         Time::ZERO + Span::from_micros(micros)
     }
 
-    /// How many of its handlers counted as a flood.
-    fn batch(flood: &mut Flood, handlers: usize, micros: i64) -> usize {
+    /// How many of its requests counted as a flood.
+    fn batch(flood: &mut Flood, requests: usize, micros: i64) -> usize {
         flood.expect_work(None, at(micros));
         flood.begin_batch();
-        let flooding = (0..handlers).filter(|_| flood.count()).count();
-        flood.end_batch(at(micros));
+        let flooding = (0..requests).filter(|_| flood.count(1)).count();
+        flood.end_batch();
         flooding
     }
 
@@ -118,6 +146,13 @@ mod tests {
         assert_eq!([batch(&mut flood, 20, 0), batch(&mut flood, 40, 1), batch(&mut flood, 20, 2)], [0, 9, 0]);
         batch(&mut flood, FLOOD, 3);
         assert_eq!([batch(&mut flood, 20, 99_000), batch(&mut flood, 20, 101_000)], [20, 0]);
+    }
+
+    #[test]
+    fn many_ordinary_clients_are_no_flood() {
+        let mut flood = Flood::default();
+        flood.begin_batch();
+        assert!((0..1_000).all(|request| !flood.count(1 + request / 10)));
     }
 
     #[test]

@@ -79,7 +79,7 @@ impl Server {
         watch(&events, wayland.as_fd().try_clone_to_owned()?.as_fd(), move |state| {
             state.flood.begin_batch();
             let dispatched = wayland.dispatch_clients(state);
-            state.flood.end_batch(now());
+            state.flood.end_batch();
             match dispatched {
                 Err(error) if error.kind() != std::io::ErrorKind::Interrupted => Err(error.into()),
                 _ => Ok(()),

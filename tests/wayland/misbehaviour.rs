@@ -65,11 +65,11 @@ pub fn beside_a_timed_neighbour() {
     for (name, misdeed) in MISDEEDS {
         let score = neighbour::beside(&session, || misdeed(&session));
         println!("a client {name}: {score:?}");
-        // Dropping a client with thousands of frames or objects is one long step, which may overrun a latch.
+        // One long step, such as answering thousands of frames at once, may overrun a latch.
         assert!(score.missed <= if name.starts_with("floods") { 3 } else { 0 });
         (frames, missed) = (frames + score.frames as u64, missed + score.missed);
     }
-    assert!(missed * 100 <= frames, "{missed} refreshes missed in {frames} frames");
+    assert!(missed * 200 <= frames, "{missed} refreshes missed in {frames} frames");
 }
 
 fn window(session: &Session) -> (Wire, Window) {

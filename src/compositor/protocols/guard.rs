@@ -15,7 +15,7 @@ pub fn guard(
     client: &Client,
     handle: impl FnOnce(&mut Compositor),
 ) {
-    state.keep_time();
+    state.before_request(ClientState::of(client));
     if catch_unwind(AssertUnwindSafe(|| handle(state))).is_err() {
         state.flood.spoil_batch();
         limits::disconnect(
@@ -76,9 +76,12 @@ macro_rules! route {
 
             fn destroyed(state: &mut Self, client: wayland_server::backend::ClientId, resource: &$interface, data: &$data) {
                 let handle = $destroyed;
+                let is_leaving = state.display.backend_handle().get_client_data(client.clone()).is_err();
                 // After a panic in a request, Smithay's locks on that client's objects may be poisoned.
                 let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| handle(state, client, resource, data)));
-                state.keep_time();
+                if is_leaving {
+                    state.after_freeing();
+                }
             }
         }
     };
