@@ -1,6 +1,6 @@
 //! Percentiles of spans in bounded memory.
 //!
-//! Unlike a dense histogram it costs only the buckets in use, which matters with a dozen for each of a
+//! Unlike a dense histogram it costs only the pages in use, which matters with a dozen for each of a
 //! hundred surfaces. Each bucket answers with its mean, so a steady value comes back exactly.
 
 use serde::Serialize;
@@ -11,20 +11,20 @@ use crate::timing::Span;
 const PRECISION_BITS: u32 = 7;
 /// And at least 1,024 ns.
 const UNIT_BITS: u32 = 10;
+/// Buckets are allocated this many at a time, so that finding one touches little memory.
+const PAGE: i32 = 64;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Bucket {
-    key: i32,
-    count: u32,
+    count: u64,
     sum: f64,
 }
 
 #[derive(Clone, Default)]
 pub struct Distribution {
-    buckets: Vec<Bucket>,
+    /// In the order of their numbers.
+    pages: Vec<(i32, Box<[Bucket; PAGE as usize]>)>,
     range: Option<(Span, Span)>,
-    /// Where the last value went, which is where the next usually goes.
-    hint: usize,
 }
 
 /// A distribution in milliseconds. Without samples, each figure is absent.
@@ -49,12 +49,12 @@ fn key_of(value: Span) -> i32 {
 
 impl Distribution {
     pub fn add(&mut self, value: Span) {
-        self.add_bucket(Bucket { key: key_of(value), count: 1, sum: value.as_nanos() as f64 });
+        self.add_bucket(key_of(value), Bucket { count: 1, sum: value.as_nanos() as f64 });
         self.widen((value, value));
     }
 
     pub fn merge(&mut self, other: &Self) {
-        other.buckets.iter().for_each(|&bucket| self.add_bucket(bucket));
+        other.buckets().for_each(|(key, bucket)| self.add_bucket(key, bucket));
         other.range.into_iter().for_each(|range| self.widen(range));
     }
 
@@ -62,32 +62,35 @@ impl Distribution {
         self.range = Some(self.range.map_or((low, high), |(min, max)| (min.min(low), max.max(high))));
     }
 
-    fn add_bucket(&mut self, new: Bucket) {
-        if self.buckets.get(self.hint).is_none_or(|bucket| bucket.key != new.key) {
-            self.hint =
-                self.buckets.binary_search_by_key(&new.key, |bucket| bucket.key).unwrap_or_else(|at| {
-                    self.buckets.insert(at, Bucket { key: new.key, count: 0, sum: 0.0 });
-                    at
-                });
-        }
-        let bucket = &mut self.buckets[self.hint];
-        if let Some(count) = bucket.count.checked_add(new.count) {
-            (bucket.count, bucket.sum) = (count, bucket.sum + new.sum);
-        }
+    fn add_bucket(&mut self, key: i32, new: Bucket) {
+        let number = key.div_euclid(PAGE);
+        let at = self.pages.binary_search_by_key(&number, |page| page.0).unwrap_or_else(|at| {
+            self.pages.insert(at, (number, Box::new([Bucket::default(); PAGE as usize])));
+            at
+        });
+        let bucket = &mut self.pages[at].1[key.rem_euclid(PAGE) as usize];
+        (bucket.count, bucket.sum) = (bucket.count + new.count, bucket.sum + new.sum);
+    }
+
+    /// Those in use, in the order of their keys.
+    fn buckets(&self) -> impl Iterator<Item = (i32, Bucket)> {
+        let all = self.pages.iter().flat_map(|(number, page)| (number * PAGE..).zip(page.iter().copied()));
+        all.filter(|(_, bucket)| bucket.count > 0)
     }
 
     pub fn stats(&self) -> Stats {
-        let count: u64 = self.buckets.iter().map(|bucket| u64::from(bucket.count)).sum();
+        let buckets = || self.buckets().map(|(_, bucket)| bucket);
+        let count: u64 = buckets().map(|bucket| bucket.count).sum();
         let millis = |nanos: f64| nanos.round() / 1e6;
         let percentile = |percent: u64| {
             let (rank, mut seen) = ((count * percent).div_ceil(100), 0);
-            let bucket = self.buckets.iter().find(|bucket| {
-                seen += u64::from(bucket.count);
+            let bucket = buckets().find(|bucket| {
+                seen += bucket.count;
                 seen >= rank
             });
-            bucket.map(|bucket| millis(bucket.sum / f64::from(bucket.count)))
+            bucket.map(|bucket| millis(bucket.sum / bucket.count as f64))
         };
-        let sum: f64 = self.buckets.iter().map(|bucket| bucket.sum).sum();
+        let sum: f64 = buckets().map(|bucket| bucket.sum).sum();
         Stats {
             count,
             min: self.range.map(|(min, _)| min.as_millis_f64()),
