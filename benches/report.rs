@@ -26,6 +26,8 @@ fn simulate(frames: u64, path: &Path) {
     assert!(
         command.stdout(Stdio::null()).stderr(Stdio::null()).status().expect("flipscope starts").success()
     );
+    // Otherwise the kernel would write it out while the report is timed.
+    File::open(path).and_then(|file| file.sync_all()).expect("the recording reaches the disk");
 }
 
 /// Waits for `child`, and returns its peak resident memory in megabytes.
@@ -57,6 +59,13 @@ fn measure(recording: &Path, frames: u64, format: &str, output: &Path) -> (f64, 
     (seconds, megabytes)
 }
 
+/// The text summary's median of three runs.
+fn summarise(recording: &Path, frames: u64) -> (f64, f64) {
+    let mut runs = [(); 3].map(|()| measure(recording, frames, "text", Path::new("/dev/null")));
+    runs.sort_by(|one, other| one.0.total_cmp(&other.0));
+    runs[1]
+}
+
 /// The same file copied line by line, which is the least that any reader has to do.
 fn baseline(recording: &Path) -> std::io::Result<f64> {
     let (began, mut sink) = (Instant::now(), BufWriter::new(std::io::sink()));
@@ -70,7 +79,7 @@ fn main() -> std::io::Result<ExitCode> {
     let nowhere = Path::new("/dev/null");
 
     simulate(HOUR, &recording);
-    let (seconds, megabytes) = measure(&recording, HOUR, "text", nowhere);
+    let (seconds, megabytes) = summarise(&recording, HOUR);
     println!("{:>26}{:>7.2} s", "only reading its lines", baseline(&recording)?);
     for format in ["csv", "perfetto"] {
         measure(&recording, HOUR, format, nowhere);
@@ -86,7 +95,7 @@ fn main() -> std::io::Result<ExitCode> {
         .status()?;
 
     simulate(HOUR * 10, &recording);
-    let (long_seconds, long_megabytes) = measure(&recording, HOUR * 10, "text", nowhere);
+    let (long_seconds, long_megabytes) = summarise(&recording, HOUR * 10);
     let growth = long_seconds / seconds;
     println!(
         "An hour takes {seconds:.2} s of the {MOST_SECONDS} allowed and {megabytes:.1} MB of {MOST_MEGABYTES}; \
