@@ -59,13 +59,6 @@ fn measure(recording: &Path, frames: u64, format: &str, output: &Path) -> (f64, 
     (seconds, megabytes)
 }
 
-/// The text summary's median of three runs.
-fn summarise(recording: &Path, frames: u64) -> (f64, f64) {
-    let mut runs = [(); 3].map(|()| measure(recording, frames, "text", Path::new("/dev/null")));
-    runs.sort_by(|one, other| one.0.total_cmp(&other.0));
-    runs[1]
-}
-
 /// The same file copied line by line, which is the least that any reader has to do.
 fn baseline(recording: &Path) -> std::io::Result<f64> {
     let (began, mut sink) = (Instant::now(), BufWriter::new(std::io::sink()));
@@ -75,18 +68,18 @@ fn baseline(recording: &Path) -> std::io::Result<f64> {
 
 fn main() -> std::io::Result<ExitCode> {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
-    let (recording, page) = (folder.path().join("run.jsonl"), folder.path().join("run.html"));
+    let [recording, long, page] =
+        ["hour.jsonl", "long.jsonl", "run.html"].map(|name| folder.path().join(name));
     let nowhere = Path::new("/dev/null");
 
     simulate(HOUR, &recording);
-    let (seconds, megabytes) = summarise(&recording, HOUR);
     println!("{:>26}{:>7.2} s", "only reading its lines", baseline(&recording)?);
     for format in ["csv", "perfetto"] {
         measure(&recording, HOUR, format, nowhere);
     }
 
-    simulate(1_000_000, &recording);
-    measure(&recording, 1_000_000, "html", &page);
+    simulate(1_000_000, &long);
+    measure(&long, 1_000_000, "html", &page);
     print!("The page has {:.1} MB and ", page.metadata()?.len() as f64 / 1e6);
     std::io::stdout().flush()?;
     let browser = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/outside/run"))
@@ -94,14 +87,17 @@ fn main() -> std::io::Result<ExitCode> {
         .arg(&page)
         .status()?;
 
-    simulate(HOUR * 10, &recording);
-    let (long_seconds, long_megabytes) = summarise(&recording, HOUR * 10);
-    let growth = long_seconds / seconds;
+    simulate(HOUR * 10, &long);
+    // In turns, and the fastest of each: a shared machine's speed drifts, and noise only ever adds time.
+    let turns = [(); 3]
+        .map(|()| [measure(&recording, HOUR, "text", nowhere), measure(&long, HOUR * 10, "text", nowhere)]);
+    let fastest = |size: usize| turns.iter().map(|turn| turn[size].0).fold(f64::INFINITY, f64::min);
+    let (seconds, growth) = (fastest(0), fastest(1) / fastest(0));
+    let megabytes = turns.as_flattened().iter().map(|run| run.1).fold(0.0, f64::max);
     println!(
         "An hour takes {seconds:.2} s of the {MOST_SECONDS} allowed and {megabytes:.1} MB of {MOST_MEGABYTES}; \
          ten take {growth:.1} times as long, of {MOST_GROWTH}."
     );
-    let met =
-        seconds <= MOST_SECONDS && megabytes.max(long_megabytes) <= MOST_MEGABYTES && growth <= MOST_GROWTH;
+    let met = seconds <= MOST_SECONDS && megabytes <= MOST_MEGABYTES && growth <= MOST_GROWTH;
     Ok(ExitCode::from(u8::from(!met || !browser.success())))
 }
