@@ -130,6 +130,11 @@ impl SessionArgs {
         let served = session::supervise(&mut server, &signals, child.as_mut(), self.screenshot.as_deref());
         child.iter().filter(|_| served.is_err()).for_each(|child| child.signal(Signal::TERM));
         let passed = self.recording.conclude(server.finish(), now());
+        if let Some(signal) = child.as_ref().and_then(|child| child.crash()) {
+            say(&format!(
+                "flipscope: the command crashed with {signal}; run it in a debugger to see where\n"
+            ));
+        }
         let passed = served.and(passed)?;
         let status = child.map_or(Some(0), |child| child.status()).unwrap_or(1);
         Ok(ExitCode::from(if status == 0 { u8::from(!passed) } else { status }))

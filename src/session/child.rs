@@ -13,6 +13,7 @@ use crate::process::descendants;
 pub struct Child {
     pid: Pid,
     status: Option<u8>,
+    fatal_signal: Option<i32>,
     /// Our children from before the command, such as libseat's built-in server.
     helpers: Vec<Pid>,
 }
@@ -39,12 +40,24 @@ impl Child {
             }
             _ => anyhow!("cannot run {name:?}: {error}"),
         })?;
-        Ok(Self { pid: Pid::from_child(&child), status: None, helpers })
+        Ok(Self { pid: Pid::from_child(&child), status: None, fatal_signal: None, helpers })
     }
 
     /// As a shell would report it, once the command has ended.
     pub fn status(&self) -> Option<u8> {
         self.status
+    }
+
+    /// The signal that it died of, if that means a crash rather than a request to stop.
+    pub fn crash(&self) -> Option<&'static str> {
+        match self.fatal_signal? {
+            libc::SIGSEGV => Some("SIGSEGV"),
+            libc::SIGBUS => Some("SIGBUS"),
+            libc::SIGILL => Some("SIGILL"),
+            libc::SIGFPE => Some("SIGFPE"),
+            libc::SIGABRT => Some("SIGABRT"),
+            _ => None,
+        }
     }
 
     /// Whether the command, or anything that it started, is still there.
@@ -56,6 +69,7 @@ impl Child {
         while let Ok(Some((pid, status))) = rustix::io::retry_on_intr(|| wait(WaitOptions::NOHANG)) {
             if pid == self.pid {
                 let code = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
+                self.fatal_signal = status.terminating_signal();
                 self.status = code.map(|code| code as u8);
             }
         }

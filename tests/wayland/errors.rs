@@ -78,6 +78,8 @@ fn without_a_runtime_folder_a_private_one_is_made_and_removed() {
 #[test]
 fn the_commands_status_is_passed_on() {
     assert_eq!(Session::headless(&["--", "sh", "-c", "exit 7"]).wait().status.code(), Some(7));
+    let crashed = Session::headless(&["--", "sh", "-c", "ulimit -c 0; kill -SEGV $$"]).wait();
+    assert_eq!((crashed.status.code(), crashed.output.contains("crashed with SIGSEGV")), (Some(139), true));
 }
 
 #[test]
