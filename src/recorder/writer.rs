@@ -38,6 +38,8 @@ pub struct Writer {
     sent: u64,
     gap: Gap,
     dropped: u64,
+    /// Lines are encoded here and copied out: growing and shrinking each batch fragments the heap without end.
+    scratch: Vec<u8>,
 }
 
 impl Writer {
@@ -46,13 +48,17 @@ impl Writer {
         let progress = Arc::<Progress>::default();
         let shared = progress.clone();
         super::spawn("flipscope-write", move || _ = finished.send(drain(sink, &waiting, &shared)))?;
-        Ok(Self { batches, done, progress, sent: 0, gap: Gap::default(), dropped: 0 })
+        Ok(Self { batches, done, progress, sent: 0, gap: Gap::default(), dropped: 0, scratch: Vec::new() })
     }
 
     pub fn write(&mut self, entries: &[Entry]) {
         let stalled = self.progress.backlog.load(SeqCst) > MOST_BACKLOG;
         let mut batch = if stalled { Batch::default() } else { std::mem::take(&mut self.gap).mend() };
+        self.scratch.clone_from(&batch.lines);
+        batch.lines = std::mem::take(&mut self.scratch);
         entries.iter().for_each(|entry| batch.push(entry));
+        let exact = batch.lines.clone();
+        self.scratch = std::mem::replace(&mut batch.lines, exact);
         if stalled {
             self.dropped += batch.gap.entries;
             self.gap.extend(batch.gap);
@@ -61,8 +67,7 @@ impl Writer {
         }
     }
 
-    fn send(&mut self, mut batch: Batch) {
-        batch.lines.shrink_to_fit();
+    fn send(&mut self, batch: Batch) {
         self.sent += batch.gap.entries;
         self.progress.backlog.fetch_add(batch.lines.len(), SeqCst);
         let _ = self.batches.send(batch);

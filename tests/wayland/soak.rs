@@ -41,7 +41,8 @@ fn over_a_million_frames() {
     let window = wire.window();
     let presentation = wire.bind(WpPresentation::interface());
     let (_, dot) = wire.buffer(2);
-    let surfaces = (0..50).map(|index| {
+    // Few surfaces: the summary's histograms of each fill up slowly, to a bound, and that would pass for a leak.
+    let surfaces = (0..4).map(|index| {
         let (surface, role) = wire.subsurface(window.surface);
         wire.call(role, "set_desync", &[]);
         wire.call(role, "set_position", &[index % 10 * 3, index / 10 * 3]);
@@ -49,10 +50,10 @@ fn over_a_million_frames() {
     });
     let surfaces: Vec<_> = surfaces.collect();
     wire.call(window.surface, "commit", &[]);
-    // A byte a frame. In each round every surface has a frame replaced and one shown.
+    // A byte a frame. In each round every surface has 24 frames replaced and one shown.
     assert_flat(&session, 1, 100_000, || {
         for _ in 0..1_000 {
-            for &surface in surfaces.iter().chain(&surfaces) {
+            for &surface in surfaces.iter().cycle().take(100) {
                 wire.call(presentation, "feedback", &[surface.id]);
                 wire.draw(surface, dot);
             }
