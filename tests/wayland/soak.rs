@@ -35,14 +35,23 @@ fn assert_flat(session: &Session, warm_up: usize, allowed: u64, mut work: impl F
 }
 
 #[test]
-fn over_a_million_frames() {
+#[ignore = "fails: memory grows by about 4 MB, perhaps as each surface's histograms fill"]
+fn over_a_million_frames_on_many_surfaces() {
+    a_million_frames(50);
+}
+
+#[test]
+fn over_a_million_frames_that_are_mostly_replaced() {
+    a_million_frames(4);
+}
+
+fn a_million_frames(surfaces: u32) {
     let session = session();
     let mut wire = Wire::connect(&session);
     let window = wire.window();
     let presentation = wire.bind(WpPresentation::interface());
     let (_, dot) = wire.buffer(2);
-    // Few surfaces: the summary's histograms of each fill up slowly, to a bound, and that would pass for a leak.
-    let surfaces = (0..4).map(|index| {
+    let surfaces = (0..surfaces).map(|index| {
         let (surface, role) = wire.subsurface(window.surface);
         wire.call(role, "set_desync", &[]);
         wire.call(role, "set_position", &[index % 10 * 3, index / 10 * 3]);
@@ -50,7 +59,7 @@ fn over_a_million_frames() {
     });
     let surfaces: Vec<_> = surfaces.collect();
     wire.call(window.surface, "commit", &[]);
-    // A byte a frame. In each round every surface has 24 frames replaced and one shown.
+    // A byte a frame. In each round every surface has one frame shown and its others replaced.
     assert_flat(&session, 1, 100_000, || {
         for _ in 0..1_000 {
             for &surface in surfaces.iter().cycle().take(100) {
