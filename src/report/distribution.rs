@@ -1,7 +1,9 @@
-//! Percentiles of spans in bounded memory.
+//! Percentiles of spans in memory that does not grow with their number.
 //!
-//! Unlike a dense histogram it costs only the pages in use, which matters with a dozen for each of a
-//! hundred surfaces. Each bucket answers with its mean, so a steady value comes back exactly.
+//! Most distributions get few samples, and cost only the buckets in use. One that gets many takes a table of all the
+//! usual buckets at once. Each bucket answers with its mean, so a steady value comes back exactly.
+
+use std::collections::BTreeMap;
 
 use serde::Serialize;
 
@@ -11,8 +13,10 @@ use crate::timing::Span;
 const PRECISION_BITS: u32 = 7;
 /// And at least 1,024 ns.
 const UNIT_BITS: u32 = 10;
-/// Buckets are allocated this many at a time, so that finding one touches little memory.
-const PAGE: i32 = 64;
+/// The table's buckets, which reach from zero to 0.27 s.
+const USUAL: usize = 12 << PRECISION_BITS;
+/// With more loose buckets than this, the table is made.
+const FEW: usize = 32;
 
 #[derive(Clone, Copy, Default)]
 struct Bucket {
@@ -20,10 +24,21 @@ struct Bucket {
     sum: f64,
 }
 
+/// A bucket of the table, in half the room.
+#[derive(Clone, Copy, Default)]
+struct Cell {
+    count: u32,
+    /// The mean's distance from the bucket's lower edge.
+    offset: f32,
+}
+
 #[derive(Clone, Default)]
 pub struct Distribution {
-    /// In the order of their numbers.
-    pages: Vec<(i32, Box<[Bucket; PAGE as usize]>)>,
+    /// What came before the table or does not fit it.
+    loose: BTreeMap<i32, Bucket>,
+    table: Vec<Cell>,
+    /// The count and sum of all, since a cell's mean is rounded.
+    total: Bucket,
     range: Option<(Span, Span)>,
 }
 
@@ -47,54 +62,84 @@ fn key_of(value: Span) -> i32 {
     if value < Span::ZERO { -key } else { key }
 }
 
+/// The lower edge of a bucket of the table.
+fn edge_of(key: i32) -> f64 {
+    let shift = (key >> PRECISION_BITS).max(1) - 1;
+    f64::from((key - (shift << PRECISION_BITS)) << shift << UNIT_BITS)
+}
+
+impl Bucket {
+    fn add(&mut self, other: Self) {
+        (self.count, self.sum) = (self.count + other.count, self.sum + other.sum);
+    }
+
+    fn mean(self) -> f64 {
+        self.sum / self.count as f64
+    }
+}
+
 impl Distribution {
     pub fn add(&mut self, value: Span) {
-        self.add_bucket(key_of(value), Bucket { count: 1, sum: value.as_nanos() as f64 });
-        self.widen((value, value));
+        let bucket = Bucket { count: 1, sum: value.as_nanos() as f64 };
+        self.add_bucket(key_of(value), bucket);
+        self.widen(bucket, (value, value));
     }
 
     pub fn merge(&mut self, other: &Self) {
-        other.buckets().for_each(|(key, bucket)| self.add_bucket(key, bucket));
-        other.range.into_iter().for_each(|range| self.widen(range));
+        other.buckets().into_iter().for_each(|(key, bucket)| self.add_bucket(key, bucket));
+        other.range.into_iter().for_each(|range| self.widen(other.total, range));
     }
 
-    fn widen(&mut self, (low, high): (Span, Span)) {
+    fn widen(&mut self, by: Bucket, (low, high): (Span, Span)) {
+        self.total.add(by);
         self.range = Some(self.range.map_or((low, high), |(min, max)| (min.min(low), max.max(high))));
     }
 
+    #[inline]
     fn add_bucket(&mut self, key: i32, new: Bucket) {
-        let number = key.div_euclid(PAGE);
-        let at = self.pages.binary_search_by_key(&number, |page| page.0).unwrap_or_else(|at| {
-            self.pages.insert(at, (number, Box::new([Bucket::default(); PAGE as usize])));
-            at
-        });
-        let bucket = &mut self.pages[at].1[key.rem_euclid(PAGE) as usize];
-        (bucket.count, bucket.sum) = (bucket.count + new.count, bucket.sum + new.sum);
+        if let Some(cell) = self.table.get_mut(key as usize)
+            && let Ok(count) = u32::try_from(u64::from(cell.count) + new.count)
+        {
+            let excess = new.sum - new.count as f64 * (edge_of(key) + f64::from(cell.offset));
+            *cell = Cell { count, offset: cell.offset + excess as f32 / count as f32 };
+        } else {
+            self.add_loose(key, new);
+        }
     }
 
-    /// Those in use, in the order of their keys.
-    fn buckets(&self) -> impl Iterator<Item = (i32, Bucket)> {
-        let all = self.pages.iter().flat_map(|(number, page)| (number * PAGE..).zip(page.iter().copied()));
-        all.filter(|(_, bucket)| bucket.count > 0)
+    fn add_loose(&mut self, key: i32, new: Bucket) {
+        self.loose.entry(key).or_default().add(new);
+        if self.loose.len() > FEW && self.table.is_empty() {
+            self.table = vec![Cell::default(); USUAL];
+            std::mem::take(&mut self.loose).into_iter().for_each(|(key, old)| self.add_bucket(key, old));
+        }
+    }
+
+    /// Those in use.
+    fn buckets(&self) -> BTreeMap<i32, Bucket> {
+        let mut all = self.loose.clone();
+        for (key, cell) in (0..).zip(&self.table).filter(|(_, cell)| cell.count > 0) {
+            let sum = f64::from(cell.count) * (edge_of(key) + f64::from(cell.offset));
+            all.entry(key).or_default().add(Bucket { count: cell.count.into(), sum });
+        }
+        all
     }
 
     pub fn stats(&self) -> Stats {
-        let buckets = || self.buckets().map(|(_, bucket)| bucket);
-        let count: u64 = buckets().map(|bucket| bucket.count).sum();
+        let (buckets, count) = (self.buckets(), self.total.count);
         let millis = |nanos: f64| nanos.round() / 1e6;
         let percentile = |percent: u64| {
             let (rank, mut seen) = ((count * percent).div_ceil(100), 0);
-            let bucket = buckets().find(|bucket| {
+            let bucket = buckets.values().find(|bucket| {
                 seen += bucket.count;
                 seen >= rank
             });
-            bucket.map(|bucket| millis(bucket.sum / bucket.count as f64))
+            bucket.map(|bucket| millis(bucket.mean()))
         };
-        let sum: f64 = buckets().map(|bucket| bucket.sum).sum();
         Stats {
             count,
             min: self.range.map(|(min, _)| min.as_millis_f64()),
-            mean: (count > 0).then(|| millis(sum / count as f64)),
+            mean: (count > 0).then(|| millis(self.total.mean())),
             p50: percentile(50),
             p90: percentile(90),
             p95: percentile(95),
@@ -115,6 +160,26 @@ mod tests {
         let stats = distribution.stats();
         assert_eq!([stats.min, stats.mean, stats.p50, stats.p99, stats.max], [Some(16.666667); 5]);
         assert_eq!(Distribution::default().stats(), Stats::default());
+    }
+
+    #[test]
+    fn so_it_does_among_outliers_and_past_the_count_that_a_cell_holds() {
+        let mut distribution = Distribution::default();
+        (0..100).for_each(|step| distribution.add(Span::from_millis(20 + step * 10)));
+        (0..1_000).for_each(|_| distribution.add(Span::from_nanos(16_666_667)));
+        assert_eq!((distribution.table.len(), distribution.stats().p50), (USUAL, Some(16.666667)));
+        (0..30).for_each(|_| distribution.merge(&distribution.clone()));
+        let stats = distribution.stats();
+        assert_eq!((stats.count, stats.p90, stats.p95), (1_100 << 30, Some(16.666667), Some(460.0)));
+    }
+
+    #[test]
+    fn each_bucket_of_the_table_begins_at_its_edge() {
+        for key in 1..USUAL as i32 {
+            let edge = edge_of(key) as i64;
+            assert_eq!([edge - 1, edge].map(|nanos| key_of(Span::from_nanos(nanos))), [key - 1, key]);
+        }
+        assert_eq!(edge_of(USUAL as i32), 268_435_456.0);
     }
 
     #[test]

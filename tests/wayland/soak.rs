@@ -35,7 +35,6 @@ fn assert_flat(session: &Session, warm_up: usize, allowed: u64, mut work: impl F
 }
 
 #[test]
-#[ignore = "fails: memory grows by about 4 MB, perhaps as each surface's histograms fill"]
 fn over_a_million_frames_on_many_surfaces() {
     a_million_frames(50);
 }
