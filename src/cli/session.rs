@@ -90,7 +90,7 @@ impl SessionArgs {
             bail!("--inject {injection} is a fault of the app, which only `flipscope sim` can make up");
         }
         let signals = Signals::catch()?;
-        let limits = session::Limits::widen();
+        let inheritance = session::Inheritance::set_aside();
         let (socket, listener) = Socket::bind(self.socket.as_deref())?;
         let layer = job.command.as_ref().map(|_| Staged::new(socket.folder())).transpose()?;
         let opened = backend::open(self.backend, &self.backend_options())?;
@@ -112,7 +112,7 @@ impl SessionArgs {
             socket.direct(command);
             layer.enable(command);
         }
-        let mut child = match job.command.map(|command| Child::spawn(command, limits)).transpose() {
+        let mut child = match job.command.map(|command| Child::spawn(command, inheritance)).transpose() {
             Ok(child) => child,
             Err(error) => {
                 server.finish().discard();

@@ -5,21 +5,22 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use anyhow::anyhow;
-use rustix::process::{Pid, Signal, WaitOptions, getpid, kill_process, set_child_subreaper, wait};
+use rustix::process::{
+    Pid, Signal, WaitOptions, WaitStatus, getpid, kill_process, set_child_subreaper, wait,
+};
 
-use super::{Limits, signals};
+use super::{Inheritance, signals};
 use crate::process::descendants;
 
 pub struct Child {
     pid: Pid,
-    status: Option<u8>,
-    fatal_signal: Option<i32>,
+    status: Option<WaitStatus>,
     /// Our children from before the command, such as libseat's built-in server.
     helpers: Vec<Pid>,
 }
 
 impl Child {
-    pub fn spawn(mut command: Command, limits: Limits) -> anyhow::Result<Self> {
+    pub fn spawn(mut command: Command, inheritance: Inheritance) -> anyhow::Result<Self> {
         let helpers = descendants(getpid(), &[]);
         // Orphans become our children, so that none is missed when the session is stopped.
         set_child_subreaper(Some(getpid()))?;
@@ -27,7 +28,7 @@ impl Child {
         unsafe {
             command.pre_exec(move || {
                 signals::set_blocked(false);
-                Ok(limits.restore()?)
+                Ok(inheritance.restore()?)
             })
         };
         let name = command.get_program().to_string_lossy().into_owned();
@@ -40,17 +41,18 @@ impl Child {
             }
             _ => anyhow!("cannot run {name:?}: {error}"),
         })?;
-        Ok(Self { pid: Pid::from_child(&child), status: None, fatal_signal: None, helpers })
+        Ok(Self { pid: Pid::from_child(&child), status: None, helpers })
     }
 
     /// As a shell would report it, once the command has ended.
     pub fn status(&self) -> Option<u8> {
-        self.status
+        let status = self.status?;
+        status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal)).map(|code| code as u8)
     }
 
     /// The signal that it died of, if that means a crash rather than a request to stop.
     pub fn crash(&self) -> Option<&'static str> {
-        match self.fatal_signal? {
+        match self.status?.terminating_signal()? {
             libc::SIGSEGV => Some("SIGSEGV"),
             libc::SIGBUS => Some("SIGBUS"),
             libc::SIGILL => Some("SIGILL"),
@@ -68,9 +70,7 @@ impl Child {
     pub fn reap(&mut self) {
         while let Ok(Some((pid, status))) = rustix::io::retry_on_intr(|| wait(WaitOptions::NOHANG)) {
             if pid == self.pid {
-                let code = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
-                self.fatal_signal = status.terminating_signal();
-                self.status = code.map(|code| code as u8);
+                self.status = Some(status);
             }
         }
     }

@@ -8,7 +8,7 @@ mod socket;
 mod supervise;
 
 pub use child::Child;
-pub use priority::{Limits, request_real_time};
+pub use priority::{Inheritance, request_real_time};
 use signals::Signal;
 pub use signals::Signals;
 pub use socket::Socket;

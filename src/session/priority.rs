@@ -1,6 +1,7 @@
 //! What the compositor asks of the kernel for itself. Its command inherits none of it.
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{disable_transparent_huge_pages, transparent_huge_pages_are_disabled};
 
 /// Above every ordinary thread, and below audio and the kernel's interrupt threads.
 const PRIORITY: i32 = 2;
@@ -29,20 +30,29 @@ fn schedule(policy: i32, priority: i32) -> bool {
     }
 }
 
-/// The limits that flipscope changes for itself, as they were when it started.
+/// What flipscope changes for itself and a child would inherit, as it was at the start.
 #[derive(Clone, Copy)]
-pub struct Limits([(Resource, Rlimit); 2]);
+pub struct Inheritance {
+    limits: [(Resource, Rlimit); 2],
+    had_huge_pages: bool,
+}
 
-impl Limits {
-    /// Also raises the limit on descriptors, which every client's buffers hold.
-    pub fn widen() -> Self {
+impl Inheritance {
+    /// Then raises the limit on descriptors, which every client's buffers hold, and turns huge pages off: the kernel
+    /// thread that builds them has the lowest priority, and a latch would wait for it.
+    pub fn set_aside() -> Self {
         let limits = [Resource::Nofile, Resource::Rttime].map(|resource| (resource, getrlimit(resource)));
         let (_, descriptors) = limits[0];
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
-        Self(limits)
+        let had_huge_pages = transparent_huge_pages_are_disabled() == Ok(false)
+            && disable_transparent_huge_pages(true).is_ok();
+        Self { limits, had_huge_pages }
     }
 
     pub fn restore(self) -> rustix::io::Result<()> {
-        self.0.into_iter().try_for_each(|(resource, limit)| setrlimit(resource, limit))
+        if self.had_huge_pages {
+            disable_transparent_huge_pages(false)?;
+        }
+        self.limits.into_iter().try_for_each(|(resource, limit)| setrlimit(resource, limit))
     }
 }

@@ -56,10 +56,17 @@ fn a_killed_session_leaves_a_recording_that_opens() {
 
 #[test]
 fn the_command_inherits_no_priority_limit_or_blocked_signal() {
-    let script = "cut -d' ' -f41 /proc/self/stat; grep SigBlk /proc/self/status; grep -E 'open files|realtime timeout' /proc/self/limits";
+    let script = "cut -d' ' -f41 /proc/self/stat; grep -E 'SigBlk|THP' /proc/self/status; grep -E 'open files|realtime timeout' /proc/self/limits";
     let outside = std::process::Command::new("sh").args(["-c", script]).output().unwrap().stdout;
     let inside = Session::headless(&["--mode", "64x64", "--", "sh", "-c", script]).wait().output;
     for line in String::from_utf8(outside).unwrap().lines() {
         assert!(inside.lines().any(|inside| inside == line), "no `{line}` in {inside}");
     }
+}
+
+#[test]
+fn the_compositor_goes_without_huge_pages() {
+    let session = Session::headless(&["--mode", "64x64"]);
+    let status = std::fs::read_to_string(format!("/proc/{}/status", session.pid())).unwrap();
+    assert!(status.contains("THP_enabled:\t0"), "{status}");
 }
