@@ -27,6 +27,10 @@ impl Count {
     pub fn lower(&self) {
         self.0.fetch_sub(1, Relaxed);
     }
+
+    pub fn clear(&self) {
+        self.0.store(0, Relaxed);
+    }
 }
 
 #[derive(Default)]
@@ -35,6 +39,10 @@ pub struct Usage {
     pub commits: Count,
     pub fences: Count,
     pub swapchains: Count,
+    pub registries: Count,
+    /// How many it made in the last batch in which it made any, and which that was.
+    pub registries_at_once: Count,
+    pub registry_batch: AtomicUsize,
     until_audit: AtomicUsize,
 }
 

@@ -2,6 +2,9 @@
 //!
 //! libwayland handles all that it has read in one go, so during a long batch the latch happens between two handlers.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use smithay::wayland::compositor::get_role;
 use wayland_server::Resource;
 
@@ -17,12 +20,27 @@ const FLOOD: usize = 128;
 const MEMORY: Span = Span::from_millis(100);
 /// How often a long batch is interrupted.
 const PACE: Span = Span::from_micros(250);
+/// This many long batches in a row that reach no handler are a flood of wl_display's own requests.
+const UNSEEN_BATCHES: usize = 4;
 /// Stands for any client that is being dropped. The others go by the address of their state.
 const LEAVING: usize = 1;
 
+/// Counts the batches.
+#[derive(Clone, Default)]
+pub struct BatchNumber(Arc<AtomicUsize>);
+
+impl BatchNumber {
+    pub fn get(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+}
+
 #[derive(Default)]
 pub struct Flood {
-    is_in_batch: bool,
+    batch_number: BatchNumber,
+    /// When the batch began, during one.
+    began: Option<Time>,
+    unseen_batches: usize,
     /// The client that is being heard, and how many requests in a row it has made in this batch.
     run: (usize, usize),
     is_spoilt: bool,
@@ -37,8 +55,13 @@ impl Flood {
         (self.wake, self.last_look) = (wake, now);
     }
 
-    pub fn begin_batch(&mut self) {
-        self.is_in_batch = true;
+    pub fn batch_number(&self) -> BatchNumber {
+        self.batch_number.clone()
+    }
+
+    fn begin_batch(&mut self, now: Time) {
+        self.batch_number.0.fetch_add(1, Relaxed);
+        self.began = Some(now);
     }
 
     /// A handler panicked, so the state is not whole until its client has gone at the end of the batch.
@@ -46,12 +69,17 @@ impl Flood {
         self.is_spoilt = true;
     }
 
-    pub fn end_batch(&mut self) {
-        (self.is_in_batch, self.is_spoilt, self.run) = (false, false, (0, 0));
+    pub fn end_batch(&mut self, now: impl Fn() -> Time) {
+        let was_unseen = self.run.1 == 0 && self.began.is_some_and(|began| now() - began >= PACE);
+        self.unseen_batches = if was_unseen { self.unseen_batches + 1 } else { 0 };
+        if self.unseen_batches >= UNSEEN_BATCHES {
+            self.expected_until = now() + MEMORY;
+        }
+        (self.began, self.is_spoilt, self.run) = (None, false, (0, 0));
     }
 
     pub fn is_in_batch(&self) -> bool {
-        self.is_in_batch
+        self.began.is_some()
     }
 
     /// Counts a request, and says whether a flood is on.
@@ -60,7 +88,7 @@ impl Flood {
         if self.run.1 >= FLOOD {
             self.expected_until = self.last_look + MEMORY;
         }
-        self.is_in_batch && !self.is_spoilt && self.is_on(self.last_look)
+        self.is_in_batch() && !self.is_spoilt && self.is_on(self.last_look)
     }
 
     fn is_on(&self, now: Time) -> bool {
@@ -84,6 +112,13 @@ fn longest_wait(refresh: Refresh) -> Span {
 }
 
 impl Compositor {
+    pub(super) fn before_batch(&mut self) {
+        if self.flood.is_on(self.flood.last_look) {
+            self.keep_time();
+        }
+        self.flood.begin_batch(now());
+    }
+
     pub(super) fn before_request(&mut self, client: &ClientState) {
         if self.flood.count(std::ptr::from_ref(client).addr()) {
             self.keep_time();
@@ -134,9 +169,9 @@ mod tests {
     /// How many of its requests counted as a flood.
     fn batch(flood: &mut Flood, requests: usize, micros: i64) -> usize {
         flood.expect_work(None, at(micros));
-        flood.begin_batch();
+        flood.begin_batch(at(micros));
         let flooding = (0..requests).filter(|_| flood.count(1)).count();
-        flood.end_batch();
+        flood.end_batch(|| at(micros));
         flooding
     }
 
@@ -151,8 +186,20 @@ mod tests {
     #[test]
     fn many_ordinary_clients_are_no_flood() {
         let mut flood = Flood::default();
-        flood.begin_batch();
+        flood.begin_batch(at(0));
         assert!((0..1_000).all(|request| !flood.count(1 + request / 10)));
+    }
+
+    #[test]
+    fn long_batches_that_reach_no_handler_are_a_flood_and_short_ones_are_not() {
+        let mut flood = Flood::default();
+        let mut is_on_after = |micros| {
+            flood.begin_batch(at(0));
+            flood.end_batch(|| at(micros));
+            flood.is_on(at(micros))
+        };
+        assert!((0..100).all(|_| !is_on_after(10)));
+        assert_eq!([300; 4].map(is_on_after), [false, false, false, true]);
     }
 
     #[test]

@@ -25,7 +25,12 @@ pub const SURFACES: Limit = Limit { most: 1_024, what: "surfaces" };
 pub const SUBSURFACE_DEPTH: Limit = Limit { most: 32, what: "levels of subsurfaces" };
 pub const SWAPCHAINS: Limit = Limit { most: 4_096, what: "swapchains" };
 pub const REGION_RECTS: Limit = Limit { most: 4_096, what: "rectangles in a region" };
-pub const OBJECTS: Limit = Limit { most: 65_536, what: "protocol objects" };
+/// Nobody is heard while a client's objects are freed, so this also bounds that time.
+pub const OBJECTS: Limit = Limit { most: 16_384, what: "protocol objects" };
+/// A registry cannot be destroyed, and Mesa makes one for each query of a surface.
+pub const REGISTRIES: Limit = Limit { most: 65_536, what: "registries" };
+/// No latch can come between them, and each is sent every global.
+pub const REGISTRIES_AT_ONCE: Limit = Limit { most: 32, what: "registries at once" };
 pub const DESCRIPTORS: Limit = Limit { most: 4_096, what: "buffers, pools and timelines" };
 
 /// Connections past this many are closed at once.

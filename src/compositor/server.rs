@@ -8,9 +8,10 @@ use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
 use tracing::warn;
 use wayland_server::{Display, ListeningSocket};
 
+use super::flood::Flood;
 use super::overlays::Overlays;
 use super::presenter::Presenter;
-use super::protocols::{Protocols, new_output};
+use super::protocols::{Protocols, count_registries, new_output};
 use super::{Compositor, WhatIf, input};
 use crate::alarm::Alarm;
 use crate::backend::Backend;
@@ -67,6 +68,8 @@ impl Server {
         let mut wayland = Display::<Compositor>::new()
             .context("libwayland-server did not load; install libwayland-server0")?;
         let display = wayland.handle();
+        let flood = Flood::default();
+        count_registries(&display, flood.batch_number());
         let mut protocols = Protocols::new(&display, &renderer, &*backend);
         let input = input::Seat::new(&mut protocols.seats, &display, output.size, settings.synthetic_input)?;
 
@@ -77,9 +80,9 @@ impl Server {
             Ok(())
         })?;
         watch(&events, wayland.as_fd().try_clone_to_owned()?.as_fd(), move |state| {
-            state.flood.begin_batch();
+            state.before_batch();
             let dispatched = wayland.dispatch_clients(state);
-            state.flood.end_batch();
+            state.flood.end_batch(now);
             match dispatched {
                 Err(error) if error.kind() != std::io::ErrorKind::Interrupted => Err(error.into()),
                 _ => Ok(()),
@@ -110,7 +113,7 @@ impl Server {
             what_if: settings.what_if,
             census: Default::default(),
             surfaces: Default::default(),
-            flood: Default::default(),
+            flood,
             fences: Default::default(),
             callbacks: Default::default(),
             scheduler: Scheduler::new(output.display, settings.latch_lead, now()),

@@ -6,7 +6,7 @@ use wayland_protocols::wp::fifo::v1::client::wp_fifo_manager_v1::WpFifoManagerV1
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
 use crate::support::{Session, Usage, wait_for};
-use crate::wire::{Object, WL_COMPOSITOR_INTERFACE, Window, Wire};
+use crate::wire::{DISPLAY, Object, WL_COMPOSITOR_INTERFACE, Window, Wire};
 use crate::{MODE, neighbour, now};
 
 /// Past every limit, so a flood that gets this far has met none.
@@ -30,6 +30,8 @@ const MISDEEDS: &[(&str, Misdeed)] = misdeeds![
     floods_swapchains,
     floods_pools,
     floods_objects,
+    floods_syncs,
+    floods_registries,
     floods_damage,
     floods_a_region,
     nests_subsurfaces,
@@ -156,6 +158,35 @@ fn floods_objects(session: &Session) {
     let mut wire = Wire::connect(session);
     let compositor = wire.bind(&WL_COMPOSITOR_INTERFACE);
     flood(&mut wire, "objects", |wire| _ = wire.call(compositor, "create_region", &[]));
+}
+
+fn floods_syncs(session: &Session) {
+    let mut wire = Wire::connect(session);
+    for _ in 0..50 {
+        (0..1_000).for_each(|_| _ = wire.call(DISPLAY, "sync", &[]));
+        assert!(wire.roundtrip(), "{:?}", wire.error);
+    }
+}
+
+fn floods_registries(session: &Session) {
+    flood(&mut Wire::connect(session), "32 registries at once", |wire| {
+        _ = wire.call(DISPLAY, "get_registry", &[])
+    });
+    let mut wire = Wire::connect(session);
+    for _ in 0..50 {
+        (0..32).for_each(|_| _ = wire.call(DISPLAY, "get_registry", &[]));
+        assert!(wire.roundtrip(), "that was within the limit: {:?}", wire.error);
+    }
+}
+
+/// Not among the misdeeds, as it would take the guest minutes.
+#[test]
+fn registries_cannot_pile_up() {
+    let session = Session::headless(&MODE);
+    flood(&mut Wire::connect(&session), "65536 registries", |wire| {
+        (0..32).for_each(|_| _ = wire.call(DISPLAY, "get_registry", &[]));
+        wire.roundtrip();
+    });
 }
 
 fn floods_damage(session: &Session) {

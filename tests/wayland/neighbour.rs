@@ -26,7 +26,8 @@ pub fn beside(session: &Session, work: impl FnOnce()) -> Score {
         let neighbour = scope.spawn(|| keep_aiming(&mut client, &window.surface, flip, &stop));
         std::thread::sleep((flip.period() * 2).into());
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
-        // Cleaning up after the other client must not cost a frame either.
+        // Cleaning up after the other client must not cost a frame either. Nobody is let in until that is done.
+        connect(session);
         std::thread::sleep((flip.period() * 4).into());
         stop.store(true, Relaxed);
         outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));

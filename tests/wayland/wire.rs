@@ -23,7 +23,7 @@ wayland_scanner::generate_interfaces!("protocols/flipscope-timing-v1.xml");
 /// The size of the file that every descriptor argument refers to.
 pub const FILE_SIZE: u32 = 1 << 16;
 pub const XRGB8888: u32 = 1;
-const DISPLAY: Object = Object { id: 1, interface: &WL_DISPLAY_INTERFACE };
+pub const DISPLAY: Object = Object { id: 1, interface: &WL_DISPLAY_INTERFACE };
 
 #[derive(Clone, Copy)]
 pub struct Object {

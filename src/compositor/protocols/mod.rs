@@ -6,6 +6,7 @@ mod fifo;
 mod guard;
 mod output;
 mod presentation;
+mod registry;
 mod seat;
 mod subsurface;
 mod tearing;
@@ -30,6 +31,7 @@ use wayland_server::DisplayHandle;
 use wayland_server::backend::ObjectId;
 
 pub use self::output::{describe_output, new_output};
+pub use self::registry::count_registries;
 pub use self::timing::{Described, WhatIf};
 use super::Compositor;
 use crate::backend::Backend;
