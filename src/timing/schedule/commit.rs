@@ -67,6 +67,11 @@ impl Commit {
         }
     }
 
+    /// Whether it asks for a particular vblank, and not just the soonest.
+    pub(super) fn is_paced(&self) -> bool {
+        self.set_barrier || self.target != Target::None || self.not_before.is_some() || self.min_interval > 0
+    }
+
     pub(super) fn pixels(&self) -> u64 {
         if let Content::Frame { pixels } = self.content { pixels } else { 0 }
     }

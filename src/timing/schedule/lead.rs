@@ -12,13 +12,19 @@ const ACCIDENT_HITS: u32 = 16;
 /// After this many hits in a row the guard is tried a little shorter.
 const PATIENCE: u32 = 512;
 
-/// The second highest of the last 256 or so samples: one outlier does not move it, two do.
+/// An unpaced frame waits at most this fraction of a period for the sake of rare delays. They hit about one latch
+/// in 40, so a longer wait would add more latency than the misses that it prevents.
+const RARE_DELAY_SHARE: i64 = 40;
+
+/// The highest samples, in falling order.
+type Highest = [i64; 8];
+
+/// The high end of the last 256 or so samples.
 #[derive(Clone, Debug, Default)]
 struct Peak {
-    /// The two highest samples of each stretch.
-    stretches: [[i64; 2]; 8],
+    stretches: [Highest; 8],
     count: usize,
-    second: i64,
+    overall: Highest,
     was_stalled: bool,
 }
 
@@ -34,23 +40,34 @@ impl Peak {
     }
 
     fn add(&mut self, sample: i64) {
-        let fresh = self.count.is_multiple_of(Self::STRETCH);
-        let stretch = &mut self.stretches[self.count / Self::STRETCH % 8];
-        let before = *stretch;
-        *stretch = top_two(if fresh { [0; 2] } else { before }, sample);
-        self.count += 1;
-        if *stretch != before {
-            self.second = self.stretches.as_flattened().iter().copied().fold([0; 2], top_two)[1];
+        let index = self.count / Self::STRETCH % self.stretches.len();
+        if self.count.is_multiple_of(Self::STRETCH) {
+            (self.stretches[index], self.overall) = Default::default();
+            self.stretches.as_flattened().iter().for_each(|&older| rank(&mut self.overall, older));
         }
+        rank(&mut self.stretches[index], sample);
+        rank(&mut self.overall, sample);
+        self.count += 1;
     }
 
-    fn get(&self) -> Option<i64> {
-        (self.count >= Self::WARM).then_some(self.second)
+    /// The second highest: one outlier does not move it, two do.
+    fn rare(&self) -> Option<i64> {
+        (self.count >= Self::WARM).then_some(self.overall[1])
+    }
+
+    /// The eighth highest of a full set, and in proportion before that.
+    fn common(&self) -> Option<i64> {
+        let above = (self.count / Self::STRETCH).clamp(1, self.overall.len() - 1);
+        (self.count >= Self::WARM).then_some(self.overall[above])
     }
 }
 
-fn top_two([first, second]: [i64; 2], sample: i64) -> [i64; 2] {
-    [first.max(sample), second.max(first.min(sample))]
+fn rank(highest: &mut Highest, mut sample: i64) {
+    if sample > highest[highest.len() - 1] {
+        for place in highest {
+            (*place, sample) = (sample.max(*place), sample.min(*place));
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -59,6 +76,8 @@ pub struct Lead {
     wake_error: Peak,
     work: Peak,
     pixels: Peak,
+    /// Whether some surface asks for particular vblanks, so that a miss matters more than latency.
+    pub is_paced: bool,
     least_guard: Span,
     guard: Span,
     hits: u32,
@@ -76,6 +95,7 @@ impl Lead {
             wake_error: peak(),
             work: peak(),
             pixels: peak(),
+            is_paced: false,
             least_guard: guard,
             guard,
             hits: 0,
@@ -97,9 +117,17 @@ impl Lead {
     /// The lead for composing this many pixels. More pixels than lately are assumed to cost in proportion.
     pub fn get(&self, pixels: u64, period: Span) -> Span {
         let adaptive = || {
-            let scale = self.pixels.get().map_or(1.0, |usual| (pixels as f64 / usual.max(1) as f64).max(1.0));
-            let work = self.work.get().map_or(FIRST_WORK, Span::from_nanos).mul_f64(scale * 1.125);
-            self.wake_error.get().map_or(FIRST_WAKE_ERROR, Span::from_nanos) + work + self.guard + SLACK
+            let scale =
+                self.pixels.rare().map_or(1.0, |usual| (pixels as f64 / usual.max(1) as f64).max(1.0));
+            let delays = |level: fn(&Peak) -> Option<i64>| {
+                let work = level(&self.work).map_or(FIRST_WORK, Span::from_nanos).mul_f64(scale * 1.125);
+                level(&self.wake_error).map_or(FIRST_WAKE_ERROR, Span::from_nanos) + work
+            };
+            let covered = match self.is_paced {
+                true => delays(Peak::rare),
+                false => delays(Peak::rare).min(delays(Peak::common) + period / RARE_DELAY_SHARE),
+            };
+            covered + self.guard + SLACK
         };
         self.fixed.unwrap_or_else(adaptive).min(period)
     }
@@ -124,7 +152,8 @@ impl Lead {
         } else if slack >= self.guard {
             if self.hits < ACCIDENT_HITS {
                 let step = if self.hits == 0 { slack / 2 } else { slack / 4 };
-                self.guard = (slack + step.max(SLACK)).min(period);
+                // Not from `slack`, which holds the allowance for delays that this latch did not meet.
+                self.guard = (self.guard + step.max(SLACK) + SLACK).min(period);
             }
             self.hits = 0;
         }
@@ -144,6 +173,9 @@ impl Lead {
     }
 
     fn note_hit(&mut self, slack: Span) {
+        // A display that took this flip needs no more, so the misses that raised the guard may have been accidents.
+        let excess = self.guard - slack.max(self.least_guard);
+        self.guard = self.guard - excess.max(Span::ZERO) / 8;
         if self.least_hit.is_none_or(|least| slack < least) {
             (self.least_hit, self.has_missed_below) = (Some(slack), false);
         }
@@ -164,9 +196,25 @@ mod tests {
         }
     }
 
+    fn paced() -> Lead {
+        Lead { is_paced: true, ..Lead::new(None, Span::ZERO) }
+    }
+
+    #[test]
+    fn unpaced_frames_wait_little_for_rare_delays_and_fully_for_common_ones() {
+        let mut lead = Lead::new(None, Span::ZERO);
+        steady(MS, 230, &mut lead);
+        steady(MS + MS / 5, 2, &mut lead);
+        assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(1_425));
+        steady(MS * 8, 5, &mut lead);
+        assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(1_600));
+        steady(MS * 8, 3, &mut lead);
+        assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(9_075));
+    }
+
     #[test]
     fn it_rises_at_the_second_slow_latch_and_falls_when_they_age_out() {
-        let mut lead = Lead::new(None, Span::ZERO);
+        let mut lead = paced();
         steady(MS, 100, &mut lead);
         assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(1_200));
         steady(MS * 8, 1, &mut lead);
@@ -179,7 +227,7 @@ mod tests {
 
     #[test]
     fn stalls_count_only_when_they_are_the_rule() {
-        let mut lead = Lead::new(None, Span::ZERO);
+        let mut lead = paced();
         for _ in 0..5 {
             steady(MS, 10, &mut lead);
             steady(MS * 20, 1, &mut lead);
@@ -231,6 +279,16 @@ mod tests {
         (0..100).for_each(|flip| lead.flipped_at_once(MS * 13 - SLACK * (flip % 3), flip % 3 == 1));
         lead.flipped_at_once(MS * 5, false);
         assert_eq!(lead.guard(), MS);
+    }
+
+    #[test]
+    fn two_accidents_raise_the_guard_a_step_and_tighter_hits_take_it_back() {
+        let mut lead = Lead::new(None, MS);
+        (0..100).for_each(|_| lead.flipped(MS * 4, true, PERIOD));
+        [false, true, false].into_iter().for_each(|hit| lead.flipped(MS * 4, hit, PERIOD));
+        assert_eq!(lead.guard(), MS * 2 + SLACK);
+        (0..30).for_each(|_| lead.flipped_at_once(MS / 2, true));
+        assert!((MS..MS + SLACK).contains(&lead.guard()));
     }
 
     #[test]

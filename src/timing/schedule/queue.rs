@@ -47,6 +47,7 @@ pub struct Queue<P> {
     barrier: Barrier,
     /// Whether the last commit waited on the barrier, as the next one then will.
     waits: bool,
+    was_paced: bool,
     previous: Option<Previous>,
     wait: Wait,
     visible: bool,
@@ -64,6 +65,7 @@ impl<P> Queue<P> {
             unanswered_frames: 0,
             barrier: Barrier::Clear,
             waits: false,
+            was_paced: false,
             previous: None,
             wait: Wait::Empty,
             visible: false,
@@ -89,6 +91,11 @@ impl<P> Queue<P> {
         self.visible
     }
 
+    /// Whether its newest frame asked for a particular vblank, as the next one then will.
+    pub fn was_paced(&self) -> bool {
+        self.was_paced
+    }
+
     /// Whether it has something for the next latch.
     pub fn is_dirty(&self) -> bool {
         self.unlatched > 0
@@ -110,7 +117,9 @@ impl<P> Queue<P> {
 
     pub fn push(&mut self, ticket: Ticket, commit: Commit, payload: P, now: Time) {
         let trace = Trace { commit: now, queued: self.unanswered_frames, ..Trace::default() };
-        self.unanswered_frames += u32::from(matches!(commit.content, Content::Frame { .. }));
+        let is_frame = matches!(commit.content, Content::Frame { .. });
+        self.unanswered_frames += u32::from(is_frame);
+        self.was_paced = commit.is_paced() || self.was_paced && !is_frame;
         self.waits = commit.wait_barrier;
         self.queued.push_back(Entry { ticket, commit, payload, trace, free_since: now });
     }

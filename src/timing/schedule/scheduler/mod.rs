@@ -98,6 +98,7 @@ impl<P> Scheduler<P> {
         self.last_ticket.0 += 1;
         let ticket = self.last_ticket;
         self.queues.entry(surface).or_insert_with(|| Queue::new(surface)).push(ticket, commit, payload, now);
+        self.lead.is_paced |= commit.is_paced();
         if !commit.fenced {
             self.signal(surface, ticket, now);
         }
@@ -282,6 +283,7 @@ impl<P> Scheduler<P> {
             queue.land(flip, &self.clock, &mut self.steps);
             !queue.is_finished()
         });
+        self.lead.is_paced = self.queues.values().any(Queue::was_paced);
         self.phase = Phase::Idle(None);
     }
 

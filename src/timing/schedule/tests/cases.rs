@@ -285,6 +285,25 @@ fn the_adaptive_lead_settles_just_above_the_work() {
     assert!((WORK..WORK + ms(0.1)).contains(&rig.answer(19).trace.lead));
 }
 
+#[test]
+fn rare_late_wakes_are_covered_in_full_only_while_some_surface_is_paced() {
+    let mut rig = Rig::new(Rig::simple().display, None);
+    let mut lead_of = |surface, commit, late_wake| {
+        rig.late_wakes = vec![ms(late_wake)];
+        rig.commit(surface, commit);
+        rig.run_until(rig.now + ms(20.0));
+        rig.answer(rig.commits - 1).trace.lead
+    };
+    (0..200).for_each(|frame| _ = lead_of(1, mailbox(), if frame % 60 == 59 { 3.0 } else { 0.0 }));
+    let (short, long) = (Span::from_nanos(637_500), Span::from_nanos(3_387_500));
+    assert_eq!(lead_of(1, mailbox(), 0.0), short);
+    assert_eq!(lead_of(2, aimed(mailbox(), 0.0), 0.0), long);
+    assert_eq!(lead_of(1, mailbox(), 0.0), long);
+    lead_of(2, mailbox(), 0.0);
+    assert_eq!(lead_of(1, mailbox(), 0.0), short);
+    assert_eq!(lead_of(1, fifo(), 0.0), long);
+}
+
 /// Like a host compositor, it cannot be asked. It idles from 10 ms on, and its vblanks move to 7 ms, 17 ms...
 fn rig_that_loses_its_phase() -> Rig {
     let mut rig = Rig { can_be_asked: false, ..Rig::simple() };
