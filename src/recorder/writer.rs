@@ -57,7 +57,7 @@ impl Writer {
         self.scratch.clone_from(&batch.lines);
         batch.lines = std::mem::take(&mut self.scratch);
         entries.iter().for_each(|entry| batch.push(entry));
-        let exact = batch.lines.clone();
+        let exact = if stalled { Vec::new() } else { batch.lines.clone() };
         self.scratch = std::mem::replace(&mut batch.lines, exact);
         if stalled {
             self.dropped += batch.gap.entries;
