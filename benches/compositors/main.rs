@@ -22,6 +22,7 @@ use support::vm::{Vm, own_name};
 use support::{guest, rig};
 
 const PARTS: [&str; 3] = ["counted", "wall", "scale"];
+const WALL_ROUNDS: usize = 5;
 /// On the wall clock the search for each lead takes minutes.
 const LONGEST_BOOT: Duration = Duration::from_secs(3_600);
 
@@ -41,7 +42,8 @@ fn main() -> ExitCode {
         if named.is_empty() { all.to_vec() } else { named }
     };
     if guest::is_inside() {
-        println!("{}", peers::measure(&chosen(&names)));
+        let rounds = if chosen(&PARTS) == ["wall"] { WALL_ROUNDS } else { 1 };
+        println!("{}", peers::measure(&chosen(&names), rounds));
         return ExitCode::SUCCESS;
     }
     let mut passed = true;
@@ -51,7 +53,13 @@ fn main() -> ExitCode {
         } else if rig::tree().is_some() {
             println!("\nKMS in the guest, on the {part} clock\n");
             let vm = if part == "wall" { Vm::wall() } else { Vm::counted() };
-            let script = format!("cd /tmp && {} {}", own_name(), chosen(&names).join(" "));
+            let is_left_out = |name: &str| {
+                part == "wall"
+                    && peers::TOO_TIGHT_FOR_THE_WALL.contains(&name)
+                    && !arguments.iter().any(|it| it == name)
+            };
+            let contenders: Vec<_> = chosen(&names).into_iter().filter(|name| !is_left_out(name)).collect();
+            let script = format!("cd /tmp && {} {part} {}", own_name(), contenders.join(" "));
             let (finished, log) = vm.limit(LONGEST_BOOT).boot(&format!("bench-{part}"), &script);
             print!("{log}");
             passed &= finished;

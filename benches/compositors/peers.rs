@@ -44,6 +44,9 @@ pub const CONTENDERS: [Contender; 8] = [
     Contender { name: "sway-4ms", command: SWAY, config: "output * max_render_time 4" },
 ];
 
+/// Their windows are shorter than a composition takes on the wall clock, so there they run only if named.
+pub const TOO_TIGHT_FOR_THE_WALL: [&str; 3] = ["flipscope-0.25ms", "weston-1ms", "sway-1ms"];
+
 /// The probe's measurement, its value, and the column's title.
 const PROBED: [(&str, &str, &str); 5] = [
     ("lead-alone", "lead_ms", "Lead alone, ms"),
@@ -53,20 +56,55 @@ const PROBED: [(&str, &str, &str); 5] = [
     ("feedback-delay", "p50_ms", "Feedback, ms"),
 ];
 
-pub fn measure(names: &[&str]) -> Table {
+/// The compositors take turns, so that a spell of noise on the host meets them all.
+pub fn measure(names: &[&str], rounds: usize) -> Table {
+    let chosen = CONTENDERS.iter().filter(|contender| names.contains(&contender.name));
+    let mut rows: Vec<_> = chosen.map(|contender| (contender, Vec::new(), None)).collect();
+    for _ in 0..rounds {
+        for (contender, timings, costs) in &mut rows {
+            let folder = TempDir::new().unwrap();
+            let (mut process, socket) = contender.start(folder.path());
+            costs.get_or_insert_with(|| costs_of(&process, &socket));
+            let timing = timing_of(&socket);
+            // A boot that is stopped still leaves these in its log.
+            eprintln!("{}  {}", contender.name, timing.each_ref().map(Figure::text).join("  "));
+            timings.push(timing);
+            process.terminate();
+        }
+    }
     let costs = ["CPU a frame, ms", "Memory, MB", "Idle wake-ups"];
     let mut table = table(&[&["Compositor"][..], &PROBED.map(|(.., title)| title), &costs].concat());
-    for contender in CONTENDERS.iter().filter(|contender| names.contains(&contender.name)) {
-        let folder = TempDir::new().unwrap();
-        let (mut process, socket) = contender.start(folder.path());
-        let costs = costs_of(&process, &socket);
-        let row = [&[contender.name.to_owned()][..], &timing_of(&socket), &costs].concat();
-        // A boot that is stopped still leaves these in its log.
-        eprintln!("{}", row.join("  "));
-        table.add_row(row);
-        process.terminate();
+    for (contender, timings, costs) in rows {
+        let medians =
+            (0..PROBED.len()).map(|column| median(timings.iter().map(|timing| &timing[column]).collect()));
+        table.add_row(
+            [contender.name.to_owned()].into_iter().chain(medians).chain(costs.into_iter().flatten()),
+        );
     }
     table
+}
+
+/// A missing figure ranks above every other, as does a lead that was never reached.
+#[derive(PartialEq, PartialOrd)]
+enum Figure {
+    Measured(f64),
+    Missing(String),
+}
+
+impl Figure {
+    fn text(&self) -> String {
+        match self {
+            Self::Measured(value) => format!("{}", (value * 1e3).round() / 1e3),
+            Self::Missing(status) => status.replace('_', " "),
+        }
+    }
+}
+
+/// With the range, unless all agree.
+fn median(mut figures: Vec<&Figure>) -> String {
+    figures.sort_by(|a, b| a.partial_cmp(b).unwrap());
+    let [least, middle, most] = [0, figures.len() / 2, figures.len() - 1].map(|rank| figures[rank].text());
+    if least == most { middle } else { format!("{middle} ({least} to {most})") }
 }
 
 impl Contender {
@@ -92,12 +130,12 @@ impl Contender {
     }
 }
 
-fn timing_of(socket: &Path) -> [String; PROBED.len()] {
+fn timing_of(socket: &Path) -> [Figure; PROBED.len()] {
     let only = PROBED.map(|(name, ..)| name).join(",");
     let verdict = Verdict::of(socket, &["--only", &only, "--timeout", "1h"]);
     PROBED.map(|(name, key, _)| match verdict.result(name)["values"][key].as_f64() {
-        Some(value) => format!("{}", (value * 1e3).round() / 1e3),
-        None => verdict.result(name)["status"].as_str().unwrap().replace('_', " "),
+        Some(value) => Figure::Measured(value),
+        None => Figure::Missing(verdict.result(name)["status"].as_str().unwrap().to_owned()),
     })
 }
 

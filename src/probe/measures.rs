@@ -30,6 +30,8 @@ const TARGET_OFFSETS: [i64; 4] = [-500, 500, -50, 50];
 const LEADS: [i64; 15] = [25, 50, 75, 100, 150, 200, 250, 300, 400, 500, 750, 1_000, 1_500, 2_000, 2_500];
 /// The last of a wait is spun away, since a sleep ends late.
 const SPIN: Span = Span::from_micros(150);
+/// A lead is given up once its misses, whoever's fault, outnumber its hits by this many.
+const HOPELESS: usize = 12;
 /// How many FIFO frames are kept queued.
 const FIFO_DEPTH: usize = 3;
 
@@ -150,7 +152,7 @@ fn keeps_lead(
     frames: usize,
 ) -> Result<bool> {
     let (mut hits, mut misses) = (0, 0);
-    for tries_left in (0..frames * 2).rev() {
+    for tries in 1..=frames * 2 {
         let vblank = flip.vblank_after(client.now() + lead + SPIN * 2);
         let lateness = spin_until(client, vblank - lead)?;
         *flip = client.show(surface)?;
@@ -160,7 +162,7 @@ fn keeps_lead(
             // A miss after the probe itself overslept is not the compositor's.
             misses += 1;
         }
-        if misses * 20 > frames || hits + misses == frames || (hits + tries_left) * 100 < frames * 95 {
+        if misses * 20 > frames || hits + misses == frames || tries - hits >= hits + HOPELESS {
             break;
         }
     }
