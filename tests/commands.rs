@@ -32,6 +32,17 @@ fn the_doctor_finds_a_desktop_and_a_driver_and_has_a_remedy_for_each_lack() {
 }
 
 #[test]
+fn looking_for_a_driver_without_a_runtime_folder_prints_no_error() {
+    let folder = TempDir::new().unwrap();
+    for command in ["doctor", "demo --backend headless --mode 64x64 --frames 3"] {
+        let mut flipscope = support::flipscope(folder.path());
+        let output = flipscope.args(command.split(' ')).env_remove("XDG_RUNTIME_DIR").output().unwrap();
+        let log = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success() && !log.contains("XDG_RUNTIME_DIR is invalid"), "{command}: {log}");
+    }
+}
+
+#[test]
 fn the_doctor_fails_without_a_vulkan_driver() {
     let folder = TempDir::new().unwrap();
     let mut doctor = support::flipscope(folder.path());

@@ -69,7 +69,8 @@ impl DemoArgs {
         }
 
         // In a process of its own, which keeps the driver's memory and threads out of the compositor.
-        let checked = this_demo("--check-driver")?.status().context("cannot start the demo's client")?;
+        let checked = this_demo("--check-driver")?.env(demo::NO_DEVICE_SELECT, "1").status();
+        let checked = checked.context("cannot start the demo's client")?;
         match checked.code() {
             Some(0) => {}
             Some(code) => return Ok(ExitCode::from(code as u8)),

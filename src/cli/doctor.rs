@@ -28,6 +28,8 @@ type Finding = Result<String, String>;
 
 impl DoctorArgs {
     pub fn execute(&self) -> anyhow::Result<ExitCode> {
+        // SAFETY: no thread has been started yet.
+        unsafe { env::set_var(demo::NO_DEVICE_SELECT, "1") };
         // Each line is out before the next check, as a broken driver may take the process with it.
         tell("Desktop", desktop());
         tell("Seat", seat());

@@ -72,6 +72,9 @@ fn instance() -> Result<(ash::Entry, ash::Instance)> {
     Ok((loader, instance))
 }
 
+/// Set this to list devices. Mesa's layer that orders them connects to the desktop, and complains where there is none.
+pub const NO_DEVICE_SELECT: &str = "NODEVICE_SELECT";
+
 /// Fails if there is no Vulkan device, so that a session is not started for nothing.
 pub fn check_driver() -> Result<()> {
     drivers().map(drop)

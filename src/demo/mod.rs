@@ -23,7 +23,7 @@ use crate::timing::Refresh;
 use crate::workload::Setup;
 use game::Game;
 use gpu::Gpu;
-pub use gpu::{check_driver, drivers};
+pub use gpu::{NO_DEVICE_SELECT, check_driver, drivers};
 use painter::Painter;
 use swapchain::Swapchain;
 use window::Window;

@@ -175,7 +175,7 @@ impl Lead {
     fn note_hit(&mut self, slack: Span) {
         // A display that took this flip needs no more, so the misses that raised the guard may have been accidents.
         let excess = self.guard - slack.max(self.least_guard);
-        self.guard = self.guard - excess.max(Span::ZERO) / 8;
+        self.guard -= excess.max(Span::ZERO) / 8;
         if self.least_hit.is_none_or(|least| slack < least) {
             (self.least_hit, self.has_missed_below) = (Some(slack), false);
         }
