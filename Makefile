@@ -32,7 +32,7 @@ lint: setup-test
 
 # Every program of benches/, or with ARGS='counted flipscope' a part of the one that compares compositors.
 bench: setup-test
-	CARGO_INCREMENTAL=1 cargo bench --locked --quiet --no-fail-fast $(if $(ARGS),--bench compositors -- $(ARGS),--bench '*')
+	cargo bench --locked --quiet --no-fail-fast $(if $(ARGS),--bench compositors -- $(ARGS),--bench '*')
 
 setup-build:
 	@setup/install setup/build.txt

@@ -40,8 +40,11 @@ pub fn with_current_mesa(program: impl AsRef<OsStr>) -> Option<Command> {
     Some(command)
 }
 
-/// An optimised build of flipscope, brought up to date.
+/// An optimised build of flipscope, brought up to date. Benchmarks get cargo's own, which is the one that users run.
 pub fn optimised_flipscope() -> &'static Path {
+    if !cfg!(debug_assertions) {
+        return Path::new(env!("CARGO_BIN_EXE_flipscope"));
+    }
     static BINARY: LazyLock<PathBuf> = LazyLock::new(|| path_from("binary").expect("an optimised build"));
     &BINARY
 }
