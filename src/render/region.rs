@@ -1,5 +1,6 @@
 //! Sets of pixels.
 
+use smallvec::SmallVec;
 use smithay::utils::{self, Physical};
 
 pub type Point = utils::Point<i32, Physical>;
@@ -20,9 +21,10 @@ pub fn clamped_rect(x: i32, y: i32, width: i32, height: i32) -> Rect {
     Rect::new((x, y).into(), (width, height).into())
 }
 
-/// Rectangles that do not overlap. Its storage is reused, so one that is kept stops allocating.
+/// Rectangles that do not overlap. A lone one, as most commits have, is stored inline. Beyond that the storage is
+/// reused, so a region that is kept stops allocating.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Region(Vec<Rect>);
+pub struct Region(SmallVec<[Rect; 1]>);
 
 impl Region {
     /// Past this many rectangles, `cover` gives up precision for speed.
@@ -138,6 +140,13 @@ mod tests {
             assert_eq!(region.area(), truth.len() as u64);
             assert_eq!(region.rects().iter().copied().flat_map(pixels).collect::<HashSet<_>>(), truth);
         }
+    }
+
+    #[test]
+    fn a_lone_rectangle_needs_no_heap() {
+        let mut damage = Region::of(clamped_rect(4, 4, 8, 8));
+        damage.cover(clamped_rect(0, 0, 64, 64));
+        assert!(!damage.0.spilled() && !damage.clone().0.spilled());
     }
 
     #[test]
