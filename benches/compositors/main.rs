@@ -69,7 +69,7 @@ fn main() -> ExitCode {
 }
 
 fn connect(socket: &Path) -> Client {
-    // Long, since the counted clock leaps while a compositor reads its libraries.
+    // Hangs are left to the limit on the boot.
     Client::connect(socket, timing::Span::from_millis(3_600_000)).unwrap()
 }
 

@@ -10,7 +10,7 @@ use crate::scenario::{Scenario, flip, steps};
 use crate::support::vm::Vm;
 use crate::{cases, hard_cases, loading};
 
-/// Frames that page in the driver, during which the guest's time leaps.
+/// Frames in which the window appears and the driver does its one-off work.
 const WARM_UP: u64 = 10;
 
 #[test]

@@ -73,7 +73,7 @@ fn beside_a_busy_window() {
         assert!(!shots.iter().any(|shot| shot.is_early()));
         shots.iter().filter(|shot| shot.is_hit()).count()
     };
-    // The other window's files are read from the host meanwhile.
+    // Time to learn the host's deadline.
     hits(60);
     println!("beside a busy window, {} of 40 targets were hit", hits(40));
     desktop.tell_sway("output * max_render_time 4");
@@ -103,7 +103,7 @@ fn with_gles() {
     drop(desktop);
     // Weston names no main device here, and flipscope does.
     let host = Session::kms(&["--renderer", "gles", "--mode", "640x480"]);
-    // It listens before it is ready, and the clock may leap past a nested session's patience meanwhile.
+    // It listens before it is ready, and starting GLES here may outlast a nested session's patience.
     connect(&host.socket());
     assert!(gles_is_on_screen(&host.socket(), "dmabuf-feedback"));
     host.stop();
@@ -162,13 +162,8 @@ fn targets_are_hit(desktop: &Desktop) -> String {
 
 /// Through the layer, which maps each time to a vblank.
 fn the_demo_hits_its_targets(desktop: &Desktop) {
-    let run = |duration| {
-        let demo = ["--", "flipscope", "demo", "--client", "--duration", duration];
-        nest(&desktop.socket(), &[&SMALL[..], &demo].concat()).wait()
-    };
-    // The first run reads the driver from the host, which makes the clock leap.
-    run("200ms");
-    let finished = run("4s");
+    let demo = ["--", "flipscope", "demo", "--client", "--duration", "4s"];
+    let finished = nest(&desktop.socket(), &[&SMALL[..], &demo].concat()).wait();
     let aimed: Vec<_> =
         finished.recording.frames().filter_map(|frame| frame.msc.zip(frame.target_msc)).collect();
     let hits = aimed.iter().filter(|(shown, target)| shown == target).count();

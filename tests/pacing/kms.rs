@@ -18,20 +18,13 @@ fn on_kms() {
     ]);
 }
 
-/// A desk whose libraries are cached: the counted clock leaps while the guest reads from the host.
-fn warm_desk() -> Desk {
-    let desk = Desk::new();
-    live(&desk, "--frames 5 --gpu 1ms");
-    desk
-}
-
 fn live(desk: &Desk, options: &str) -> Recording {
     desk.text(&format!("demo --backend kms --renderer pixman -o live --force {options}"));
     Recording::read(&desk.0.path().join("live"))
 }
 
 fn the_default_hits_half_rate() {
-    let frames: Vec<Frame> = live(&warm_desk(), "--frames 1001").frames_of("flipscope-demo");
+    let frames: Vec<Frame> = live(&Desk::new(), "--frames 1001").frames_of("flipscope-demo");
     let hits = frames.iter().filter(|frame| frame.msc.is_some() && frame.msc == frame.target_msc).count();
     let halved = frames.windows(2).filter(|pair| pair[1].msc == pair[0].msc.map(|msc| msc + 2)).count();
     println!("{hits} of 1000 on target, {halved} two vblanks after the last");
@@ -46,7 +39,7 @@ fn the_simulator_agrees_with_the_demo() {
     let setups: Vec<_> =
         rows.filter_map(|row| Some(format!("--pacer {} --duration 4s", row.split_once('`')?.0))).collect();
     assert!(setups.len() >= 5);
-    let (desk, mut agreed) = (warm_desk(), true);
+    let (desk, mut agreed) = (Desk::new(), true);
     for options in setups {
         let rate = live(&desk, &options).header().mode.refresh.period.as_hz();
         let (live, simulated) =

@@ -131,12 +131,6 @@ fn kms(arguments: &[&str]) -> Session {
     Session::kms(&[&["--renderer", "pixman"], arguments].concat())
 }
 
-/// The guest's time leaps while it first reads a program from the host.
-fn warm_up() {
-    demo("--frames 5 -o /dev/null");
-    kms(&["--", "timeout", "1", CLIENT]).wait();
-}
-
 /// Runs the demo on KMS, and returns its exit status and what it said.
 fn demo(options: &str) -> (Option<i32>, String) {
     let words: Vec<_> =
@@ -148,7 +142,6 @@ fn demo(options: &str) -> (Option<i32>, String) {
 fn injected_faults_get_the_right_cause() {
     const FAULTS: &str = "late-wake=16ms@3%,slow-compose=16ms@3%,missed-flip@3%,late-feedback=16ms@3%";
     const REFRESH_MS: f64 = 13.4;
-    warm_up();
     let (mut score, path) = (Score::default(), std::env::current_dir().unwrap().join("run.jsonl"));
     for pacing in ["--pacer none --images 3", "--pacer locked --interval 1 --images 2"] {
         let (status, said) = demo(&format!("{pacing} --frames 400 --inject {FAULTS} -o run.jsonl"));
@@ -171,7 +164,6 @@ fn injected_faults_get_the_right_cause() {
 }
 
 fn a_clean_run_gets_no_cause() {
-    warm_up();
     for pacing in ["--pacer none", "--pacer locked", "--pacer video"] {
         let (status, said) =
             demo(&format!("{pacing} --frames 80 -o /dev/null --fail-on late>0 --fail-on early>0"));
@@ -197,7 +189,6 @@ fn a_kill_loses_less_than_250_ms() {
 }
 
 fn a_full_disk_disturbs_no_flip_and_recording_resumes() {
-    warm_up();
     fs::create_dir("small").unwrap();
     assert!(
         Command::new("mount")
@@ -227,7 +218,6 @@ fn a_full_disk_disturbs_no_flip_and_recording_resumes() {
 }
 
 fn a_stalled_file_disturbs_no_flip() {
-    warm_up();
     mkfifoat(CWD, "pipe", Mode::RWXU).unwrap();
     let _never_read = File::options().read(true).write(true).open("pipe").unwrap();
     let (status, said) = demo("--interval 1 --frames 150 -o pipe");

@@ -12,7 +12,7 @@ pub(super) const CASE: &str = "FLIPSCOPE_GUEST_CASE";
 pub const JOB: &str = "/job";
 
 pub fn is_inside() -> bool {
-    Path::new(JOB).join(".rig/guest-main").exists()
+    Path::new("/run/rig-job.log").exists()
 }
 
 /// Gives a command to QEMU's monitor, such as `sendkey ctrl-alt-f3` or `mouse_button 1`.

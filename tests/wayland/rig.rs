@@ -1,7 +1,8 @@
 //! The rig itself.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Read;
+use std::time::{Duration, Instant};
 
 use crate::cases;
 use crate::support::guest::{self, Screenshot};
@@ -17,11 +18,41 @@ fn the_tree_runs_without_a_vm() {
 
 #[test]
 fn in_the_guest() {
-    Vm::counted().run(cases![the_monitor_sees_the_screen_and_presses_keys]);
+    Vm::counted().run(cases![
+        the_monitor_sees_the_screen_and_presses_keys,
+        reading_and_printing_wait_for_nothing,
+        the_kernel_stalls_no_program,
+    ]);
+}
+
+/// A wait for the host would make the counted clock leap.
+fn reading_and_printing_wait_for_nothing() {
+    let waits = || {
+        let status = fs::read_to_string("/proc/thread-self/status").unwrap();
+        status.lines().find(|line| line.starts_with("voluntary_ctxt_switches")).unwrap().to_owned()
+    };
+    let before = waits();
+    println!("read {} bytes for the first time", fs::read("/usr/bin/perf").unwrap().len());
+    assert!(guest::is_inside());
+    assert_eq!(waits(), before);
+}
+
+/// A heap that has grown page by page is what khugepaged goes to work on, every ten seconds.
+fn the_kernel_stalls_no_program() {
+    let _heap: Vec<_> = (0..16_000).map(|_| vec![1_u8; 4_000]).collect();
+    let (start, mut longest) = (Instant::now(), Duration::ZERO);
+    while start.elapsed() < Duration::from_secs(11) {
+        std::thread::sleep(Duration::from_millis(1));
+        let woken = Instant::now();
+        // Large enough for a mapping of its own, which waits while the kernel works on this process's memory.
+        drop(std::hint::black_box(Vec::<u8>::with_capacity(64 << 20)));
+        longest = longest.max(woken.elapsed());
+    }
+    assert!(longest < Duration::from_micros(300), "stalled for {longest:?}");
 }
 
 fn the_monitor_sees_the_screen_and_presses_keys() {
-    std::fs::write("/dev/tty1", "\x1b[42m\x1b[2J").unwrap();
+    fs::write("/dev/tty1", "\x1b[42m\x1b[2J").unwrap();
     wait_for("a green console", || {
         let shot = Screenshot::take("console");
         (shot.at(shot.width / 2, shot.height / 2) == [0, 170, 0]).then_some(())
