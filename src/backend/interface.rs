@@ -12,7 +12,7 @@ use crate::inject::Injection;
 use crate::record::{Entry, Mode, PathReason, Source};
 use crate::render::{Renderer, RendererChoice, Scene, Size};
 use crate::timing::schedule::{Display, Flip, Submit};
-use crate::timing::{Msc, Time};
+use crate::timing::{Msc, Span, Time};
 use crate::values::{ModeRequest, RateRange};
 
 #[derive(Clone, Debug, Default)]
@@ -98,6 +98,11 @@ pub trait Backend {
     /// Flips to what was last composed, even if that is what is showing. Returns whether the display took it.
     /// With `may_block` it can program the flip on this thread, at this priority, and return only after the vblank.
     fn submit(&mut self, submit: Submit, may_block: bool) -> anyhow::Result<bool>;
+
+    /// How long a kernel worker of ordinary priority needs to take over a flip that `submit` did not wait for.
+    fn pick_up(&self) -> Span {
+        Span::ZERO
+    }
 
     /// What the user should know at the start, such as an option that the display could not honour.
     fn notes(&self) -> Vec<String> {

@@ -13,6 +13,9 @@ use crate::render::Layer;
 use crate::timing::schedule::{Step, Submit};
 use crate::timing::{Span, Time};
 
+/// How long the kernel may let one ordinary thread run while another waits.
+const TIME_SLICE: Span = Span::from_millis(4);
+
 /// What an injected fault is holding back.
 enum Delayed {
     Submit(Submit),
@@ -164,8 +167,18 @@ impl Compositor {
         (self.presenter.in_flight, self.presenter.unsubmitted) = (Some(composed), false);
         if !taken {
             self.flip_lost();
+        } else if !submit.tear {
+            self.make_way_for_flip(submit.vblank);
         }
         Ok(())
+    }
+
+    /// Leaves the CPU to the kernel's worker. A client that the latch's events woke could keep it until the vblank.
+    fn make_way_for_flip(&self, vblank: Time) {
+        let (now, pick_up) = (now(), self.backend.pick_up());
+        if pick_up > Span::ZERO && vblank > now && vblank - now < self.output.display.guard + TIME_SLICE {
+            sleep_until(vblank.min(now + pick_up));
+        }
     }
 
     pub(super) fn dispatch_backend(&mut self) -> anyhow::Result<()> {

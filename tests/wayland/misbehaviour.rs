@@ -1,12 +1,13 @@
 //! A client that misbehaves costs only itself.
 
+use flipscope::timing::Span;
 use wayland_client::Proxy;
 use wayland_protocols::wp::commit_timing::v1::client::wp_commit_timing_manager_v1::WpCommitTimingManagerV1;
 use wayland_protocols::wp::fifo::v1::client::wp_fifo_manager_v1::WpFifoManagerV1;
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
 use crate::support::{Session, Usage, wait_for};
-use crate::wire::{DISPLAY, Object, WL_COMPOSITOR_INTERFACE, Window, Wire};
+use crate::wire::{DISPLAY, Object, WL_COMPOSITOR_INTERFACE, WL_OUTPUT_INTERFACE, Window, Wire};
 use crate::{MODE, neighbour, now};
 
 /// Past every limit, so a flood that gets this far has met none.
@@ -38,6 +39,7 @@ const MISDEEDS: &[(&str, Misdeed)] = misdeeds![
     aims_at_the_end_of_time,
     floods_and_stops_reading,
     truncates_its_pool,
+    takes_the_cpu_when_a_latch_wakes_it,
     destroys_in_every_order,
     dies_with_frames_queued,
     talks_nonsense,
@@ -264,6 +266,25 @@ fn truncates_its_pool(session: &Session) {
     wire.draw(window.surface, window.buffer);
     wire.hear(callback);
     assert_ends_with(&mut wire, "");
+}
+
+/// A new window is told of its output by the latch, when the kernel has yet to program the flip.
+fn takes_the_cpu_when_a_latch_wakes_it(session: &Session) {
+    let open_windows = || {
+        // Where this is permitted, the thread always runs before the kernel's worker, not just now and then.
+        let _ = rustix::process::setpriority_process(None, -20);
+        for _ in 0..10 {
+            let mut wire = Wire::connect(session);
+            wire.bind(&WL_OUTPUT_INTERFACE);
+            let window = wire.window();
+            assert!(wire.hear(window.surface).is_some(), "{:?}", wire.error);
+            let until = now() + Span::from_millis(2);
+            while now() < until {
+                std::hint::spin_loop();
+            }
+        }
+    };
+    std::thread::scope(|scope| _ = scope.spawn(open_windows));
 }
 
 fn destroys_in_every_order(session: &Session) {

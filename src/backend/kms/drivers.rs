@@ -11,7 +11,7 @@ use crate::timing::Span;
 const TIMER_DRIVERS: [&str; 6] = ["virtio_gpu", "bochs-drm", "vkms", "qxl", "cirrus-qemu", "hyperv_drm"];
 const NVIDIA: &str = "nvidia-drm";
 /// For the kernel's worker to pick a commit up.
-const PICK_UP: Span = Span::from_micros(50);
+pub const PICK_UP: Span = Span::from_micros(50);
 /// For it to program real hardware. i915 alone keeps 100 µs clear of each vblank.
 const PROGRAMMING: Span = Span::from_micros(250);
 

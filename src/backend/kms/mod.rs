@@ -29,7 +29,7 @@ use crate::alarm::Alarm;
 use crate::os::now;
 use crate::render::{Gpu, Renderer, RendererChoice, Scene};
 use crate::timing::schedule::Submit;
-use crate::timing::{Msc, Time};
+use crate::timing::{Msc, Span, Time};
 
 const LINK_IS_BAD: u64 = 1;
 
@@ -170,6 +170,10 @@ impl Backend for Kms {
             self.alarm.set(self.screen.flipper.wake())?;
         }
         Ok(self.is_lit)
+    }
+
+    fn pick_up(&self) -> Span {
+        drivers::PICK_UP
     }
 
     fn scanout_formats(&self) -> Option<(DrmNode, FormatSet)> {
