@@ -9,6 +9,7 @@ mod destination;
 mod hud;
 mod inbox;
 mod live;
+mod rest;
 mod sink;
 mod status;
 mod tail;
@@ -22,7 +23,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle, Thread};
-use std::time::Duration;
 
 use anyhow::anyhow;
 pub use destination::{Destination, RecordingFile, cannot_write};
@@ -31,15 +31,17 @@ pub use writer::Shortfall;
 
 use self::inbox::Inbox;
 use self::live::Live;
+use self::rest::Rest;
 use self::sink::Sink;
 use self::status::StatusLine;
 use self::writer::Writer;
+use crate::os::now;
 use crate::record::{End, Entry, Header};
 use crate::report::{Summariser, Summary};
 use crate::timing::{Span, Time};
 
-/// Leaves 100 ms for the write, out of the 250 ms that a killed session may lose.
-const BATCH: Duration = Duration::from_millis(150);
+/// Under a flood the recorder wakes more often than is worth drawing.
+const LEAST_REDRAW: Span = Span::from_millis(100);
 
 struct Shared {
     inbox: Inbox,
@@ -166,7 +168,7 @@ fn spawn<T: Send + 'static>(
 /// The recorder's thread.
 fn follow(shared: &Shared, mut summariser: Summariser, mut writer: Writer) -> (Summariser, Writer) {
     let (mut live, mut status) = (Live::default(), StatusLine::on_terminal());
-    let mut drawn = std::time::Instant::now();
+    let (mut rest, mut drawn) = (Rest::default(), now());
     loop {
         let stopping = shared.stop.load(SeqCst);
         let busy = shared.inbox.take(|entries| {
@@ -174,14 +176,15 @@ fn follow(shared: &Shared, mut summariser: Summariser, mut writer: Writer) -> (S
             for entry in entries {
                 if let (Some(judgement), Entry::Frame(frame)) = (summariser.push(entry), entry) {
                     live.push(frame, &judgement);
+                    rest.follow(frame);
                 }
             }
         });
         if stopping {
             return (summariser, writer);
         }
-        if !busy || drawn.elapsed() >= BATCH {
-            drawn = std::time::Instant::now();
+        if !busy || now() - drawn >= LEAST_REDRAW {
+            drawn = now();
             status.iter_mut().for_each(|status| status.draw(&live, writer.is_failing()));
             if shared.hud_on.load(SeqCst) {
                 let picture = HudPicture::draw(&live);
@@ -189,6 +192,6 @@ fn follow(shared: &Shared, mut summariser: Summariser, mut writer: Writer) -> (S
                 shared.hud_notify.get().into_iter().for_each(|notify| notify());
             }
         }
-        if busy { thread::park_timeout(BATCH) } else { thread::park() }
+        if busy { thread::park_timeout(rest.length(now()).into()) } else { thread::park() }
     }
 }
