@@ -8,8 +8,8 @@ use std::process::Command;
 const INPUTS: &[&str] = &[
     "protocols",
     "src/layer",
-    "src/layer_api.rs",
-    "src/os.rs",
+    "src/layer/api.rs",
+    "src/sys/clock.rs",
     "src/protocol.rs",
     "src/timing/grid.rs",
     "src/timing/mode.rs",

@@ -9,7 +9,7 @@ pub mod record;
 pub mod timing;
 
 #[cfg(feature = "cli")]
-mod alarm;
+mod analysis;
 #[cfg(feature = "cli")]
 mod backend;
 #[cfg(feature = "cli")]
@@ -19,19 +19,11 @@ mod compositor;
 #[cfg(feature = "cli")]
 mod demo;
 #[cfg(feature = "cli")]
-mod inject;
-#[cfg(any(feature = "layer", all(test, feature = "cli")))]
+mod hud;
+#[cfg(any(feature = "cli", feature = "layer"))]
 mod layer;
-#[cfg(any(feature = "cli", feature = "layer"))]
-mod layer_api;
-#[cfg(feature = "cli")]
-mod layer_files;
-#[cfg(any(feature = "cli", feature = "layer"))]
-mod os;
 #[cfg(feature = "cli")]
 mod probe;
-#[cfg(feature = "cli")]
-mod process;
 #[cfg(any(feature = "cli", feature = "layer"))]
 mod protocol;
 #[cfg(feature = "cli")]
@@ -41,13 +33,15 @@ mod render;
 #[cfg(feature = "cli")]
 mod report;
 #[cfg(feature = "cli")]
+mod scenario;
+#[cfg(feature = "cli")]
+mod scheduler;
+#[cfg(feature = "cli")]
 mod session;
 #[cfg(feature = "cli")]
 mod sim;
-#[cfg(feature = "cli")]
-mod values;
-#[cfg(feature = "cli")]
-mod workload;
+#[cfg(any(feature = "cli", feature = "layer"))]
+mod sys;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -9,12 +9,12 @@ use smithay::backend::allocator::{Allocator, Fourcc, Modifier};
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 
 use super::{Backend, Composed, Event, Flipped, Options, Output};
-use crate::alarm::Alarm;
-use crate::inject::Injector;
-use crate::os::now;
 use crate::record::{PathReason, Source};
 use crate::render::{Canvas, Gpu, Renderer, Scene, Size};
-use crate::timing::schedule::{Flip, SimulatedDisplay, Submit};
+use crate::scenario::inject::Injector;
+use crate::scheduler::{Flip, SimulatedDisplay, Submit};
+use crate::sys::TimerFd;
+use crate::sys::now;
 use crate::timing::{Msc, Period, Refresh, Time};
 
 const DEFAULT_SIZE: (u32, u32) = (1920, 1080);
@@ -26,7 +26,7 @@ pub struct Headless {
     injector: Injector,
     canvas: Canvas,
     pending: Option<Flip>,
-    alarm: Alarm,
+    alarm: TimerFd,
 }
 
 impl Headless {
@@ -48,7 +48,7 @@ impl Headless {
         let start = now();
         let injector = Injector::new(&options.injections, options.seed, start);
         let display = injector.spoil(SimulatedDisplay::new(refresh, Msc(1), start));
-        Ok((Self { size, display, injector, canvas, pending: None, alarm: Alarm::new()? }, renderer))
+        Ok((Self { size, display, injector, canvas, pending: None, alarm: TimerFd::new()? }, renderer))
     }
 }
 

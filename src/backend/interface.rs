@@ -8,12 +8,12 @@ use smithay::backend::drm::DrmNode;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 
 use super::InputEvent;
-use crate::inject::Injection;
 use crate::record::{Entry, Mode, PathReason, Source};
 use crate::render::{Renderer, RendererChoice, Scene, Size};
-use crate::timing::schedule::{Display, Flip, Submit};
+use crate::scenario::inject::Injection;
+use crate::scenario::values::{ModeRequest, RateRange};
+use crate::scheduler::{Display, Flip, Submit};
 use crate::timing::{Msc, Span, Time};
-use crate::values::{ModeRequest, RateRange};
 
 #[derive(Clone, Debug, Default)]
 pub struct Options {

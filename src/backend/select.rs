@@ -82,7 +82,7 @@ fn is_on_vt() -> bool {
     const VT_MAJOR: u64 = 4;
     const TERMINAL_FIELD: usize = 4;
     let stat = fs::read("/proc/self/stat").unwrap_or_default();
-    let terminal = crate::process::stat_field(&stat, TERMINAL_FIELD).unwrap_or(0) as u64;
+    let terminal = crate::sys::process::stat_field(&stat, TERMINAL_FIELD).unwrap_or(0) as u64;
     let is_vt = terminal >> 8 == VT_MAJOR && (1..64).contains(&(terminal & 0xff));
     let is_text_session =
         env::var_os("XDG_VTNR").is_some() && env::var("XDG_SESSION_TYPE").is_ok_and(|kind| kind == "tty");

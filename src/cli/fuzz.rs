@@ -3,9 +3,9 @@
 use clap::{Command, CommandFactory};
 
 use super::Cli;
-use crate::inject::Injection;
+use crate::scenario::inject::Injection;
+use crate::scenario::values;
 use crate::timing::{Period, Span};
-use crate::values;
 
 const NUMBERS: [&str; 14] = [
     "0",

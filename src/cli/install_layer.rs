@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::Args;
 
-use crate::layer_files::Installation;
+use crate::layer::install::Installation;
 
 pub const EXAMPLES: &str = "\
 Examples:

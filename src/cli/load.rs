@@ -8,9 +8,9 @@ use clap::{Args, ValueEnum};
 
 use super::replay;
 use crate::pacer::Strategy;
+use crate::scenario::workload::{Cost, Length, Load, Setup, Spike, Step};
+use crate::scenario::{inject, values};
 use crate::timing::{Period, PresentMode, Span};
-use crate::workload::{Cost, Length, Load, Setup, Spike, Step};
-use crate::{inject, values};
 
 const LONGEST_QUEUE: u32 = 16;
 const LONGEST_COST: Span = Span::from_millis(10_000);

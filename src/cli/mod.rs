@@ -26,7 +26,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::FmtSpan;
 
-use crate::values;
+use crate::scenario::values;
 
 /// The status for a wrong command line or a failure of flipscope's own. A failed check exits with 1.
 const FAILURE: u8 = 2;

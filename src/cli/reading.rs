@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow, bail};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
 use super::recording::say;
-use crate::record::judge::Judgement;
+use crate::analysis::Judgement;
 use crate::record::{Ending, Entry, Header, ReadError, Reader};
 use crate::report::{Summariser, Summary, words};
 

@@ -104,8 +104,8 @@ impl RecordingArgs {
 }
 
 fn boottime_offset() -> Span {
-    let before = crate::os::now();
+    let before = crate::sys::now();
     let boot = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
-    let monotonic = before + (crate::os::now() - before) / 2;
+    let monotonic = before + (crate::sys::now() - before) / 2;
     Time::from_nanos(boot.tv_sec as u64 * 1_000_000_000 + boot.tv_nsec as u64) - monotonic
 }

@@ -8,8 +8,8 @@ use anyhow::{Context, Result};
 
 use super::reading::Recording;
 use crate::record::{Entry, Frame};
+use crate::scenario::workload::Work;
 use crate::timing::{Span, Time};
-use crate::workload::Work;
 
 /// The work of each frame of the recording's busiest Vulkan surface.
 pub fn read(path: &Path) -> Result<Arc<[Work]>> {

@@ -7,8 +7,8 @@ use clap::{Args, value_parser};
 
 use super::session::{Job, SessionArgs};
 use crate::compositor::WhatIf;
+use crate::scenario::values;
 use crate::timing::{PresentMode, Span};
-use crate::values;
 
 const EXAMPLES: &str = "\
 Examples:

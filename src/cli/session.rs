@@ -12,14 +12,14 @@ use rustix::process::Signal;
 use super::recording::{RecordingArgs, say};
 use crate::backend::{self, BackendChoice, Opened, Output};
 use crate::compositor::{Server, Settings, WhatIf};
-use crate::inject::{Injection, Injector};
-use crate::layer_files::Staged;
-use crate::os::now;
+use crate::layer::install::Staged;
 use crate::record::{Header, Source};
 use crate::render::RendererChoice;
+use crate::scenario::inject::{Injection, Injector};
+use crate::scenario::values::{self, ModeRequest, RateRange};
 use crate::session::{self, Child, Signals, Socket};
+use crate::sys::now;
 use crate::timing::{Period, Span};
-use crate::values::{self, ModeRequest, RateRange};
 
 #[derive(Args, Debug)]
 pub struct SessionArgs {

@@ -12,16 +12,16 @@ use indicatif::{ProgressBar, ProgressFinish};
 
 use super::load::{self, LoadArgs, PacerName};
 use super::recording::{GateArgs, say};
-use crate::inject::{Injection, Strike};
 use crate::pacer::Strategy;
 use crate::record::{Entry, Mode};
 use crate::recorder::RecordingFile;
 use crate::report::{Summariser, Summary, words};
+use crate::scenario::inject::{Injection, Strike};
+use crate::scenario::values::{self, ModeRequest, RateRange};
+use crate::scenario::workload::{Length, Setup};
 use crate::sim::sweep::{self, Row};
 use crate::sim::{self, System};
 use crate::timing::{Period, PresentMode, Refresh, Span};
-use crate::values::{self, ModeRequest, RateRange};
-use crate::workload::{Length, Setup};
 
 const DURATION: Span = Span::from_millis(20_000);
 const SYSTEM: &str = "System";

@@ -14,13 +14,13 @@ use wayland_server::Resource;
 use super::clients::{ClientState, Usage};
 use super::{Compositor, limits};
 use crate::backend::{Composed, Flipped};
-use crate::os::{now, timespec};
 use crate::protocol::server::flipscope_swapchain_v1::{
     DiscardReason, FlipscopeSwapchainV1, PresentedFlags, Stage,
 };
 use crate::protocol::split;
 use crate::record::{self, Entry, Frame, Path};
-use crate::timing::schedule::{Answer, Fate, Shown, SurfaceId, Ticket};
+use crate::scheduler::{Answer, Fate, Shown, SurfaceId, Ticket};
+use crate::sys::{now, timespec};
 use crate::timing::{Period, Time};
 
 /// Who waits to hear of a commit.

@@ -2,8 +2,8 @@
 
 use wayland_server::protocol::wl_callback::WlCallback;
 
+use crate::scheduler::SurfaceId;
 use crate::timing::Time;
-use crate::timing::schedule::SurfaceId;
 
 #[derive(Default)]
 pub struct Callbacks {

@@ -11,11 +11,11 @@ use super::fences::Fence;
 use super::surface::{Rider, Surface};
 use super::update::Update;
 use super::{Compositor, limits};
-use crate::os::now;
 use crate::record::Frame;
 use crate::render::{Picture, Pixels};
+use crate::scheduler::{Commit, Content, SurfaceId, Tearing};
+use crate::sys::now;
 use crate::timing::PresentMode;
-use crate::timing::schedule::{Commit, Content, SurfaceId, Tearing};
 
 impl Compositor {
     pub(super) fn queue_commit(&mut self, id: SurfaceId) {

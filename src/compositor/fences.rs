@@ -12,10 +12,10 @@ use smithay::wayland::dmabuf::get_dmabuf;
 use super::clients::{ClientState, Usage};
 use super::update::Update;
 use super::{Compositor, limits};
-use crate::os::now;
 use crate::render::is_readable;
+use crate::scheduler::{SurfaceId, Ticket};
+use crate::sys::now;
 use crate::timing::Time;
-use crate::timing::schedule::{SurfaceId, Ticket};
 
 /// Descriptors that become readable when rendering has finished: a sync point's eventfd, or a dmabuf's planes.
 pub struct Fence(io::Result<Vec<OwnedFd>>);

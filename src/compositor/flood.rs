@@ -10,7 +10,7 @@ use wayland_server::Resource;
 
 use super::Compositor;
 use super::clients::ClientState;
-use crate::os::{now, sleep_until};
+use crate::sys::{now, sleep_until};
 use crate::timing::{Refresh, Span, Time};
 
 /// More requests in a row from one client than an ordinary frame takes.

@@ -3,7 +3,7 @@
 use super::Compositor;
 use super::surface::Surfaces;
 use crate::render::{Layer, Point, Rect, Size, clamped_rect};
-use crate::timing::schedule::SurfaceId;
+use crate::scheduler::SurfaceId;
 
 /// Between tiled windows, so that each shows through those that are laid over it.
 const GAP: i32 = 16;

@@ -25,7 +25,7 @@ pub use self::server::{Server, Settings};
 use crate::backend::{Backend, Output};
 use crate::recorder::Recorder;
 use crate::render::{Renderer, Scene};
-use crate::timing::schedule::Scheduler;
+use crate::scheduler::Scheduler;
 
 /// The state that every handler is given. Each file here adds the methods of its own job.
 struct Compositor {

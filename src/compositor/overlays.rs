@@ -4,9 +4,10 @@ use smithay::input::pointer::{CursorImageStatus, CursorImageSurfaceData};
 use smithay::wayland::compositor::with_states;
 
 use super::Compositor;
-use crate::recorder::{HudFeed, HudPicture};
+use crate::hud::HudPicture;
+use crate::recorder::HudFeed;
 use crate::render::{Layer, Picture, Pixels, Point, Rect, Region, SharedPicture, Size, View, clamped_rect};
-use crate::timing::schedule::SurfaceId;
+use crate::scheduler::SurfaceId;
 
 const HUD_CORNER: (i32, i32) = (8, 8);
 const ARROW_SIZE: (i32, i32) = (13, 19);

@@ -6,11 +6,11 @@ use tracing::debug_span;
 use super::Compositor;
 use super::protocols::describe_output;
 use crate::backend::{Composed, Event, Flipped};
-use crate::inject::{Injector, Strike};
-use crate::os::{now, sleep_until};
 use crate::record::{Entry, Mode, ModeChange};
 use crate::render::Layer;
-use crate::timing::schedule::{Step, Submit};
+use crate::scenario::inject::{Injector, Strike};
+use crate::scheduler::{Step, Submit};
+use crate::sys::{now, sleep_until};
 use crate::timing::{Span, Time};
 
 /// How long the kernel may let one ordinary thread run while another waits.

@@ -13,13 +13,13 @@ use super::overlays::Overlays;
 use super::presenter::Presenter;
 use super::protocols::{Protocols, count_registries, new_output};
 use super::{Compositor, WhatIf, input};
-use crate::alarm::Alarm;
 use crate::backend::Backend;
-use crate::inject::Injector;
-use crate::os::now;
 use crate::recorder::Recorder;
 use crate::render::{Canvas, Renderer};
-use crate::timing::schedule::Scheduler;
+use crate::scenario::inject::Injector;
+use crate::scheduler::Scheduler;
+use crate::sys::TimerFd;
+use crate::sys::now;
 use crate::timing::{Period, Span, Time};
 
 /// How long to wait at the end for a flip that is under way.
@@ -36,7 +36,7 @@ pub struct Settings {
 pub struct Server {
     state: Compositor,
     event_loop: EventLoop<'static, Compositor>,
-    alarm: Alarm,
+    alarm: TimerFd,
 }
 
 /// Calls `handle` while `fd` is readable.
@@ -64,7 +64,7 @@ impl Server {
         record: impl FnOnce() -> anyhow::Result<Recorder>,
     ) -> anyhow::Result<Self> {
         let event_loop = EventLoop::try_new()?;
-        let (events, alarm, output) = (event_loop.handle(), Alarm::new()?, backend.output());
+        let (events, alarm, output) = (event_loop.handle(), TimerFd::new()?, backend.output());
         let mut wayland = Display::<Compositor>::new()
             .context("libwayland-server did not load; install libwayland-server0")?;
         let display = wayland.handle();

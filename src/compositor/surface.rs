@@ -15,8 +15,8 @@ use super::protocols::Described;
 use super::update::{Shape, Update};
 use crate::record;
 use crate::render::{Point, Region, SharedPicture};
+use crate::scheduler::{SurfaceId, Ticket};
 use crate::timing::Time;
-use crate::timing::schedule::{SurfaceId, Ticket};
 
 /// An object of which a surface may have only one.
 #[derive(Clone, Copy)]

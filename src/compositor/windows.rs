@@ -8,7 +8,7 @@ use wayland_server::protocol::wl_surface::WlSurface;
 
 use super::Compositor;
 use crate::render::Point;
-use crate::timing::schedule::SurfaceId;
+use crate::scheduler::SurfaceId;
 
 const SPREAD: [State; 2] = [State::Fullscreen, State::Maximized];
 

@@ -13,8 +13,8 @@ use super::game::Game;
 use super::gpu::{Gpu, Lane};
 use super::painter::Painter;
 use super::swapchain::Swapchain;
-use crate::os;
 use crate::pacer::{FrameSpacer, Pacer};
+use crate::sys;
 use crate::timing::{Span, Time};
 
 /// A real frame on its way to the pacing thread.
@@ -44,7 +44,7 @@ pub fn run(gpu: &Gpu, game: Game, swapchain: Swapchain, painter: Painter) -> Res
         let watcher = scope.spawn(move || {
             for real in rendering {
                 commands::wait(gpu, real.fence)?;
-                if finished.send((real, os::now())).is_err() {
+                if finished.send((real, sys::now())).is_err() {
                     break;
                 }
             }
@@ -61,9 +61,9 @@ pub fn run(gpu: &Gpu, game: Game, swapchain: Swapchain, painter: Painter) -> Res
 fn play(mut game: Game, painter: Painter, free: &Receiver<Image>, submitted: SyncSender<Real>) -> Result<()> {
     while game.goes_on(2)? {
         game.wait_for_slot()?;
-        let asked = os::now();
+        let asked = sys::now();
         let Ok(scene) = free.recv() else { break };
-        let input = os::now();
+        let input = sys::now();
         let (_, fence) = game.render(None, |recorder| painter.scene(recorder, scene, input, false))?;
         if submitted.send(Real { scene, fence, input, stalled: input - asked }).is_err() {
             break;
@@ -149,7 +149,7 @@ impl Presenter<'_> {
     fn show(&mut self, source: Image, showing: Showing) -> Result<Time> {
         self.swapchain.timing.wait_for(self.pacer.wait_for());
         self.swapchain.timing.drain(drop);
-        let Some(acquired) = self.swapchain.acquire()? else { return self.batch.wait().map(|()| os::now()) };
+        let Some(acquired) = self.swapchain.acquire()? else { return self.batch.wait().map(|()| sys::now()) };
         self.batch.run(Lane::Pacing, Some(acquired.handover), |recorder| {
             recorder.discard(acquired.image);
             let filter = if showing.generated { vk::Filter::LINEAR } else { vk::Filter::NEAREST };
@@ -158,8 +158,8 @@ impl Presenter<'_> {
             recorder.release_to_display(acquired.image);
         })?;
         self.batch.wait()?;
-        os::sleep_until(showing.when);
-        let now = os::now();
+        sys::sleep_until(showing.when);
+        let now = sys::now();
         self.swapchain.present(Lane::Pacing, acquired, &self.pacer.plan(showing.animation), showing.input)?;
         Ok(now)
     }

@@ -6,9 +6,9 @@ use super::ballast::Ballast;
 use super::commands::{Batch, Handover, Recorder};
 use super::gpu::{Gpu, Lane};
 use super::window::Window;
-use crate::os;
+use crate::scenario::workload::{Dealer, Setup, Work};
+use crate::sys;
 use crate::timing::{Span, Time};
-use crate::workload::{Dealer, Setup, Work};
 
 pub struct Game<'a> {
     pub setup: &'a Setup,
@@ -25,12 +25,12 @@ impl<'a> Game<'a> {
     pub fn new(gpu: &'a Gpu, window: &'a mut Window, setup: &'a Setup) -> Result<Self> {
         let ballast = setup.load.uses_gpu().then(|| Ballast::new(gpu, setup.scenes())).transpose()?;
         let batches = (0..setup.scenes()).map(|_| Batch::new(gpu)).collect::<Result<_>>()?;
-        Ok(Self { setup, window, dealer: Dealer::new(setup), ballast, batches, frames: 0, began: os::now() })
+        Ok(Self { setup, window, dealer: Dealer::new(setup), ballast, batches, frames: 0, began: sys::now() })
     }
 
     /// Whether to make another frame, each of which makes `presents` presents.
     pub fn goes_on(&mut self, presents: u64) -> Result<bool> {
-        let is_over = self.setup.length.is_over(self.frames as u64 * presents, os::now() - self.began);
+        let is_over = self.setup.length.is_over(self.frames as u64 * presents, sys::now() - self.began);
         Ok(self.window.stays_open()? && !is_over)
     }
 
@@ -52,7 +52,7 @@ impl<'a> Game<'a> {
         handover: Option<Handover>,
         draw: impl FnOnce(&Recorder),
     ) -> Result<(Work, ash::vk::Fence)> {
-        let (start, slot) = (os::now(), self.slot());
+        let (start, slot) = (sys::now(), self.slot());
         let work = self.dealer.next(start - self.began);
         spin_until(start + work.cpu);
         self.batches[slot].run(Lane::Render, handover, |recorder| {
@@ -67,7 +67,7 @@ impl<'a> Game<'a> {
 }
 
 fn spin_until(time: Time) {
-    while os::now() < time {
+    while sys::now() < time {
         for _ in 0..16 {
             // An emulator counts these as work but skips them, whereas reading the clock is slow for it.
             // SAFETY: they do nothing.

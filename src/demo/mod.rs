@@ -17,10 +17,10 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::layer_files::Staged;
+use crate::layer::install::Staged;
 use crate::pacer::Strategy;
+use crate::scenario::workload::Setup;
 use crate::timing::Refresh;
-use crate::workload::Setup;
 use game::Game;
 use gpu::Gpu;
 pub use gpu::{NO_DEVICE_SELECT, check_driver, drivers};

@@ -6,10 +6,10 @@ use super::game::Game;
 use super::gpu::Lane;
 use super::painter::Painter;
 use super::swapchain::Swapchain;
-use crate::os;
 use crate::pacer::{Pacer, Plan};
+use crate::scenario::workload::Work;
+use crate::sys;
 use crate::timing::{Span, Time};
-use crate::workload::Work;
 
 /// How long the background stays red after a miss.
 const FLASH: Span = Span::from_millis(120);
@@ -29,12 +29,12 @@ impl Pacing {
         }
         swapchain.timing.drain(|feedback| {
             if self.pacer.feedback(feedback.with_busy(self.busy)) {
-                self.flash_until = os::now() + FLASH;
+                self.flash_until = sys::now() + FLASH;
             }
         });
-        let plan = self.pacer.plan(os::now());
-        os::sleep_until(plan.start);
-        (plan, os::now())
+        let plan = self.pacer.plan(sys::now());
+        sys::sleep_until(plan.start);
+        (plan, sys::now())
     }
 }
 
@@ -52,15 +52,15 @@ pub fn run(mut game: Game, mut swapchain: Swapchain, painter: Painter) -> Result
         let Some(acquired) = swapchain.acquire()? else { continue };
         let (plan, input) = begun.take().unwrap_or_else(|| pacing.begin(&swapchain));
 
-        let start = os::now();
+        let start = sys::now();
         let (work, _) = game.render(Some(acquired.handover), |recorder| {
             painter.scene(recorder, acquired.image, plan.animation, start < pacing.flash_until);
             recorder.release_to_display(acquired.image);
         })?;
-        let submitted = os::now();
+        let submitted = sys::now();
         swapchain.present(Lane::Render, acquired, &plan, input)?;
         // A software driver's present waits for the rendering, and then the two never overlap.
-        let serial = os::now() - start;
+        let serial = sys::now() - start;
         pacing.busy = serial.max(setup.busy(Work { cpu: submitted - start, ..work }, setup.images - 1));
     }
     swapchain.timing.wait_for_last();

@@ -7,8 +7,8 @@ use super::commands::{Handover, Image};
 use super::gpu::{Gpu, LATEST_READY, Lane};
 use super::timing::{PATIENCE_NANOS, Timing};
 use crate::pacer::Plan;
+use crate::scenario::workload::Setup;
 use crate::timing::{PresentMode, Time};
-use crate::workload::Setup;
 
 const FIFO_LATEST_READY: vk::PresentModeKHR = vk::PresentModeKHR::from_raw(LATEST_READY);
 

@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use ash::{google, khr, vk};
 
 use super::gpu::Gpu;
-use crate::layer_api;
+use crate::layer::api;
 use crate::pacer::{Feedback, Plan};
 use crate::timing::{Period, Refresh, Span, Time};
 
@@ -17,8 +17,8 @@ pub struct Timing<'a> {
     swapchain: vk::SwapchainKHR,
     display_timing: Option<google::display_timing::Device>,
     present_wait: Option<khr::present_wait::Device>,
-    describe: Option<layer_api::DescribeFrame>,
-    clock: Option<layer_api::GetClock>,
+    describe: Option<api::DescribeFrame>,
+    clock: Option<api::GetClock>,
     last_id: u64,
 }
 
@@ -30,12 +30,10 @@ impl<'a> Timing<'a> {
         // SAFETY: these are the types that the layer declares for these names.
         let (describe, clock) = unsafe {
             (
-                std::mem::transmute::<vk::PFN_vkVoidFunction, Option<layer_api::DescribeFrame>>(find(
-                    layer_api::DESCRIBE_FRAME,
+                std::mem::transmute::<vk::PFN_vkVoidFunction, Option<api::DescribeFrame>>(find(
+                    api::DESCRIBE_FRAME,
                 )),
-                std::mem::transmute::<vk::PFN_vkVoidFunction, Option<layer_api::GetClock>>(find(
-                    layer_api::GET_CLOCK,
-                )),
+                std::mem::transmute::<vk::PFN_vkVoidFunction, Option<api::GetClock>>(find(api::GET_CLOCK)),
             )
         };
         Self {
@@ -52,7 +50,7 @@ impl<'a> Timing<'a> {
     }
 
     pub fn refresh(&self) -> Option<Refresh> {
-        let mut clock = layer_api::Clock::default();
+        let mut clock = api::Clock::default();
         // SAFETY: the swapchain is live, and `clock` is what the function fills in.
         let result =
             self.clock.map(|get| unsafe { get(self.gpu.device.handle(), self.swapchain, &mut clock) });
@@ -106,7 +104,7 @@ impl<'a> Timing<'a> {
     pub fn describe(&mut self, plan: &Plan, input: Time) {
         self.last_id = plan.id;
         let (input_time, animation_time) = (input.as_nanos(), plan.animation.as_nanos());
-        let frame = layer_api::Frame { id: plan.id, input_time, animation_time, ..Default::default() };
+        let frame = api::Frame { id: plan.id, input_time, animation_time, ..Default::default() };
         if let Some(describe) = self.describe {
             // SAFETY: the swapchain is live, and `frame` outlives the call. A frame without tags is still a frame.
             let _ = unsafe { describe(self.gpu.device.handle(), self.swapchain, &frame) };

@@ -1,13 +1,9 @@
 //! Recordings: JSON Lines, one [`Entry`] a line, the first of them the [`Header`].
 
-#[cfg(feature = "cli")]
-mod answer;
 mod decode;
 mod entry;
 mod error;
 mod frame;
-#[cfg(feature = "cli")]
-pub(crate) mod judge;
 mod reader;
 #[cfg(all(test, feature = "cli"))]
 mod reader_tests;

@@ -6,12 +6,9 @@
 mod batch;
 mod context;
 mod destination;
-mod hud;
 mod inbox;
-mod live;
 mod rest;
 mod sink;
-mod status;
 mod tail;
 #[cfg(test)]
 mod tests;
@@ -26,18 +23,16 @@ use std::thread::{self, JoinHandle, Thread};
 
 use anyhow::anyhow;
 pub use destination::{Destination, RecordingFile, cannot_write};
-pub use hud::HudPicture;
 pub use writer::Shortfall;
 
 use self::inbox::Inbox;
-use self::live::Live;
 use self::rest::Rest;
 use self::sink::Sink;
-use self::status::StatusLine;
 use self::writer::Writer;
-use crate::os::now;
+use crate::hud::{HudPicture, Live, StatusLine};
 use crate::record::{End, Entry, Header};
 use crate::report::{Summariser, Summary};
+use crate::sys::now;
 use crate::timing::{Span, Time};
 
 /// Under a flood the recorder wakes more often than is worth drawing.

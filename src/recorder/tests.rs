@@ -191,11 +191,11 @@ fn the_hud_is_drawn_only_while_it_is_on_and_marks_a_miss() {
         let picture = feed.take()?;
         assert_eq!(picture.pixels.len(), HudPicture::WIDTH * HudPicture::HEIGHT * 4);
         let has = |colour: u32| picture.pixels.chunks(4).any(|pixel| pixel == colour.to_le_bytes());
-        has(colour).then(|| has(hud::APP_FAULT))
+        has(colour).then(|| has(crate::hud::picture::APP_FAULT))
     };
-    assert!(!wait_for(|| shows(hud::GOOD)));
+    assert!(!wait_for(|| shows(crate::hud::picture::GOOD)));
     let Entry::Frame(late) = frame(52) else { unreachable!() };
     recorder.record(Entry::Frame(Frame { index: 50, ..late }));
-    wait_for(|| shows(hud::APP_FAULT));
+    wait_for(|| shows(crate::hud::picture::APP_FAULT));
     recorder.discard();
 }

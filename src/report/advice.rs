@@ -3,7 +3,7 @@
 use super::summary::RecordingSummary;
 use super::words::{millis, percent, plural};
 use super::{Stage, SurfaceSummary, verdict};
-use crate::record::judge::Cause;
+use crate::analysis::Cause;
 use crate::timing::PresentMode;
 
 const MOST_ADVICE: usize = 3;

@@ -4,7 +4,7 @@ use comfy_table::{CellAlignment, Table, presets};
 
 use super::words::{self, inert, wrap};
 use super::{Stage, Stats, Summary, SurfaceSummary};
-use crate::record::judge::Cause;
+use crate::analysis::Cause;
 
 /// One side of a comparison.
 pub struct Run<'a> {

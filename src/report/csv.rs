@@ -5,7 +5,7 @@ use std::fmt::{self, Write as _};
 use std::io::{self, Write};
 
 use super::{Export, Stage, Summary, words};
-use crate::record::judge::Judgement;
+use crate::analysis::Judgement;
 use crate::record::{Frame, Header, Surface};
 use crate::timing::{Span, Time};
 

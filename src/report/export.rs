@@ -3,7 +3,7 @@
 use std::io;
 
 use super::Summary;
-use crate::record::judge::Judgement;
+use crate::analysis::Judgement;
 use crate::record::{Frame, Input, Surface};
 
 /// Is given a recording piece by piece, and then its summary.

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use serde_json::Value;
 
 use super::{Stage, Stats, Summary, SurfaceSummary, words};
-use crate::record::judge::Cause;
+use crate::analysis::Cause;
 
 const FORM: &str =
     "give a key, a comparison and a number, in quotes, such as 'late>1%' or 'latency_ms.p99>20'";

@@ -7,7 +7,7 @@ use anyhow::bail;
 
 use super::words::{self, millis, name_of, plural};
 use super::{Export, Summary};
-use crate::record::judge::{Judgement, Verdict};
+use crate::analysis::{Judgement, Verdict};
 use crate::record::{Frame, Header};
 use crate::timing::{Span, Time};
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::summary::{RecordingSummary, Summary};
 use super::tally::Tally;
 use super::{advice, verdict};
-use crate::record::judge::{Judge, Judgement};
+use crate::analysis::{Judge, Judgement};
 use crate::record::{Entry, Header};
 use crate::timing::{Span, Time};
 

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::{Stage, Stats, words};
+use crate::analysis::Cause;
 use crate::record::Source;
-use crate::record::judge::Cause;
 use crate::timing::PresentMode;
 
 /// Displays as the text summary.

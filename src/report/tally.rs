@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::distribution::Distribution;
 use super::summary::{Counts, QueueDepth, SurfaceSummary, WorstFrame};
 use super::{Stage, words};
-use crate::record::judge::{Cause, Judgement, Verdict};
+use crate::analysis::{Cause, Judgement, Verdict};
 use crate::record::{Frame, Header, Input, Path, Source, Surface};
 use crate::timing::{Period, PresentMode, Span, Time};
 

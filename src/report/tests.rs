@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::gate::{Gate, failures};
 use super::*;
-use crate::record::judge::script::{at, header, stepping, vulkan};
+use crate::analysis::test_frames::{at, header, stepping, vulkan};
 use crate::record::{Entry, Frame, Input, Reader, Surface};
 
 fn summarise(entries: impl IntoIterator<Item = Entry>) -> Summary {

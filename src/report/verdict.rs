@@ -2,7 +2,7 @@
 
 use super::SurfaceSummary;
 use super::words::{count, percent, plural};
-use crate::record::judge::Cause;
+use crate::analysis::Cause;
 
 /// The causes of late and early frames, the commonest first. A miss makes the few frames behind it late
 /// too, so `queued` leads only if other misses do not account for it.

@@ -10,7 +10,7 @@ use rustix::process::{
 };
 
 use super::{Inheritance, signals};
-use crate::process::descendants;
+use crate::sys::process::descendants;
 
 pub struct Child {
     pid: Pid,

@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::{Child, Signal, Signals, screenshot};
 use crate::compositor::Server;
-use crate::os::now;
+use crate::sys::now;
 use crate::timing::{Span, Time};
 
 /// How long a command has to end by itself, and then to die.

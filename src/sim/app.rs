@@ -5,9 +5,9 @@ use anyhow::Result;
 use super::compositor::Present;
 use super::world::World;
 use super::{START, System};
-use crate::inject::Strike;
 use crate::pacer::{Pacer, Plan};
-use crate::workload::Setup;
+use crate::scenario::inject::Strike;
+use crate::scenario::workload::Setup;
 
 pub fn run(world: &mut World, setup: &Setup, system: &System) -> Result<()> {
     let mut pacer = setup.pacer(world.refresh());

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 
 use super::{START, SURFACE, System};
-use crate::inject::{Injector, Strike};
 use crate::record::{Entry, Frame, Mode, ModeChange, Path, PathReason};
-use crate::timing::schedule::{
+use crate::scenario::inject::{Injector, Strike};
+use crate::scheduler::{
     Answer, Commit, Flip, Scheduler, SimulatedDisplay, Step, Target, Ticket, VblankClock,
 };
 use crate::timing::{Msc, PresentMode, Refresh, Span, Time};

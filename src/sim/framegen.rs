@@ -6,8 +6,8 @@ use super::START;
 use super::compositor::Present;
 use super::world::{Progress, World};
 use crate::pacer::{FrameSpacer, Pacer};
+use crate::scenario::workload::Setup;
 use crate::timing::{Span, Time};
-use crate::workload::Setup;
 
 pub fn run(world: &mut World, setup: &Setup) -> Result<()> {
     let mut pacer = setup.pacer(world.refresh());

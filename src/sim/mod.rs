@@ -10,11 +10,11 @@ mod world;
 
 use anyhow::Result;
 
-use crate::inject::Injection;
 use crate::pacer::Strategy;
 use crate::record::{Entry, Header, Mode, Source, Surface};
+use crate::scenario::inject::Injection;
+use crate::scenario::workload::Setup;
 use crate::timing::{Span, Time};
-use crate::workload::Setup;
 use world::World;
 
 /// Not the clock's origin, where a time of zero would read as "none".

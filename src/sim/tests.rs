@@ -6,8 +6,8 @@ use proptest::test_runner::RngSeed;
 use super::System;
 use crate::pacer::Strategy;
 use crate::record::{Entry, Frame, Mode, Outcome};
+use crate::scenario::workload::{Cost, Length, Load, Setup, Spike, Step};
 use crate::timing::{Period, PresentMode, Refresh, Span, Time};
-use crate::workload::{Cost, Length, Load, Setup, Spike, Step};
 
 const HOUR: f64 = 3_600.0;
 const LOW_LATENCY: Strategy = Strategy::LowLatency { margin: Span::from_millis(1) };
@@ -291,7 +291,7 @@ proptest! {
             Strategy::None, Strategy::Waitable, Strategy::Locked { interval: 2 }, Strategy::Adaptive, LOW_LATENCY,
             Strategy::Video { content: Period::from_hz(24.0) }, Strategy::Framegen,
         ]),
-        mode in prop::sample::select(crate::values::PRESENT_MODES.map(|(_, mode)| mode).to_vec()),
+        mode in prop::sample::select(crate::scenario::values::PRESENT_MODES.map(|(_, mode)| mode).to_vec()),
         (images, in_flight, limit) in (2..=16_u32, 1..=16_u32, prop::option::of(1..=16_u32)),
         (cpu, gpu, jitter) in (0.0..30.0, 0.0..30.0, 0.0..10.0),
         (variable, async_acquire, early_input, seed) in any::<(bool, bool, bool, u64)>(),

@@ -6,12 +6,12 @@ use anyhow::{Context, Result};
 
 use super::compositor::{Compositor, Output, Present};
 use super::{START, Sink, System};
-use crate::inject::Strike;
 use crate::pacer::Feedback;
 use crate::record::Entry;
-use crate::timing::schedule::Fate;
+use crate::scenario::inject::Strike;
+use crate::scenario::workload::{Dealer, Setup, Work};
+use crate::scheduler::Fate;
 use crate::timing::{Refresh, Span, Time};
-use crate::workload::{Dealer, Setup, Work};
 
 /// No frame is free, and one that was would let an unthrottled app stop the clock.
 const LEAST_CPU: Span = Span::from_micros(20);

@@ -2,8 +2,6 @@
 
 mod grid;
 mod mode;
-#[cfg(feature = "cli")]
-pub(crate) mod schedule;
 mod units;
 
 pub use grid::Grid;

@@ -2,10 +2,10 @@
 
 #[path = "../../src/probe/client/mod.rs"]
 pub mod client;
-#[path = "../../src/os.rs"]
-pub mod os;
 #[path = "../support/mod.rs"]
 pub mod support;
+#[path = "../../src/sys/clock.rs"]
+pub mod sys;
 #[path = "../wayland/wrong/mod.rs"]
 pub mod wrong;
 
@@ -21,8 +21,8 @@ use std::process::Command;
 use flipscope::timing::{self, Span};
 
 use client::Client;
-use os::now;
 use support::Session;
+use sys::now;
 
 /// A nested session whose output includes all that it says to its host and hears from it.
 fn nest(host: &Path, arguments: &[&str]) -> Session {

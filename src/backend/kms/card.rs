@@ -15,7 +15,7 @@ use smithay::reexports::drm::control::{
 use smithay::reexports::drm::{ClientCapability, Device as _, DriverCapability};
 
 use super::modes::{Mode, edid_range};
-use crate::values::RateRange;
+use crate::scenario::values::RateRange;
 
 const PRIMARY_PLANE: u64 = 1;
 

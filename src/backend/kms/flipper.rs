@@ -10,7 +10,7 @@ use tracing::{debug, warn};
 use crate::backend::{Event, Flipped};
 use crate::record::Source;
 use crate::render::Rect;
-use crate::timing::schedule::{Display, Flip, Sequence, SimulatedDisplay};
+use crate::scheduler::{Display, Flip, Sequence, SimulatedDisplay};
 use crate::timing::{Msc, Refresh, Span, Time};
 
 /// Flip events are cut to whole microseconds.

@@ -7,7 +7,7 @@ use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_pre
 use super::flipper::{Device, Driver, Flipper, Request};
 use crate::backend::{Event, Flipped};
 use crate::record::Source;
-use crate::timing::schedule::Sequence;
+use crate::scheduler::Sequence;
 use crate::timing::{Msc, Period, Refresh, Span, Time};
 
 #[derive(Default)]

@@ -25,10 +25,10 @@ pub use self::card::{Card, Connector};
 use self::screen::Screen;
 use self::seat::Seat;
 use super::{Backend, Composed, Event, Input, InputEvent, Options, Output};
-use crate::alarm::Alarm;
-use crate::os::now;
 use crate::render::{Gpu, Renderer, RendererChoice, Scene};
-use crate::timing::schedule::Submit;
+use crate::scheduler::Submit;
+use crate::sys::TimerFd;
+use crate::sys::now;
 use crate::timing::{Msc, Span, Time};
 
 const LINK_IS_BAD: u64 = 1;
@@ -40,7 +40,7 @@ pub struct Kms {
     node: DrmNode,
     seat: Seat,
     options: Options,
-    alarm: Alarm,
+    alarm: TimerFd,
     /// Whether `screen` is what the monitor shows.
     is_lit: bool,
     /// The connectors must be looked at again, once no flip is pending.
@@ -66,7 +66,7 @@ impl Kms {
                 anyhow!("cannot use {name} on {path}: {error:#}")
             }
         })?;
-        let alarm = Alarm::new()?;
+        let alarm = TimerFd::new()?;
         seat.watch(card.fd.as_fd(), |_| ())?;
         seat.watch(alarm.as_fd(), |_| ())?;
         Ok((

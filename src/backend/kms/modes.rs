@@ -3,8 +3,8 @@
 use anyhow::anyhow;
 use drm_ffi::{DRM_MODE_FLAG_DBLSCAN, DRM_MODE_FLAG_INTERLACE, DRM_MODE_TYPE_PREFERRED, drm_mode_modeinfo};
 
+use crate::scenario::values::{ModeRequest, RateRange};
 use crate::timing::{Period, Span};
-use crate::values::{ModeRequest, RateRange};
 
 /// A typed rate matches a mode within this share, so that 60 finds 59.95 where there is no 60.
 const RATE_TOLERANCE: f64 = 0.01;
@@ -82,7 +82,7 @@ pub fn edid_range(edid: &[u8]) -> Option<RateRange> {
 #[cfg(test)]
 pub mod tests {
     use super::*;
-    use crate::values;
+    use crate::scenario::values;
 
     /// 1920x1080 with the totals of CTA-861.
     pub fn full_hd(clock: u32) -> Mode {

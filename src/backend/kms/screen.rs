@@ -16,9 +16,9 @@ use super::framebuffer::Framebuffer;
 use super::modes::{self, Mode};
 use super::pipe::Pipe;
 use crate::backend::{Composed, Event, Options, Output};
-use crate::os::now;
 use crate::record::PathReason;
 use crate::render::{Canvas, Rect, Renderer, Scene};
+use crate::sys::now;
 use crate::timing::{Period, Refresh};
 
 /// Assumed where neither the monitor nor the user gives a range.

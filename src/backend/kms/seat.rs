@@ -15,7 +15,7 @@ use smithay::backend::udev::{UdevBackend, UdevEvent};
 use smithay::reexports::input::Libinput;
 use tracing::warn;
 
-use crate::os::now;
+use crate::sys::now;
 use crate::timing::Span;
 
 /// logind grants a session a moment after it is opened.

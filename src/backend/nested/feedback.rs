@@ -11,8 +11,8 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
 
 use super::host::{Handle, Host, ignore, on};
 use super::rhythm::Presented;
-use crate::os::{now, timespec};
 use crate::protocol::{join, split};
+use crate::sys::{now, timespec};
 use crate::timing::{Span, Time};
 
 /// Whether the compositor that the environment names has wp_presentation.

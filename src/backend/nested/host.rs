@@ -18,7 +18,7 @@ use super::feedback::Feedback;
 use super::seat::Seat;
 use super::window::Wishes;
 use crate::backend::Event;
-use crate::os::now;
+use crate::sys::now;
 use crate::timing::Span;
 
 /// How long the host may take over a request that needs no repaint.

@@ -13,11 +13,11 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::event::epoll;
 
 use super::{Backend, Composed, Event, Flipped, Options, Output};
-use crate::alarm::Alarm;
-use crate::os::now;
 use crate::record::{PathReason, Source};
 use crate::render::{Gpu, Renderer, Scene, Size};
-use crate::timing::schedule::{Sequence, Submit};
+use crate::scheduler::{Sequence, Submit};
+use crate::sys::TimerFd;
+use crate::sys::now;
 use crate::timing::{Msc, Span, Time};
 use dmabuf::Offer;
 pub use feedback::host_tells_times;
@@ -62,7 +62,7 @@ pub struct Nested {
     /// The first picture's flip, until the scheduler has heard of it.
     first_vblank: Option<(Msc, Time)>,
     notes: Vec<String>,
-    alarm: Alarm,
+    alarm: TimerFd,
     /// Readable when the host's socket or the alarm is.
     epoll: OwnedFd,
 }
@@ -80,7 +80,7 @@ impl Nested {
         host.heard.feedback = Feedback::bind(&host, &window.surface);
         host.roundtrip()?;
 
-        let (alarm, epoll) = (Alarm::new()?, epoll::create(epoll::CreateFlags::CLOEXEC)?);
+        let (alarm, epoll) = (TimerFd::new()?, epoll::create(epoll::CreateFlags::CLOEXEC)?);
         for source in [host.as_fd(), alarm.as_fd()] {
             epoll::add(&epoll, source, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
         }

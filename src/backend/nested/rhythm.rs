@@ -4,7 +4,7 @@ use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_pre
 
 use crate::backend::Flipped;
 use crate::record::Source;
-use crate::timing::schedule::{Display, Flip, Sequence};
+use crate::scheduler::{Display, Flip, Sequence};
 use crate::timing::{Grid, Msc, Period, Refresh, Span, Time};
 
 const USUAL_HZ: f64 = 60.0;

@@ -21,8 +21,8 @@ use wayland_protocols::wp::relative_pointer::zv1::client::zwp_relative_pointer_v
 
 use super::host::{Handle, Heard, Host, ignore, on};
 use crate::backend::{Event, Input, InputEvent};
-use crate::os::now;
 use crate::protocol::join;
+use crate::sys::now;
 use crate::timing::{Span, Time};
 
 const LEFT_BUTTON: u32 = 0x110;

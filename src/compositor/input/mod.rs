@@ -16,10 +16,10 @@ use wayland_server::protocol::wl_surface::WlSurface;
 
 use super::Compositor;
 use crate::backend::{Input, InputEvent};
-use crate::os::now;
 use crate::record::{self, Entry, InputKind};
 use crate::render::Size;
-use crate::timing::schedule::SurfaceId;
+use crate::scheduler::SurfaceId;
+use crate::sys::now;
 use crate::timing::{Period, Time};
 
 const REPEAT_DELAY_MS: i32 = 400;

@@ -10,9 +10,9 @@ use crate::backend::Input;
 use crate::compositor::Compositor;
 use crate::compositor::callbacks::millis;
 use crate::compositor::surface::Surface;
-use crate::os::now;
+use crate::scheduler::SurfaceId;
+use crate::sys::now;
 use crate::timing::Time;
-use crate::timing::schedule::SurfaceId;
 
 fn origin(surface: &Surface) -> Position {
     surface.origin.unwrap_or_default().to_logical(1).to_f64()

@@ -13,8 +13,8 @@ use super::guard::{Init, Requests, global, route};
 use crate::compositor::Compositor;
 use crate::compositor::surface::Addon;
 use crate::protocol::join;
+use crate::scheduler::SurfaceId;
 use crate::timing::Time;
-use crate::timing::schedule::SurfaceId;
 
 const NANOS_PER_SEC: u32 = 1_000_000_000;
 

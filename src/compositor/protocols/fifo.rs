@@ -10,7 +10,7 @@ use wayland_server::{Client, Resource};
 use super::guard::{Init, Requests, global, route};
 use crate::compositor::Compositor;
 use crate::compositor::surface::Addon;
-use crate::timing::schedule::SurfaceId;
+use crate::scheduler::SurfaceId;
 
 global!(WpFifoManagerV1);
 route!(own: WpFifoManagerV1: (), WpFifoV1: SurfaceId);

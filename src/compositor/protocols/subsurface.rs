@@ -12,7 +12,7 @@ use super::guard::{Init, Requests, global, route};
 use crate::compositor::surface::{Link, Placed};
 use crate::compositor::{Compositor, limits};
 use crate::render::{Point, clamped_rect};
-use crate::timing::schedule::SurfaceId;
+use crate::scheduler::SurfaceId;
 
 global!(WlSubcompositor);
 route!(own: WlSubcompositor: (), WlSubsurface: SurfaceId);

@@ -12,7 +12,7 @@ use wayland_server::{Client, Resource, WEnum};
 use super::guard::{Init, Requests, global, route};
 use crate::compositor::Compositor;
 use crate::compositor::surface::Addon;
-use crate::timing::schedule::SurfaceId;
+use crate::scheduler::SurfaceId;
 
 global!(WpTearingControlManagerV1);
 route!(own: WpTearingControlManagerV1: (), WpTearingControlV1: SurfaceId);

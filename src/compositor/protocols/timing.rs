@@ -8,7 +8,6 @@ use wayland_server::{Client, Resource, WEnum};
 use super::guard::{Init, Requests, global, route};
 use crate::compositor::clients::{ClientState, Usage};
 use crate::compositor::{Compositor, limits};
-use crate::os::now;
 use crate::protocol::server::flipscope_swapchain_v1::{
     Error, FlipscopeSwapchainV1, Mode, Request, Stamp, TargetKind,
 };
@@ -17,7 +16,8 @@ use crate::protocol::server::flipscope_timing_manager_v1::{
 };
 use crate::protocol::{join, split};
 use crate::record::Frame;
-use crate::timing::schedule::{SurfaceId, Target};
+use crate::scheduler::{SurfaceId, Target};
+use crate::sys::now;
 use crate::timing::{Msc, PresentMode, Span, Time};
 
 const MODES: [(Mode, PresentMode); 5] = [

@@ -19,7 +19,7 @@ use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_client::{Connection, EventQueue, Proxy};
 
 use super::lock;
-use crate::os::now;
+use crate::sys::now;
 use crate::timing::{Span, Time};
 
 /// How long a compositor has to introduce itself before the app goes on without the layer.

@@ -6,7 +6,7 @@ use ash::vk;
 use super::ffi::{below, entry, is_error, span};
 use super::maintenance;
 use super::objects::{Device, Timed};
-use crate::os::now;
+use crate::sys::now;
 use crate::timing::{Span, Time};
 
 /// The longest single wait in the driver. It allows an endless one only while the app holds fewer

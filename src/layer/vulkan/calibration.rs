@@ -9,7 +9,7 @@ use super::extensions::Extensions;
 use super::ffi::{Output, array, below, entry, enumerate};
 use super::objects::{Device, Instance};
 use super::types::{DOMAIN_STAGE_LOCAL, SwapchainCalibration};
-use crate::os::now;
+use crate::sys::now;
 
 /// The function under the name that the driver knows, if it knows either.
 fn by_name<F>(native: Extensions, khr: Option<F>, ext: Option<F>) -> Option<F> {

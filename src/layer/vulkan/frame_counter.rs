@@ -5,8 +5,8 @@ use ash::vk;
 
 use super::ffi::{Output, entry};
 use super::objects::{Device, Timed};
+use crate::layer::api::{Clock, Frame, FrameResult, TargetKind};
 use crate::layer::logic::{Tag, Target};
-use crate::layer_api::{Clock, Frame, FrameResult, TargetKind};
 use crate::timing::{Msc, Time};
 
 /// There is no driver to fall back on.

@@ -7,8 +7,8 @@ use std::process::{Command, Stdio};
 
 use super::extensions::Extensions;
 use super::types::*;
+use crate::layer::api::{Clock, Frame, FrameResult, TargetKind};
 use crate::layer::logic::Stages;
-use crate::layer_api::{Clock, Frame, FrameResult, TargetKind};
 
 /// C expressions and the values that they must have.
 type Claims = Vec<(String, i64)>;

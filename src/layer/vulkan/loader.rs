@@ -11,7 +11,7 @@ use super::types::NegotiateLayerInterface;
 use super::{
     acquire, calibration, device, frame_counter, instance, maintenance, present, queries, surface, swapchain,
 };
-use crate::layer_api;
+use crate::layer::api;
 
 const INTERFACE_VERSION: u32 = 2;
 
@@ -82,12 +82,9 @@ fn physical_device_hook(name: &CStr) -> Option<(When, PFN_vkVoidFunction)> {
 
 fn device_hook(name: &CStr) -> Option<(When, PFN_vkVoidFunction)> {
     let own = [
-        (layer_api::DESCRIBE_FRAME, frame_counter::describe_frame as layer_api::DescribeFrame as *const ()),
-        (layer_api::GET_CLOCK, frame_counter::clock as layer_api::GetClock as *const ()),
-        (
-            layer_api::GET_FRAME_RESULTS,
-            frame_counter::frame_results as layer_api::GetFrameResults as *const (),
-        ),
+        (api::DESCRIBE_FRAME, frame_counter::describe_frame as api::DescribeFrame as *const ()),
+        (api::GET_CLOCK, frame_counter::clock as api::GetClock as *const ()),
+        (api::GET_FRAME_RESULTS, frame_counter::frame_results as api::GetFrameResults as *const ()),
     ];
     if let Some((_, function)) = own.into_iter().find(|(known, _)| *known == name) {
         return Some((When::Enabled(Extensions::SWAPCHAIN), erase(function)));

@@ -16,7 +16,7 @@ use super::types::{
     AT_NEAREST_REFRESH_CYCLE, AT_RELATIVE_TIME, ERROR_QUEUE_FULL, PresentId2, TimingInfo, TimingsInfo,
 };
 use crate::layer::logic::{GoogleTime, Present, Query, QueueFull, Serial, Stages, Target};
-use crate::os::now;
+use crate::sys::now;
 use crate::timing::Time;
 
 /// Which of several swapchains' results the call returns, by the specification's order.

@@ -14,7 +14,7 @@ use super::types::{
     PastTimingProperties, PresentWait2Info, StageTime, TimeDomainProperties, TimingProperties,
 };
 use crate::layer::logic::{Ledger, Reading, TimingRecord};
-use crate::os::now;
+use crate::sys::now;
 
 /// By id. Both are `CLOCK_MONOTONIC` underneath, and the list never changes.
 const TIME_DOMAINS: [vk::TimeDomainKHR; 2] = [DOMAIN_STAGE_LOCAL, vk::TimeDomainKHR::CLOCK_MONOTONIC];

@@ -11,7 +11,7 @@ use super::ffi::{below, entry, void_entry};
 use super::modes;
 use super::objects::{Device, Surface, Swapchain, Timed};
 use super::types::{SWAPCHAIN_PRESENT_ID_2, SWAPCHAIN_PRESENT_TIMING, SWAPCHAIN_PRESENT_WAIT_2};
-use crate::os::now;
+use crate::sys::now;
 
 pub unsafe extern "system" fn create(
     handle: vk::Device,

@@ -12,7 +12,7 @@ use prost::encoding::encode_varint;
 use serde_json::json;
 
 use super::{Export, Summary, words};
-use crate::record::judge::{Cause, Judgement, Verdict};
+use crate::analysis::{Cause, Judgement, Verdict};
 use crate::record::{Frame, Header, Input, Surface};
 use crate::timing::{Span, Time};
 

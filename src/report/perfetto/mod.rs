@@ -9,7 +9,7 @@ use prost::Message;
 
 use self::proto::{Clock, ClockSnapshot, DebugAnnotation, TracePacket, TrackDescriptor, TrackEvent};
 use super::{Export, Stage, Summary, words};
-use crate::record::judge::Judgement;
+use crate::analysis::Judgement;
 use crate::record::{Frame, Header, Input, Surface};
 use crate::timing::Time;
 

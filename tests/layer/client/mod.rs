@@ -1,6 +1,6 @@
 //! A small Vulkan app whose every call a test can steer.
 
-#[path = "../../../src/layer_api.rs"]
+#[path = "../../../src/layer/api.rs"]
 pub mod api;
 mod gpu;
 mod queries;

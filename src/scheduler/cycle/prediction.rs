@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::{Phase, Scheduler};
-use crate::timing::schedule::outlook::Wait;
-use crate::timing::schedule::queue::Queue;
+use crate::scheduler::outlook::Wait;
+use crate::scheduler::queue::Queue;
 use crate::timing::{Msc, Span, Time};
 
 /// A display that cannot be asked may have lost its phase after this long without a flip.

@@ -1,7 +1,7 @@
 //! One display's surfaces, and the cycle of latch, submit and flip.
 
-mod foresight;
 mod plan;
+mod prediction;
 
 use std::collections::{BTreeMap, VecDeque};
 

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
+use crate::analysis::{Cause, Judgement, Miss, Verdict};
 use crate::record::Frame;
-use crate::record::judge::{Cause, Judgement, Miss, Verdict};
 use crate::timing::{Span, Time};
 
 pub const SAMPLES: usize = 160;

@@ -7,16 +7,16 @@ use rustix::time::{
     Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, timerfd_create, timerfd_settime,
 };
 
-use crate::os::timespec;
+use super::timespec;
 use crate::timing::Time;
 
 /// A timerfd: it takes an absolute time and, unlike a poll's timeout, has no slack.
-pub struct Alarm {
+pub struct TimerFd {
     fd: OwnedFd,
     time: Option<Time>,
 }
 
-impl Alarm {
+impl TimerFd {
     pub fn new() -> io::Result<Self> {
         let fd = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK)?;
         Ok(Self { fd, time: None })
@@ -38,7 +38,7 @@ impl Alarm {
     }
 }
 
-impl AsFd for Alarm {
+impl AsFd for TimerFd {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.fd.as_fd()
     }

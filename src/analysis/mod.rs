@@ -7,7 +7,7 @@ mod due;
 mod habits;
 mod output;
 #[cfg(test)]
-pub mod script;
+pub mod test_frames;
 #[cfg(test)]
 mod tests;
 
@@ -19,7 +19,7 @@ use self::case::{Case, Previous};
 use self::due::Due;
 use self::habits::Habits;
 use self::output::Output;
-use super::{Entry, Frame, Header, Outcome};
+use crate::record::{Entry, Frame, Header, Outcome};
 use crate::timing::{Span, Time};
 
 /// Beyond this many surfaces, the one that has been quiet for longest is forgotten.

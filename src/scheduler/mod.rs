@@ -5,19 +5,20 @@
 
 mod clock;
 mod commit;
+mod cycle;
 mod display;
-mod driving;
+mod frame_record;
+mod interface;
 mod lead;
 mod outlook;
 mod queue;
-mod scheduler;
 mod target;
 #[cfg(test)]
 mod tests;
 
 pub use clock::{Sequence, VblankClock};
 pub use commit::{Answer, Commit, Content, Fate, Shown, SurfaceId, Tearing, Ticket};
+pub use cycle::Scheduler;
 pub use display::SimulatedDisplay;
-pub use driving::{Display, Flip, Step, Submit};
-pub use scheduler::Scheduler;
+pub use interface::{Display, Flip, Step, Submit};
 pub use target::Target;

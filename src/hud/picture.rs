@@ -28,7 +28,7 @@ impl HudPicture {
     pub const WIDTH: usize = SAMPLES * BAR + 2 * PADDING;
     pub const HEIGHT: usize = GRAPH_TOP + GRAPH_HEIGHT + 38;
 
-    pub(super) fn draw(live: &Live) -> Self {
+    pub fn draw(live: &Live) -> Self {
         let mut picture = Self { pixels: BACKGROUND.to_le_bytes().repeat(Self::WIDTH * Self::HEIGHT) };
         let headline = match live.figures() {
             Some((fps, latency)) => format!("{fps:.1} fps   latency {}", millis(latency)),

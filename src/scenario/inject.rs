@@ -4,9 +4,9 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::record::{Entry, Fault};
-use crate::timing::schedule::SimulatedDisplay;
+use crate::scenario::values;
+use crate::scheduler::SimulatedDisplay;
 use crate::timing::{Period, Span, Time};
-use crate::values;
 
 const DEFAULT_CHANCE: f64 = 0.02;
 const MOST_DRIFT_PPM: f64 = 10_000.0;

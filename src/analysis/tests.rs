@@ -2,7 +2,7 @@
 
 use std::iter::repeat_n;
 
-use super::script::{at, desktop, discarded, header, ms, stepping, vulkan};
+use super::test_frames::{at, desktop, discarded, header, ms, stepping, vulkan};
 use super::*;
 use crate::record::ModeChange;
 use crate::timing::Msc;

@@ -1,8 +1,8 @@
 //! Fills a frame record from the scheduler's answer.
 
-use super::{Frame, Outcome};
+use super::{Answer, Fate};
+use crate::record::{Frame, Outcome};
 use crate::timing::Time;
-use crate::timing::schedule::{Answer, Fate};
 
 impl Frame {
     /// Adds what the scheduler knows to what the client and the backend gave.

@@ -1,8 +1,8 @@
 //! The latch policy: when to compose, and whether to flip what was composed.
 
 use super::Scheduler;
-use crate::timing::schedule::outlook::{Outlook, Wait};
-use crate::timing::schedule::queue::Queue;
+use crate::scheduler::outlook::{Outlook, Wait};
+use crate::scheduler::queue::Queue;
 use crate::timing::{Msc, Time};
 
 /// A surface that showed a frame within this many periods is expected to show another.

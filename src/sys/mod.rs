@@ -1,0 +1,13 @@
+//! Thin wrappers around the operating system: the clock, timers and processes.
+
+mod clock;
+#[cfg(feature = "cli")]
+pub mod process;
+#[cfg(feature = "cli")]
+mod timer;
+
+pub use clock::now;
+#[cfg(feature = "cli")]
+pub use clock::{sleep_until, timespec};
+#[cfg(feature = "cli")]
+pub use timer::TimerFd;
