@@ -8,7 +8,7 @@ use std::time::Duration;
 use comfy_table::Table;
 use tempfile::TempDir;
 
-use crate::support::{self, Process, Usage, Verdict, wait_for};
+use crate::support::{self, ProbeResults, Process, Usage, wait_for};
 use crate::timing::Span;
 use crate::{connect, table};
 
@@ -132,7 +132,7 @@ impl Contender {
 
 fn timing_of(socket: &Path) -> [Figure; PROBED.len()] {
     let only = PROBED.map(|(name, ..)| name).join(",");
-    let verdict = Verdict::of(socket, &["--only", &only, "--timeout", "1h"]);
+    let verdict = ProbeResults::of(socket, &["--only", &only, "--timeout", "1h"]);
     PROBED.map(|(name, key, _)| match verdict.result(name)["values"][key].as_f64() {
         Some(value) => Figure::Measured(value),
         None => Figure::Missing(verdict.result(name)["status"].as_str().unwrap().to_owned()),

@@ -8,11 +8,11 @@ use smithay::backend::allocator::gbm::{GbmAllocator, GbmBufferFlags};
 use smithay::backend::allocator::{Allocator, Fourcc, Modifier};
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 
-use super::{Backend, Composed, Event, Flipped, Options, Output};
+use super::{Backend, Composed, Event, FlipReport, Options, OutputInfo};
 use crate::record::{PathReason, Source};
 use crate::render::{Canvas, Gpu, Renderer, Scene, Size};
 use crate::scenario::inject::Injector;
-use crate::scheduler::{Flip, SimulatedDisplay, Submit};
+use crate::scheduler::{FlipRequest, PageFlip, SimulatedDisplay};
 use crate::sys::TimerFd;
 use crate::sys::now;
 use crate::timing::{Msc, Period, Refresh, Time};
@@ -25,7 +25,7 @@ pub struct Headless {
     display: SimulatedDisplay,
     injector: Injector,
     canvas: Canvas,
-    pending: Option<Flip>,
+    pending: Option<PageFlip>,
     alarm: TimerFd,
 }
 
@@ -47,7 +47,7 @@ impl Headless {
             .map_or_else(|| Canvas::in_memory(size), Ok)?;
         let start = now();
         let injector = Injector::new(&options.injections, options.seed, start);
-        let display = injector.spoil(SimulatedDisplay::new(refresh, Msc(1), start));
+        let display = injector.apply_to(SimulatedDisplay::new(refresh, Msc(1), start));
         Ok((Self { size, display, injector, canvas, pending: None, alarm: TimerFd::new()? }, renderer))
     }
 }
@@ -60,9 +60,9 @@ fn gpu_canvas(gpu: &Gpu, width: u32, height: u32) -> Option<Canvas> {
 }
 
 impl Backend for Headless {
-    fn output(&self) -> Output {
+    fn output(&self) -> OutputInfo {
         let display = self.display.description();
-        Output { name: "HEADLESS-1".to_owned(), size: self.size, display, timestamps: Source::Simulated }
+        OutputInfo { name: "HEADLESS-1".to_owned(), size: self.size, display, timestamps: Source::Simulated }
     }
 
     fn fd(&self) -> BorrowedFd<'_> {
@@ -75,11 +75,11 @@ impl Backend for Headless {
         self.alarm.set(None)?;
         let scanline = flip.torn.then(|| self.display.scanline(flip.time, self.size.h as u32));
         let timestamps = Source::Simulated;
-        events.push(Event::Flipped(Flipped {
+        events.push(Event::Flipped(FlipReport {
             flip,
             timestamps,
             flags: Kind::empty(),
-            is_counted: true,
+            has_vblank_counter: true,
             scanline,
         }));
         if let Some((period, fault)) = self.injector.rate_change(now) {
@@ -100,7 +100,7 @@ impl Backend for Headless {
         Ok(Composed::Painted(PathReason::Backend))
     }
 
-    fn submit(&mut self, submit: Submit, _: bool) -> anyhow::Result<bool> {
+    fn submit(&mut self, submit: FlipRequest, _: bool) -> anyhow::Result<bool> {
         let flip = self.display.flip(now(), submit.tear, 0);
         self.pending = Some(flip);
         self.alarm.set(Some(flip.time))?;

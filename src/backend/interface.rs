@@ -12,7 +12,7 @@ use crate::record::{Entry, Mode, PathReason, Source};
 use crate::render::{Renderer, RendererChoice, Scene, Size};
 use crate::scenario::inject::Injection;
 use crate::scenario::values::{ModeRequest, RateRange};
-use crate::scheduler::{Display, Flip, Submit};
+use crate::scheduler::{DisplayTiming, FlipRequest, PageFlip};
 use crate::timing::{Msc, Span, Time};
 
 #[derive(Clone, Debug, Default)]
@@ -29,35 +29,35 @@ pub struct Options {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Output {
+pub struct OutputInfo {
     pub name: String,
     pub size: Size,
-    pub display: Display,
+    pub display: DisplayTiming,
     /// Where flip times are expected to come from.
     pub timestamps: Source,
 }
 
-impl Output {
+impl OutputInfo {
     pub fn mode(&self) -> Mode {
         Mode { width: self.size.w as u32, height: self.size.h as u32, refresh: self.display.refresh }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Flipped {
-    pub flip: Flip,
+pub struct FlipReport {
+    pub flip: PageFlip,
     pub timestamps: Source,
     /// Only what is true of this flip.
     pub flags: Kind,
     /// Whether clients are told the vblank's number, which is not so for a driver without a counter.
-    pub is_counted: bool,
+    pub has_vblank_counter: bool,
     pub scanline: Option<u32>,
 }
 
 #[derive(Debug, PartialEq)]
 pub enum Event {
     /// Each accepted `submit` is followed by one of these two.
-    Flipped(Flipped),
+    Flipped(FlipReport),
     /// Nobody can say that the flip was shown.
     FlipLost,
     /// `Backend::output` changed, or the output came back after a pause. Everything is drawn again.
@@ -82,7 +82,7 @@ pub enum Composed {
 
 /// No method may block for long, and an error ends the session.
 pub trait Backend {
-    fn output(&self) -> Output;
+    fn output(&self) -> OutputInfo;
 
     /// Readable when `dispatch` has work. It must be quiet while nothing happens.
     fn fd(&self) -> BorrowedFd<'_>;
@@ -97,10 +97,10 @@ pub trait Backend {
 
     /// Flips to what was last composed, even if that is what is showing. Returns whether the display took it.
     /// With `may_block` it can program the flip on this thread, at this priority, and return only after the vblank.
-    fn submit(&mut self, submit: Submit, may_block: bool) -> anyhow::Result<bool>;
+    fn submit(&mut self, submit: FlipRequest, may_block: bool) -> anyhow::Result<bool>;
 
     /// How long a kernel worker of ordinary priority needs to take over a flip that `submit` did not wait for.
-    fn pick_up(&self) -> Span {
+    fn commit_worker_delay(&self) -> Span {
         Span::ZERO
     }
 

@@ -8,7 +8,7 @@ mod nested;
 mod select;
 
 pub use input::{Input, InputEvent};
-pub use interface::{Backend, Composed, Event, Flipped, Options, Output};
+pub use interface::{Backend, Composed, Event, FlipReport, Options, OutputInfo};
 pub use kms::{Card, Connector};
-pub use nested::host_tells_times;
+pub use nested::host_has_presentation_time;
 pub use select::{BackendChoice, Opened, open};

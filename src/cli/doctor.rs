@@ -66,7 +66,7 @@ fn desktop() -> Finding {
                 .to_owned(),
         );
     };
-    match backend::host_tells_times().map_err(|error| error.to_string())? {
+    match backend::host_has_presentation_time().map_err(|error| error.to_string())? {
         true => Ok(format!("{} tells when frames are shown", name.display())),
         false => Err(format!(
             "{} has no wp_presentation, so nested flip times are estimates; use --backend kms from a text console",

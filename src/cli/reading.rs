@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use super::recording::say;
 use crate::analysis::Judgement;
 use crate::record::{Ending, Entry, Header, ReadError, Reader};
-use crate::report::{Summariser, Summary, words};
+use crate::report::{Summariser, Summary, format};
 
 /// Work that is done sooner than this gets no progress bar.
 const BRIEF: Duration = Duration::from_millis(400);
@@ -24,13 +24,13 @@ pub struct Recording {
 
 /// An error may quote the file, which must not get to drive the terminal.
 fn unreadable(name: &str, error: ReadError) -> anyhow::Error {
-    anyhow!("{name}: {}", words::inert(&format!("{:#}", anyhow::Error::new(error))))
+    anyhow!("{name}: {}", format::escape_control(&format!("{:#}", anyhow::Error::new(error))))
 }
 
 impl Recording {
     /// `-` is standard input.
     pub fn open(path: &Path) -> anyhow::Result<Self> {
-        let mut name = words::inert(&path.to_string_lossy());
+        let mut name = format::escape_control(&path.to_string_lossy());
         let (input, length): (Box<dyn Read>, _) = if path == Path::new("-") {
             if io::stdin().is_terminal() {
                 bail!("standard input is a terminal; pipe a recording in, or name its file");
@@ -83,7 +83,7 @@ impl Recording {
             say(&format!("flipscope: warning: {} {warning}; using what there is\n", self.name));
         }
         if let Some((count, line)) = self.reader.skipped() {
-            let lines = words::plural(count, "line");
+            let lines = format::plural(count, "line");
             say(&format!(
                 "flipscope: warning: skipped {lines} of unknown type in {}, from line {line} on\n",
                 self.name

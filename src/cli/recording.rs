@@ -11,7 +11,7 @@ use super::values;
 use crate::record::Header;
 use crate::recorder::{Destination, Recorded, Recorder};
 use crate::report::gate::{self, Gate};
-use crate::report::{Summary, words};
+use crate::report::{Summary, format};
 use crate::timing::{Span, Time};
 
 #[derive(Args, Debug, Default)]
@@ -84,7 +84,7 @@ impl RecordingArgs {
     pub fn conclude(&self, recorder: Recorder, end: Time) -> anyhow::Result<bool> {
         let Recorded { path, summary, shortfall } = recorder.finish(end)?;
         say(&summary.to_string());
-        let name = words::inert(&path.to_string_lossy());
+        let name = format::escape_control(&path.to_string_lossy());
         if path.is_file() {
             let part = self
                 .keep_last
@@ -96,7 +96,7 @@ impl RecordingArgs {
         }
         let passed = self.gates.check(&summary);
         if let Some(reason) = shortfall.reason {
-            let lost = words::count(shortfall.entries);
+            let lost = format::count(shortfall.entries);
             bail!("{name} is incomplete, with {lost} entries missing: {reason}; record elsewhere with -o");
         }
         Ok(passed)

@@ -10,9 +10,9 @@ use clap::Args;
 use rustix::process::Signal;
 
 use super::recording::{RecordingArgs, say};
-use crate::backend::{self, BackendChoice, Opened, Output};
+use crate::backend::{self, BackendChoice, Opened, OutputInfo};
 use crate::compositor::{Server, Settings, WhatIf};
-use crate::layer::install::Staged;
+use crate::layer::install::StagedLayer;
 use crate::record::{Header, Source};
 use crate::render::RendererChoice;
 use crate::scenario::inject::{Injection, Injector};
@@ -92,7 +92,7 @@ impl SessionArgs {
         let signals = Signals::catch()?;
         let inheritance = session::Inheritance::set_aside();
         let (socket, listener) = Socket::bind(self.socket.as_deref())?;
-        let layer = job.command.as_ref().map(|_| Staged::new(socket.folder())).transpose()?;
+        let layer = job.command.as_ref().map(|_| StagedLayer::new(socket.folder())).transpose()?;
         let opened = backend::open(self.backend, &self.backend_options())?;
 
         let is_real_time = !self.no_realtime && session::request_real_time();
@@ -183,7 +183,7 @@ impl SessionArgs {
 
 /// Says which backend runs, why, and how far its times can be trusted.
 fn greeting(opened: &Opened) -> String {
-    let Output { name, size, display, timestamps } = opened.backend.output();
+    let OutputInfo { name, size, display, timestamps } = opened.backend.output();
     let rate = match display.refresh.longest {
         Some(longest) => format!("{:.0} to {:.0} Hz", longest.as_hz(), display.refresh.period.as_hz()),
         None => format!("{:.3} Hz", display.refresh.period.as_hz()),

@@ -15,8 +15,8 @@ use super::recording::{GateArgs, say};
 use crate::pacer::Strategy;
 use crate::record::{Entry, Mode};
 use crate::recorder::RecordingFile;
-use crate::report::{Summariser, Summary, words};
-use crate::scenario::inject::{Injection, Strike};
+use crate::report::{Summariser, Summary, format};
+use crate::scenario::inject::{FaultKind, Injection};
 use crate::scenario::values::{self, ModeRequest, RateRange};
 use crate::scenario::workload::{Length, Setup};
 use crate::sim::sweep::{self, Row};
@@ -97,7 +97,7 @@ fn check(setup: &Setup, system: &System) -> Result<()> {
         "under framegen the game acquires nothing; leave out --async-acquire"
     );
     let is_aimless =
-        |fault: &Injection| matches!(fault, Injection::Strike { strike: Strike::PastTarget, .. });
+        |fault: &Injection| matches!(fault, Injection::PerFrame { kind: FaultKind::PastTarget, .. });
     ensure!(
         setup.strategy != Strategy::Framegen || !system.injections.iter().any(is_aimless),
         "framegen sets no targets; leave out --inject past-target"
@@ -141,12 +141,14 @@ impl SimArgs {
         }
         let frames =
             summaries.iter().flat_map(|summary| &summary.surfaces).map(|app| app.counts.frames).sum();
-        let saved =
-            self.output.as_ref().map(|path| format!("; saved to {}", words::inert(&path.to_string_lossy())));
-        let (speed, saved) = (words::count((frames as f64 / seconds) as u64), saved.unwrap_or_default());
+        let saved = self
+            .output
+            .as_ref()
+            .map(|path| format!("; saved to {}", format::escape_control(&path.to_string_lossy())));
+        let (speed, saved) = (format::count((frames as f64 / seconds) as u64), saved.unwrap_or_default());
         say(&format!(
             "Simulated {} frames in {seconds:.2} s, {speed} a second{saved}\n",
-            words::count(frames)
+            format::count(frames)
         ));
         let failures = summaries.iter().filter(|summary| !self.gates.check(summary)).count();
         Ok(ExitCode::from(u8::from(failures > 0)))

@@ -13,13 +13,13 @@ use wayland_server::Resource;
 
 use super::clients::{ClientState, Usage};
 use super::{Compositor, limits};
-use crate::backend::{Composed, Flipped};
+use crate::backend::{Composed, FlipReport};
 use crate::protocol::server::flipscope_swapchain_v1::{
     DiscardReason, FlipscopeSwapchainV1, PresentedFlags, Stage,
 };
 use crate::protocol::split;
 use crate::record::{self, Entry, Frame, Path};
-use crate::scheduler::{Answer, Fate, Shown, SurfaceId, Ticket};
+use crate::scheduler::{CommitId, CommitOutcome, Completion, Shown, SurfaceId};
 use crate::sys::{now, timespec};
 use crate::timing::{Period, Time};
 
@@ -48,13 +48,19 @@ impl Reply {
 }
 
 impl Compositor {
-    pub(super) fn buffer_ready(&mut self, surface: SurfaceId, ticket: Ticket, commit: Time, ready: Time) {
-        if let Some(reply) = self.scheduler.signal(surface, ticket, ready) {
+    pub(super) fn buffer_ready(
+        &mut self,
+        surface: SurfaceId,
+        commit_id: CommitId,
+        commit: Time,
+        ready: Time,
+    ) {
+        if let Some(reply) = self.scheduler.signal(surface, commit_id, ready) {
             reply.send_stages([(Stage::Commit, Some(commit)), (Stage::Ready, Some(ready))]);
         }
     }
 
-    pub(super) fn answer(&mut self, answer: &Answer<Reply>) {
+    pub(super) fn answer(&mut self, answer: &Completion<Reply>) {
         let (reply, trace) = (&answer.payload, &answer.trace);
         reply.usage.commits.lower();
         if trace.ready.is_none() {
@@ -65,31 +71,31 @@ impl Compositor {
             (Stage::Submit, trace.submit),
         ]);
         let mut frame = reply.frame.unwrap_or_default();
-        match (answer.fate, self.presenter.landed) {
-            (Fate::Shown(shown), Some((flipped, composed))) => {
+        match (answer.outcome, self.presenter.landed) {
+            (CommitOutcome::Shown(shown), Some((flipped, composed))) => {
                 let mut flags = flipped.flags;
                 flags.set(Kind::ZeroCopy, composed == Composed::Scanout);
-                self.presented(reply, shown, Flipped { flags, ..flipped }, answer.period);
+                self.presented(reply, shown, FlipReport { flags, ..flipped }, answer.period);
                 (frame.timestamps, frame.scanline) = (Some(flipped.timestamps), flipped.scanline);
                 frame.path_reason =
                     if let Composed::Painted(reason) = composed { Some(reason) } else { None };
                 frame.path = Some(frame.path_reason.map_or(Path::Scanout, |_| Path::Composed));
             }
-            (Fate::Hidden, _) => discarded(reply, DiscardReason::Hidden),
-            (Fate::Destroyed, _) => discarded(reply, DiscardReason::Destroyed),
+            (CommitOutcome::Hidden, _) => discarded(reply, DiscardReason::Hidden),
+            (CommitOutcome::Destroyed, _) => discarded(reply, DiscardReason::Destroyed),
             _ => discarded(reply, DiscardReason::Replaced),
         }
         if reply.frame.is_some() {
-            let frame = frame.answered(answer, now());
+            let frame = frame.with_completion(answer, now());
             debug!(surface = frame.surface, frame.index, ?frame.outcome, ?frame.target_msc, ?frame.msc, "answered");
             self.recorder.record(Entry::Frame(frame));
         }
     }
 
-    fn presented(&self, reply: &Reply, shown: Shown, flipped: Flipped, period: Period) {
+    fn presented(&self, reply: &Reply, shown: Shown, flipped: FlipReport, period: Period) {
         let time = timespec(shown.time);
         let (seconds, seq) =
-            (split(time.tv_sec as u64), split(if flipped.is_counted { shown.msc.0 } else { 0 }));
+            (split(time.tv_sec as u64), split(if flipped.has_vblank_counter { shown.msc.0 } else { 0 }));
         for feedback in &reply.feedbacks {
             let Some(client) = feedback.client() else { continue };
             self.wl_output.client_outputs(&client).for_each(|output| feedback.sync_output(&output));

@@ -87,7 +87,7 @@ impl ClientState {
 
 impl Compositor {
     pub(super) fn accept(&mut self, stream: UnixStream) {
-        let connected = Arc::strong_count(&self.census) - 1;
+        let connected = Arc::strong_count(&self.client_count) - 1;
         if connected >= limits::CLIENTS {
             return warn!("refused a client: {connected} are connected");
         }
@@ -97,7 +97,7 @@ impl Compositor {
         let process = process.map_or_else(|| "unknown".to_owned(), |name| name.trim_end().to_owned());
         if let Err(error) = self.display.insert_client(
             stream,
-            Arc::new(ClientState { pid, process, _census: self.census.clone(), ..Default::default() }),
+            Arc::new(ClientState { pid, process, _census: self.client_count.clone(), ..Default::default() }),
         ) {
             warn!("refused a client: {error}");
         }

@@ -8,7 +8,7 @@ use tracing::debug_span;
 use super::answers::Reply;
 use super::clients::ClientState;
 use super::fences::Fence;
-use super::surface::{Rider, Surface};
+use super::surface::{CachedSubsurfaceCommit, Surface};
 use super::update::Update;
 use super::{Compositor, limits};
 use crate::record::Frame;
@@ -48,12 +48,12 @@ impl Compositor {
             // Its own cached commits come before this one in its queue, so they cannot ride on it.
             riders
                 .extract_if(.., |rider| rider.surface == id)
-                .for_each(|own| self.scheduler.release(id, own.ticket, now));
+                .for_each(|own| self.scheduler.release(id, own.commit_id, now));
         }
         self.gather_riders(id, is_synchronized, &mut riders);
         let fence = Fence::of(&update);
         commit.fenced = fence.is_some();
-        let ticket = if is_synchronized {
+        let commit_id = if is_synchronized {
             let not_before = commit.target.floor().max(commit.not_before);
             if update.buffer.is_some() && !commit.fenced {
                 // Its client may need the buffers that this one replaces before it commits the parent.
@@ -69,35 +69,41 @@ impl Compositor {
                 content: commit.content,
                 not_before,
                 fenced: commit.fenced,
-                holds: 1,
+                blockers: 1,
                 ..Commit::default()
             };
-            let ticket = self.scheduler.commit(id, rider, reply, now);
-            riders.push(Rider { surface: id, ticket, not_before });
+            let commit_id = self.scheduler.commit(id, rider, reply, now);
+            riders.push(CachedSubsurfaceCommit { surface: id, commit_id, not_before });
             self.surfaces[id].cached = riders;
-            ticket
+            commit_id
         } else {
             // The whole transaction waits for the latest of its times and the last of its fences.
             commit.not_before =
                 riders.iter().map(|rider| rider.not_before).fold(commit.not_before, Option::max);
-            if commit.set_barrier && commit.content == Content::Quiet {
-                commit.content = Content::Watched;
+            if commit.set_barrier && commit.content == Content::StateOnly {
+                commit.content = Content::FeedbackOnly;
             }
-            commit.holds = riders.iter().filter(|rider| self.fences.is_waiting(rider.ticket)).count() as u32;
-            let ticket = self.scheduler.commit(id, commit, reply, now);
-            riders.iter().for_each(|rider| self.fences.also_release(rider.ticket, id, ticket));
+            commit.blockers =
+                riders.iter().filter(|rider| self.fences.is_waiting(rider.commit_id)).count() as u32;
+            let commit_id = self.scheduler.commit(id, commit, reply, now);
+            riders.iter().for_each(|rider| self.fences.also_release(rider.commit_id, id, commit_id));
             update.riders = riders;
-            ticket
+            commit_id
         };
         self.surfaces[id].updates.push_back(update);
         match fence {
-            Some(fence) => self.await_fence(fence, id, ticket, now),
-            None => self.buffer_ready(id, ticket, now, now),
+            Some(fence) => self.await_fence(fence, id, commit_id, now),
+            None => self.buffer_ready(id, commit_id, now, now),
         }
     }
 
     /// Takes the cached commits of the descendants that are synchronized with `id`.
-    fn gather_riders(&mut self, id: SurfaceId, is_synchronized: bool, riders: &mut Vec<Rider>) {
+    fn gather_riders(
+        &mut self,
+        id: SurfaceId,
+        is_synchronized: bool,
+        riders: &mut Vec<CachedSubsurfaceCommit>,
+    ) {
         for index in 0..self.surfaces[id].next_stack.len() {
             let child = self.surfaces[id].next_stack[index].surface;
             let Some(surface) = self.surfaces.get_mut(child).filter(|_| child != id) else { continue };
@@ -120,9 +126,9 @@ impl Compositor {
         }
     }
 
-    fn release_riders(&mut self, riders: &[Rider]) {
+    fn release_riders(&mut self, riders: &[CachedSubsurfaceCommit]) {
         for rider in riders {
-            self.scheduler.release(rider.surface, rider.ticket, now());
+            self.scheduler.release(rider.surface, rider.commit_id, now());
         }
     }
 
@@ -152,8 +158,9 @@ impl Compositor {
     pub(super) fn unlink_subsurface(&mut self, id: SurfaceId) {
         // What an ancestor has cached for this branch would otherwise wait for a tree that it has left.
         for ancestor in self.surfaces.lineage(id).skip(1).map(|surface| surface.id).collect::<Vec<_>>() {
-            let is_leaving =
-                |rider: &Rider| self.surfaces.lineage(rider.surface).any(|surface| surface.id == id);
+            let is_leaving = |rider: &CachedSubsurfaceCommit| {
+                self.surfaces.lineage(rider.surface).any(|surface| surface.id == id)
+            };
             let (leaving, staying): (Vec<_>, _) =
                 self.surfaces[ancestor].cached.iter().copied().partition(is_leaving);
             self.surfaces[ancestor].cached = staying;
@@ -191,8 +198,8 @@ fn schedule_of(surface: &mut Surface, update: &Update) -> (Commit, Reply) {
     let content = match (&update.buffer, update.shape.view) {
         (Some(_), _) => Content::Frame { pixels },
         (None, None) if surface.committed.view.is_some() => Content::Unmap,
-        _ if is_watched => Content::Watched,
-        _ => Content::Quiet,
+        _ if is_watched => Content::FeedbackOnly,
+        _ => Content::StateOnly,
     };
     let described = surface.described.take_if(|_| update.buffer.is_some());
     let (set_barrier, wait_barrier, timestamp) =

@@ -13,7 +13,7 @@ use super::clients::{ClientState, Usage};
 use super::update::Update;
 use super::{Compositor, limits};
 use crate::render::is_readable;
-use crate::scheduler::{SurfaceId, Ticket};
+use crate::scheduler::{CommitId, SurfaceId};
 use crate::sys::now;
 use crate::timing::Time;
 
@@ -43,28 +43,34 @@ struct Wait {
     sources: Vec<RegistrationToken>,
     unsignalled: usize,
     /// The ancestor's commit that this one rides on.
-    carrier: Option<(SurfaceId, Ticket)>,
+    carrier: Option<(SurfaceId, CommitId)>,
     usage: Arc<Usage>,
 }
 
 #[derive(Default)]
-pub struct Fences(BTreeMap<Ticket, Wait>);
+pub struct Fences(BTreeMap<CommitId, Wait>);
 
 impl Fences {
-    pub fn is_waiting(&self, ticket: Ticket) -> bool {
-        self.0.contains_key(&ticket)
+    pub fn is_waiting(&self, commit_id: CommitId) -> bool {
+        self.0.contains_key(&commit_id)
     }
 
-    /// If `ticket` is waiting, the end of that wait lifts one hold of `carrier`.
-    pub fn also_release(&mut self, ticket: Ticket, surface: SurfaceId, carrier: Ticket) {
-        if let Some(wait) = self.0.get_mut(&ticket) {
+    /// If `commit_id` is waiting, the end of that wait lifts one hold of `carrier`.
+    pub fn also_release(&mut self, commit_id: CommitId, surface: SurfaceId, carrier: CommitId) {
+        if let Some(wait) = self.0.get_mut(&commit_id) {
             wait.carrier = Some((surface, carrier));
         }
     }
 }
 
 impl Compositor {
-    pub(super) fn await_fence(&mut self, fence: Fence, surface: SurfaceId, ticket: Ticket, commit: Time) {
+    pub(super) fn await_fence(
+        &mut self,
+        fence: Fence,
+        surface: SurfaceId,
+        commit_id: CommitId,
+        commit: Time,
+    ) {
         let client = self.surfaces[surface].client.clone();
         let usage = ClientState::of(&client).usage.clone();
         limits::FENCES.admits(usage.fences.raise(), &self.display, &client);
@@ -74,7 +80,7 @@ impl Compositor {
                 let source = self.events.insert_source(
                     Generic::new(fd, Interest::READ, Mode::Level),
                     move |_, _, state| {
-                        state.fence_signalled(ticket);
+                        state.fence_signalled(commit_id);
                         Ok(PostAction::Remove)
                     },
                 );
@@ -91,16 +97,16 @@ impl Compositor {
                 format!("cannot wait for the buffer: {error}"),
             );
         }
-        self.fences.0.insert(ticket, wait);
+        self.fences.0.insert(commit_id, wait);
     }
 
-    fn fence_signalled(&mut self, ticket: Ticket) {
-        let Some(wait) = self.fences.0.get_mut(&ticket) else { return };
+    fn fence_signalled(&mut self, commit_id: CommitId) {
+        let Some(wait) = self.fences.0.get_mut(&commit_id) else { return };
         wait.unsignalled -= 1;
         if wait.unsignalled == 0
-            && let Some(wait) = self.fences.0.remove(&ticket)
+            && let Some(wait) = self.fences.0.remove(&commit_id)
         {
-            self.buffer_ready(wait.surface, ticket, wait.commit, now());
+            self.buffer_ready(wait.surface, commit_id, wait.commit, now());
             self.end_wait(&wait);
         }
     }
@@ -111,10 +117,10 @@ impl Compositor {
             .0
             .iter()
             .filter(|(_, wait)| wait.surface == surface)
-            .map(|(&ticket, _)| ticket)
+            .map(|(&commit_id, _)| commit_id)
             .collect();
-        for ticket in tickets {
-            let Some(wait) = self.fences.0.remove(&ticket) else { continue };
+        for commit_id in tickets {
+            let Some(wait) = self.fences.0.remove(&commit_id) else { continue };
             wait.sources.iter().for_each(|&source| self.events.remove(source));
             self.end_wait(&wait);
         }
@@ -122,8 +128,8 @@ impl Compositor {
 
     fn end_wait(&mut self, wait: &Wait) {
         wait.usage.fences.lower();
-        if let Some((surface, ticket)) = wait.carrier {
-            self.scheduler.release(surface, ticket, now());
+        if let Some((surface, commit_id)) = wait.carrier {
+            self.scheduler.release(surface, commit_id, now());
         }
     }
 }

@@ -22,7 +22,7 @@ use wayland_server::DisplayHandle;
 
 pub use self::protocols::WhatIf;
 pub use self::server::{Server, Settings};
-use crate::backend::{Backend, Output};
+use crate::backend::{Backend, OutputInfo};
 use crate::recorder::Recorder;
 use crate::render::{Renderer, Scene};
 use crate::scheduler::Scheduler;
@@ -35,7 +35,7 @@ struct Compositor {
     wl_output: smithay::output::Output,
     what_if: WhatIf,
     /// Each client holds a clone. The backend's own `with_all_clients` never returns under libwayland.
-    census: std::sync::Arc<()>,
+    client_count: std::sync::Arc<()>,
 
     surfaces: surface::Surfaces,
     flood: flood::Flood,
@@ -53,7 +53,7 @@ struct Compositor {
     /// How many of the scene's layers, from the bottom, take input.
     input_layers: usize,
 
-    output: Output,
+    output: OutputInfo,
     backend: Box<dyn Backend>,
     renderer: Renderer,
     recorder: Recorder,

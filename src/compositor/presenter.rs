@@ -5,11 +5,11 @@ use tracing::debug_span;
 
 use super::Compositor;
 use super::protocols::describe_output;
-use crate::backend::{Composed, Event, Flipped};
+use crate::backend::{Composed, Event, FlipReport};
 use crate::record::{Entry, Mode, ModeChange};
 use crate::render::Layer;
-use crate::scenario::inject::{Injector, Strike};
-use crate::scheduler::{Step, Submit};
+use crate::scenario::inject::{FaultKind, Injector};
+use crate::scheduler::{FlipRequest, Step};
 use crate::sys::{now, sleep_until};
 use crate::timing::{Span, Time};
 
@@ -18,8 +18,8 @@ const TIME_SLICE: Span = Span::from_millis(4);
 
 /// What an injected fault is holding back.
 enum Delayed {
-    Submit(Submit),
-    News(Flipped),
+    FlipRequest(FlipRequest),
+    News(FlipReport),
 }
 
 /// The last clock that clients and the recording were told of.
@@ -38,7 +38,7 @@ pub struct Presenter {
     in_flight: Option<Composed>,
     aim: Option<Time>,
     /// The last flip, for the answers that follow it.
-    pub landed: Option<(Flipped, Composed)>,
+    pub landed: Option<(FlipReport, Composed)>,
     /// The GPU may read these until the flip, and explicit sync would release them at once.
     being_read: Vec<Buffer>,
     announced: Option<Announced>,
@@ -75,7 +75,9 @@ impl Compositor {
     /// Does all that is due. Returns when something next will be.
     pub(super) fn advance(&mut self) -> anyhow::Result<Option<Time>> {
         match self.presenter.delayed.take_if(|(until, _)| *until <= now()) {
-            Some((_, Delayed::Submit(submit))) if !self.backend.submit(submit, false)? => self.flip_lost(),
+            Some((_, Delayed::FlipRequest(submit))) if !self.backend.submit(submit, false)? => {
+                self.flip_lost()
+            }
             Some((_, Delayed::News(flipped))) => self.flipped(flipped),
             _ => {}
         }
@@ -83,8 +85,8 @@ impl Compositor {
         let wake = loop {
             match self.scheduler.poll(now()) {
                 Step::Apply { surface } => self.apply_commit(surface),
-                Step::Answer(answer) => self.answer(&answer),
-                Step::Anchor => self.refresh_clock(now()),
+                Step::Complete(answer) => self.answer(&answer),
+                Step::QueryVblank => self.refresh_clock(now()),
                 // A display that refuses every flip must not keep the clients from being heard.
                 Step::Latch if has_latched => break Some(Time::ZERO),
                 Step::Latch => {
@@ -106,17 +108,17 @@ impl Compositor {
     /// Asks the display where it is, unless a flip will soon say.
     pub(super) fn refresh_clock(&mut self, asked: Time) {
         if !self.presenter.is_flipping() {
-            self.scheduler.anchor(self.backend.latest_vblank(), asked);
+            self.scheduler.vblank_queried(self.backend.latest_vblank(), asked);
             self.announce_clock();
         }
     }
 
     fn latch(&mut self) -> anyhow::Result<()> {
         let _span = debug_span!("latch").entered();
-        self.stall(Strike::LateWake);
+        self.stall(FaultKind::LateWake);
         self.scheduler.latch(now());
         let composed = self.compose()?;
-        self.stall(Strike::SlowCompose);
+        self.stall(FaultKind::SlowCompose);
 
         let (now, surfaces) = (now(), &self.surfaces);
         let changed = self.presenter.unsubmitted && composed != Composed::Unseen;
@@ -148,15 +150,15 @@ impl Compositor {
         Ok(composed)
     }
 
-    fn submit(&mut self, submit: Submit, composed: Composed) -> anyhow::Result<()> {
+    fn submit(&mut self, submit: FlipRequest, composed: Composed) -> anyhow::Result<()> {
         let _span = debug_span!("submit", submit.tear).entered();
         let began = now();
         let may_block = self.flood.may_block(began, submit.vblank, self.output.display.refresh);
-        let taken = match self.strike(Strike::MissedFlip) {
+        let taken = match self.inject(FaultKind::MissedFlip) {
             // The display hears of the flip only once its vblank has gone.
             Some(period) => {
                 self.presenter.delayed =
-                    Some((submit.vblank.max(now()) + period / 4, Delayed::Submit(submit)));
+                    Some((submit.vblank.max(now()) + period / 4, Delayed::FlipRequest(submit)));
                 true
             }
             None => self.backend.submit(submit, may_block)?,
@@ -175,9 +177,12 @@ impl Compositor {
 
     /// Leaves the CPU to the kernel's worker. A client that the latch's events woke could keep it until the vblank.
     fn make_way_for_flip(&self, vblank: Time) {
-        let (now, pick_up) = (now(), self.backend.pick_up());
-        if pick_up > Span::ZERO && vblank > now && vblank - now < self.output.display.guard + TIME_SLICE {
-            sleep_until(vblank.min(now + pick_up));
+        let (now, commit_worker_delay) = (now(), self.backend.commit_worker_delay());
+        if commit_worker_delay > Span::ZERO
+            && vblank > now
+            && vblank - now < self.output.display.guard + TIME_SLICE
+        {
+            sleep_until(vblank.min(now + commit_worker_delay));
         }
     }
 
@@ -186,7 +191,7 @@ impl Compositor {
         self.backend.dispatch(&mut self.renderer, &mut news)?;
         for event in news.drain(..) {
             match event {
-                Event::Flipped(flipped) => match self.strike(Strike::LateFeedback) {
+                Event::Flipped(flipped) => match self.inject(FaultKind::LateFeedback) {
                     Some(delay) => self.presenter.delayed = Some((now() + delay, Delayed::News(flipped))),
                     None => self.flipped(flipped),
                 },
@@ -207,7 +212,7 @@ impl Compositor {
         Ok(())
     }
 
-    fn flipped(&mut self, flipped: Flipped) {
+    fn flipped(&mut self, flipped: FlipReport) {
         let _span = debug_span!("flip", time = flipped.flip.time.as_nanos()).entered();
         let Some(composed) = self.presenter.in_flight.take() else { return };
         self.presenter.landed = Some((flipped, composed));
@@ -233,7 +238,7 @@ impl Compositor {
         while let Some(step) = self.scheduler.next_step() {
             match step {
                 Step::Apply { surface } => self.apply_commit(surface),
-                Step::Answer(answer) => self.answer(&answer),
+                Step::Complete(answer) => self.answer(&answer),
                 _ => {}
             }
         }
@@ -273,15 +278,15 @@ impl Compositor {
     }
 
     /// The delay, if this injected fault strikes now.
-    fn strike(&mut self, strike: Strike) -> Option<Span> {
+    fn inject(&mut self, kind: FaultKind) -> Option<Span> {
         let (delay, fault) =
-            self.presenter.injector.strike(strike, self.output.display.refresh.period, now())?;
+            self.presenter.injector.inject(kind, self.output.display.refresh.period, now())?;
         self.recorder.record(fault);
         Some(delay)
     }
 
-    fn stall(&mut self, strike: Strike) {
-        if let Some(delay) = self.strike(strike) {
+    fn stall(&mut self, kind: FaultKind) {
+        if let Some(delay) = self.inject(kind) {
             sleep_until(now() + delay);
         }
     }

@@ -111,7 +111,7 @@ impl Server {
             events,
             protocols,
             what_if: settings.what_if,
-            census: Default::default(),
+            client_count: Default::default(),
             surfaces: Default::default(),
             flood,
             fences: Default::default(),

@@ -15,7 +15,7 @@ use super::protocols::Described;
 use super::update::{Shape, Update};
 use crate::record;
 use crate::render::{Point, Region, SharedPicture};
-use crate::scheduler::{SurfaceId, Ticket};
+use crate::scheduler::{CommitId, SurfaceId};
 use crate::timing::Time;
 
 /// An object of which a surface may have only one.
@@ -42,9 +42,9 @@ pub struct Placed {
 
 /// A synchronized subsurface's commit, which is applied with a commit of its ancestor.
 #[derive(Clone, Copy)]
-pub struct Rider {
+pub struct CachedSubsurfaceCommit {
     pub surface: SurfaceId,
-    pub ticket: Ticket,
+    pub commit_id: CommitId,
     pub not_before: Option<Time>,
 }
 
@@ -80,7 +80,7 @@ pub struct Surface {
     /// From the bottom up, as the next commit will have it.
     pub next_stack: Vec<Placed>,
     /// Its own and its descendants' commits that no ancestor's commit has taken yet.
-    pub cached: Vec<Rider>,
+    pub cached: Vec<CachedSubsurfaceCommit>,
 
     /// As of the last commit.
     pub committed: Shape,

@@ -13,7 +13,7 @@ use smithay::wayland::viewporter::{ViewportCachedState, ensure_viewport_valid};
 use wayland_server::protocol::wl_buffer::WlBuffer;
 use wayland_server::protocol::wl_callback::WlCallback;
 
-use super::surface::{Placed, Rider};
+use super::surface::{CachedSubsurfaceCommit, Placed};
 use crate::render::{Point, Rect, Region, Size, View, clamped_rect};
 
 /// An opaque region of more rectangles than this is not worth honouring.
@@ -50,7 +50,7 @@ pub struct Update {
     pub input_region: Option<RegionAttributes>,
     pub callbacks: Vec<WlCallback>,
     pub stack: Option<Vec<Placed>>,
-    pub riders: Vec<Rider>,
+    pub riders: Vec<CachedSubsurfaceCommit>,
 }
 
 pub fn physical<Kind>(rect: Rectangle<i32, Kind>) -> Rect {

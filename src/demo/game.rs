@@ -6,14 +6,14 @@ use super::ballast::Ballast;
 use super::commands::{Batch, Handover, Recorder};
 use super::gpu::{Gpu, Lane};
 use super::window::Window;
-use crate::scenario::workload::{Dealer, Setup, Work};
+use crate::scenario::workload::{Setup, Work, WorkGenerator};
 use crate::sys;
 use crate::timing::{Span, Time};
 
 pub struct Game<'a> {
     pub setup: &'a Setup,
     window: &'a mut Window,
-    dealer: Dealer<'a>,
+    work_generator: WorkGenerator<'a>,
     ballast: Option<Ballast<'a>>,
     /// Used in turn. There may be more than the frames in flight.
     batches: Vec<Batch<'a>>,
@@ -25,7 +25,15 @@ impl<'a> Game<'a> {
     pub fn new(gpu: &'a Gpu, window: &'a mut Window, setup: &'a Setup) -> Result<Self> {
         let ballast = setup.load.uses_gpu().then(|| Ballast::new(gpu, setup.scenes())).transpose()?;
         let batches = (0..setup.scenes()).map(|_| Batch::new(gpu)).collect::<Result<_>>()?;
-        Ok(Self { setup, window, dealer: Dealer::new(setup), ballast, batches, frames: 0, began: sys::now() })
+        Ok(Self {
+            setup,
+            window,
+            work_generator: WorkGenerator::new(setup),
+            ballast,
+            batches,
+            frames: 0,
+            began: sys::now(),
+        })
     }
 
     /// Whether to make another frame, each of which makes `presents` presents.
@@ -53,7 +61,7 @@ impl<'a> Game<'a> {
         draw: impl FnOnce(&Recorder),
     ) -> Result<(Work, ash::vk::Fence)> {
         let (start, slot) = (sys::now(), self.slot());
-        let work = self.dealer.next(start - self.began);
+        let work = self.work_generator.next(start - self.began);
         spin_until(start + work.cpu);
         self.batches[slot].run(Lane::Render, handover, |recorder| {
             if let Some(ballast) = self.ballast.as_mut().filter(|_| work.gpu > Span::ZERO) {

@@ -17,7 +17,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::layer::install::Staged;
+use crate::layer::install::StagedLayer;
 use crate::pacer::Strategy;
 use crate::scenario::workload::Setup;
 use crate::timing::Refresh;
@@ -46,9 +46,9 @@ pub fn run(mut setup: Setup, fullscreen: bool) -> Result<()> {
 }
 
 /// Brings this binary's layer along, so that the client is the same whoever started it.
-fn enable_layer() -> Result<Staged> {
+fn enable_layer() -> Result<StagedLayer> {
     let folder = env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from).filter(|folder| folder.is_dir());
-    let (layer, mut variables) = (Staged::new(&folder.unwrap_or_else(env::temp_dir))?, Command::new(""));
+    let (layer, mut variables) = (StagedLayer::new(&folder.unwrap_or_else(env::temp_dir))?, Command::new(""));
     layer.enable(&mut variables);
     for (name, value) in variables.get_envs() {
         // SAFETY: the client has started no thread yet.

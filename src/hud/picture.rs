@@ -3,7 +3,7 @@
 use font8x8::legacy::BASIC_LEGACY;
 
 use super::live::{Live, SAMPLES};
-use crate::report::words::{count, millis};
+use crate::report::format::{count, millis};
 
 const GLYPH: usize = 8;
 const PADDING: usize = 8;

@@ -6,7 +6,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::{process, termios};
 
 use super::live::Live;
-use crate::report::words::{count, millis, plural, shorten};
+use crate::report::format::{count, millis, plural, shorten};
 
 const ERASE: &str = "\r\x1b[K";
 

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::client::{Client, Flip, Result, Stop, Surface};
+use super::client::{Client, ClientError, Presented, Result, Surface};
 use super::stats::{millis, off_grid, percentile};
 use super::{Item, Measurement, Run, require};
 use crate::timing::{Span, Time};
@@ -39,8 +39,8 @@ fn percent(count: usize, total: usize) -> f64 {
     100.0 * count as f64 / total as f64
 }
 
-fn needs_fixed_rate(flip: Flip) -> Result<()> {
-    let variable = || Stop::Inconclusive("the refresh rate is variable or unknown".into());
+fn needs_fixed_rate(flip: Presented) -> Result<()> {
+    let variable = || ClientError::Inconclusive("the refresh rate is variable or unknown".into());
     (flip.refresh != Span::ZERO).then_some(()).ok_or_else(variable)
 }
 
@@ -74,7 +74,7 @@ fn fifo(client: &mut Client, frames: usize) -> Result<Measurement> {
             fifo.wait_barrier();
             queued.push_back(client.present(&window.surface)?);
         }
-        let flip = client.answer(&queued[0])?;
+        let flip = client.wait_feedback(&queued[0])?;
         queued.pop_front();
         hits += usize::from(flip.zip(previous).is_some_and(|(flip, time)| flip.refreshes_since(time) == 1));
         previous = flip.map(|flip| flip.time);
@@ -85,7 +85,7 @@ fn fifo(client: &mut Client, frames: usize) -> Result<Measurement> {
     })
 }
 
-fn steady_flips(client: &mut Client, frames: usize) -> Result<Vec<Flip>> {
+fn steady_flips(client: &mut Client, frames: usize) -> Result<Vec<Presented>> {
     let (window, _) = client.window()?;
     (0..=frames).map(|_| client.show(&window.surface)).collect()
 }
@@ -128,7 +128,7 @@ fn shortest_lead(client: &mut Client, surface: &Surface, frames: usize) -> Resul
     let mut flip = client.settle(surface)?;
     needs_fixed_rate(flip)?;
     if flip.seq == 0 && flip.flags.is_empty() {
-        return Err(Stop::Inconclusive(
+        return Err(ClientError::Inconclusive(
             "with neither seq nor vsync, there may be no vblank to aim at".into(),
         ));
     }
@@ -140,14 +140,17 @@ fn shortest_lead(client: &mut Client, surface: &Surface, frames: usize) -> Resul
             return Ok(Measurement { summary, values: vec![("lead_ms", lead.as_millis_f64())] });
         }
     }
-    Err(Stop::Inconclusive(format!("over 5% of frames miss even when committed {} ahead", millis(longest))))
+    Err(ClientError::Inconclusive(format!(
+        "over 5% of frames miss even when committed {} ahead",
+        millis(longest)
+    )))
 }
 
 /// Whether 95% of frames that are committed `lead` before a vblank are shown by it.
 fn keeps_lead(
     client: &mut Client,
     surface: &Surface,
-    flip: &mut Flip,
+    flip: &mut Presented,
     lead: Span,
     frames: usize,
 ) -> Result<bool> {

@@ -13,7 +13,7 @@ use serde::Serialize;
 pub use output::Report;
 
 use crate::timing::Span;
-use client::{Client, Result, Stop};
+use client::{Client, ClientError, Result};
 use output::Status;
 
 /// One check or measurement. Each gets a connection of its own, so none can spoil the next.
@@ -61,9 +61,9 @@ impl Item {
         matches!(self.run, Run::Check(_))
     }
 
-    pub fn run(&self, socket: &Path, patience: Span, frames: usize) -> Finding {
+    pub fn run(&self, socket: &Path, timeout: Span, frames: usize) -> Finding {
         let mut values = serde_json::Map::new();
-        let result = Client::connect(socket, patience).and_then(|mut client| match self.run {
+        let result = Client::connect(socket, timeout).and_then(|mut client| match self.run {
             Run::Check(check) => Ok((Status::Passed, check(&mut client)?)),
             Run::Measure(measure) => {
                 let measurement = measure(&mut client, frames)?;
@@ -73,14 +73,16 @@ impl Item {
             }
         });
         let (status, detail) = result.unwrap_or_else(|stop| match stop {
-            Stop::NotOffered(global) => (Status::NotOffered, global.to_owned()),
-            Stop::Violation(detail) => (Status::Failed, detail),
-            Stop::Inconclusive(detail) => (Status::Inconclusive, detail),
-            Stop::Hung => (Status::Hung, format!("no reply to anything for {} s", patience.as_secs_f64())),
-            Stop::Protocol(error) => {
+            ClientError::NotOffered(global) => (Status::NotOffered, global.to_owned()),
+            ClientError::Violation(detail) => (Status::Failed, detail),
+            ClientError::Inconclusive(detail) => (Status::Inconclusive, detail),
+            ClientError::Hung => {
+                (Status::Hung, format!("no reply to anything for {} s", timeout.as_secs_f64()))
+            }
+            ClientError::Protocol(error) => {
                 (Status::Disconnected, format!("protocol error {} on {}", error.code, error.object_interface))
             }
-            Stop::Disconnected(detail) => (Status::Disconnected, detail),
+            ClientError::Disconnected(detail) => (Status::Disconnected, detail),
         });
         Finding { name: self.name, about: self.about, status, detail, values }
     }
@@ -91,7 +93,7 @@ macro_rules! require {
     ($holds:expr, $($message:tt)+) => {
         let holds: bool = $holds;
         if !holds {
-            return Err($crate::probe::Stop::Violation(format!($($message)+)));
+            return Err($crate::probe::ClientError::Violation(format!($($message)+)));
         }
     };
 }

@@ -1,6 +1,6 @@
 //! Arithmetic on runs of flips.
 
-use super::client::Flip;
+use super::client::Presented;
 use crate::timing::Span;
 
 /// The value that `percent` of `spans` do not exceed. There must be some.
@@ -11,8 +11,8 @@ pub fn percentile(spans: &[Span], percent: usize) -> Span {
 }
 
 /// How far each interval between flips is from a whole number of refreshes.
-pub fn off_grid(flips: &[Flip]) -> Vec<Span> {
-    let error = |pair: &[Flip]| pair[1].time - pair[0].vblank(pair[1].refreshes_since(pair[0].time));
+pub fn off_grid(flips: &[Presented]) -> Vec<Span> {
+    let error = |pair: &[Presented]| pair[1].time - pair[0].vblank(pair[1].refreshes_since(pair[0].time));
     flips.windows(2).map(|pair| error(pair).abs()).collect()
 }
 

@@ -1,7 +1,7 @@
 //! What to change, where the figures say so.
 
+use super::format::{millis, percent, plural};
 use super::summary::RecordingSummary;
-use super::words::{millis, percent, plural};
 use super::{Stage, SurfaceSummary, verdict};
 use crate::analysis::Cause;
 use crate::timing::PresentMode;

@@ -2,7 +2,7 @@
 
 use comfy_table::{CellAlignment, Table, presets};
 
-use super::words::{self, inert, wrap};
+use super::format::{self, escape_control, wrap};
 use super::{Stage, Stats, Summary, SurfaceSummary};
 use crate::analysis::Cause;
 
@@ -53,11 +53,11 @@ fn figures(surface: &SurfaceSummary) -> Vec<Figure> {
 pub fn side_by_side(runs: &[Run; 2]) -> String {
     let mut text = String::new();
     for (letter, run) in ['A', 'B'].into_iter().zip(runs) {
-        let app = words::label(&run.surface.app, run.surface.id);
+        let app = format::label(&run.surface.app, run.surface.id);
         let [verdict, recording] =
             [format!("{app}: {}", run.surface.verdict), run.summary.recording.to_string()]
                 .map(|line| wrap(&line, 97, "   "));
-        text += &format!("{letter}  {}\n   {verdict}\n   {recording}\n", inert(&run.name));
+        text += &format!("{letter}  {}\n   {verdict}\n   {recording}\n", escape_control(&run.name));
     }
 
     let [mut a, mut b] = [&runs[0], &runs[1]].map(|run| figures(run.surface));

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fmt::{self, Write as _};
 use std::io::{self, Write};
 
-use super::{Export, Stage, Summary, words};
+use super::{Export, Stage, Summary, format};
 use crate::analysis::Judgement;
 use crate::record::{Frame, Header, Surface};
 use crate::timing::{Span, Time};
@@ -54,8 +54,8 @@ const COLUMNS: &[Column] = &[
     ("Title", |row| row.app.title.as_deref().map(Text)),
     ("Frame", |row| Some(Number(row.frame.index))),
     ("PresentId", |row| row.frame.present_id.map(Number)),
-    ("Mode", |row| Some(Name(words::name_of(&row.frame.mode)))),
-    ("Outcome", |row| Some(Name(words::name_of(&row.frame.outcome)))),
+    ("Mode", |row| Some(Name(format::name_of(&row.frame.mode)))),
+    ("Outcome", |row| Some(Name(format::name_of(&row.frame.outcome)))),
     ("Verdict", |row| Some(Text(row.judgement.verdict.name()))),
     ("Cause", |row| row.judgement.miss.map(|miss| Text(miss.cause.name()))),
     ("MsCauseAmount", |row| row.judgement.miss.map(|miss| Millis(miss.amount))),
@@ -73,8 +73,8 @@ const COLUMNS: &[Column] = &[
     ("MsMargin", |row| row.frame.margin.map(Millis)),
     ("Queued", |row| Some(Number(row.frame.queued.into()))),
     ("Torn", |row| Some(Number(row.frame.torn.into()))),
-    ("Path", |row| row.frame.path.map(|path| Name(words::name_of(&path)))),
-    ("Timestamps", |row| Some(Name(words::name_of(&row.frame.timestamps.unwrap_or(row.header.timestamps))))),
+    ("Path", |row| row.frame.path.map(|path| Name(format::name_of(&path)))),
+    ("Timestamps", |row| Some(Name(format::name_of(&row.frame.timestamps.unwrap_or(row.header.timestamps))))),
     ("StartNs", |row| nanos(Some(row.frame.start()))),
     ("TargetNs", |row| nanos(row.frame.target_time)),
     ("FlipNs", |row| nanos(row.frame.shown())),
@@ -98,7 +98,7 @@ impl fmt::Display for Cell<'_> {
 /// Keeps a spreadsheet from running a name as a formula, also one that splits lines at semicolons.
 fn plain_text(text: &str) -> String {
     let mut safe = String::new();
-    for piece in words::inert(text).split_inclusive(';') {
+    for piece in format::escape_control(text).split_inclusive(';') {
         if piece.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']) {
             safe.push('\'');
         }

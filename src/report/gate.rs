@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use serde_json::Value;
 
-use super::{Stage, Stats, Summary, SurfaceSummary, words};
+use super::{Stage, Stats, Summary, SurfaceSummary, format};
 use crate::analysis::Cause;
 
 const FORM: &str =
@@ -96,7 +96,11 @@ fn check_key(key: &str) -> Result<(), String> {
     let near = [found, parent, Some(root)].into_iter().flatten().find_map(Value::as_object);
     let choices = near.into_iter().flatten().filter(|(_, value)| !value.is_string() && !value.is_array());
     let choices: Vec<_> = choices.map(|(name, _)| name.as_str()).collect();
-    Err(format!("the summary has no number '{}'; there it has {}", words::inert(key), choices.join(", ")))
+    Err(format!(
+        "the summary has no number '{}'; there it has {}",
+        format::escape_control(key),
+        choices.join(", ")
+    ))
 }
 
 impl FromStr for Gate {
@@ -153,7 +157,7 @@ impl Gate {
             if (self.compare)(if self.percent { &share } else { &value }, &self.limit) {
                 let of =
                     if self.percent { format!(" of {frames} frames ({share:.2}%)") } else { String::new() };
-                return Some(format!("it is {value}{of} for {}", words::label(&surface.app, surface.id)));
+                return Some(format!("it is {value}{of} for {}", format::label(&surface.app, surface.id)));
             }
         }
         (!measured).then(|| "no frame was recorded that gives this figure".to_owned())

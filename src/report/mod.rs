@@ -5,6 +5,7 @@ pub mod compare;
 mod csv;
 mod distribution;
 mod export;
+pub mod format;
 pub mod gate;
 mod html;
 mod perfetto;
@@ -17,7 +18,6 @@ mod tally;
 mod tests;
 mod text;
 mod verdict;
-pub mod words;
 
 pub use self::csv::Csv;
 pub use distribution::Stats;

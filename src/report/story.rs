@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use anyhow::bail;
 
-use super::words::{self, millis, name_of, plural};
+use super::format::{self, millis, name_of, plural};
 use super::{Export, Summary};
 use crate::analysis::{Judgement, Verdict};
 use crate::record::{Frame, Header};
@@ -59,15 +59,15 @@ impl<W: Write> Export for Story<W> {
                 "latency_ms": frame.shown().map(|flip| millis(flip - frame.start())),
                 "frame": frame,
             });
-            words::inert_json(&format!("{story:#}\n"))
+            format::escape_control_json(&format!("{story:#}\n"))
         } else {
             let (app, when) = (
-                words::label(&surface.app, surface.id),
+                format::label(&surface.app, surface.id),
                 (frame.shown().unwrap_or(frame.answered) - self.start).as_secs_f64(),
             );
             let title = format!("Frame {} of {app} (surface {}), {when:.3} s in", frame.index, frame.surface);
             let [outcome, facts] =
-                [outcome(frame, judgement), facts(frame, judgement)].map(|text| words::wrap(&text, 100, ""));
+                [outcome(frame, judgement), facts(frame, judgement)].map(|text| format::wrap(&text, 100, ""));
             format!("{title}\n{outcome}\n\n{}\n{facts}\n", events(frame, judgement))
         };
         Ok(self.output.write_all(text.as_bytes())?)

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::{Stage, Stats, words};
+use super::{Stage, Stats, format};
 use crate::analysis::Cause;
 use crate::record::Source;
 use crate::timing::PresentMode;
@@ -131,7 +131,7 @@ pub struct WorstFrame {
 
 impl Summary {
     pub fn to_json(&self) -> String {
-        words::inert_json(&format!("{:#}", self.to_value()))
+        format::escape_control_json(&format!("{:#}", self.to_value()))
     }
 
     pub(super) fn to_value(&self) -> serde_json::Value {

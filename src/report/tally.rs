@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::distribution::Distribution;
 use super::summary::{Counts, QueueDepth, SurfaceSummary, WorstFrame};
-use super::{Stage, words};
+use super::{Stage, format};
 use crate::analysis::{Cause, Judgement, Verdict};
 use crate::record::{Frame, Header, Input, Path, Source, Surface};
 use crate::timing::{Period, PresentMode, Span, Time};
@@ -42,7 +42,7 @@ pub struct Tally {
 
 impl Tally {
     pub fn describe(&mut self, surface: &Surface) {
-        let shorten = |text: &String| words::shorten(text, LONGEST_NAME);
+        let shorten = |text: &String| format::shorten(text, LONGEST_NAME);
         self.surface = Surface {
             app: shorten(&surface.app),
             title: surface.title.as_ref().map(shorten),

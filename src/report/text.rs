@@ -2,9 +2,9 @@
 
 use std::fmt::{self, Formatter};
 
+use super::format::{self, count, escape_control, figure, millis, percent, plural};
 use super::summary::RecordingSummary;
 use super::tally::LONGEST_HOLD;
-use super::words::{self, count, figure, inert, millis, percent, plural};
 use super::{Stage, Stats, Summary, SurfaceSummary};
 use crate::record::Source;
 
@@ -37,7 +37,7 @@ impl fmt::Display for RecordingSummary {
             f,
             "{:.1} s on {}, {}x{} at ",
             self.duration_s,
-            inert(&self.backend),
+            escape_control(&self.backend),
             self.width,
             self.height
         )?;
@@ -57,17 +57,17 @@ impl fmt::Display for RecordingSummary {
                 write!(f, "; {}", plural(number, noun))?;
             }
         }
-        let setting = |(name, value)| words::shorten(&format!("{name}={value}"), 80);
+        let setting = |(name, value)| format::shorten(&format!("{name}={value}"), 80);
         let settings: Vec<_> = self.settings.iter().map(setting).collect();
         if !settings.is_empty() {
-            write!(f, "; {}", inert(&words::shorten(&settings.join(" "), 400)))?;
+            write!(f, "; {}", escape_control(&format::shorten(&settings.join(" "), 400)))?;
         }
         Ok(())
     }
 }
 
 fn row(f: &mut Formatter<'_>, label: &str, text: &str) -> fmt::Result {
-    writeln!(f, "  {label:<12}{}", words::wrap(text, WIDTH - MARGIN.len(), MARGIN))
+    writeln!(f, "  {label:<12}{}", format::wrap(text, WIDTH - MARGIN.len(), MARGIN))
 }
 
 /// One row for each of `lines`, the first of them labelled.
@@ -76,8 +76,8 @@ fn rows(f: &mut Formatter<'_>, label: &str, lines: impl IntoIterator<Item = Stri
 }
 
 fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result {
-    let headline = format!("{}: {}", words::label(&surface.app, surface.id), surface.verdict);
-    writeln!(f, "{}", words::wrap(&headline, WIDTH, "  "))?;
+    let headline = format!("{}: {}", format::label(&surface.app, surface.id), surface.verdict);
+    writeln!(f, "{}", format::wrap(&headline, WIDTH, "  "))?;
     row(f, "Rate", &rate(surface))?;
     row(f, "Hits", &hits(surface))?;
     if !surface.cadence.is_empty() {
@@ -120,7 +120,7 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
 fn write_others(f: &mut Formatter<'_>, others: &[SurfaceSummary]) -> fmt::Result {
     let listed = others.iter().take(OTHERS_LISTED).map(|surface| {
         let id = surface.id.map(|id| format!(" (--surface {id})")).unwrap_or_default();
-        format!("{}{id}: {}", words::label(&surface.app, surface.id), surface.verdict)
+        format!("{}{id}: {}", format::label(&surface.app, surface.id), surface.verdict)
     });
     let rest = others.get(OTHERS_LISTED..).filter(|rest| !rest.is_empty()).map(|rest| {
         let sum = |of: fn(&SurfaceSummary) -> u64| count(rest.iter().map(of).sum());
@@ -143,7 +143,7 @@ fn rate(surface: &SurfaceSummary) -> String {
     for (number, what) in extras.into_iter().filter(|&(number, _)| number > 0) {
         text += &format!(", {} {what}", count(number));
     }
-    text += &format!("; {}", words::name_of(&surface.present_mode));
+    text += &format!("; {}", format::name_of(&surface.present_mode));
     text + &surface.images.map(|images| format!(", {images} images")).unwrap_or_default()
 }
 

@@ -1,7 +1,7 @@
 //! A surface's run in one sentence.
 
 use super::SurfaceSummary;
-use super::words::{count, percent, plural};
+use super::format::{count, percent, plural};
 use crate::analysis::Cause;
 
 /// The causes of late and early frames, the commonest first. A miss makes the few frames behind it late

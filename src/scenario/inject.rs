@@ -13,7 +13,7 @@ const MOST_DRIFT_PPM: f64 = 10_000.0;
 
 /// A fault that strikes single frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Strike {
+pub enum FaultKind {
     LateWake,
     SlowCompose,
     MissedFlip,
@@ -23,7 +23,7 @@ pub enum Strike {
     PastTarget,
 }
 
-impl Strike {
+impl FaultKind {
     const NAMES: [(&str, Self); 7] = [
         ("late-wake", Self::LateWake),
         ("slow-compose", Self::SlowCompose),
@@ -35,7 +35,7 @@ impl Strike {
     ];
 
     fn name(self) -> &'static str {
-        Self::NAMES.iter().find(|(_, strike)| *strike == self).map_or("", |(name, _)| name)
+        Self::NAMES.iter().find(|(_, kind)| *kind == self).map_or("", |(name, _)| name)
     }
 }
 
@@ -43,8 +43,8 @@ impl Strike {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Injection {
     /// Without an amount, the delay is one refresh period.
-    Strike {
-        strike: Strike,
+    PerFrame {
+        kind: FaultKind,
         amount: Option<Span>,
         chance: f64,
     },
@@ -75,12 +75,15 @@ impl Injection {
 
     /// Whether only the simulator's own app can suffer it.
     pub fn needs_simulated_app(&self) -> bool {
-        matches!(self, Self::Strike { strike: Strike::SlowCpu | Strike::SlowGpu | Strike::PastTarget, .. })
+        matches!(
+            self,
+            Self::PerFrame { kind: FaultKind::SlowCpu | FaultKind::SlowGpu | FaultKind::PastTarget, .. }
+        )
     }
 
     /// Whether only a simulated display can suffer it.
     pub fn needs_simulated_display(&self) -> bool {
-        !matches!(self, Self::Strike { .. })
+        !matches!(self, Self::PerFrame { .. })
     }
 }
 
@@ -122,11 +125,11 @@ impl FromStr for Injection {
                 Err("a missed flip is always one vblank late; write missed-flip@2%".to_owned())
             }
             _ => {
-                let known = || Strike::NAMES.map(|(name, _)| name).join(", ");
-                let &(_, strike) = (Strike::NAMES.iter().find(|(known, _)| *known == name))
+                let known = || FaultKind::NAMES.map(|(name, _)| name).join(", ");
+                let &(_, kind) = (FaultKind::NAMES.iter().find(|(known, _)| *known == name))
                     .ok_or_else(|| format!("no such fault; give one of {}, drift, jitter, rate", known()))?;
                 let amount = value.map(values::span).transpose()?;
-                Ok(Self::Strike { strike, amount, chance: when.map_or(Ok(DEFAULT_CHANCE), chance)? })
+                Ok(Self::PerFrame { kind, amount, chance: when.map_or(Ok(DEFAULT_CHANCE), chance)? })
             }
         }
     }
@@ -135,9 +138,9 @@ impl FromStr for Injection {
 impl fmt::Display for Injection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
-            Self::Strike { strike, amount, chance } => {
+            Self::PerFrame { kind, amount, chance } => {
                 let amount = amount.map(|amount| format!("={amount}")).unwrap_or_default();
-                write!(f, "{}{amount}@{}%", strike.name(), (chance * 1e8).round() / 1e6)
+                write!(f, "{}{amount}@{}%", kind.name(), (chance * 1e8).round() / 1e6)
             }
             Self::Drift { ppm } => write!(f, "drift={ppm}ppm"),
             Self::Jitter(jitter) => write!(f, "jitter={jitter}"),
@@ -159,7 +162,7 @@ impl Injector {
     }
 
     /// Gives a display its drift and jitter.
-    pub fn spoil(&self, display: SimulatedDisplay) -> SimulatedDisplay {
+    pub fn apply_to(&self, display: SimulatedDisplay) -> SimulatedDisplay {
         let (mut drift, mut jitter) = (0.0, Span::ZERO);
         for injection in &self.injections {
             match *injection {
@@ -172,11 +175,9 @@ impl Injector {
     }
 
     /// Whether `wanted` strikes now: its delay, and the entry that records it.
-    pub fn strike(&mut self, wanted: Strike, period: Period, now: Time) -> Option<(Span, Entry)> {
+    pub fn inject(&mut self, wanted: FaultKind, period: Period, now: Time) -> Option<(Span, Entry)> {
         let delay = self.injections.iter().find_map(|injection| match *injection {
-            Injection::Strike { strike, amount, chance }
-                if strike == wanted && self.random.f64() < chance =>
-            {
+            Injection::PerFrame { kind, amount, chance } if kind == wanted && self.random.f64() < chance => {
                 Some(amount.unwrap_or(period.span()))
             }
             _ => None,
@@ -230,10 +231,10 @@ mod tests {
         let struck = |seed| {
             let mut injector = Injector::new(&["slow-compose@10%".parse().unwrap()], seed, Time::ZERO);
             let mut strikes =
-                |strike| injector.strike(strike, Period::from_hz(100.0), Time::ZERO).map(|(delay, _)| delay);
-            assert_eq!(strikes(Strike::LateWake), None);
+                |kind| injector.inject(kind, Period::from_hz(100.0), Time::ZERO).map(|(delay, _)| delay);
+            assert_eq!(strikes(FaultKind::LateWake), None);
             (0..1_000)
-                .filter(|_| strikes(Strike::SlowCompose) == Some(Span::from_millis(10)))
+                .filter(|_| strikes(FaultKind::SlowCompose) == Some(Span::from_millis(10)))
                 .collect::<Vec<_>>()
         };
         assert_eq!(struck(1), struck(1));

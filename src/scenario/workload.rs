@@ -114,13 +114,13 @@ impl Cost {
 }
 
 /// Deals out each frame's work. Frame n draws the same numbers whatever the pacing, so set-ups compare fairly.
-pub struct Dealer<'a> {
+pub struct WorkGenerator<'a> {
     load: &'a Load,
     random: fastrand::Rng,
     dealt: usize,
 }
 
-impl<'a> Dealer<'a> {
+impl<'a> WorkGenerator<'a> {
     pub fn new(setup: &'a Setup) -> Self {
         // Forked, so that spikes do not fall in step with injected faults of the same seed.
         Self { load: &setup.load, random: fastrand::Rng::with_seed(!setup.seed).fork(), dealt: 0 }

@@ -8,7 +8,7 @@ pub type SurfaceId = u64;
 
 /// Names a commit. Later commits have greater tickets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Ticket(pub u64);
+pub struct CommitId(pub u64);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Content {
@@ -17,10 +17,10 @@ pub enum Content {
     /// The buffer is removed.
     Unmap,
     /// No new buffer, but the client waits to hear of a flip.
-    Watched,
+    FeedbackOnly,
     /// No new buffer and nobody waits. It is answered as soon as it is applied.
     #[default]
-    Quiet,
+    StateOnly,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,7 +46,7 @@ pub struct Commit {
     /// The buffer is not ready until `Scheduler::signal`.
     pub fenced: bool,
     /// How many calls of `Scheduler::release` it waits for.
-    pub holds: u32,
+    pub blockers: u32,
 }
 
 impl Commit {
@@ -115,7 +115,7 @@ pub struct Shown {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum CommitOutcome {
     Shown(Shown),
     Replaced,
     Hidden,
@@ -126,10 +126,10 @@ pub enum Fate {
 
 /// Each commit gets exactly one. Apart from quiet commits, a surface's come in commit order.
 #[derive(Debug)]
-pub struct Answer<P> {
+pub struct Completion<P> {
     pub surface: SurfaceId,
     pub payload: P,
-    pub fate: Fate,
+    pub outcome: CommitOutcome,
     pub trace: Trace,
     /// The refresh period as measured now.
     pub period: Period,

@@ -1,6 +1,6 @@
 //! A model of a display, for the headless backend, the simulator and the tests.
 
-use super::{Display, Flip, Sequence};
+use super::{DisplayTiming, PageFlip, Sequence};
 use crate::timing::{Grid, Msc, Period, Refresh, Span, Time};
 
 /// Scans out on a true grid, or under variable refresh whenever a frame comes.
@@ -33,10 +33,10 @@ impl SimulatedDisplay {
         self
     }
 
-    pub fn description(&self) -> Display {
+    pub fn description(&self) -> DisplayTiming {
         // Timestamps are rounded to the nanosecond.
         let precision = self.jitter() * 2 + Span::from_nanos(1);
-        Display { refresh: self.refresh, precision, guard: Span::ZERO, can_tear: true }
+        DisplayTiming { refresh: self.refresh, precision, guard: Span::ZERO, can_tear: true }
     }
 
     /// Switches to another mode, whose first vblank is at `now`. No flip may be pending.
@@ -56,11 +56,11 @@ impl SimulatedDisplay {
     }
 
     /// When a flip submitted at `now` happens, if the display lets `missed` vblanks go by.
-    pub fn flip(&mut self, now: Time, tear: bool, missed: u32) -> Flip {
+    pub fn flip(&mut self, now: Time, tear: bool, missed: u32) -> PageFlip {
         let (latest, began) = self.latest(now);
         let scanning = !self.refresh.is_variable() || now < began + self.grid.period.span();
         if tear && scanning {
-            return Flip { sequence: Sequence::Full(latest), time: now, torn: true };
+            return PageFlip { sequence: Sequence::Full(latest), time: now, torn: true };
         }
         let (msc, time) = if self.refresh.is_variable() {
             let time = now.max(began + self.grid.period.span()) + self.grid.period.times(missed.into());
@@ -71,7 +71,7 @@ impl SimulatedDisplay {
             let msc = latest + 1 + i64::from(missed);
             (msc, self.grid.time_of(msc) + self.jitter_of(msc))
         };
-        Flip { sequence: Sequence::Full(msc), time, torn: false }
+        PageFlip { sequence: Sequence::Full(msc), time, torn: false }
     }
 
     /// The line, out of `height`, that is going out at `time`.
@@ -105,7 +105,7 @@ mod tests {
         Time::ZERO + Span::from_millis(millis)
     }
 
-    fn landing(flip: Flip) -> (Sequence, Time) {
+    fn landing(flip: PageFlip) -> (Sequence, Time) {
         (flip.sequence, flip.time)
     }
 
@@ -116,7 +116,7 @@ mod tests {
         assert_eq!(landing(display.flip(at(39), false, 2)), (Sequence::Full(Msc(11)), at(60)));
         assert_eq!(
             display.flip(at(64), true, 0),
-            Flip { sequence: Sequence::Full(Msc(11)), time: at(64), torn: true }
+            PageFlip { sequence: Sequence::Full(Msc(11)), time: at(64), torn: true }
         );
         assert_eq!(display.scanline(at(64), 1_000), 400);
     }

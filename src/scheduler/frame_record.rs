@@ -1,18 +1,18 @@
 //! Fills a frame record from the scheduler's answer.
 
-use super::{Answer, Fate};
+use super::{CommitOutcome, Completion};
 use crate::record::{Frame, Outcome};
 use crate::timing::Time;
 
 impl Frame {
     /// Adds what the scheduler knows to what the client and the backend gave.
-    pub(crate) fn answered<P>(self, answer: &Answer<P>, now: Time) -> Self {
+    pub(crate) fn with_completion<P>(self, answer: &Completion<P>, now: Time) -> Self {
         let trace = &answer.trace;
-        let (outcome, shown) = match answer.fate {
-            Fate::Shown(shown) => (Outcome::Presented, Some(shown)),
-            Fate::Replaced | Fate::Applied => (Outcome::Replaced, None),
-            Fate::Hidden => (Outcome::Hidden, None),
-            Fate::Destroyed => (Outcome::Destroyed, None),
+        let (outcome, shown) = match answer.outcome {
+            CommitOutcome::Shown(shown) => (Outcome::Presented, Some(shown)),
+            CommitOutcome::Replaced | CommitOutcome::Applied => (Outcome::Replaced, None),
+            CommitOutcome::Hidden => (Outcome::Hidden, None),
+            CommitOutcome::Destroyed => (Outcome::Destroyed, None),
         };
         Self {
             surface: answer.surface,

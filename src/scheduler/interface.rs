@@ -1,11 +1,11 @@
 //! What passes between the scheduler and whatever drives it.
 
-use super::{Answer, Sequence, SurfaceId};
+use super::{Completion, Sequence, SurfaceId};
 use crate::timing::{Refresh, Span, Time};
 
 /// What the scheduler must know of a display.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Display {
+pub struct DisplayTiming {
     pub refresh: Refresh,
     /// How far apart two timestamps are known to stray from the true grid.
     pub precision: Span,
@@ -16,7 +16,7 @@ pub struct Display {
 
 /// A flip that happened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flip {
+pub struct PageFlip {
     pub sequence: Sequence,
     pub time: Time,
     pub torn: bool,
@@ -29,9 +29,9 @@ pub enum Step<P> {
     Apply {
         surface: SurfaceId,
     },
-    Answer(Answer<P>),
-    /// Ask the display for its latest vblank and pass that to `anchor`.
-    Anchor,
+    Complete(Completion<P>),
+    /// Ask the display for its latest vblank and pass that to `vblank_queried`.
+    QueryVblank,
     /// Call `latch`, compose, call `composed` and, if that says so, flip and call `submitted`.
     Latch,
     /// Nothing until the next event or, if given, this time.
@@ -40,7 +40,7 @@ pub enum Step<P> {
 
 /// An order to flip.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Submit {
+pub struct FlipRequest {
     pub tear: bool,
     /// When the vblank that it is meant for is predicted.
     pub vblank: Time,

@@ -17,8 +17,8 @@ mod target;
 mod tests;
 
 pub use clock::{Sequence, VblankClock};
-pub use commit::{Answer, Commit, Content, Fate, Shown, SurfaceId, Tearing, Ticket};
+pub use commit::{Commit, CommitId, CommitOutcome, Completion, Content, Shown, SurfaceId, Tearing};
 pub use cycle::Scheduler;
 pub use display::SimulatedDisplay;
-pub use interface::{Display, Flip, Step, Submit};
+pub use interface::{DisplayTiming, FlipRequest, PageFlip, Step};
 pub use target::Target;

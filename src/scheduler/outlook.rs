@@ -12,13 +12,13 @@ pub struct Outlook<'a> {
     /// The earliest vblank at which a commit applied now could appear.
     pub open: Msc,
     /// Whether the next vblank could come at any moment, for all that the clock knows.
-    pub is_adrift: bool,
+    pub phase_unknown: bool,
 }
 
 impl Outlook<'_> {
     /// What must pass before a flip is sure to respect `bound`.
     pub fn wait_for(self, bound: Bound) -> Option<Wait> {
-        let Self { clock, now, open, is_adrift } = self;
+        let Self { clock, now, open, phase_unknown } = self;
         if clock.refresh().is_variable() {
             let next = clock.grid().msc + 1;
             let soonest = now.max(clock.grid().time_of(next) - clock.uncertainty(next));
@@ -26,7 +26,7 @@ impl Outlook<'_> {
             by_count.or(bound.floor.filter(|&floor| floor > soonest).map(Wait::Time))
         } else {
             let by_grid = bound.first_safe_as_of(open, clock).filter(|&msc| msc > open).map(Wait::Vblank);
-            by_grid.or(bound.floor.filter(|&floor| is_adrift && floor > now).map(Wait::Time))
+            by_grid.or(bound.floor.filter(|&floor| phase_unknown && floor > now).map(Wait::Time))
         }
     }
 }

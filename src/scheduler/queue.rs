@@ -5,7 +5,10 @@ use std::collections::VecDeque;
 use super::commit::{Attempt, Trace};
 use super::outlook::{Outlook, Wait};
 use super::target::{Bound, Previous};
-use super::{Answer, Commit, Content, Fate, Shown, Step, SurfaceId, Target, Tearing, Ticket, VblankClock};
+use super::{
+    Commit, CommitId, CommitOutcome, Completion, Content, Shown, Step, SurfaceId, Target, Tearing,
+    VblankClock,
+};
 use crate::timing::{Msc, Span, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,7 +16,7 @@ enum Stage {
     Applied,
     InFlight,
     /// Held back until the commits before it are answered.
-    Done(Fate),
+    Done(CommitOutcome),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,7 +29,7 @@ enum Barrier {
 }
 
 struct Entry<P> {
-    ticket: Ticket,
+    commit_id: CommitId,
     commit: Commit,
     payload: P,
     trace: Trace,
@@ -115,37 +118,37 @@ impl<P> Queue<P> {
         }
     }
 
-    pub fn push(&mut self, ticket: Ticket, commit: Commit, payload: P, now: Time) {
+    pub fn push(&mut self, commit_id: CommitId, commit: Commit, payload: P, now: Time) {
         let trace = Trace { commit: now, queued: self.unanswered_frames, ..Trace::default() };
         let is_frame = matches!(commit.content, Content::Frame { .. });
         self.unanswered_frames += u32::from(is_frame);
         self.was_paced = commit.is_paced() || self.was_paced && !is_frame;
         self.waits = commit.wait_barrier;
-        self.queued.push_back(Entry { ticket, commit, payload, trace, free_since: now });
+        self.queued.push_back(Entry { commit_id, commit, payload, trace, free_since: now });
     }
 
-    fn find(&mut self, ticket: Ticket) -> Option<&mut Entry<P>> {
-        let index = self.queued.binary_search_by_key(&ticket, |entry| entry.ticket).ok()?;
+    fn find(&mut self, commit_id: CommitId) -> Option<&mut Entry<P>> {
+        let index = self.queued.binary_search_by_key(&commit_id, |entry| entry.commit_id).ok()?;
         self.queued.get_mut(index)
     }
 
     /// `lead` gives the lead for a number of pixels.
     pub fn signal(
         &mut self,
-        ticket: Ticket,
+        commit_id: CommitId,
         now: Time,
         guard: Span,
         lead: impl Fn(u64) -> Span,
     ) -> Option<&P> {
-        let entry = self.find(ticket)?;
+        let entry = self.find(commit_id)?;
         (entry.trace.ready, entry.trace.guard, entry.free_since) = (Some(now), guard, now);
         entry.trace.lead = lead(entry.commit.pixels());
         Some(&entry.payload)
     }
 
-    pub fn release(&mut self, ticket: Ticket, now: Time) {
-        if let Some(entry) = self.find(ticket) {
-            (entry.commit.holds, entry.free_since) = (entry.commit.holds.saturating_sub(1), now);
+    pub fn release(&mut self, commit_id: CommitId, now: Time) {
+        if let Some(entry) = self.find(commit_id) {
+            (entry.commit.blockers, entry.free_since) = (entry.commit.blockers.saturating_sub(1), now);
         }
     }
 
@@ -163,7 +166,7 @@ impl<P> Queue<P> {
     }
 
     /// The one readiness rule: what keeps `entry` from being applied, if anything.
-    fn obstacle(&self, entry: &Entry<P>, outlook: Outlook) -> Option<Wait> {
+    fn blocker(&self, entry: &Entry<P>, outlook: Outlook) -> Option<Wait> {
         let commit = &entry.commit;
         match self.barrier {
             Barrier::Set if commit.wait_barrier => return Some(Wait::Flip),
@@ -177,7 +180,7 @@ impl<P> Queue<P> {
             return Some(Wait::Flip);
         }
         let untimely = outlook.wait_for(self.bound(commit, outlook.clock));
-        untimely.or((entry.trace.ready.is_none() || commit.holds > 0).then_some(Wait::Signal))
+        untimely.or((entry.trace.ready.is_none() || commit.blockers > 0).then_some(Wait::Signal))
     }
 
     /// What an applied commit must wait for after all, because the clock has changed under it.
@@ -191,7 +194,7 @@ impl<P> Queue<P> {
         let before = self.queued.len();
         self.wait = loop {
             let Some(entry) = self.queued.front() else { break Wait::Empty };
-            if let Some(wait) = self.obstacle(entry, outlook) {
+            if let Some(wait) = self.blocker(entry, outlook) {
                 break wait;
             }
             let was_behind_another = self.wait != Wait::Empty && self.queued.len() < before;
@@ -211,16 +214,16 @@ impl<P> Queue<P> {
             entry.free_since = entry.free_since.max(time);
         }
         match entry.commit.content {
-            Content::Quiet if !entry.commit.set_barrier => {
-                return self.answer(entry, Fate::Applied, clock, steps);
+            Content::StateOnly if !entry.commit.set_barrier => {
+                return self.answer(entry, CommitOutcome::Applied, clock, steps);
             }
             Content::Frame { pixels } => {
                 // What the replaced frames changed has yet to be composed.
                 entry.commit.content = Content::Frame { pixels: pixels.max(self.pixels()) };
-                self.settle_applied(Stage::Done(Fate::Replaced));
+                self.settle_applied(Stage::Done(CommitOutcome::Replaced));
             }
-            Content::Unmap => self.settle_applied(Stage::Done(Fate::Replaced)),
-            Content::Quiet | Content::Watched => {}
+            Content::Unmap => self.settle_applied(Stage::Done(CommitOutcome::Replaced)),
+            Content::StateOnly | Content::FeedbackOnly => {}
         }
         if entry.commit.set_barrier {
             self.barrier = Barrier::Set;
@@ -294,7 +297,7 @@ impl<P> Queue<P> {
     ) {
         self.visible = visible;
         if !visible {
-            self.settle_applied(Stage::Done(Fate::Hidden));
+            self.settle_applied(Stage::Done(CommitOutcome::Hidden));
             self.answer_done(clock, steps);
             if self.barrier == Barrier::Set {
                 self.barrier = Barrier::Until(resume);
@@ -319,8 +322,9 @@ impl<P> Queue<P> {
     ) {
         while let Some((Stage::InFlight, entry)) = self.taken.front() {
             let is_frame = matches!(entry.commit.content, Content::Frame { .. });
-            let fate = flip.map_or(Fate::Hidden, |flip| Fate::Shown(self.shown(entry, flip, clock)));
-            self.taken[0].0 = Stage::Done(fate);
+            let outcome = flip
+                .map_or(CommitOutcome::Hidden, |flip| CommitOutcome::Shown(self.shown(entry, flip, clock)));
+            self.taken[0].0 = Stage::Done(outcome);
             self.answer_done(clock, steps);
             if let (Some((msc, time, _)), true) = (flip, is_frame) {
                 self.previous = Some(Previous { epoch: clock.epoch(), msc, time });
@@ -349,29 +353,35 @@ impl<P> Queue<P> {
 
     /// The surface is gone. What is in flight will still be shown.
     pub fn remove(&mut self, clock: &VblankClock, steps: &mut VecDeque<Step<P>>) {
-        self.settle_applied(Stage::Done(Fate::Destroyed));
-        self.taken.extend(self.queued.drain(..).map(|entry| (Stage::Done(Fate::Destroyed), entry)));
+        self.settle_applied(Stage::Done(CommitOutcome::Destroyed));
+        self.taken.extend(self.queued.drain(..).map(|entry| (Stage::Done(CommitOutcome::Destroyed), entry)));
         (self.removed, self.visible, self.wait) = (true, false, Wait::Empty);
         self.answer_done(clock, steps);
     }
 
     fn answer_done(&mut self, clock: &VblankClock, steps: &mut VecDeque<Step<P>>) {
-        while let Some(&(Stage::Done(fate), _)) = self.taken.front() {
+        while let Some(&(Stage::Done(outcome), _)) = self.taken.front() {
             if let Some((_, entry)) = self.taken.pop_front() {
-                self.answer(entry, fate, clock, steps);
+                self.answer(entry, outcome, clock, steps);
             }
         }
     }
 
-    fn answer(&mut self, entry: Entry<P>, fate: Fate, clock: &VblankClock, steps: &mut VecDeque<Step<P>>) {
+    fn answer(
+        &mut self,
+        entry: Entry<P>,
+        outcome: CommitOutcome,
+        clock: &VblankClock,
+        steps: &mut VecDeque<Step<P>>,
+    ) {
         let bound = self.bound(&entry.commit, clock);
         let trace = Trace { target_time: bound.asked, target_msc: bound.first_allowed(clock), ..entry.trace };
         self.unanswered_frames -= u32::from(matches!(entry.commit.content, Content::Frame { .. }));
         let period = clock.grid().period;
-        steps.push_back(Step::Answer(Answer {
+        steps.push_back(Step::Complete(Completion {
             surface: self.id,
             payload: entry.payload,
-            fate,
+            outcome,
             trace,
             period,
         }));

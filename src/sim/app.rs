@@ -6,7 +6,7 @@ use super::compositor::Present;
 use super::world::World;
 use super::{START, System};
 use crate::pacer::{Pacer, Plan};
-use crate::scenario::inject::Strike;
+use crate::scenario::inject::FaultKind;
 use crate::scenario::workload::Setup;
 
 pub fn run(world: &mut World, setup: &Setup, system: &System) -> Result<()> {
@@ -23,7 +23,7 @@ pub fn run(world: &mut World, setup: &Setup, system: &System) -> Result<()> {
 
         let work = world.work(world.now)?;
         world.sleep_until(world.now + work.cpu)?;
-        let target = world.suffer(Strike::PastTarget, world.now)?.map(|ago| input - ago).or(target);
+        let target = world.suffer(FaultKind::PastTarget, world.now)?.map(|ago| input - ago).or(target);
         let busy = setup.busy(work, ahead);
         world.present(Present { id, target, acquire_begin, acquire, input, animation, busy }, work.gpu);
         frames += 1;

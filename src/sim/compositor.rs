@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 
 use super::{START, SURFACE, System};
 use crate::record::{Entry, Frame, Mode, ModeChange, Path, PathReason};
-use crate::scenario::inject::{Injector, Strike};
+use crate::scenario::inject::{FaultKind, Injector};
 use crate::scheduler::{
-    Answer, Commit, Flip, Scheduler, SimulatedDisplay, Step, Target, Ticket, VblankClock,
+    Commit, CommitId, Completion, PageFlip, Scheduler, SimulatedDisplay, Step, Target, VblankClock,
 };
 use crate::timing::{Msc, PresentMode, Refresh, Span, Time};
 
@@ -27,7 +27,7 @@ pub struct Present {
 }
 
 pub enum Output {
-    Answer(Answer<(Present, Time)>),
+    Completion(Completion<(Present, Time)>),
     Entry(Entry),
 }
 
@@ -42,16 +42,16 @@ pub struct Compositor<'a> {
     pub now: Time,
     timer: Option<Time>,
     /// The pending flip, and when the news of it comes.
-    flip: Option<(Flip, Time)>,
+    flip: Option<(PageFlip, Time)>,
     presents: VecDeque<(Present, Time)>,
-    unsignalled: VecDeque<Ticket>,
+    unsignalled: VecDeque<CommitId>,
     signals: VecDeque<Time>,
 }
 
 impl<'a> Compositor<'a> {
     pub fn new(system: &'a System, present_mode: PresentMode, seed: u64) -> Self {
         let injector = Injector::new(&system.injections, seed, START);
-        let display = injector.spoil(SimulatedDisplay::new(system.mode.refresh, Msc(1), START));
+        let display = injector.apply_to(SimulatedDisplay::new(system.mode.refresh, Msc(1), START));
         Self {
             system,
             present_mode,
@@ -73,8 +73,8 @@ impl<'a> Compositor<'a> {
     }
 
     /// Whether a fault strikes: its delay, and the entry that records it.
-    pub fn strike(&mut self, strike: Strike, now: Time) -> Option<(Span, Entry)> {
-        self.injector.strike(strike, self.mode.refresh.period, now)
+    pub fn inject(&mut self, kind: FaultKind, now: Time) -> Option<(Span, Entry)> {
+        self.injector.inject(kind, self.mode.refresh.period, now)
     }
 
     pub fn present(&mut self, present: Present, time: Time) {
@@ -101,8 +101,8 @@ impl<'a> Compositor<'a> {
         loop {
             match self.scheduler.poll(now) {
                 Step::Apply { .. } => {}
-                Step::Answer(answer) => outputs.push_back((Output::Answer(answer), now)),
-                Step::Anchor => self.scheduler.anchor(Some(self.display.latest(now)), now),
+                Step::Complete(answer) => outputs.push_back((Output::Completion(answer), now)),
+                Step::QueryVblank => self.scheduler.vblank_queried(Some(self.display.latest(now)), now),
                 Step::Latch if self.change_rate(outputs) => {}
                 Step::Latch => return self.latch(outputs),
                 Step::Sleep(timer) => return self.timer = timer,
@@ -124,8 +124,8 @@ impl<'a> Compositor<'a> {
         }
         while self.signals.front().is_some_and(|&time| time <= now) {
             self.signals.pop_front();
-            if let Some(ticket) = self.unsignalled.pop_front() {
-                self.scheduler.signal(SURFACE, ticket, now);
+            if let Some(commit_id) = self.unsignalled.pop_front() {
+                self.scheduler.signal(SURFACE, commit_id, now);
             }
         }
     }
@@ -152,27 +152,27 @@ impl<'a> Compositor<'a> {
     }
 
     fn latch(&mut self, outputs: &mut VecDeque<(Output, Time)>) {
-        let mut suffer = |this: &mut Self, strike| {
-            let (delay, fault) = this.strike(strike, this.now)?;
+        let mut suffer = |this: &mut Self, kind| {
+            let (delay, fault) = this.inject(kind, this.now)?;
             outputs.push_back((Output::Entry(fault), this.now));
             Some(delay)
         };
-        let late = suffer(self, Strike::LateWake).unwrap_or_default();
+        let late = suffer(self, FaultKind::LateWake).unwrap_or_default();
         self.now += late;
         self.scheduler.latch(self.now);
-        let slow = suffer(self, Strike::SlowCompose).unwrap_or_default();
+        let slow = suffer(self, FaultKind::SlowCompose).unwrap_or_default();
         self.now += self.system.compose + slow;
         if let Some(submit) = self.scheduler.composed(false, |_| true, self.now) {
-            let missed = suffer(self, Strike::MissedFlip).is_some();
+            let missed = suffer(self, FaultKind::MissedFlip).is_some();
             let flip = self.display.flip(self.now, submit.tear, missed.into());
-            self.flip = Some((flip, flip.time + suffer(self, Strike::LateFeedback).unwrap_or_default()));
+            self.flip = Some((flip, flip.time + suffer(self, FaultKind::LateFeedback).unwrap_or_default()));
             self.scheduler.submitted(self.now);
         }
         self.timer = Some(self.now);
     }
 
     /// The record of a frame that was answered at `now`.
-    pub fn record(&self, answer: &Answer<(Present, Time)>, now: Time) -> Frame {
+    pub fn record(&self, answer: &Completion<(Present, Time)>, now: Time) -> Frame {
         let (present, time) = answer.payload;
         let stamps = Frame {
             index: present.id - 1,
@@ -185,7 +185,7 @@ impl<'a> Compositor<'a> {
             present: Some(time),
             ..Frame::default()
         };
-        let frame = stamps.answered(answer, now);
+        let frame = stamps.with_completion(answer, now);
         // The scheduler's vblanks are the moments of latching; the display's come `early` after them.
         let early = self.system.latch_early;
         Frame {

@@ -8,9 +8,9 @@ use super::compositor::{Compositor, Output, Present};
 use super::{START, Sink, System};
 use crate::pacer::Feedback;
 use crate::record::Entry;
-use crate::scenario::inject::Strike;
-use crate::scenario::workload::{Dealer, Setup, Work};
-use crate::scheduler::Fate;
+use crate::scenario::inject::FaultKind;
+use crate::scenario::workload::{Setup, Work, WorkGenerator};
+use crate::scheduler::CommitOutcome;
 use crate::timing::{Refresh, Span, Time};
 
 /// No frame is free, and one that was would let an unthrottled app stop the clock.
@@ -45,7 +45,7 @@ pub struct World<'a> {
     pub now: Time,
     system: &'a System,
     images: u32,
-    dealer: Dealer<'a>,
+    work_generator: WorkGenerator<'a>,
     compositor: Compositor<'a>,
     outputs: VecDeque<(Output, Time)>,
     sink: Sink<'a>,
@@ -65,7 +65,7 @@ impl<'a> World<'a> {
             now: START,
             system,
             images: setup.images,
-            dealer: Dealer::new(setup),
+            work_generator: WorkGenerator::new(setup),
             compositor: Compositor::new(system, setup.present_mode, setup.seed),
             outputs: VecDeque::new(),
             sink,
@@ -85,15 +85,15 @@ impl<'a> World<'a> {
 
     /// The work of a frame that starts at `start`, faults included.
     pub fn work(&mut self, start: Time) -> Result<Work> {
-        let Work { cpu, gpu } = self.dealer.next(start - START);
-        let cpu = cpu.max(LEAST_CPU) + self.suffer(Strike::SlowCpu, start)?.unwrap_or_default();
-        Ok(Work { cpu, gpu: gpu + self.suffer(Strike::SlowGpu, start)?.unwrap_or_default() })
+        let Work { cpu, gpu } = self.work_generator.next(start - START);
+        let cpu = cpu.max(LEAST_CPU) + self.suffer(FaultKind::SlowCpu, start)?.unwrap_or_default();
+        Ok(Work { cpu, gpu: gpu + self.suffer(FaultKind::SlowGpu, start)?.unwrap_or_default() })
     }
 
     /// Records the fault and returns its amount, if it strikes.
-    pub fn suffer(&mut self, strike: Strike, time: Time) -> Result<Option<Span>> {
+    pub fn suffer(&mut self, kind: FaultKind, time: Time) -> Result<Option<Span>> {
         self.compositor
-            .strike(strike, time)
+            .inject(kind, time)
             .map(|(delay, fault)| (self.sink)(&fault).map(|()| delay))
             .transpose()
     }
@@ -177,9 +177,9 @@ impl<'a> World<'a> {
         while let Some((output, time)) = self.outputs.pop_front() {
             let entry = match output {
                 Output::Entry(entry) => entry,
-                Output::Answer(answer) => {
+                Output::Completion(answer) => {
                     self.answered.push(time);
-                    if let Fate::Shown(shown) = answer.fate {
+                    if let CommitOutcome::Shown(shown) = answer.outcome {
                         let (Present { id, busy, .. }, early) = (answer.payload.0, self.system.latch_early);
                         let feedback =
                             Feedback::new(id, shown.time + early, shown.earliest_time + early, shown.margin);

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use flipscope::record::Entry;
 
 use crate::client::surface::{Timer, Window};
-use crate::client::{Client, Flip};
+use crate::client::{Client, Presented};
 use crate::support::{Recording, Session};
 use crate::timing::{Span, Time};
 
@@ -20,7 +20,7 @@ pub struct App {
 
 pub struct Shot {
     pub target: Time,
-    pub flip: Flip,
+    pub flip: Presented,
 }
 
 impl Shot {
@@ -42,7 +42,7 @@ impl App {
         Self { client, window, timer }
     }
 
-    pub fn show(&mut self) -> Flip {
+    pub fn show(&mut self) -> Presented {
         self.client.show(&self.window.surface).unwrap()
     }
 

@@ -36,6 +36,6 @@ fn nest(host: &Path, arguments: &[&str]) -> Session {
 
 fn connect(socket: &Path) -> Client {
     // The counted clock leaps while the guest waits for a screenshot.
-    let patience = support::PATIENCE.as_secs_f64() * if support::guest::is_inside() { 1e3 } else { 1.0 };
-    Client::connect(socket, Span::from_secs_f64(patience)).unwrap()
+    let timeout = support::WAIT_TIMEOUT.as_secs_f64() * if support::guest::is_inside() { 1e3 } else { 1.0 };
+    Client::connect(socket, Span::from_secs_f64(timeout)).unwrap()
 }

@@ -1,24 +1,24 @@
 //! What the integration tests share. Include it with `pub mod support;`, so that unused parts do not warn.
 
 pub mod guest;
+mod probe_results;
 mod recording;
 pub mod rig;
 mod session;
 mod usage;
-mod verdict;
 pub mod vm;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+pub use probe_results::ProbeResults;
 pub use recording::Recording;
 pub use session::{Finished, Process, Session};
 pub use usage::Usage;
-pub use verdict::Verdict;
 
 /// Long enough for anything to happen on a heavily loaded machine.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The program under test: cargo's own build on the host, the optimised one in the guest.
 pub fn flipscope_path() -> PathBuf {
@@ -40,7 +40,7 @@ pub fn flipscope(folder: &Path) -> Command {
     command
 }
 
-/// Polls until `poll` gives a value, and panics if `what` takes longer than [`PATIENCE`].
+/// Polls until `poll` gives a value, and panics if `what` takes longer than [`WAIT_TIMEOUT`].
 ///
 /// The counted clock leaps while the guest waits for the host, so there the VM's own limit ends a hang.
 pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Option<T>) -> T {
@@ -49,7 +49,7 @@ pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = poll() {
             return value;
         }
-        assert!(guest::is_inside() || start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(guest::is_inside() || start.elapsed() < WAIT_TIMEOUT, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
 }

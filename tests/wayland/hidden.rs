@@ -3,14 +3,14 @@
 use flipscope::record::Outcome;
 
 use crate::client::surface::Window;
-use crate::client::{Client, Flip, Surface};
+use crate::client::{Client, Presented, Surface};
 use crate::support::Session;
 use crate::{MODE, connect};
 
 const FRAMES: usize = 10;
 
 /// Queues FIFO frames. All must be discarded, the last too, and about a refresh apart.
-fn assert_throttled(client: &mut Client, surface: &Surface, clock: Flip) {
+fn assert_throttled(client: &mut Client, surface: &Surface, clock: Presented) {
     let fifo = client.fifo(surface).unwrap();
     let start = client.now();
     let feedbacks = [(); FRAMES].map(|()| {
@@ -19,7 +19,7 @@ fn assert_throttled(client: &mut Client, surface: &Surface, clock: Flip) {
         client.present(surface).unwrap()
     });
     for feedback in &feedbacks {
-        assert!(client.answer(feedback).unwrap().is_none(), "a hidden frame was presented");
+        assert!(client.wait_feedback(feedback).unwrap().is_none(), "a hidden frame was presented");
     }
     assert!(client.now() - start >= clock.period() * (FRAMES as i64 - 2), "{}", client.now() - start);
     fifo.destroy();
@@ -68,7 +68,7 @@ fn unmapped_surfaces_are_throttled() {
     role.set_desync();
     window.surface.wl.attach(None, 0, 0);
     let unmapping = client.commit(&window.surface).unwrap();
-    assert!(client.answer(&unmapping).unwrap().is_none(), "nothing was presented");
+    assert!(client.wait_feedback(&unmapping).unwrap().is_none(), "nothing was presented");
     assert_throttled(&mut client, &child, clock);
 
     let without_role = client.surface((8, 8)).unwrap();

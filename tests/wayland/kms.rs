@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use crate::errors::assert_refused;
 use crate::support::guest::Screenshot;
 use crate::support::vm::Vm;
-use crate::support::{self, Process, Session, Verdict, wait_for};
+use crate::support::{self, ProbeResults, Process, Session, wait_for};
 use crate::{cases, connect, misbehaviour};
 
 #[test]
@@ -34,7 +34,7 @@ fn session() -> Session {
 
 fn every_check_of_the_probe_passes() {
     let session = session();
-    let verdict = Verdict::of(&session.socket(), &["--checks", "--timeout", "1h"]);
+    let verdict = ProbeResults::of(&session.socket(), &["--checks", "--timeout", "1h"]);
     verdict.assert_all("passed");
     let detail = |check| verdict.result(check)["detail"].as_str().unwrap();
     assert!(detail("flags").starts_with("claims vsync, hw_clock, hw_completion"), "{}", detail("flags"));
@@ -45,7 +45,8 @@ fn every_check_of_the_probe_passes() {
 fn a_thousand_frames_hit_and_are_told_in_time() {
     let session = session();
     let only = "target-accuracy,fifo-accuracy,feedback-delay";
-    let verdict = Verdict::of(&session.socket(), &["--only", only, "--frames", "1000", "--timeout", "1h"]);
+    let verdict =
+        ProbeResults::of(&session.socket(), &["--only", only, "--frames", "1000", "--timeout", "1h"]);
     verdict.results.iter().for_each(|result| println!("{}: {}", result["name"], result["detail"]));
     verdict.assert_all("measured");
     assert!(verdict.value("target-accuracy", "hit_percent") >= 99.9);

@@ -28,7 +28,8 @@ use support::Session;
 const MODE: [&str; 2] = ["--mode", "640x480@120"];
 
 fn connect(session: &Session) -> Client {
-    Client::connect(&session.socket(), timing::Span::from_secs_f64(support::PATIENCE.as_secs_f64())).unwrap()
+    Client::connect(&session.socket(), timing::Span::from_secs_f64(support::WAIT_TIMEOUT.as_secs_f64()))
+        .unwrap()
 }
 
 /// The time on `CLOCK_MONOTONIC`.

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::client::{Client, Flip, Surface};
+use crate::client::{Client, Presented, Surface};
 use crate::connect;
 use crate::support::Session;
 
@@ -35,7 +35,7 @@ pub fn beside(session: &Session, work: impl FnOnce()) -> Score {
     })
 }
 
-fn keep_aiming(client: &mut Client, surface: &Surface, mut latest: Flip, stop: &AtomicBool) -> Score {
+fn keep_aiming(client: &mut Client, surface: &Surface, mut latest: Presented, stop: &AtomicBool) -> Score {
     let (timer, fifo) = (client.timer(surface).unwrap(), client.fifo(surface).unwrap());
     let (mut queued, mut score) = (VecDeque::new(), Score { frames: 0, missed: 0 });
     let mut next = latest.seq + 2;

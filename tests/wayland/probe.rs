@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 
 use tempfile::TempDir;
 
-use crate::support::{self, Verdict};
+use crate::support::{self, ProbeResults};
 use crate::wrong::{Fault, LEAD, PERIOD, WrongCompositor};
 
-fn probe(fault: Fault, arguments: &[&str]) -> Verdict {
+fn probe(fault: Fault, arguments: &[&str]) -> ProbeResults {
     let folder = TempDir::new().unwrap();
     let socket = folder.path().join("wrong");
     let _compositor = WrongCompositor::start(&socket, fault);
-    Verdict::of(&socket, arguments)
+    ProbeResults::of(&socket, arguments)
 }
 
 /// A fault, the check that finds it, and words from the finding.

@@ -6,13 +6,13 @@ use flipscope::record::{Outcome, Source};
 use flipscope::timing::{Msc, Span};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
-use crate::support::{Session, Usage, Verdict, wait_for};
+use crate::support::{ProbeResults, Session, Usage, wait_for};
 use crate::{MODE, connect};
 
 #[test]
 fn flipscope_passes_every_check_of_the_probe() {
     let session = Session::headless(&["--mode", "640x480@59.94"]);
-    let verdict = Verdict::of(&session.socket(), &["--checks", "--timeout", "60s"]);
+    let verdict = ProbeResults::of(&session.socket(), &["--checks", "--timeout", "60s"]);
     verdict.assert_all("passed");
     assert_eq!(verdict.result("flags")["detail"], "claims none", "a simulated display is not hardware");
     assert!(verdict.result("seq")["detail"].as_str().unwrap().starts_with("counted"));
@@ -22,7 +22,7 @@ fn flipscope_passes_every_check_of_the_probe() {
 #[test]
 fn no_rule_is_broken_under_variable_refresh() {
     let session = Session::headless(&["--mode", "640x480@144", "--vrr", "48-144"]);
-    let verdict = Verdict::of(&session.socket(), &["--checks", "--timeout", "60s"]);
+    let verdict = ProbeResults::of(&session.socket(), &["--checks", "--timeout", "60s"]);
     assert_eq!(verdict.status, Some(0), "{:#?}", verdict.results);
     assert_eq!(verdict.result("refresh")["detail"], "always 0: variable or unknown");
 
@@ -44,7 +44,9 @@ fn the_recording_says_what_the_client_was_told() {
         let pair = [(); 2].map(|()| client.present(&window.surface).unwrap());
         window.surface.wl.commit();
         told.extend(
-            pair.iter().zip([Some(target), None]).map(|(it, target)| (client.answer(it).unwrap(), target)),
+            pair.iter()
+                .zip([Some(target), None])
+                .map(|(it, target)| (client.wait_feedback(it).unwrap(), target)),
         );
     }
     let recording = session.stop().recording;
@@ -94,12 +96,12 @@ fn a_commit_that_waits_holds_up_no_other_surface() {
     client.timer(&waiting.surface).unwrap().aim(client.now() + Span::from_secs_f64(3_600.0));
     let feedback = client.present(&waiting.surface).unwrap();
     client.window().unwrap();
-    assert!(!feedback.is_answered());
+    assert!(!feedback.is_done());
 
     waiting.toplevel.destroy();
     waiting.xdg.destroy();
     waiting.surface.wl.destroy();
-    assert!(client.answer(&feedback).unwrap().is_none());
+    assert!(client.wait_feedback(&feedback).unwrap().is_none());
 }
 
 #[test]

@@ -102,7 +102,7 @@ fn a_synchronized_subsurface_flips_with_its_parent_and_no_sooner() {
     let inner = client.commit(&grandchild).unwrap();
     let outer = client.present(&child).unwrap();
     client.sleep_until(client.now() + Span::from_millis(100)).unwrap();
-    assert!(!inner.is_answered() && !outer.is_answered());
+    assert!(!inner.is_done() && !outer.is_done());
     assert_eq!(find(&session.screenshot(), GREEN).0, 0);
 
     let target = client.now() + Span::from_millis(100);

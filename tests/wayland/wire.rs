@@ -16,7 +16,7 @@ use wayland_client::backend::protocol::{ArgumentType, Interface};
 pub use wayland_client::protocol::__interfaces::*;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
-use crate::support::{PATIENCE, Session, guest};
+use crate::support::{Session, WAIT_TIMEOUT, guest};
 
 wayland_scanner::generate_interfaces!("protocols/flipscope-timing-v1.xml");
 
@@ -151,7 +151,7 @@ impl Wire {
     }
 
     fn wait(&self, interest: PollFlags) {
-        let limit = (!guest::is_inside()).then(|| PATIENCE.try_into().unwrap());
+        let limit = (!guest::is_inside()).then(|| WAIT_TIMEOUT.try_into().unwrap());
         assert_ne!(
             poll(&mut [PollFd::new(&self.stream, interest)], limit.as_ref()),
             Ok(0),

@@ -7,10 +7,10 @@ use anyhow::Context;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 use tracing::{debug, warn};
 
-use crate::backend::{Event, Flipped};
+use crate::backend::{Event, FlipReport};
 use crate::record::Source;
 use crate::render::Rect;
-use crate::scheduler::{Display, Flip, Sequence, SimulatedDisplay};
+use crate::scheduler::{DisplayTiming, PageFlip, Sequence, SimulatedDisplay};
 use crate::timing::{Msc, Refresh, Span, Time};
 
 /// Flip events are cut to whole microseconds.
@@ -78,12 +78,12 @@ struct Pending {
     stage: Stage,
     give_up: Time,
     /// The made-up vblank that it is meant for.
-    estimate: Option<Flip>,
+    estimate: Option<PageFlip>,
 }
 
 pub struct Flipper<D> {
     pub device: D,
-    display: Display,
+    display: DisplayTiming,
     vblanks: Vblanks,
     pending: Option<Pending>,
     last_sequence: u32,
@@ -105,7 +105,7 @@ impl<D: Device> Flipper<D> {
             device.modeset(framebuffer, false)?;
         }
         let display =
-            Display { refresh, precision: PRECISION, guard: driver.guard, can_tear: driver.can_tear };
+            DisplayTiming { refresh, precision: PRECISION, guard: driver.guard, can_tear: driver.can_tear };
         let mut flipper = Self {
             device,
             display,
@@ -125,7 +125,7 @@ impl<D: Device> Flipper<D> {
         Ok(flipper)
     }
 
-    pub fn display(&self) -> Display {
+    pub fn display(&self) -> DisplayTiming {
         self.display
     }
 
@@ -212,34 +212,40 @@ impl<D: Device> Flipper<D> {
         (sequence, time): (u32, Time),
         sent: Time,
         torn: bool,
-        estimate: Option<Flip>,
+        estimate: Option<PageFlip>,
         now: Time,
         events: &mut Vec<Event>,
     ) {
-        let estimated = |flip| Flipped {
+        let estimated = |flip| FlipReport {
             flip,
             timestamps: Source::Estimated,
             flags: Kind::empty(),
-            is_counted: false,
+            has_vblank_counter: false,
             scanline: None,
         };
-        let counted = Flip { sequence: Sequence::Low(sequence), time, torn };
-        let uncounted = |time| estimated(Flip { sequence: Sequence::Unknown, time, torn });
+        let counted = PageFlip { sequence: Sequence::Low(sequence), time, torn };
+        let uncounted = |time| estimated(PageFlip { sequence: Sequence::Unknown, time, torn });
         let follows_sending = time + PRECISION >= sent;
         let is_new_vblank = sequence.wrapping_sub(self.last_sequence).cast_signed() > 0 && follows_sending;
         let flipped = match (estimate, &self.vblanks) {
             (Some(flip), _) => estimated(flip),
             (None, Vblanks::Uncounted) => uncounted(if follows_sending { time } else { now }),
             // The event of an async flip carries a vblank's time, so all that is known is that it has happened.
-            _ if torn => Flipped {
+            _ if torn => FlipReport {
                 flags: Kind::HwCompletion,
-                is_counted: true,
-                ..estimated(Flip { time: now, ..counted })
+                has_vblank_counter: true,
+                ..estimated(PageFlip { time: now, ..counted })
             },
             _ if is_new_vblank => {
                 (self.last_sequence, self.trust) = (sequence, MOST_TRUST.min(self.trust + 1));
                 let flags = Kind::Vsync | Kind::HwClock | Kind::HwCompletion;
-                Flipped { flip: counted, timestamps: Source::Kernel, flags, is_counted: true, scanline: None }
+                FlipReport {
+                    flip: counted,
+                    timestamps: Source::Kernel,
+                    flags,
+                    has_vblank_counter: true,
+                    scanline: None,
+                }
             }
             _ => {
                 self.trust = self.trust.saturating_sub(2);
@@ -255,7 +261,7 @@ impl<D: Device> Flipper<D> {
 
     fn substitute_vblanks(&mut self, now: Time) {
         let substitute = SimulatedDisplay::new(Refresh::fixed(self.display.refresh.period), Msc(1), now);
-        self.display = Display { can_tear: false, ..substitute.description() };
+        self.display = DisplayTiming { can_tear: false, ..substitute.description() };
         self.vblanks = Vblanks::Substitute(substitute);
     }
 }

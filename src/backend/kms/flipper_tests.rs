@@ -5,7 +5,7 @@ use std::io;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 
 use super::flipper::{Device, Driver, Flipper, Request};
-use crate::backend::{Event, Flipped};
+use crate::backend::{Event, FlipReport};
 use crate::record::Source;
 use crate::scheduler::Sequence;
 use crate::timing::{Msc, Period, Refresh, Span, Time};
@@ -79,7 +79,7 @@ fn poll(flipper: &mut Flipper<Fake>, event: Option<(u32, Time)>, millis: i64) ->
     events
 }
 
-fn flipped(events: &[Event]) -> Flipped {
+fn flipped(events: &[Event]) -> FlipReport {
     let [Event::Flipped(flipped), ..] = events else { panic!("no flip in {events:?}") };
     *flipped
 }
@@ -88,7 +88,7 @@ fn flipped(events: &[Event]) -> Flipped {
 fn a_good_flip_has_the_kernels_numbers_even_at_the_wrap_and_ahead_of_its_event() {
     let mut flipper = start(counting(), None);
     submit(&mut flipper, false, 3).unwrap();
-    let Flipped { flip, flags, timestamps, .. } = flipped(&poll(&mut flipper, Some((0, at(10))), 9));
+    let FlipReport { flip, flags, timestamps, .. } = flipped(&poll(&mut flipper, Some((0, at(10))), 9));
     assert_eq!((flip.sequence, flip.time, timestamps), (Sequence::Low(0), at(10), Source::Kernel));
     assert_eq!((flags, flipper.wake()), (Kind::Vsync | Kind::HwClock | Kind::HwCompletion, None));
 }
@@ -108,7 +108,7 @@ fn variable_refresh_is_claimed_only_if_the_device_took_it() {
 fn a_refused_async_flip_waits_for_the_vblank() {
     let mut flipper = start(counting(), None);
     submit(&mut flipper, true, 3).unwrap();
-    let Flipped { flip, flags, .. } = flipped(&poll(&mut flipper, Some((0, at(10))), 10));
+    let FlipReport { flip, flags, .. } = flipped(&poll(&mut flipper, Some((0, at(10))), 10));
     assert_eq!((flipper.device.flips, flip.torn, flags.contains(Kind::Vsync)), (vec![false], false, true));
 }
 
@@ -117,7 +117,7 @@ fn an_async_flip_is_never_given_the_time_of_a_vblank() {
     let mut flipper = start(Fake { can_tear: true, ..counting() }, None);
     for stamp in [0, 3, 10] {
         submit(&mut flipper, true, 2).unwrap();
-        let Flipped { flip, flags, timestamps, .. } =
+        let FlipReport { flip, flags, timestamps, .. } =
             flipped(&poll(&mut flipper, Some((u32::MAX, at(stamp))), 4));
         assert_eq!(
             (flip.torn, flip.time, timestamps, flags),
@@ -132,7 +132,7 @@ fn a_driver_that_waits_without_counting_is_flipped_at_once_and_believed_no_furth
     for vblank in [7, 17, 27] {
         submit(&mut flipper, false, vblank - 5).unwrap();
         let events = poll(&mut flipper, Some((0, at(vblank))), vblank + 1);
-        let Flipped { flip, flags, timestamps, .. } = flipped(&events);
+        let FlipReport { flip, flags, timestamps, .. } = flipped(&events);
         assert_eq!((events.len(), flip.sequence, flip.time), (1, Sequence::Unknown, at(vblank)));
         assert_eq!((flags, timestamps), (Kind::empty(), Source::Estimated));
     }
@@ -146,10 +146,10 @@ fn a_driver_without_a_counter_is_held_to_the_modes_rate() {
         assert_eq!((flipper.wake(), poll(&mut flipper, None, vblank - 1)), (Some(at(vblank)), vec![]));
         assert_eq!(flipper.device.flips.len() as i64, vblank / 10 - 1, "it would be shown early");
         poll(&mut flipper, None, vblank);
-        let Flipped { flip, flags, timestamps, is_counted, .. } =
+        let FlipReport { flip, flags, timestamps, has_vblank_counter, .. } =
             flipped(&poll(&mut flipper, Some((0, at(vblank))), vblank));
         assert_eq!(
-            (flip.time, flags, timestamps, is_counted),
+            (flip.time, flags, timestamps, has_vblank_counter),
             (at(vblank), Kind::empty(), Source::Estimated, false)
         );
     }

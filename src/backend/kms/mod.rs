@@ -24,9 +24,9 @@ use tracing::warn;
 pub use self::card::{Card, Connector};
 use self::screen::Screen;
 use self::seat::Seat;
-use super::{Backend, Composed, Event, Input, InputEvent, Options, Output};
+use super::{Backend, Composed, Event, Input, InputEvent, Options, OutputInfo};
 use crate::render::{Gpu, Renderer, RendererChoice, Scene};
-use crate::scheduler::Submit;
+use crate::scheduler::FlipRequest;
 use crate::sys::TimerFd;
 use crate::sys::now;
 use crate::timing::{Msc, Span, Time};
@@ -104,7 +104,7 @@ impl Kms {
 }
 
 impl Backend for Kms {
-    fn output(&self) -> Output {
+    fn output(&self) -> OutputInfo {
         self.screen.output()
     }
 
@@ -164,7 +164,7 @@ impl Backend for Kms {
         if self.is_lit { self.screen.compose(scene, renderer) } else { Ok(Composed::Unseen) }
     }
 
-    fn submit(&mut self, submit: Submit, may_block: bool) -> anyhow::Result<bool> {
+    fn submit(&mut self, submit: FlipRequest, may_block: bool) -> anyhow::Result<bool> {
         if self.is_lit {
             self.screen.submit(submit.tear, may_block)?;
             self.alarm.set(self.screen.flipper.wake())?;
@@ -172,7 +172,7 @@ impl Backend for Kms {
         Ok(self.is_lit)
     }
 
-    fn pick_up(&self) -> Span {
+    fn commit_worker_delay(&self) -> Span {
         drivers::PICK_UP
     }
 

@@ -15,7 +15,7 @@ use super::flipper::{Device, Flipper, Request};
 use super::framebuffer::Framebuffer;
 use super::modes::{self, Mode};
 use super::pipe::Pipe;
-use crate::backend::{Composed, Event, Options, Output};
+use crate::backend::{Composed, Event, Options, OutputInfo};
 use crate::record::PathReason;
 use crate::render::{Canvas, Rect, Renderer, Scene};
 use crate::sys::now;
@@ -95,10 +95,10 @@ impl Screen {
         })
     }
 
-    pub fn output(&self) -> Output {
+    pub fn output(&self) -> OutputInfo {
         let (width, height) = self.mode.size();
         let (display, timestamps) = (self.flipper.display(), self.flipper.timestamps());
-        Output {
+        OutputInfo {
             name: self.connector.clone(),
             size: (width as i32, height as i32).into(),
             display,

@@ -16,7 +16,7 @@ use crate::sys::{now, timespec};
 use crate::timing::{Span, Time};
 
 /// Whether the compositor that the environment names has wp_presentation.
-pub fn host_tells_times() -> anyhow::Result<bool> {
+pub fn host_has_presentation_time() -> anyhow::Result<bool> {
     Ok(Host::connect()?.bind::<WpPresentation>(1..=1, ignore()).is_some())
 }
 

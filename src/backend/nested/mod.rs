@@ -12,15 +12,15 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::event::epoll;
 
-use super::{Backend, Composed, Event, Flipped, Options, Output};
+use super::{Backend, Composed, Event, FlipReport, Options, OutputInfo};
 use crate::record::{PathReason, Source};
 use crate::render::{Gpu, Renderer, Scene, Size};
-use crate::scheduler::{Sequence, Submit};
+use crate::scheduler::{FlipRequest, Sequence};
 use crate::sys::TimerFd;
 use crate::sys::now;
 use crate::timing::{Msc, Span, Time};
 use dmabuf::Offer;
-pub use feedback::host_tells_times;
+pub use feedback::host_has_presentation_time;
 use feedback::{Feedback, Verdict};
 use host::{Heard, Host};
 use pictures::Pictures;
@@ -165,7 +165,7 @@ impl Nested {
     }
 
     /// The pending flip, if the host has spoken of it or its estimate is due.
-    fn news(&mut self) -> Option<Flipped> {
+    fn news(&mut self) -> Option<FlipReport> {
         let (now, verdict) = (now(), self.host.heard.feedback.verdict.take());
         let asked = self.asked.take_if(|_| verdict.is_some());
         let pending = self.pending.as_mut()?;
@@ -185,9 +185,14 @@ impl Nested {
 }
 
 impl Backend for Nested {
-    fn output(&self) -> Output {
+    fn output(&self) -> OutputInfo {
         let timestamps = if self.host.heard.feedback.is_offered() { Source::Host } else { Source::Estimated };
-        Output { name: "NESTED-1".to_owned(), size: self.size, display: self.rhythm.display(), timestamps }
+        OutputInfo {
+            name: "NESTED-1".to_owned(),
+            size: self.size,
+            display: self.rhythm.display(),
+            timestamps,
+        }
     }
 
     fn fd(&self) -> BorrowedFd<'_> {
@@ -230,7 +235,7 @@ impl Backend for Nested {
         Ok(Composed::Painted(PathReason::Backend))
     }
 
-    fn submit(&mut self, Submit { vblank, .. }: Submit, _: bool) -> anyhow::Result<bool> {
+    fn submit(&mut self, FlipRequest { vblank, .. }: FlipRequest, _: bool) -> anyhow::Result<bool> {
         let (now, was_silent) = (now(), self.asked.is_some());
         let is_sent = self.pictures.can_lend() && self.asked.is_none_or(|asked| now - asked >= ASK_AGAIN);
         self.is_behind = !is_sent;

@@ -2,9 +2,9 @@
 
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 
-use crate::backend::Flipped;
+use crate::backend::FlipReport;
 use crate::record::Source;
-use crate::scheduler::{Display, Flip, Sequence};
+use crate::scheduler::{DisplayTiming, PageFlip, Sequence};
 use crate::timing::{Grid, Msc, Period, Refresh, Span, Time};
 
 const USUAL_HZ: f64 = 60.0;
@@ -44,14 +44,14 @@ impl Trust {
     const FORGOTTEN_AFTER: u32 = 32;
     const REGAINED_AFTER: u32 = 1_024;
 
-    fn holds(self) -> bool {
+    fn blockers(self) -> bool {
         self.faults < Self::FAULTS
     }
 
     fn note(&mut self, is_right: bool) {
         self.clean = if is_right { self.clean.saturating_add(1) } else { 0 };
         self.faults = self.faults.saturating_add(u32::from(!is_right));
-        if self.clean >= if self.holds() { Self::FORGOTTEN_AFTER } else { Self::REGAINED_AFTER } {
+        if self.clean >= if self.blockers() { Self::FORGOTTEN_AFTER } else { Self::REGAINED_AFTER } {
             self.faults = 0;
         }
     }
@@ -82,7 +82,7 @@ impl Rhythm {
     }
 
     /// A host without a grid is described as a variable display, so that times decide and not vblanks.
-    pub fn display(&self) -> Display {
+    pub fn display(&self) -> DisplayTiming {
         let is_exact = self.last.is_some_and(|last| last.flags.contains(Kind::HwClock));
         let (longest, precision) = match (self.has_grid(), is_exact) {
             // Not even the shortest period is promised.
@@ -90,7 +90,7 @@ impl Rhythm {
             (true, true) => (None, HARDWARE_PRECISION),
             (true, false) => (None, SOFTWARE_PRECISION),
         };
-        Display {
+        DisplayTiming {
             refresh: Refresh { period: self.period, longest },
             precision,
             guard: LEAST_GUARD,
@@ -101,11 +101,11 @@ impl Rhythm {
     fn has_grid(&self) -> bool {
         let is_claimed =
             |last: Presented| last.refresh > Span::ZERO && (last.seq > 0 || last.flags.contains(Kind::Vsync));
-        self.steady.holds() && self.last.is_none_or(is_claimed)
+        self.steady.blockers() && self.last.is_none_or(is_claimed)
     }
 
     /// Takes in the host's word on a flip.
-    pub fn presented(&mut self, presented: Presented, mode: Option<Period>) -> Flipped {
+    pub fn presented(&mut self, presented: Presented, mode: Option<Period>) -> FlipReport {
         let told = (presented.refresh > Span::ZERO).then(|| Period::from_span(presented.refresh));
         let period = told.or(mode).unwrap_or(self.period);
         if self.last.is_none()
@@ -121,8 +121,9 @@ impl Rhythm {
                 self.counter.note(!self.has_grid() || presented.seq.wrapping_sub(last.seq) == steps.0);
             }
         }
-        let is_counted = presented.seq > 0 && self.counter.holds();
-        let sequence = if is_counted { Sequence::Full(Msc(presented.seq)) } else { Sequence::Unknown };
+        let has_vblank_counter = presented.seq > 0 && self.counter.blockers();
+        let sequence =
+            if has_vblank_counter { Sequence::Full(Msc(presented.seq)) } else { Sequence::Unknown };
         self.flip(sequence, presented.time, Source::Host, presented.flags)
     }
 
@@ -141,14 +142,20 @@ impl Rhythm {
     }
 
     /// A flip for which nobody vouches.
-    pub fn estimated(&mut self, time: Time) -> Flipped {
+    pub fn estimated(&mut self, time: Time) -> FlipReport {
         self.flip(Sequence::Unknown, time, Source::Estimated, Kind::empty())
     }
 
-    fn flip(&mut self, sequence: Sequence, time: Time, timestamps: Source, flags: Kind) -> Flipped {
+    fn flip(&mut self, sequence: Sequence, time: Time, timestamps: Source, flags: Kind) -> FlipReport {
         self.last_flip = time;
-        let is_counted = sequence != Sequence::Unknown;
-        Flipped { flip: Flip { sequence, time, torn: false }, timestamps, flags, is_counted, scanline: None }
+        let has_vblank_counter = sequence != Sequence::Unknown;
+        FlipReport {
+            flip: PageFlip { sequence, time, torn: false },
+            timestamps,
+            flags,
+            has_vblank_counter,
+            scanline: None,
+        }
     }
 }
 
@@ -164,7 +171,7 @@ mod tests {
     }
 
     /// How often the description changed after the first flip, what it came to, and the last flip.
-    fn follow(flips: impl IntoIterator<Item = Presented>) -> (usize, Display, Flipped) {
+    fn follow(flips: impl IntoIterator<Item = Presented>) -> (usize, DisplayTiming, FlipReport) {
         let mut rhythm = Rhythm::new(None);
         let mut take = |flip| (rhythm.presented(flip, Some(Period::from_hz(144.0))), rhythm.display());
         let seen: Vec<_> = flips.into_iter().map(&mut take).collect();
@@ -185,7 +192,7 @@ mod tests {
             let (_, display, flipped) =
                 follow((1..9).map(|frame| Presented { seq: seq_of(frame), ..on_kms(frame * 2) }));
             assert!(!display.refresh.is_variable());
-            assert_eq!((flipped.flip.sequence, flipped.is_counted), (Sequence::Unknown, false));
+            assert_eq!((flipped.flip.sequence, flipped.has_vblank_counter), (Sequence::Unknown, false));
         }
     }
 
@@ -224,7 +231,7 @@ mod tests {
         assert_eq!([12, 20, 21].map(|now| rhythm.estimate(at(20), at(now))), [20, 20, 30].map(at));
         let flipped = rhythm.estimated(at(20));
         assert_eq!(
-            (flipped.timestamps, flipped.flags, flipped.is_counted),
+            (flipped.timestamps, flipped.flags, flipped.has_vblank_counter),
             (Source::Estimated, Kind::empty(), false)
         );
     }

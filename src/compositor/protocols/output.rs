@@ -20,7 +20,7 @@ route!(OutputManagerState => WlOutput: OutputUserData, ZxdgOutputManagerV1: (), 
 
 impl OutputHandler for Compositor {}
 
-pub fn new_output(display: &DisplayHandle, output: &backend::Output) -> Output {
+pub fn new_output(display: &DisplayHandle, output: &backend::OutputInfo) -> Output {
     let (make, model) = ("flipscope".to_owned(), output.name.clone());
     let global = Output::new(
         output.name.clone(),
@@ -32,7 +32,7 @@ pub fn new_output(display: &DisplayHandle, output: &backend::Output) -> Output {
 }
 
 /// Makes the backend's mode the only one.
-pub fn describe_output(global: &Output, output: &backend::Output) {
+pub fn describe_output(global: &Output, output: &backend::OutputInfo) {
     let mode =
         Mode { size: output.size, refresh: (output.display.refresh.period.as_hz() * 1e3).round() as i32 };
     if let Some(old) = global.current_mode().filter(|&old| old != mode) {

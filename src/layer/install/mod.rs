@@ -10,7 +10,7 @@ use anyhow::Context;
 pub use installed::Installation;
 use rustix::fs::{StatVfsMountFlags, statvfs};
 use serde_json::json;
-pub use staged::Staged;
+pub use staged::StagedLayer;
 
 const LIBRARY: &[u8] = include_bytes!(env!("FLIPSCOPE_LAYER_LIBRARY"));
 const LIBRARY_NAME: &str = "libVkLayer_flipscope.so";

@@ -17,13 +17,13 @@ use super::{ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, is_noexec, 
 const PREFIX: &str = "flipscope-layer-";
 
 /// The layer's files, for as long as this value lives.
-pub struct Staged {
+pub struct StagedLayer {
     folder: TempDir,
     key: String,
     _in_memory: Option<File>,
 }
 
-impl Staged {
+impl StagedLayer {
     /// Puts the layer in a new folder under `runtime_dir`.
     pub fn new(runtime_dir: &Path) -> anyhow::Result<Self> {
         let folder = path::absolute(runtime_dir)
@@ -82,7 +82,7 @@ mod tests {
     #[test]
     fn the_users_own_search_paths_are_kept() {
         let runtime = tempfile::tempdir().unwrap();
-        let staged = Staged::new(runtime.path()).unwrap();
+        let staged = StagedLayer::new(runtime.path()).unwrap();
         let ours = staged.folder.path().display();
         let mut command = Command::new("app");
         command.env("XDG_DATA_DIRS", "").env("VK_IMPLICIT_LAYER_PATH", "/mine");
@@ -95,7 +95,7 @@ mod tests {
     #[test]
     fn sessions_differ_and_leave_nothing_behind() {
         let runtime = tempfile::tempdir().unwrap();
-        let sessions = [(); 2].map(|()| Staged::new(runtime.path()).unwrap());
+        let sessions = [(); 2].map(|()| StagedLayer::new(runtime.path()).unwrap());
         assert_ne!(sessions[0].key, sessions[1].key);
         drop(sessions);
         assert_eq!(runtime.path().read_dir().unwrap().count(), 0);

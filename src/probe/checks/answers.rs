@@ -1,7 +1,7 @@
 //! Each feedback gets one answer, and the right one.
 
 use super::TRIES;
-use crate::probe::client::{Client, Flip, Result, Surface};
+use crate::probe::client::{Client, Presented, Result, Surface};
 use crate::probe::stats::millis;
 use crate::probe::{Item, require};
 use crate::timing::Span;
@@ -38,7 +38,7 @@ fn every_feedback(client: &mut Client) -> Result<String> {
     let others = [client.feedback(&window.surface)?, client.feedback(&window.surface)?];
     let last = client.show(&window.surface)?;
     for feedback in others {
-        let answer = client.answer(&feedback)?.map(|flip| (flip.time, flip.seq));
+        let answer = client.wait_feedback(&feedback)?.map(|flip| (flip.time, flip.seq));
         require!(
             answer == Some((last.time, last.seq)),
             "three feedbacks on one commit got different answers"
@@ -54,8 +54,8 @@ fn destroyed_surface(client: &mut Client) -> Result<String> {
     window.toplevel.destroy();
     window.xdg.destroy();
     window.surface.wl.destroy();
-    client.answer(&committed)?;
-    require!(client.answer(&pending)?.is_none(), "a feedback that was never committed was presented");
+    client.wait_feedback(&committed)?;
+    require!(client.wait_feedback(&pending)?.is_none(), "a feedback that was never committed was presented");
     Ok("committed and pending feedback answered".into())
 }
 
@@ -63,13 +63,13 @@ fn destroyed_surface(client: &mut Client) -> Result<String> {
 fn replace_frames(
     client: &mut Client,
     surface: &Surface,
-    replace: impl Fn(&mut Client) -> Result<Flip>,
+    replace: impl Fn(&mut Client) -> Result<Presented>,
 ) -> Result<String> {
     let mut discarded = 0;
     for _ in 0..TRIES {
         let older = client.present(surface)?;
         let newer = replace(client)?;
-        match client.answer(&older)? {
+        match client.wait_feedback(&older)? {
             // A compositor may take the first frame before it reads the second.
             Some(older) => {
                 require!(
@@ -109,10 +109,10 @@ fn empty_commit(client: &mut Client) -> Result<String> {
         window.surface.wl.commit();
         let how = if with_feedback { "with" } else { "without" };
         require!(
-            client.answer(&frame)?.is_some(),
+            client.wait_feedback(&frame)?.is_some(),
             "an empty commit {how} feedback discarded the frame before it"
         );
-        empty.map(|feedback| client.answer(&feedback)).transpose()?;
+        empty.map(|feedback| client.wait_feedback(&feedback)).transpose()?;
     }
     Ok(format!("{TRIES} frames kept"))
 }
@@ -122,7 +122,7 @@ fn no_damage(client: &mut Client) -> Result<String> {
     for _ in 0..TRIES {
         window.surface.attach();
         let feedback = client.commit(&window.surface)?;
-        client.answer(&feedback)?;
+        client.wait_feedback(&feedback)?;
     }
     Ok(format!("{TRIES} frames answered"))
 }
@@ -139,7 +139,7 @@ fn right_commit(client: &mut Client) -> Result<String> {
         flip = client.flip(&second)?;
         let early = second.asked - flip.time;
         require!(early <= Span::ZERO, "a frame was presented {} before it was committed", millis(early));
-        if let Some(first) = client.answer(&first)? {
+        if let Some(first) = client.wait_feedback(&first)? {
             require!(first.time < flip.time, "two frames of one surface were credited with the same flip");
             both_shown += 1;
         }
@@ -161,7 +161,7 @@ fn covered(client: &mut Client) -> Result<String> {
     beneath.draw();
     beneath.wl.commit();
     require!(
-        client.answer(&feedback)?.is_none(),
+        client.wait_feedback(&feedback)?.is_none(),
         "a subsurface wholly beneath its opaque parent was presented"
     );
     Ok("discarded".into())

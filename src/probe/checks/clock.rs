@@ -5,7 +5,7 @@ use wayland_protocols::wp::tearing_control::v1::client::wp_tearing_control_manag
 use wayland_protocols::wp::tearing_control::v1::client::wp_tearing_control_v1::PresentationHint;
 
 use super::TRIES;
-use crate::probe::client::{Client, Flip, Result, Stop};
+use crate::probe::client::{Client, ClientError, Presented, Result};
 use crate::probe::stats::{millis, off_grid, percentile};
 use crate::probe::{Item, require};
 use crate::timing::Span;
@@ -26,7 +26,7 @@ const HARDWARE_JITTER: Span = Span::from_micros(50);
 const REFRESH_TOLERANCE: f64 = 0.0008;
 
 /// Flips at 24 frames a second on 60 Hz, some without damage, then after two idle spells.
-fn uneven_flips(client: &mut Client) -> Result<Vec<Flip>> {
+fn uneven_flips(client: &mut Client) -> Result<Vec<Presented>> {
     let (window, mut latest) = client.window()?;
     let mut flips = vec![latest];
     for (index, refreshes) in [2, 3].repeat(TRIES / 2).into_iter().chain([1, 11, 1, 17]).enumerate() {
@@ -36,8 +36,8 @@ fn uneven_flips(client: &mut Client) -> Result<Vec<Flip>> {
             window.surface.attach();
             let feedback = client.commit(&window.surface)?;
             // Never answering this is another check's finding.
-            if client.dispatch_within(latest.period() * 8, |_| feedback.is_answered())? {
-                flips.extend(client.answer(&feedback)?);
+            if client.dispatch_within(latest.period() * 8, |_| feedback.is_done())? {
+                flips.extend(client.wait_feedback(&feedback)?);
             }
         } else {
             flips.push(client.show(&window.surface)?);
@@ -80,7 +80,9 @@ fn refresh(client: &mut Client) -> Result<String> {
         return Ok("always 0: variable or unknown".into());
     }
     if last.seq == 0 && !last.flags.contains(Kind::Vsync) {
-        return Err(Stop::Inconclusive("with neither seq nor vsync, flips need not keep to a grid".into()));
+        return Err(ClientError::Inconclusive(
+            "with neither seq nor vsync, flips need not keep to a grid".into(),
+        ));
     }
     let stray = percentile(&off_grid(&flips), 50);
     require!(
@@ -109,7 +111,7 @@ fn flags(client: &mut Client) -> Result<String> {
         return Ok("claims none".into());
     }
     if flips[0].refresh == Span::ZERO {
-        return Err(Stop::Inconclusive("without a fixed rate, a client cannot tell".into()));
+        return Err(ClientError::Inconclusive("without a fixed rate, a client cannot tell".into()));
     }
     let jitter = percentile(&off_grid(&flips), 50);
     let allowed = if claimed.contains(Kind::HwClock) { HARDWARE_JITTER } else { flips[0].refresh / 10 };
@@ -124,7 +126,7 @@ fn torn_flags(client: &mut Client) -> Result<String> {
     let window = client.blank_window("flipscope-probe", None)?;
     let vblank = client.settle(&window.surface)?;
     if vblank.refresh == Span::ZERO {
-        return Err(Stop::Inconclusive("without a fixed rate, a client cannot tell".into()));
+        return Err(ClientError::Inconclusive("without a fixed rate, a client cannot tell".into()));
     }
     let control = manager.get_tearing_control(&window.surface.wl, &client.handle, ());
     control.set_presentation_hint(PresentationHint::Async);

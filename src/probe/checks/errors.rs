@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use crate::probe::client::{Client, Result, Stop, Surface};
+use crate::probe::client::{Client, ClientError, Result, Surface};
 use crate::probe::{Item, require};
 
 pub const INVALID_TIMESTAMP: &str = "error 0 on wp_commit_timer_v1";
@@ -57,7 +57,9 @@ fn provoke(
 pub fn protocol_error(client: &mut Client) -> Result<Option<String>> {
     let _muted = MutedStderr::new();
     match client.roundtrip() {
-        Err(Stop::Protocol(error)) => Ok(Some(format!("error {} on {}", error.code, error.object_interface))),
+        Err(ClientError::Protocol(error)) => {
+            Ok(Some(format!("error {} on {}", error.code, error.object_interface)))
+        }
         other => other.map(|()| None),
     }
 }

@@ -3,7 +3,7 @@
 use wayland_protocols::wp::fifo::v1::client::wp_fifo_v1::WpFifoV1;
 
 use super::TRIES;
-use crate::probe::client::{Client, Feedback, Flip, Result, Surface};
+use crate::probe::client::{Client, Feedback, Presented, Result, Surface};
 use crate::probe::stats::millis;
 use crate::probe::{Item, require};
 use crate::timing::Span;
@@ -24,8 +24,9 @@ fn queue(client: &Client, surface: &Surface, fifo: &WpFifoV1) -> Result<Feedback
 }
 
 /// The flips of FIFO frames, all of which must be shown.
-fn flips_in_order(client: &mut Client, feedbacks: &[Feedback]) -> Result<Vec<Flip>> {
-    let answers = feedbacks.iter().map(|feedback| client.answer(feedback)).collect::<Result<Vec<_>>>()?;
+fn flips_in_order(client: &mut Client, feedbacks: &[Feedback]) -> Result<Vec<Presented>> {
+    let answers =
+        feedbacks.iter().map(|feedback| client.wait_feedback(feedback)).collect::<Result<Vec<_>>>()?;
     let flips: Vec<_> = answers.into_iter().flatten().collect();
     require!(
         flips.len() == feedbacks.len(),
@@ -74,7 +75,7 @@ fn wait_only(client: &mut Client) -> Result<String> {
     for _ in 0..2 {
         fifo.wait_barrier();
         let feedback = client.commit(&window.surface)?;
-        client.answer(&feedback)?;
+        client.wait_feedback(&feedback)?;
     }
     Ok("behind a frame, and on an idle output".into())
 }
@@ -103,7 +104,7 @@ fn synchronized(client: &mut Client) -> Result<String> {
     }
     let mut times = Vec::new();
     for feedback in &feedbacks {
-        times.extend(client.answer(feedback)?.map(|flip| flip.time));
+        times.extend(client.wait_feedback(feedback)?.map(|flip| flip.time));
     }
     times.dedup();
     let seen = format!("{TRIES} frames sent at once took {} flips", times.len());
@@ -123,7 +124,7 @@ fn hidden(client: &mut Client) -> Result<String> {
         let feedbacks = (0..4).map(|_| queue(client, &child, &fifo)).collect::<Result<Vec<_>>>()?;
         // The last may wait until it is replaced.
         for feedback in &feedbacks[..3] {
-            client.answer(feedback)?;
+            client.wait_feedback(feedback)?;
         }
         Ok(millis((client.now() - start) / 3))
     };

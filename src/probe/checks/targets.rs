@@ -2,7 +2,7 @@
 
 use super::TRIES;
 use super::errors::{INVALID_TIMESTAMP, protocol_error};
-use crate::probe::client::{Client, Flip, Result, Stop};
+use crate::probe::client::{Client, ClientError, Presented, Result};
 use crate::probe::stats::millis;
 use crate::probe::{Item, require};
 use crate::timing::{Span, Time};
@@ -16,7 +16,7 @@ pub const ALL: &[Item] = &[
     Item::check("far-future", "a huge timestamp does not wrap into the past", far_future),
 ];
 
-fn not_before(flip: Flip, target: Time) -> Result<()> {
+fn not_before(flip: Presented, target: Time) -> Result<()> {
     require!(flip.time >= target, "a frame came {} ns before its timestamp", (target - flip.time).as_nanos());
     Ok(())
 }
@@ -46,7 +46,7 @@ fn on_time(client: &mut Client) -> Result<String> {
     }
     let seen = format!("{hits} of {} frames made their vblank", TRIES * 2);
     if hits == 0 && flip.seq == 0 && flip.flags.is_empty() {
-        return Err(Stop::Inconclusive(format!("{seen}, but the output may have no vblanks")));
+        return Err(ClientError::Inconclusive(format!("{seen}, but the output may have no vblanks")));
     }
     require!(hits > 0, "{seen}");
     Ok(seen)
@@ -81,7 +81,7 @@ fn in_order(client: &mut Client) -> Result<String> {
             "a commit came {} before the one ahead of it",
             millis(target - second.time)
         );
-        let first = client.answer(&first)?;
+        let first = client.wait_feedback(&first)?;
         require!(
             first.is_none_or(|first| first.time <= second.time),
             "two commits were presented in reverse"
@@ -113,8 +113,11 @@ fn far_future(client: &mut Client) -> Result<String> {
             require!(error == INVALID_TIMESTAMP, "{seconds} s raised {error}");
             return Ok(format!("{seconds} s was refused as invalid"));
         }
-        if client.dispatch_within(Span::from_millis(250), |_| feedback.is_answered())? {
-            require!(client.answer(&feedback)?.is_none(), "a frame aimed at {seconds} s was presented now");
+        if client.dispatch_within(Span::from_millis(250), |_| feedback.is_done())? {
+            require!(
+                client.wait_feedback(&feedback)?.is_none(),
+                "a frame aimed at {seconds} s was presented now"
+            );
         }
     }
     Ok("three timestamps stayed in the future".into())

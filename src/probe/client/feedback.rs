@@ -8,7 +8,7 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
 };
 
 use super::events::on_event;
-use super::{Client, Events, Result, Stop, Surface};
+use super::{Client, ClientError, Events, Result, Surface};
 use crate::timing::{Span, Time};
 
 /// What to assume where the compositor names no refresh period.
@@ -16,7 +16,7 @@ const USUAL_PERIOD: Span = Span::from_nanos(16_666_667);
 
 /// A `presented` event.
 #[derive(Clone, Copy, Debug)]
-pub struct Flip {
+pub struct Presented {
     pub time: Time,
     /// Zero where the rate is variable or unknown.
     pub refresh: Span,
@@ -26,7 +26,7 @@ pub struct Flip {
     pub received: Time,
 }
 
-impl Flip {
+impl Presented {
     pub fn period(&self) -> Span {
         if self.refresh == Span::ZERO { USUAL_PERIOD } else { self.refresh }
     }
@@ -48,17 +48,17 @@ impl Flip {
 }
 
 /// `None` is `discarded`.
-type Answer = Arc<OnceLock<Option<Flip>>>;
+type FeedbackSlot = Arc<OnceLock<Option<Presented>>>;
 
 /// A request for feedback.
 pub struct Feedback {
     /// A moment before its commit left the client.
     pub asked: Time,
-    answer: Answer,
+    answer: FeedbackSlot,
 }
 
 impl Feedback {
-    pub fn is_answered(&self) -> bool {
+    pub fn is_done(&self) -> bool {
         self.answer.get().is_some()
     }
 }
@@ -66,8 +66,8 @@ impl Feedback {
 impl Client {
     /// Asks for feedback on the next commit of `surface`.
     pub fn feedback(&self, surface: &Surface) -> Result<Feedback> {
-        let presentation = self.presentation.as_ref().ok_or(Stop::NotOffered("wp_presentation"))?;
-        let answer = Answer::default();
+        let presentation = self.presentation.as_ref().ok_or(ClientError::NotOffered("wp_presentation"))?;
+        let answer = FeedbackSlot::default();
         presentation.feedback(&surface.wl, &self.handle, answer.clone());
         Ok(Feedback { asked: self.now(), answer })
     }
@@ -84,38 +84,40 @@ impl Client {
     }
 
     /// Waits for the answer: the flip, or `None` if the frame was discarded.
-    pub fn answer(&mut self, feedback: &Feedback) -> Result<Option<Flip>> {
-        self.wait_for("an answer to a feedback", |_| feedback.is_answered())?;
+    pub fn wait_feedback(&mut self, feedback: &Feedback) -> Result<Option<Presented>> {
+        self.wait_for("an answer to a feedback", |_| feedback.is_done())?;
         Ok(feedback.answer.get().copied().flatten())
     }
 
     /// Waits for the flip of a frame that nothing has replaced.
-    pub fn flip(&mut self, feedback: &Feedback) -> Result<Flip> {
-        self.answer(feedback)?
-            .ok_or_else(|| Stop::Violation("a frame that nothing replaced was discarded".into()))
+    pub fn flip(&mut self, feedback: &Feedback) -> Result<Presented> {
+        self.wait_feedback(feedback)?
+            .ok_or_else(|| ClientError::Violation("a frame that nothing replaced was discarded".into()))
     }
 
     /// Commits a new frame and waits for its flip.
-    pub fn show(&mut self, surface: &Surface) -> Result<Flip> {
+    pub fn show(&mut self, surface: &Surface) -> Result<Presented> {
         let feedback = self.present(surface)?;
         self.flip(&feedback)
     }
 }
 
-on_event!(WpPresentationFeedback, Answer, |events, _, event, answer, _| {
+on_event!(WpPresentationFeedback, FeedbackSlot, |events, _, event, answer, _| {
     let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
     let _ = answer.set(match event {
-        Event::Presented { tv_sec_hi, tv_sec_lo, tv_nsec, refresh, seq_hi, seq_lo, flags } => Some(Flip {
-            time: Time::from_nanos(join(tv_sec_hi, tv_sec_lo).saturating_mul(1_000_000_000))
-                + Span::from_nanos(tv_nsec.into()),
-            refresh: Span::from_nanos(refresh.into()),
-            seq: join(seq_hi, seq_lo),
-            flags: match flags {
-                WEnum::Value(flags) => flags,
-                WEnum::Unknown(bits) => Kind::from_bits_truncate(bits),
-            },
-            received: events.now(),
-        }),
+        Event::Presented { tv_sec_hi, tv_sec_lo, tv_nsec, refresh, seq_hi, seq_lo, flags } => {
+            Some(Presented {
+                time: Time::from_nanos(join(tv_sec_hi, tv_sec_lo).saturating_mul(1_000_000_000))
+                    + Span::from_nanos(tv_nsec.into()),
+                refresh: Span::from_nanos(refresh.into()),
+                seq: join(seq_hi, seq_lo),
+                flags: match flags {
+                    WEnum::Value(flags) => flags,
+                    WEnum::Unknown(bits) => Kind::from_bits_truncate(bits),
+                },
+                received: events.now(),
+            })
+        }
         Event::Discarded => None,
         _ => return,
     });

@@ -20,14 +20,14 @@ use wayland_client::{Connection, Dispatch, EventQueue, Proxy, QueueHandle};
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
 pub use events::{Events, Signal};
-pub use feedback::{Feedback, Flip};
+pub use feedback::{Feedback, Presented};
 pub use surface::Surface;
 
 use crate::timing::{Span, Time};
 
 /// Why a client could not go on.
 #[derive(Clone, Debug)]
-pub enum Stop {
+pub enum ClientError {
     /// The compositor lacks this global.
     NotOffered(&'static str),
     /// The compositor broke a rule.
@@ -42,7 +42,7 @@ pub enum Stop {
     Disconnected(String),
 }
 
-pub type Result<T> = std::result::Result<T, Stop>;
+pub type Result<T> = std::result::Result<T, ClientError>;
 
 pub struct Client {
     pub connection: Connection,
@@ -52,19 +52,19 @@ pub struct Client {
     pub presentation: Option<WpPresentation>,
     queue: EventQueue<Events>,
     registry: WlRegistry,
-    patience: Span,
+    timeout: Span,
 }
 
 impl Client {
-    /// Connects to `socket`. Whatever takes the compositor longer than `patience` is given up on.
-    pub fn connect(socket: &Path, patience: Span) -> Result<Self> {
+    /// Connects to `socket`. Whatever takes the compositor longer than `timeout` is given up on.
+    pub fn connect(socket: &Path, timeout: Span) -> Result<Self> {
         let stream = UnixStream::connect(socket).map_err(disconnected)?;
         let connection = Connection::from_socket(stream).map_err(disconnected)?;
         let queue = connection.new_event_queue();
         let handle = queue.handle();
         let registry = connection.display().get_registry(&handle, ());
         let events = Events::default();
-        let mut client = Self { connection, handle, events, presentation: None, queue, registry, patience };
+        let mut client = Self { connection, handle, events, presentation: None, queue, registry, timeout };
         client.roundtrip()?;
         client.presentation = client.bind(1).ok();
         client.roundtrip()?;
@@ -77,7 +77,8 @@ impl Client {
         Events: Dispatch<I, ()>,
     {
         let interface = I::interface().name;
-        let &(name, offered) = self.events.globals.get(interface).ok_or(Stop::NotOffered(interface))?;
+        let &(name, offered) =
+            self.events.globals.get(interface).ok_or(ClientError::NotOffered(interface))?;
         Ok(self.registry.bind(name, version.min(offered), &self.handle, ()))
     }
 
@@ -90,17 +91,17 @@ impl Client {
     pub fn roundtrip(&mut self) -> Result<()> {
         let done: Signal = Arc::new(OnceLock::new());
         self.connection.display().sync(&self.handle, done.clone());
-        let answered = self.dispatch_within(self.patience, |_| done.get().is_some())?;
-        answered.then_some(()).ok_or(Stop::Hung)
+        let answered = self.dispatch_within(self.timeout, |_| done.get().is_some())?;
+        answered.then_some(()).ok_or(ClientError::Hung)
     }
 
     /// Waits for `what`, which the compositor owes.
     pub fn wait_for(&mut self, what: &str, done: impl Fn(&Events) -> bool) -> Result<()> {
-        if !self.dispatch_within(self.patience, &done)? {
+        if !self.dispatch_within(self.timeout, &done)? {
             self.roundtrip()?;
         }
         let never =
-            || Stop::Violation(format!("{what} did not come within {} s", self.patience.as_secs_f64()));
+            || ClientError::Violation(format!("{what} did not come within {} s", self.timeout.as_secs_f64()));
         done(&self.events).then_some(()).ok_or_else(never)
     }
 
@@ -145,11 +146,11 @@ impl Client {
         }
     }
 
-    fn broken(&self, error: impl std::error::Error) -> Stop {
-        self.connection.protocol_error().map_or_else(|| disconnected(error), Stop::Protocol)
+    fn broken(&self, error: impl std::error::Error) -> ClientError {
+        self.connection.protocol_error().map_or_else(|| disconnected(error), ClientError::Protocol)
     }
 }
 
-fn disconnected(error: impl std::error::Error) -> Stop {
-    Stop::Disconnected(error.to_string())
+fn disconnected(error: impl std::error::Error) -> ClientError {
+    ClientError::Disconnected(error.to_string())
 }

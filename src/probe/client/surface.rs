@@ -22,7 +22,7 @@ use wayland_protocols::xdg::shell::client::xdg_surface::XdgSurface;
 use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
-use super::{Client, Events, Flip, Result, Signal, Stop};
+use super::{Client, ClientError, Events, Presented, Result, Signal};
 use crate::timing::Time;
 
 /// The frames differ, yet too little to flicker.
@@ -87,7 +87,8 @@ impl Client {
             file.write_all(&(colour | 0xff00_0000).to_le_bytes().repeat((width * height) as usize))?;
             Ok(file)
         };
-        let file = fill().map_err(|error| Stop::Inconclusive(format!("no memory for a buffer: {error}")))?;
+        let file =
+            fill().map_err(|error| ClientError::Inconclusive(format!("no memory for a buffer: {error}")))?;
         let pool = shm.create_pool(file.as_fd(), width * height * 4, &self.handle, ());
         let buffer = pool.create_buffer(0, width, height, width * 4, Format::Xrgb8888, &self.handle, ());
         pool.destroy();
@@ -133,17 +134,17 @@ impl Client {
     }
 
     /// Draws until a new window is on screen, and gives its latest flip.
-    pub fn settle(&mut self, surface: &Surface) -> Result<Flip> {
+    pub fn settle(&mut self, surface: &Surface) -> Result<Presented> {
         let mut latest = None;
         for _ in 0..SETTLING_FRAMES {
             let feedback = self.present(surface)?;
-            latest = self.answer(&feedback)?;
+            latest = self.wait_feedback(&feedback)?;
         }
-        latest.ok_or_else(|| Stop::Inconclusive("the window is not shown; keep it in view".into()))
+        latest.ok_or_else(|| ClientError::Inconclusive("the window is not shown; keep it in view".into()))
     }
 
     /// A 256×256 window on screen, and its latest flip.
-    pub fn window(&mut self) -> Result<(Window, Flip)> {
+    pub fn window(&mut self) -> Result<(Window, Presented)> {
         let window = self.blank_window("flipscope-probe", Some((WINDOW_SIDE, WINDOW_SIDE)))?;
         let flip = self.settle(&window.surface)?;
         Ok((window, flip))

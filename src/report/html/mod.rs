@@ -11,7 +11,7 @@ use flate2::write::GzEncoder;
 use prost::encoding::encode_varint;
 use serde_json::json;
 
-use super::{Export, Summary, words};
+use super::{Export, Summary, format};
 use crate::analysis::{Cause, Judgement, Verdict};
 use crate::record::{Frame, Header, Input, Surface};
 use crate::timing::{Span, Time};
@@ -142,7 +142,7 @@ impl<W: Write> Html<W> {
 impl<W: Write> Export for Html<W> {
     fn surface(&mut self, surface: &Surface) -> io::Result<()> {
         let number = self.number_of(surface.id);
-        self.tracks[number].app = words::shorten(&surface.app, 80);
+        self.tracks[number].app = format::shorten(&surface.app, 80);
         Ok(())
     }
 
@@ -182,7 +182,7 @@ impl<W: Write> Export for Html<W> {
             SCRIPTS.iter().flat_map(|script| script.lines()).filter(|line| !line.starts_with("import "));
         let page = halves().1.replace("/* script */", &lines.collect::<Vec<_>>().join("\n"));
         // The facts go in last, so that nothing in them can be taken for a placeholder.
-        let page = page.replace("{{facts}}", &words::inert_json(&facts.to_string()));
+        let page = page.replace("{{facts}}", &format::escape_control_json(&facts.to_string()));
         Ok(self.rows.finish()?.finish()?.write_all(page.as_bytes())?)
     }
 }

@@ -8,7 +8,7 @@ use std::io::{self, Write};
 use prost::Message;
 
 use self::proto::{Clock, ClockSnapshot, DebugAnnotation, TracePacket, TrackDescriptor, TrackEvent};
-use super::{Export, Stage, Summary, words};
+use super::{Export, Stage, Summary, format};
 use crate::analysis::Judgement;
 use crate::record::{Frame, Header, Input, Surface};
 use crate::timing::Time;
@@ -161,13 +161,19 @@ fn details(frame: &Frame, judgement: &Judgement) -> Vec<DebugAnnotation> {
 
 impl<W: Write> Export for Perfetto<W> {
     fn surface(&mut self, surface: &Surface) -> io::Result<()> {
-        self.groups.entry(surface.id).or_default().app = words::label(&surface.app, None);
+        self.groups.entry(surface.id).or_default().app = format::label(&surface.app, None);
         Ok(())
     }
 
     fn input(&mut self, input: &Input) -> io::Result<()> {
-        self.point(input.surface, Row::Input, input.time, proto::INSTANT, named(&words::name_of(&input.kind)))
-            .map(drop)
+        self.point(
+            input.surface,
+            Row::Input,
+            input.time,
+            proto::INSTANT,
+            named(&format::name_of(&input.kind)),
+        )
+        .map(drop)
     }
 
     fn frame(&mut self, frame: &Frame, judgement: &Judgement) -> io::Result<()> {

@@ -10,7 +10,7 @@ use super::commit::Attempt;
 use super::lead::Lead;
 use super::outlook::{Outlook, Wait};
 use super::queue::Queue;
-use super::{Commit, Display, Flip, Sequence, Step, Submit, SurfaceId, Ticket, VblankClock};
+use super::{Commit, CommitId, DisplayTiming, FlipRequest, PageFlip, Sequence, Step, SurfaceId, VblankClock};
 use crate::timing::{Msc, Span, Time};
 
 /// The least wait before asking again for a vblank that is overdue.
@@ -35,13 +35,13 @@ enum Phase {
 
 /// `P` rides with each commit and comes back in its answer.
 pub struct Scheduler<P> {
-    display: Display,
+    display: DisplayTiming,
     clock: VblankClock,
     lead: Lead,
     queues: BTreeMap<SurfaceId, Queue<P>>,
     steps: VecDeque<Step<P>>,
     phase: Phase,
-    last_ticket: Ticket,
+    last_commit_id: CommitId,
     /// The vblank after the last flip.
     first_open: Msc,
     /// When the display may next be asked for its vblank; `None` if it cannot tell.
@@ -57,7 +57,7 @@ pub struct Scheduler<P> {
 
 impl<P> Scheduler<P> {
     /// `fixed_lead` turns adaptation off.
-    pub fn new(display: Display, fixed_lead: Option<Span>, now: Time) -> Self {
+    pub fn new(display: DisplayTiming, fixed_lead: Option<Span>, now: Time) -> Self {
         Self {
             display,
             clock: VblankClock::new(display.refresh, display.precision, now),
@@ -65,7 +65,7 @@ impl<P> Scheduler<P> {
             queues: BTreeMap::new(),
             steps: VecDeque::new(),
             phase: Phase::Idle(None),
-            last_ticket: Ticket(0),
+            last_commit_id: CommitId(0),
             first_open: Msc(0),
             ask_at: Some(Time::ZERO),
             damaged: false,
@@ -85,7 +85,7 @@ impl<P> Scheduler<P> {
     }
 
     /// The mode changed, or the display came back. A pending flip must still be reported or abandoned.
-    pub fn reconfigure(&mut self, display: Display, now: Time) {
+    pub fn reconfigure(&mut self, display: DisplayTiming, now: Time) {
         self.clock.restart(display.refresh, display.precision, now);
         self.lead.reset_guard(display.guard);
         (self.display, self.ask_at, self.damaged, self.given_up) = (display, Some(Time::ZERO), true, None);
@@ -94,27 +94,30 @@ impl<P> Scheduler<P> {
         }
     }
 
-    pub fn commit(&mut self, surface: SurfaceId, commit: Commit, payload: P, now: Time) -> Ticket {
-        self.last_ticket.0 += 1;
-        let ticket = self.last_ticket;
-        self.queues.entry(surface).or_insert_with(|| Queue::new(surface)).push(ticket, commit, payload, now);
+    pub fn commit(&mut self, surface: SurfaceId, commit: Commit, payload: P, now: Time) -> CommitId {
+        self.last_commit_id.0 += 1;
+        let commit_id = self.last_commit_id;
+        self.queues
+            .entry(surface)
+            .or_insert_with(|| Queue::new(surface))
+            .push(commit_id, commit, payload, now);
         self.lead.is_paced |= commit.is_paced();
         if !commit.fenced {
-            self.signal(surface, ticket, now);
+            self.signal(surface, commit_id, now);
         }
-        ticket
+        commit_id
     }
 
     /// A fenced commit's buffer became ready. Returns its payload if it is still queued.
-    pub fn signal(&mut self, surface: SurfaceId, ticket: Ticket, now: Time) -> Option<&P> {
+    pub fn signal(&mut self, surface: SurfaceId, commit_id: CommitId, now: Time) -> Option<&P> {
         let (lead, period) = (&self.lead, self.period());
-        self.queues.get_mut(&surface)?.signal(ticket, now, lead.guard(), |pixels| lead.get(pixels, period))
+        self.queues.get_mut(&surface)?.signal(commit_id, now, lead.guard(), |pixels| lead.get(pixels, period))
     }
 
     /// Lifts one of a commit's holds.
-    pub fn release(&mut self, surface: SurfaceId, ticket: Ticket, now: Time) {
+    pub fn release(&mut self, surface: SurfaceId, commit_id: CommitId, now: Time) {
         if let Some(queue) = self.queues.get_mut(&surface) {
-            queue.release(ticket, now);
+            queue.release(commit_id, now);
         }
     }
 
@@ -140,7 +143,7 @@ impl<P> Scheduler<P> {
         self.damaged = true;
     }
 
-    /// A step that is already decided, if there is one: an `Apply` or an `Answer`.
+    /// A step that is already decided, if there is one: an `Apply` or an `Completion`.
     pub fn next_step(&mut self) -> Option<Step<P>> {
         self.steps.pop_front()
     }
@@ -153,11 +156,11 @@ impl<P> Scheduler<P> {
         let planned = match self.phase {
             Phase::Composing { .. } => return Step::Sleep(None),
             Phase::Pending { .. } => None,
-            Phase::Idle(_) if self.needs_anchor(now) => return Step::Anchor,
+            Phase::Idle(_) if self.needs_anchor(now) => return Step::QueryVblank,
             Phase::Idle(planned) => planned,
         };
         let outlook =
-            Outlook { clock: &self.clock, now, open: self.open(now), is_adrift: self.is_adrift(now) };
+            Outlook { clock: &self.clock, now, open: self.open(now), phase_unknown: self.phase_unknown(now) };
         for queue in self.queues.values_mut() {
             self.damaged |= queue.advance(outlook, &mut self.steps);
         }
@@ -184,8 +187,8 @@ impl<P> Scheduler<P> {
         Step::Sleep(waits.filter_map(|wait| self.wake_for(wait, now)).min())
     }
 
-    /// The answer to `Step::Anchor`. After `None` the scheduler relies on prediction until it is reconfigured.
-    pub fn anchor(&mut self, latest: Option<(Msc, Time)>, now: Time) {
+    /// The answer to `Step::QueryVblank`. After `None` the scheduler relies on prediction until it is reconfigured.
+    pub fn vblank_queried(&mut self, latest: Option<(Msc, Time)>, now: Time) {
         let Some((msc, time)) = latest else { return self.ask_at = None };
         self.observe(msc, time);
         let overdue = now - self.clock.grid().time_of(msc + 1);
@@ -212,7 +215,7 @@ impl<P> Scheduler<P> {
         changed: bool,
         is_visible: impl Fn(SurfaceId) -> bool,
         now: Time,
-    ) -> Option<Submit> {
+    ) -> Option<FlipRequest> {
         let Phase::Composing { plan, since } = self.phase else { return None };
         let vblank = self.clock.grid().time_of(plan.msc);
         let open = self.open(since);
@@ -232,7 +235,7 @@ impl<P> Scheduler<P> {
         if !would_tear_unwilling && (changed || self.is_sounding || self.queues.values().any(Queue::is_dirty))
         {
             if !self.should_hold_back(plan, now) {
-                return Some(Submit { tear: plan.reason == Reason::Tear, vblank });
+                return Some(FlipRequest { tear: plan.reason == Reason::Tear, vblank });
             }
             self.lead.worked(now - since, self.pixels(), self.period());
             self.given_up = Some(plan.msc);
@@ -251,7 +254,7 @@ impl<P> Scheduler<P> {
     }
 
     /// The submitted flip happened.
-    pub fn flipped(&mut self, flip: Flip) {
+    pub fn flipped(&mut self, flip: PageFlip) {
         let Phase::Pending { plan, slack, .. } = self.phase else { return };
         let msc = match flip.sequence {
             Sequence::Unknown if flip.torn => self.clock.grid().last_at_or_before(flip.time),

@@ -42,7 +42,7 @@ impl<P> Scheduler<P> {
         {
             return Ok(Plan { msc: open - 1, due: now, reason: Reason::Tear });
         }
-        let outlook = Outlook { clock: &self.clock, now, open, is_adrift: self.is_adrift(now) };
+        let outlook = Outlook { clock: &self.clock, now, open, phase_unknown: self.phase_unknown(now) };
         if let Some(wait) = self.queues.values().find_map(|queue| queue.overtaken(outlook)) {
             return Err(wait);
         }

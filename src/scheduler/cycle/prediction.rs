@@ -24,7 +24,7 @@ impl<P> Scheduler<P> {
             && (self.damaged || self.queues.values().any(|queue| queue.backlog().1 > 0))
     }
 
-    pub(super) fn is_adrift(&self, time: Time) -> bool {
+    pub(super) fn phase_unknown(&self, time: Time) -> bool {
         self.ask_at.is_none() && (!self.clock.is_anchored() || time - self.clock.grid().time > ADRIFT_AFTER)
     }
 

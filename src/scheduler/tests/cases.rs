@@ -62,7 +62,7 @@ fn mesas_empty_commit_neither_halves_the_rate_nor_flips() {
 
 #[test]
 fn a_commit_without_a_buffer_is_answered_and_discards_nothing() {
-    let watched = Commit { content: Content::Watched, ..Commit::default() };
+    let watched = Commit { content: Content::FeedbackOnly, ..Commit::default() };
     assert_eq!(vblanks_of([mailbox(), watched]), [Some(1), Some(1)]);
     assert_eq!(vblanks_of([fifo(), Commit { wait_barrier: true, ..watched }]), [Some(1), Some(2)]);
     assert_eq!(vblanks_of([watched, mailbox()]), [None, Some(1)]);
@@ -173,11 +173,11 @@ fn a_lone_fifo_surface_is_latched_at_once_and_a_shared_output_at_the_deadline() 
 #[test]
 fn a_late_fence_holds_up_only_its_own_surface() {
     let mut rig = Rig::simple();
-    let ticket = rig.commit(1, Commit { fenced: true, ..fifo() });
+    let commit_id = rig.commit(1, Commit { fenced: true, ..fifo() });
     rig.commit(1, fifo());
     rig.commit(2, fifo());
     rig.run_to(25.0);
-    rig.scheduler.signal(1, ticket, rig.now);
+    rig.scheduler.signal(1, commit_id, rig.now);
     rig.run_to(100.0);
     assert_eq!(rig.vblanks(), [Some(3), Some(4), Some(1)]);
     assert_eq!(rig.answer(0).trace.ready, Some(START + ms(25.0)));
@@ -189,7 +189,10 @@ fn a_hidden_fifo_surface_moves_one_frame_a_refresh_without_flips() {
     rig.hidden = vec![1];
     (0..10).for_each(|_| _ = rig.commit(1, fifo()));
     rig.run_to(45.0);
-    assert_eq!(rig.answers.iter().map(|answer| answer.fate).collect::<Vec<_>>(), [Fate::Hidden; 5]);
+    assert_eq!(
+        rig.answers.iter().map(|answer| answer.outcome).collect::<Vec<_>>(),
+        [CommitOutcome::Hidden; 5]
+    );
     assert_eq!(rig.flips, 0);
 }
 
@@ -200,7 +203,7 @@ fn a_destroyed_surface_still_shows_what_was_in_flight() {
     rig.run_to(5.0);
     rig.scheduler.remove_surface(1);
     rig.run_to(50.0);
-    assert_eq!((rig.vblanks(), rig.answer(2).fate), (vec![Some(1), None, None], Fate::Destroyed));
+    assert_eq!((rig.vblanks(), rig.answer(2).outcome), (vec![Some(1), None, None], CommitOutcome::Destroyed));
 }
 
 #[test]

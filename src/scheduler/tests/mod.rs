@@ -19,8 +19,8 @@ struct Rig {
     scheduler: Scheduler<usize>,
     display: SimulatedDisplay,
     now: Time,
-    pending: Option<Flip>,
-    answers: Vec<Answer<usize>>,
+    pending: Option<PageFlip>,
+    answers: Vec<Completion<usize>>,
     commits: usize,
     hidden: Vec<SurfaceId>,
     can_be_asked: bool,
@@ -58,7 +58,7 @@ impl Rig {
         )
     }
 
-    fn commit(&mut self, surface: SurfaceId, commit: Commit) -> Ticket {
+    fn commit(&mut self, surface: SurfaceId, commit: Commit) -> CommitId {
         self.commits += 1;
         self.scheduler.commit(surface, commit, self.commits - 1, self.now)
     }
@@ -71,10 +71,10 @@ impl Rig {
         loop {
             match self.scheduler.poll(self.now) {
                 Step::Apply { .. } => {}
-                Step::Answer(answer) => self.answers.push(answer),
-                Step::Anchor => {
-                    self.scheduler.anchor(self.can_be_asked.then(|| self.display.latest(self.now)), self.now)
-                }
+                Step::Complete(answer) => self.answers.push(answer),
+                Step::QueryVblank => self
+                    .scheduler
+                    .vblank_queried(self.can_be_asked.then(|| self.display.latest(self.now)), self.now),
                 Step::Latch => self.latch(),
                 Step::Sleep(wake) => {
                     assert!(wake.is_none_or(|wake| wake > self.now), "it would spin");
@@ -88,7 +88,7 @@ impl Rig {
                             Sequence::Full(msc) if self.scheduler.clock().is_anchored() => low(msc),
                             sequence => sequence,
                         };
-                        self.scheduler.flipped(Flip { sequence, ..flip });
+                        self.scheduler.flipped(PageFlip { sequence, ..flip });
                     }
                 }
             }
@@ -110,21 +110,23 @@ impl Rig {
         }
     }
 
-    fn answer(&self, commit: usize) -> &Answer<usize> {
+    fn answer(&self, commit: usize) -> &Completion<usize> {
         self.answers.iter().find(|answer| answer.payload == commit).expect("it is answered")
     }
 
     fn shown(&self, commit: usize) -> Shown {
-        match self.answer(commit).fate {
-            Fate::Shown(shown) => shown,
-            fate => panic!("commit {commit} was {fate:?}"),
+        match self.answer(commit).outcome {
+            CommitOutcome::Shown(shown) => shown,
+            outcome => panic!("commit {commit} was {outcome:?}"),
         }
     }
 
     /// For each commit, its vblank counted from the start, if it was shown.
     fn vblanks(&self) -> Vec<Option<i64>> {
-        let vblank = |fate| if let Fate::Shown(shown) = fate { Some(shown.msc - FIRST_MSC) } else { None };
-        (0..self.commits).map(|commit| vblank(self.answer(commit).fate)).collect()
+        let vblank = |outcome| {
+            if let CommitOutcome::Shown(shown) = outcome { Some(shown.msc - FIRST_MSC) } else { None }
+        };
+        (0..self.commits).map(|commit| vblank(self.answer(commit).outcome)).collect()
     }
 }
 

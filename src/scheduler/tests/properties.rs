@@ -79,7 +79,7 @@ proptest! {
             prop_assert_eq!(answers().map(|answer| answer.payload).collect::<Vec<_>>(), committed, "one answer each, in order");
             let mut last_flip = Time::ZERO;
             for answer in answers() {
-                let Fate::Shown(shown) = answer.fate else {
+                let CommitOutcome::Shown(shown) = answer.outcome else {
                     prop_assert!(!actions[answer.payload].mode.keeps_every_frame(), "a FIFO frame was dropped");
                     continue;
                 };
@@ -108,7 +108,7 @@ proptest! {
             let allowed = targets[commit].map(|target| truth.first_at_or_after(target + Span::from_nanos(10)));
             let free_from = &mut free_from[action.surface as usize];
             *free_from = allowed.unwrap_or_default().max(*free_from);
-            if let Fate::Shown(shown) = answer.fate {
+            if let CommitOutcome::Shown(shown) = answer.outcome {
                 prop_assert!(shown.msc <= in_time.max(*free_from), "commit {commit} was late");
                 *free_from = shown.msc + i64::from(action.mode.keeps_every_frame());
             }

@@ -5,12 +5,12 @@ use std::path::Path;
 use serde_json::Value;
 
 /// What `flipscope probe --format json` said.
-pub struct Verdict {
+pub struct ProbeResults {
     pub status: Option<i32>,
     pub results: Vec<Value>,
 }
 
-impl Verdict {
+impl ProbeResults {
     pub fn of(socket: &Path, arguments: &[&str]) -> Self {
         let mut probe = super::flipscope(socket.parent().unwrap());
         probe.env("WAYLAND_DISPLAY", socket).args(["probe", "--format", "json"]).args(arguments);

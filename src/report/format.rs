@@ -58,7 +58,7 @@ fn is_active(character: char) -> bool {
 }
 
 /// Text that a client or a file chose, safe to print.
-pub fn inert(text: &str) -> String {
+pub fn escape_control(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
         if is_active(character) { safe.extend(character.escape_default()) } else { safe.push(character) }
@@ -67,7 +67,7 @@ pub fn inert(text: &str) -> String {
 }
 
 /// The same JSON, safe to print and to put inside an HTML script element.
-pub fn inert_json(json: &str) -> String {
+pub fn escape_control_json(json: &str) -> String {
     let mut safe = String::with_capacity(json.len());
     for character in json.chars() {
         if character == '<' || character != '\n' && is_active(character) {
@@ -83,7 +83,7 @@ pub fn inert_json(json: &str) -> String {
 pub fn label(app: &str, id: Option<u64>) -> String {
     match id {
         Some(id) if app.is_empty() => format!("surface {id}"),
-        _ => inert(&shorten(app, 40)),
+        _ => escape_control(&shorten(app, 40)),
     }
 }
 
