@@ -1,42 +1,51 @@
-//! Predicts vblanks from the ones seen so far.
+//! Predicts the time and number of coming vblanks from the ones seen so far.
+//!
+//! <https://docs.kernel.org/gpu/drm-kms.html#vertical-blanking>
 
+use tracing::debug;
+
+use super::log_format::{Millis, Seconds};
 use crate::timing::{Grid, Msc, Period, Refresh, Span, Time};
 
 /// The period is measured over between one and two times this many vblanks.
-const BASELINE: i64 = 512;
-/// Over a gap of more vblanks than this, a residual is drift or a jump, not jitter.
-const JITTER_GAP: i64 = 8;
-/// How far a crystal may be from its mode, as a divisor: 200 parts in a million.
-const CRYSTAL_ERROR: i64 = 5_000;
-/// Phase errors below this never start an epoch: no client aims that finely.
-const SMALLEST_JUMP: Span = Span::from_micros(50);
+const BASELINE_VBLANKS: i64 = 512;
+/// When two observations are more vblanks apart than this, a prediction error is drift or a jump, not jitter.
+const MAX_JITTER_GAP: i64 = 8;
+/// A display's real period may differ from its mode's by one part in this many, which is 200 ppm.
+const CRYSTAL_ERROR_DIVISOR: i64 = 5_000;
+/// Phase errors below this never start an epoch, because no client aims that finely.
+const MIN_PHASE_JUMP: Span = Span::from_micros(50);
 
-/// What a display knows of a vblank's number.
+/// A vblank's sequence number, as far as the display reports it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sequence {
+    /// All 64 bits.
     Full(Msc),
-    /// The low half, as in a DRM flip event.
+    /// The low 32 bits, as in a DRM flip event.
     Low(u32),
     /// The display has no counter.
     Unknown,
 }
 
+/// A display's vblank phase and period, and how precisely they are known.
 #[derive(Clone, Debug)]
 pub struct VblankClock {
     refresh: Refresh,
     grid: Grid,
-    /// Whether `grid` rests on a vblank that was really seen.
+    /// Whether `grid` is based on a vblank that was really observed.
     anchored: bool,
     epoch: u32,
-    /// The older and the newer start of the period's measurement.
+    /// The vblank from which the period is measured, and the newer one that will replace it.
     baselines: [(Msc, Time); 2],
+    /// How far the period in `grid` may be from the true one.
     period_error: Period,
     precision: Span,
+    /// The largest recent prediction error, which decays slowly.
     jitter: Span,
 }
 
 impl VblankClock {
-    /// `precision` is how far apart two timestamps are known in advance to stray from the true grid.
+    /// `precision` is how much the errors of two timestamps are known in advance to differ.
     pub fn new(refresh: Refresh, precision: Span, now: Time) -> Self {
         Self {
             refresh,
@@ -50,9 +59,10 @@ impl VblankClock {
         }
     }
 
-    /// Forgets all but the count, as after a modeset.
+    /// Forgets everything but the vblank count, as is needed after a modeset.
     pub fn restart(&mut self, refresh: Refresh, precision: Span, now: Time) {
-        let (msc, epoch) = (self.grid.last_at_or_before(now).max(self.grid.msc), self.epoch.wrapping_add(1));
+        let msc = self.grid.last_at_or_before(now).max(self.grid.msc);
+        let epoch = self.epoch.wrapping_add(1);
         *self = Self { epoch, ..Self::new(refresh, precision, now) };
         self.grid.msc = msc;
     }
@@ -80,8 +90,8 @@ impl VblankClock {
         self.precision.max(self.jitter * 2) + self.period_error.times((msc - self.grid.msc).saturating_abs())
     }
 
-    /// The full number of the vblank at `time`.
-    pub fn number(&self, sequence: Sequence, time: Time) -> Msc {
+    /// The 64-bit MSC of the vblank that was reported with `sequence` and `time`.
+    pub fn full_msc(&self, sequence: Sequence, time: Time) -> Msc {
         match sequence {
             Sequence::Full(msc) => msc,
             Sequence::Low(low) => {
@@ -93,37 +103,44 @@ impl VblankClock {
         }
     }
 
-    /// Takes in a vblank that really happened.
+    /// Updates the prediction with a vblank that really happened.
     pub fn observe(&mut self, msc: Msc, time: Time) {
         let gap = msc - self.grid.msc;
         if self.anchored && gap == 0 {
             return;
         }
         let residual = (time - self.grid.time_of(msc)).abs();
-        let jumped = gap < 0 || !self.refresh.is_variable() && residual > self.jump_threshold(msc);
-        if !self.anchored || jumped {
+        let phase_jumped = !self.refresh.is_variable() && residual > self.jump_threshold(msc);
+        if !self.anchored || gap < 0 || phase_jumped {
             self.epoch = self.epoch.wrapping_add(1);
+            if self.anchored {
+                let cause = if gap < 0 { "MSC went back" } else { "phase jumped" };
+                debug!(epoch = self.epoch, cause, %msc, error = %Millis(residual), "vblank clock restarted");
+            } else {
+                debug!(epoch = self.epoch, %msc, time = %Seconds(time), "vblank clock anchored");
+            }
             self.baselines = [(msc, time); 2];
         } else if !self.refresh.is_variable() {
-            if gap <= JITTER_GAP {
+            if gap <= MAX_JITTER_GAP {
                 self.jitter = residual.max(self.jitter - self.jitter / 256);
             }
             self.refine_period(msc, time);
         }
         self.anchored = true;
-        (self.grid.msc, self.grid.time) = (msc, time);
+        self.grid = Grid { msc, time, ..self.grid };
     }
 
+    /// The prediction error for vblank `msc` above which the phase is taken to have jumped.
     fn jump_threshold(&self, msc: Msc) -> Span {
         let eighth = self.grid.period.span() / 8;
-        if msc - self.grid.msc <= JITTER_GAP {
+        if msc - self.grid.msc <= MAX_JITTER_GAP {
             eighth.max(self.precision * 2)
         } else {
-            self.uncertainty(msc).min(eighth).max(SMALLEST_JUMP).max(self.precision * 2)
+            self.uncertainty(msc).min(eighth).max(MIN_PHASE_JUMP).max(self.precision * 2)
         }
     }
 
-    /// Keeps the mode's exact period for as long as the flips agree with it.
+    /// Measures the period, but keeps the mode's exact value for as long as the flips agree with it.
     fn refine_period(&mut self, msc: Msc, time: Time) {
         let (first_msc, first_time) = self.baselines[0];
         let count = (msc - first_msc) as u64;
@@ -133,14 +150,14 @@ impl VblankClock {
         let period = self.refresh.period.as_picos().clamp(measured.saturating_sub(error), measured + error);
         self.grid.period = Period::from_picos(period);
         self.period_error = Period::from_picos(2 * error).min(crystal_error(self.refresh.period));
-        if msc - self.baselines[1].0 >= BASELINE {
+        if msc - self.baselines[1].0 >= BASELINE_VBLANKS {
             self.baselines = [self.baselines[1], (msc, time)];
         }
     }
 }
 
 fn crystal_error(period: Period) -> Period {
-    Period::from_picos(period.as_picos() / CRYSTAL_ERROR as u64)
+    Period::from_picos(period.as_picos() / CRYSTAL_ERROR_DIVISOR as u64)
 }
 
 #[cfg(test)]
@@ -154,7 +171,7 @@ mod tests {
         for msc in (0..vblanks).map(|step| truth.msc + step) {
             let truncated = Time::from_nanos(truth.time_of(msc).as_nanos() / 1_000 * 1_000);
             let sequence = if msc == truth.msc { Sequence::Full(msc) } else { Sequence::Low(msc.0 as u32) };
-            assert_eq!(clock.number(sequence, truncated), msc);
+            assert_eq!(clock.full_msc(sequence, truncated), msc);
             clock.observe(msc, truncated);
         }
         clock
@@ -165,7 +182,7 @@ mod tests {
     }
 
     #[test]
-    fn a_true_mode_keeps_its_exact_period_across_the_32_bit_wrap() {
+    fn an_accurate_mode_keeps_its_exact_period_across_the_32_bit_wrap() {
         let clock = clock_following(grid((1 << 32) - 100, 60.0), 2_000);
         assert_eq!(clock.grid().period, Period::from_hz(60.0));
         assert_eq!(clock.grid().msc, Msc((1 << 32) + 1_899));
@@ -195,10 +212,10 @@ mod tests {
     }
 
     #[test]
-    fn a_counter_that_falls_starts_an_epoch() {
+    fn a_counter_that_goes_back_starts_an_epoch() {
         let mut clock = clock_following(grid(1_000, 60.0), 10);
         let time = clock.grid().time_of(Msc(1_010));
-        let msc = clock.number(Sequence::Low(3), time);
+        let msc = clock.full_msc(Sequence::Low(3), time);
         clock.observe(msc, time);
         assert_eq!((clock.epoch(), clock.grid().msc), (2, Msc(3)));
     }
@@ -215,7 +232,7 @@ mod tests {
     fn without_a_counter_idle_vblanks_are_counted_from_the_time() {
         let truth = grid(0, 60.0);
         let clock = clock_following(truth, 10);
-        assert_eq!(clock.number(Sequence::Unknown, truth.time_of(Msc(42))), Msc(42));
-        assert_eq!(clock.number(Sequence::Unknown, truth.time_of(Msc(9))), Msc(10));
+        assert_eq!(clock.full_msc(Sequence::Unknown, truth.time_of(Msc(42))), Msc(42));
+        assert_eq!(clock.full_msc(Sequence::Unknown, truth.time_of(Msc(9))), Msc(10));
     }
 }

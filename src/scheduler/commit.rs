@@ -1,56 +1,66 @@
-//! What goes into the scheduler for each commit, and what comes out.
+//! The description of a commit that the scheduler is given, and the completion that it returns.
 
 use super::Target;
 use crate::timing::{Msc, Period, PresentMode, Span, Time};
 
-/// Chosen by the caller, and never reused.
+/// Identifies a surface. The caller chooses it and never reuses it.
 pub type SurfaceId = u64;
 
-/// Names a commit. Later commits have greater tickets.
+/// Identifies a commit. Later commits have greater ids.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CommitId(pub u64);
 
+/// What a commit does to its surface's buffer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Content {
     /// A new buffer, of which this many pixels changed.
     Frame { pixels: u64 },
     /// The buffer is removed.
     Unmap,
-    /// No new buffer, but the client waits to hear of a flip.
+    /// No new buffer, but the client waits for presentation feedback or a frame callback.
     FeedbackOnly,
-    /// No new buffer and nobody waits. It is answered as soon as it is applied.
+    /// No new buffer and no feedback. Unless it sets the fifo barrier, it completes as soon as it is applied.
     #[default]
     StateOnly,
 }
 
+/// Whether a commit may be flipped between vblanks.
+///
+/// <https://wayland.app/protocols/tearing-control-v1#wp_tearing_control_v1:request:set_presentation_hint>
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tearing {
     #[default]
     Never,
-    /// Only if a vblank has passed without a new frame.
+    /// Only if a vblank has passed without a new frame, as in `VK_PRESENT_MODE_FIFO_RELAXED_KHR`.
     IfLate,
     Always,
 }
 
+/// The parts of a `wl_surface.commit` that decide when it is shown.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Commit {
     pub content: Content,
     pub target: Target,
-    /// A commit-timing timestamp. It holds besides the target, with no tolerance.
+    /// A commit-timing timestamp. It applies in addition to `target`, with no tolerance.
+    ///
+    /// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
     pub not_before: Option<Time>,
-    /// Not sooner than this many vblanks after the previous frame.
+    /// It is shown no sooner than this many vblanks after the previous frame.
     pub min_interval: u32,
+    /// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:set_barrier>
     pub set_barrier: bool,
+    /// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:wait_barrier>
     pub wait_barrier: bool,
     pub tearing: Tearing,
-    /// The buffer is not ready until `Scheduler::signal`.
+    /// The buffer is not ready until `Scheduler::fence_signalled` is called.
     pub fenced: bool,
-    /// How many calls of `Scheduler::release` it waits for.
+    /// How many calls of `Scheduler::clear_blocker` it waits for.
     pub blockers: u32,
 }
 
 impl Commit {
-    /// A frame in one of Vulkan's modes. All of them wait, so that none replaces a FIFO frame.
+    /// A frame in a Vulkan present mode. Every mode waits on the fifo barrier, so that none replaces a FIFO
+    /// frame.
     pub fn frame(mode: PresentMode, pixels: u64) -> Self {
         let tearing = match mode {
             PresentMode::Immediate => Tearing::Always,
@@ -72,36 +82,47 @@ impl Commit {
         self.set_barrier || self.target != Target::None || self.not_before.is_some() || self.min_interval > 0
     }
 
+    pub(super) fn is_frame(&self) -> bool {
+        matches!(self.content, Content::Frame { .. })
+    }
+
     pub(super) fn pixels(&self) -> u64 {
         if let Content::Frame { pixels } = self.content { pixels } else { 0 }
     }
 }
 
-/// The first attempt to show a commit.
+/// The first latch that tried to show a commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Attempt {
+pub struct LatchAttempt {
+    /// The vblank that the latch was meant for.
     pub msc: Msc,
+    /// When the latch was planned to begin.
     pub due: Time,
+    /// When it really began.
     pub latch: Time,
+    /// When its composition was done.
     pub composed: Time,
 }
 
-/// The stages that a commit went through.
+/// When a commit reached each stage, and what it was aimed at. A stage that it never reached is `None`.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Trace {
+pub struct CommitStamps {
     pub commit: Time,
-    /// How many of the surface's frames were unanswered at the commit.
+    /// How many of the surface's earlier frames had not completed at the commit.
     pub queued: u32,
     pub ready: Option<Time>,
     /// The lead and the guard in force at `ready`.
     pub lead: Span,
     pub guard: Span,
-    pub attempt: Option<Attempt>,
+    pub attempt: Option<LatchAttempt>,
     pub submit: Option<Time>,
     pub target_time: Option<Time>,
     pub target_msc: Option<Msc>,
 }
 
+/// When a commit was shown, and when it could have been.
+///
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPastPresentationTimingGOOGLE.html>
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shown {
     pub msc: Msc,
@@ -114,23 +135,29 @@ pub struct Shown {
     pub margin: Span,
 }
 
+/// What became of a commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CommitOutcome {
+    /// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
     Shown(Shown),
+    /// A newer frame or an unmap was applied before it was latched.
     Replaced,
+    /// Its surface could not be seen, or its flip was never reported.
     Hidden,
+    /// Its surface was destroyed first.
     Destroyed,
-    /// A quiet commit, which needs no flip.
+    /// It only changed state, so it needed no flip.
     Applied,
 }
 
-/// Each commit gets exactly one. Apart from quiet commits, a surface's come in commit order.
+/// The result of a commit. Each commit gets exactly one, and a surface's come in commit order, except that
+/// those with the outcome `Applied` do not wait for earlier commits.
 #[derive(Debug)]
 pub struct Completion<P> {
     pub surface: SurfaceId,
     pub payload: P,
     pub outcome: CommitOutcome,
-    pub trace: Trace,
-    /// The refresh period as measured now.
+    pub trace: CommitStamps,
+    /// The refresh period as measured at the completion.
     pub period: Period,
 }

@@ -3,7 +3,9 @@
 use super::{DisplayTiming, PageFlip, Sequence};
 use crate::timing::{Grid, Msc, Period, Refresh, Span, Time};
 
-/// Scans out on a true grid, or under variable refresh whenever a frame comes.
+/// Scans out at a fixed rate, or under variable refresh as soon as a frame is submitted.
+///
+/// <https://docs.kernel.org/gpu/drm-kms.html#variable-refresh-properties>
 #[derive(Clone, Debug)]
 pub struct SimulatedDisplay {
     refresh: Refresh,
@@ -15,7 +17,7 @@ pub struct SimulatedDisplay {
 }
 
 impl SimulatedDisplay {
-    /// Vblank `msc` is at `time`.
+    /// A display whose vblank `msc` is at `time`.
     pub fn new(refresh: Refresh, msc: Msc, time: Time) -> Self {
         Self {
             refresh,
@@ -26,9 +28,12 @@ impl SimulatedDisplay {
         }
     }
 
-    /// Makes its period `drift_ppm` longer than its mode says, and moves each vblank by up to `jitter` either way.
+    /// Makes its period `drift_ppm` longer than its mode says, and moves each vblank by up to `jitter` either
+    /// way.
     pub fn with_errors(mut self, drift_ppm: f64, jitter: Span, seed: u64) -> Self {
-        (self.drift_ppm, self.jitter, self.seed) = (drift_ppm, jitter, seed);
+        self.drift_ppm = drift_ppm;
+        self.jitter = jitter;
+        self.seed = seed;
         self.grid.period = self.drifted(self.refresh.period);
         self
     }
@@ -57,24 +62,26 @@ impl SimulatedDisplay {
 
     /// When a flip submitted at `now` happens, if the display lets `missed` vblanks go by.
     pub fn flip(&mut self, now: Time, tear: bool, missed: u32) -> PageFlip {
-        let (latest, began) = self.latest(now);
-        let scanning = !self.refresh.is_variable() || now < began + self.grid.period.span();
-        if tear && scanning {
-            return PageFlip { sequence: Sequence::Full(latest), time: now, torn: true };
+        let (latest_msc, scanout_start) = self.latest(now);
+        let period = self.grid.period.span();
+        let is_scanning_out = !self.refresh.is_variable() || now < scanout_start + period;
+        if tear && is_scanning_out {
+            return PageFlip { sequence: Sequence::Full(latest_msc), time: now, torn: true };
         }
         let (msc, time) = if self.refresh.is_variable() {
-            let time = now.max(began + self.grid.period.span()) + self.grid.period.times(missed.into());
-            let msc = if missed > 0 { self.latest(time - self.grid.period.span()).0 } else { latest } + 1;
-            (self.grid.msc, self.grid.time) = (msc, time);
+            let time = now.max(scanout_start + period) + self.grid.period.times(missed.into());
+            let previous_msc = if missed > 0 { self.latest(time - period).0 } else { latest_msc };
+            let msc = previous_msc + 1;
+            self.grid = Grid { msc, time, ..self.grid };
             (msc, time)
         } else {
-            let msc = latest + 1 + i64::from(missed);
+            let msc = latest_msc + 1 + i64::from(missed);
             (msc, self.grid.time_of(msc) + self.jitter_of(msc))
         };
         PageFlip { sequence: Sequence::Full(msc), time, torn: false }
     }
 
-    /// The line, out of `height`, that is going out at `time`.
+    /// The line, out of `height`, that is being scanned out at `time`.
     pub fn scanline(&self, time: Time, height: u32) -> u32 {
         let progress = (time - self.latest(time).1).as_secs_f64() / self.grid.period.span().as_secs_f64();
         ((progress * f64::from(height)) as u32).min(height.saturating_sub(1))
@@ -84,7 +91,8 @@ impl SimulatedDisplay {
         Period::from_picos((period.as_picos() as f64 * (1.0 + self.drift_ppm * 1e-6)).round() as u64)
     }
 
-    /// Capped so that vblanks keep their order. A variable display has no grid to stray from.
+    /// The jitter, capped so that vblanks keep their order. Under variable refresh vblanks have no fixed
+    /// times to vary.
     fn jitter(&self) -> Span {
         if self.refresh.is_variable() { Span::ZERO } else { self.jitter.min(self.grid.period.span() / 8) }
     }
@@ -92,7 +100,7 @@ impl SimulatedDisplay {
     fn jitter_of(&self, msc: Msc) -> Span {
         match self.jitter().as_nanos() {
             0 => Span::ZERO,
-            most => Span::from_nanos(fastrand::Rng::with_seed(self.seed ^ msc.0).i64(-most..=most)),
+            max => Span::from_nanos(fastrand::Rng::with_seed(self.seed ^ msc.0).i64(-max..=max)),
         }
     }
 }
@@ -105,15 +113,15 @@ mod tests {
         Time::ZERO + Span::from_millis(millis)
     }
 
-    fn landing(flip: PageFlip) -> (Sequence, Time) {
+    fn sequence_and_time(flip: PageFlip) -> (Sequence, Time) {
         (flip.sequence, flip.time)
     }
 
     #[test]
     fn a_fixed_display_flips_on_the_next_vblank_or_tears_at_once() {
         let mut display = SimulatedDisplay::new(Refresh::fixed(Period::from_hz(100.0)), Msc(5), at(0));
-        assert_eq!(landing(display.flip(at(20), false, 0)), (Sequence::Full(Msc(8)), at(30)));
-        assert_eq!(landing(display.flip(at(39), false, 2)), (Sequence::Full(Msc(11)), at(60)));
+        assert_eq!(sequence_and_time(display.flip(at(20), false, 0)), (Sequence::Full(Msc(8)), at(30)));
+        assert_eq!(sequence_and_time(display.flip(at(39), false, 2)), (Sequence::Full(Msc(11)), at(60)));
         assert_eq!(
             display.flip(at(64), true, 0),
             PageFlip { sequence: Sequence::Full(Msc(11)), time: at(64), torn: true }
@@ -125,9 +133,9 @@ mod tests {
     fn a_variable_display_waits_for_frames_and_repeats_below_its_range() {
         let refresh = Refresh { period: Period::from_hz(100.0), longest: Some(Period::from_hz(40.0)) };
         let mut display = SimulatedDisplay::new(refresh, Msc(0), at(0));
-        assert_eq!(landing(display.flip(at(17), false, 0)), (Sequence::Full(Msc(1)), at(17)));
-        assert_eq!(landing(display.flip(at(20), false, 0)), (Sequence::Full(Msc(2)), at(27)));
+        assert_eq!(sequence_and_time(display.flip(at(17), false, 0)), (Sequence::Full(Msc(1)), at(17)));
+        assert_eq!(sequence_and_time(display.flip(at(20), false, 0)), (Sequence::Full(Msc(2)), at(27)));
         // The frame is repeated at 52 ms, and that scan-out has to finish.
-        assert_eq!(landing(display.flip(at(55), false, 0)), (Sequence::Full(Msc(4)), at(62)));
+        assert_eq!(sequence_and_time(display.flip(at(55), false, 0)), (Sequence::Full(Msc(4)), at(62)));
     }
 }

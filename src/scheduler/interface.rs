@@ -1,4 +1,4 @@
-//! What passes between the scheduler and whatever drives it.
+//! The types that the scheduler exchanges with its caller, which is the compositor or the simulator.
 
 use super::{Completion, Sequence, SurfaceId};
 use crate::timing::{Refresh, Span, Time};
@@ -7,14 +7,16 @@ use crate::timing::{Refresh, Span, Time};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DisplayTiming {
     pub refresh: Refresh,
-    /// How far apart two timestamps are known to stray from the true grid.
+    /// How much the errors of two vblank timestamps are known to differ.
     pub precision: Span,
-    /// The least time before a vblank that it needs a flip. More is learnt from misses.
+    /// The minimum time before a vblank by which a flip must be submitted. Missed flips raise the value in
+    /// use.
     pub guard: Span,
+    /// <https://docs.kernel.org/gpu/drm-uapi.html#c.DRM_MODE_PAGE_FLIP_ASYNC>
     pub can_tear: bool,
 }
 
-/// A flip that happened.
+/// A page flip that has completed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PageFlip {
     pub sequence: Sequence,
@@ -22,26 +24,26 @@ pub struct PageFlip {
     pub torn: bool,
 }
 
-/// What the driver must do next.
+/// What the caller must do next.
 #[derive(Debug)]
 pub enum Step<P> {
     /// Make the state of this surface's oldest queued commit current.
-    Apply {
-        surface: SurfaceId,
-    },
+    Apply { surface: SurfaceId },
+    /// Tell the client what became of a commit.
     Complete(Completion<P>),
     /// Ask the display for its latest vblank and pass that to `vblank_queried`.
     QueryVblank,
-    /// Call `latch`, compose, call `composed` and, if that says so, flip and call `submitted`.
+    /// Call `latch`, compose and call `composed`. If that returns a request, submit the flip and call
+    /// `submitted`.
     Latch,
-    /// Nothing until the next event or, if given, this time.
+    /// Do nothing until the next event or, if given, this time.
     Sleep(Option<Time>),
 }
 
-/// An order to flip.
+/// A request to submit a page flip.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FlipRequest {
     pub tear: bool,
-    /// When the vblank that it is meant for is predicted.
+    /// The predicted time of the vblank that the flip is meant for.
     pub vblank: Time,
 }

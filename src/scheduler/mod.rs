@@ -1,8 +1,12 @@
 //! Decides when each commit is applied and when to latch. The compositor and the simulator both drive it.
 //!
-//! A commit is *queued* until it is legal for the next vblank that can still be latched, then *applied*, which
-//! makes it part of the scene. A *latch* composes the scene and submits a flip, which *answers* the commits in it.
+//! A commit is *queued* until it may be shown at the next vblank that a flip can still reach. It is then
+//! *applied*, which makes it part of the scene. A *latch* composes the scene and submits a flip, and the flip
+//! *completes* the commits in it.
+//!
+//! `RUST_LOG=flipscope::scheduler=debug` logs one line for each decision, and `trace` adds the detail.
 
+mod blocker;
 mod clock;
 mod commit;
 mod cycle;
@@ -10,7 +14,7 @@ mod display;
 mod frame_record;
 mod interface;
 mod lead;
-mod outlook;
+mod log_format;
 mod queue;
 mod target;
 #[cfg(test)]

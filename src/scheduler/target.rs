@@ -1,29 +1,28 @@
-//! When a client allows a frame to be shown.
+//! A client's limits on how early a frame may be shown, and their conversion to a time and an MSC.
 
 use super::{Commit, VblankClock};
 use crate::timing::{Msc, Span, Time};
 
+/// When a Vulkan client wants a frame to be shown, as sent by the layer.
+///
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentTimeGOOGLE.html>
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Target {
     #[default]
     None,
-    /// Not before `time - tolerance`. `mapped` is the client's own choice of vblank, with its clock's epoch.
-    Time {
-        time: Time,
-        tolerance: Span,
-        mapped: Option<(u32, Msc)>,
-    },
+    /// Not before `time - tolerance`. `mapped` is the clock epoch and the vblank that the client chose for
+    /// `time`.
+    Time { time: Time, tolerance: Span, mapped: Option<(u32, Msc)> },
+    /// Not before this vblank.
     Msc(Msc),
     /// Not sooner than `span - tolerance` after the previous frame.
-    AfterTime {
-        span: Span,
-        tolerance: Span,
-    },
+    AfterTime { span: Span, tolerance: Span },
+    /// Not sooner than this many vblanks after the previous frame.
     AfterVblanks(i64),
 }
 
 impl Target {
-    /// The time before which it forbids a flip, if it is absolute.
+    /// The earliest flip time that an absolute time target allows.
     pub fn floor(self) -> Option<Time> {
         if let Self::Time { time, tolerance, .. } = self { Some(time - tolerance) } else { None }
     }
@@ -35,91 +34,108 @@ impl Target {
 
 /// When a surface's last frame was shown.
 #[derive(Clone, Copy, Debug)]
-pub struct Previous {
+pub struct PreviousFrame {
     pub epoch: u32,
     pub msc: Msc,
     pub time: Time,
 }
 
-impl Previous {
-    /// Its vblank as the clock counts now.
+impl PreviousFrame {
+    /// Its vblank in the clock's current epoch. An MSC from another epoch is worked out again from the time.
     pub fn msc_on(&self, clock: &VblankClock) -> Msc {
         if self.epoch == clock.epoch() { self.msc } else { clock.grid().nearest(self.time) }
     }
 }
 
-/// A target in absolute terms.
+/// A commit's target, timestamp and minimum interval, combined into one absolute time and one MSC.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Bound {
-    /// The time as asked for.
-    pub asked: Option<Time>,
+pub struct ResolvedTarget {
+    /// The time that the client asked for, before any tolerance is taken off.
+    pub requested_time: Option<Time>,
     /// No flip before this time.
-    pub floor: Option<Time>,
+    pub min_time: Option<Time>,
     /// No flip before this vblank.
-    pub msc: Option<Msc>,
-    /// The client chose `msc` for `floor`, which then only guards against a stale clock.
-    mapped: bool,
+    pub min_msc: Option<Msc>,
+    /// Whether the client chose `min_msc` for its time. `min_time` is then only a check against a stale
+    /// clock.
+    pub is_mapped: bool,
 }
 
-impl Bound {
-    pub fn new(commit: &Commit, previous: Option<Previous>, clock: &VblankClock) -> Self {
-        let Commit { target, min_interval, not_before, .. } = *commit;
-        let timed =
-            |time, tolerance| Self { asked: Some(time), floor: Some(time - tolerance), ..Self::default() };
-        let mut bound = match (target, previous) {
-            (Target::Time { time, tolerance, mapped }, _) => {
-                let current =
-                    mapped.filter(|&(epoch, _)| epoch == clock.epoch() && !clock.refresh().is_variable());
-                Self { msc: current.map(|(_, msc)| msc), mapped: current.is_some(), ..timed(time, tolerance) }
+impl ResolvedTarget {
+    pub fn new(commit: &Commit, previous: Option<PreviousFrame>, clock: &VblankClock) -> Self {
+        let mut resolved = Self::from_target(commit.target, previous, clock);
+        let target_interval = if let Target::AfterVblanks(count) = commit.target { count } else { 0 };
+        let interval = target_interval.max(commit.min_interval.into());
+        if let Some(previous) = previous
+            && interval > 0
+        {
+            if clock.refresh().is_variable() {
+                let time = Some(previous.time + clock.grid().period.times(interval));
+                resolved.requested_time = resolved.requested_time.max(time);
+                resolved.min_time = resolved.min_time.max(time);
+            } else {
+                resolved.min_msc = resolved.min_msc.max(Some(previous.msc_on(clock) + interval));
             }
-            (Target::Msc(msc), _) => Self { msc: Some(msc), ..Self::default() },
-            (Target::AfterTime { span, tolerance }, Some(previous)) => timed(previous.time + span, tolerance),
-            _ => Self::default(),
+        }
+        if commit.not_before > resolved.min_time {
+            resolved.requested_time = commit.not_before;
+            resolved.min_time = commit.not_before;
+            resolved.is_mapped = false;
+        }
+        resolved
+    }
+
+    fn from_target(target: Target, previous: Option<PreviousFrame>, clock: &VblankClock) -> Self {
+        let at_time = |time, tolerance| Self {
+            requested_time: Some(time),
+            min_time: Some(time - tolerance),
+            ..Self::default()
         };
-        let vblanks =
-            if let Target::AfterVblanks(count) = target { count } else { 0 }.max(min_interval.into());
-        match previous {
-            Some(previous) if vblanks > 0 && clock.refresh().is_variable() => {
-                let time = Some(previous.time + clock.grid().period.times(vblanks));
-                (bound.asked, bound.floor) = (bound.asked.max(time), bound.floor.max(time));
+        match (target, previous) {
+            (Target::Time { time, tolerance, mapped }, _) => {
+                let min_msc = mapped
+                    .filter(|&(epoch, _)| epoch == clock.epoch() && !clock.refresh().is_variable())
+                    .map(|(_, msc)| msc);
+                Self { min_msc, is_mapped: min_msc.is_some(), ..at_time(time, tolerance) }
             }
-            Some(previous) if vblanks > 0 => {
-                bound.msc = bound.msc.max(Some(previous.msc_on(clock) + vblanks))
+            (Target::Msc(msc), _) => Self { min_msc: Some(msc), ..Self::default() },
+            (Target::AfterTime { span, tolerance }, Some(previous)) => {
+                at_time(previous.time + span, tolerance)
             }
-            _ => {}
-        }
-        if not_before > bound.floor {
-            (bound.asked, bound.floor, bound.mapped) = (not_before, not_before, false);
-        }
-        bound
-    }
-
-    pub fn by_time_alone(self) -> Self {
-        Self { msc: None, mapped: false, ..self }
-    }
-
-    /// At a fixed rate, the first vblank that is sure to be allowed.
-    pub fn first_safe(&self, clock: &VblankClock) -> Option<Msc> {
-        self.first_safe_as_of(clock.grid().msc, clock)
-    }
-
-    /// The same, decided when `open` is the next vblank, which on an idle display may be long after the last seen.
-    pub fn first_safe_as_of(&self, open: Msc, clock: &VblankClock) -> Option<Msc> {
-        // The decision is taken one or two vblanks ahead, so that is the least error to allow for.
-        let doubt = clock.uncertainty(open.max(clock.grid().msc + 2));
-        self.first_with(if self.mapped { -doubt } else { doubt }, clock)
-    }
-
-    /// The first vblank that was allowed, judged by a clock that has seen the flip.
-    pub fn first_allowed(&self, clock: &VblankClock) -> Option<Msc> {
-        match (clock.refresh().is_variable(), self.mapped) {
-            (true, _) => self.msc,
-            (false, true) => self.first_safe(clock),
-            (false, false) => self.first_with(Span::ZERO, clock),
+            _ => Self::default(),
         }
     }
 
-    fn first_with(&self, doubt: Span, clock: &VblankClock) -> Option<Msc> {
-        self.msc.max(self.floor.map(|floor| clock.grid().first_at_or_after(floor + doubt)))
+    pub fn without_msc(self) -> Self {
+        Self { min_msc: None, is_mapped: false, ..self }
+    }
+
+    /// At a fixed rate, the first vblank that is allowed in spite of the clock's uncertainty.
+    pub fn first_safe_msc(&self, clock: &VblankClock) -> Option<Msc> {
+        self.first_safe_msc_as_of(clock.grid().msc, clock)
+    }
+
+    /// As `first_safe_msc`, with the uncertainty at `reachable_msc`. On an idle display that vblank may be
+    /// long after the last one observed.
+    pub fn first_safe_msc_as_of(&self, reachable_msc: Msc, clock: &VblankClock) -> Option<Msc> {
+        // The decision is taken one or two vblanks ahead, so allow for at least the error of two.
+        let uncertainty = clock.uncertainty(reachable_msc.max(clock.grid().msc + 2));
+        self.first_msc_with_offset(if self.is_mapped { -uncertainty } else { uncertainty }, clock)
+    }
+
+    /// The first vblank that was allowed, for the record. The clock should have observed the flip.
+    pub fn first_allowed_msc(&self, clock: &VblankClock) -> Option<Msc> {
+        if clock.refresh().is_variable() {
+            self.min_msc
+        } else if self.is_mapped {
+            self.first_safe_msc(clock)
+        } else {
+            self.first_msc_with_offset(Span::ZERO, clock)
+        }
+    }
+
+    /// The first vblank that is before neither `min_msc` nor `min_time + offset`.
+    fn first_msc_with_offset(&self, offset: Span, clock: &VblankClock) -> Option<Msc> {
+        self.min_msc.max(self.min_time.map(|time| clock.grid().first_at_or_after(time + offset)))
     }
 }

@@ -1,80 +1,138 @@
 //! The latch policy: when to compose, and whether to flip what was composed.
 
+use tracing::{Level, debug, enabled};
+
 use super::Scheduler;
-use crate::scheduler::outlook::{Outlook, Wait};
-use crate::scheduler::queue::Queue;
+use crate::scheduler::blocker::{Blocker, FlipPrediction};
+use crate::scheduler::log_format::{Millis, Seconds};
+use crate::scheduler::queue::SurfaceQueue;
 use crate::timing::{Msc, Time};
 
 /// A surface that showed a frame within this many periods is expected to show another.
-const ACTIVE_WITHIN: i64 = 8;
+const ACTIVE_WITHIN_PERIODS: i64 = 8;
+
+/// Why a latch is due when it is. Every reason but `Deadline` means at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LatchReason {
+    /// The scene could still change, so the latch waits until the lead before the vblank.
+    Deadline,
+    /// No surface can change what the next flip shows, so waiting gains nothing.
+    SceneFinal,
+    /// The deadline had already passed when the latch was planned.
+    PastDeadline,
+    /// Every visible surface with a commit to show allows tearing.
+    Tearing,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
-    Deadline,
-    /// Nothing more can join, so waiting gains nothing.
-    Settled,
-    /// The deadline had already passed.
-    Late,
-    Tear,
+pub struct LatchPlan {
+    /// The vblank to flip at or, for a torn flip, the refresh in progress.
+    pub msc: Msc,
+    /// When to begin composing.
+    pub due: Time,
+    pub reason: LatchReason,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Plan {
-    pub msc: Msc,
-    pub due: Time,
-    pub reason: Reason,
+pub enum NextLatch {
+    Planned(LatchPlan),
+    /// A latch is needed, but cannot be planned until this has passed.
+    Blocked(Blocker),
+    NotNeeded,
 }
 
 impl<P> Scheduler<P> {
-    /// The next latch, or what must happen before it can be planned.
-    pub(super) fn plan(&self, now: Time) -> Result<Plan, Wait> {
-        let dirty = || self.queues.values().filter(|queue| queue.is_dirty());
-        if dirty().next().is_none() && !self.damaged {
-            return Err(Wait::Empty);
+    pub(super) fn plan_latch(&self, now: Time) -> NextLatch {
+        if !self.is_damaged && !self.queues.values().any(SurfaceQueue::has_unlatched) {
+            return NextLatch::NotNeeded;
         }
-        let (grid, open) = (self.clock.grid(), self.open(now));
-        let next =
-            if self.display.refresh.is_variable() { open } else { open.max(grid.last_at_or_before(now) + 1) };
-        let may_tear = |queue: &Queue<P>| queue.may_tear(open - 1, now, &self.clock);
-        if self.display.can_tear
-            && dirty().any(may_tear)
-            && dirty().filter(|queue| queue.is_visible()).all(may_tear)
+        let reachable_msc = self.reachable_msc(now);
+        let current_msc = reachable_msc - 1;
+        if self.should_tear(current_msc, now) {
+            return NextLatch::Planned(LatchPlan {
+                msc: current_msc,
+                due: now,
+                reason: LatchReason::Tearing,
+            });
+        }
+        let prediction =
+            FlipPrediction { clock: &self.clock, now, reachable_msc, phase_unknown: self.phase_unknown(now) };
+        if let Some(blocker) =
+            self.queues.values().find_map(|queue| queue.blocker_after_clock_change(prediction))
         {
-            return Ok(Plan { msc: open - 1, due: now, reason: Reason::Tear });
+            return NextLatch::Blocked(blocker);
         }
-        let outlook = Outlook { clock: &self.clock, now, open, phase_unknown: self.phase_unknown(now) };
-        if let Some(wait) = self.queues.values().find_map(|queue| queue.overtaken(outlook)) {
-            return Err(wait);
+
+        let grid = self.clock.grid();
+        let mut msc = reachable_msc;
+        if !self.display.refresh.is_variable() {
+            msc = msc.max(grid.last_at_or_before(now) + 1);
         }
-        let msc = self.given_up.map_or(next, |given_up| next.max(given_up + 1));
-        let deadline = grid.time_of(msc) - self.lead();
-        if msc > open {
-            // Commits that are legal only for `msc` cannot be applied yet, and must not be left behind.
-            return Err(Wait::Vblank(open + 1));
+        if let Some(held_back_msc) = self.held_back_msc {
+            msc = msc.max(held_back_msc + 1);
         }
-        let (due, reason) = match self.queues.values().all(Queue::is_settled) {
-            true => (now, Reason::Settled),
-            false if deadline <= now => (now, Reason::Late),
-            false => (deadline, Reason::Deadline),
-        };
-        Ok(Plan { msc, due, reason })
+        if msc > reachable_msc {
+            // Commits that are aimed at `msc` cannot be applied yet, and a latch without them would make them
+            // late.
+            return NextLatch::Blocked(Blocker::Vblank(reachable_msc + 1));
+        }
+
+        let deadline = grid.time_of(msc) - self.current_lead();
+        NextLatch::Planned(if self.queues.values().all(SurfaceQueue::is_final_for_next_flip) {
+            LatchPlan { msc, due: now, reason: LatchReason::SceneFinal }
+        } else if deadline <= now {
+            LatchPlan { msc, due: now, reason: LatchReason::PastDeadline }
+        } else {
+            LatchPlan { msc, due: deadline, reason: LatchReason::Deadline }
+        })
     }
 
-    /// A flip that misses its vblank takes the next one with it, at the cost of every frame that was meant for that.
-    pub(super) fn should_hold_back(&self, plan: Plan, now: Time) -> bool {
-        let may_wait = matches!(plan.reason, Reason::Deadline | Reason::Late) && self.given_up.is_none();
-        if !may_wait || self.display.refresh.is_variable() {
-            return false;
+    /// Whether some surface with an unlatched commit allows tearing, and no visible one forbids it.
+    fn should_tear(&self, current_msc: Msc, now: Time) -> bool {
+        let with_unlatched = || self.queues.values().filter(|queue| queue.has_unlatched());
+        let may_tear = |queue: &SurfaceQueue<P>| queue.may_tear(current_msc, now, &self.clock);
+        self.display.can_tear
+            && with_unlatched().any(may_tear)
+            && with_unlatched().filter(|queue| queue.is_visible()).all(may_tear)
+    }
+
+    pub(super) fn log_plan(&mut self, plan: LatchPlan, now: Time) {
+        if !enabled!(Level::DEBUG) {
+            return;
+        }
+        self.lead.log_change(self.unlatched_pixels(), self.period());
+        debug!(
+            msc = %plan.msc,
+            reason = ?plan.reason,
+            due = %Seconds(plan.due),
+            vblank = %Seconds(self.clock.grid().time_of(plan.msc)),
+            lead = %Millis(self.current_lead()),
+            now = %Seconds(now),
+            "latch planned"
+        );
+    }
+
+    /// Why a composition should not be flipped, if there is a reason.
+    ///
+    /// A flip that misses its vblank stays pending until the next one, which makes every frame meant for that
+    /// one late as well. <https://docs.kernel.org/gpu/drm-kms.html#atomic-mode-setting>
+    pub(super) fn cause_to_hold_back(&self, plan: LatchPlan, now: Time) -> Option<&'static str> {
+        let scene_may_change = matches!(plan.reason, LatchReason::Deadline | LatchReason::PastDeadline);
+        if !scene_may_change || self.held_back_msc.is_some() || self.display.refresh.is_variable() {
+            return None;
         }
         let grid = self.clock.grid();
         let vblank = grid.time_of(plan.msc);
         if now >= vblank {
-            let next = grid.last_at_or_before(now) + 1;
-            return now < grid.time_of(next) - self.lead();
+            let next_deadline = grid.time_of(grid.last_at_or_before(now) + 1) - self.current_lead();
+            return (now < next_deadline).then_some("the vblank has passed");
         }
-        let since = now - self.period() * ACTIVE_WITHIN;
-        let others_at_stake =
-            || self.queues.values().any(|queue| !queue.is_dirty() && queue.is_active_since(since));
-        plan.reason == Reason::Late && now > vblank - self.lead.guard() && others_at_stake()
+        let is_likely_to_miss =
+            plan.reason == LatchReason::PastDeadline && now > vblank - self.lead.guard.get();
+        let active_since = now - self.period() * ACTIVE_WITHIN_PERIODS;
+        let expects_next_vblank =
+            |queue: &SurfaceQueue<P>| !queue.has_unlatched() && queue.is_active_since(active_since);
+        (is_likely_to_miss && self.queues.values().any(expects_next_vblank))
+            .then_some("a miss would delay another surface")
     }
 }

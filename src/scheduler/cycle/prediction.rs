@@ -1,79 +1,116 @@
-//! Which vblank is next for sure, and when to wake or ask the display to find out.
+//! Works out which vblank a flip can reach, and when to wake, query the display or flip to keep that
+//! accurate.
 
-use std::ops::Range;
+use tracing::debug;
 
-use super::{Phase, Scheduler};
-use crate::scheduler::outlook::Wait;
-use crate::scheduler::queue::Queue;
+use super::{CycleState, Scheduler};
+use crate::scheduler::blocker::Blocker;
+use crate::scheduler::log_format::Seconds;
 use crate::timing::{Msc, Span, Time};
 
-/// A display that cannot be asked may have lost its phase after this long without a flip.
-const ADRIFT_AFTER: Span = Span::from_millis(2_000);
-/// Such a display is flipped between this many periods before a target, to find the phase again.
-const SOUNDING: Range<i64> = 3..8;
-/// A sleep of more periods than this is cut short to correct for drift.
-const LONG_SLEEP: i64 = 8;
+/// After this long without a flip, the phase of a display that cannot be queried is no longer trusted.
+const PHASE_TIMEOUT: Span = Span::from_millis(2_000);
+/// A resync flip is submitted this many periods before the vblank that a commit waits for.
+const RESYNC_PERIODS_AHEAD: i64 = 8;
+/// No resync flip is submitted within this many periods of that vblank.
+const MIN_RESYNC_PERIODS_AHEAD: i64 = 3;
+/// A sleep of more periods than this ends early, to correct for drift.
+const LONG_SLEEP_PERIODS: i64 = 8;
 
 impl<P> Scheduler<P> {
-    /// Whether a vblank may have passed unseen while there is work for the next one.
-    pub(super) fn needs_anchor(&self, now: Time) -> bool {
+    /// Whether a vblank may have passed unobserved while there is work for the next one.
+    pub(super) fn needs_vblank_query(&self, now: Time) -> bool {
         let grid = self.clock.grid();
-        let stale = !self.clock.is_anchored() || now >= grid.time_of(grid.msc + 1);
-        stale
-            && self.ask_at.is_some_and(|time| now >= time)
-            && (self.damaged || self.queues.values().any(|queue| queue.backlog().1 > 0))
+        let is_stale = !self.clock.is_anchored() || now >= grid.time_of(grid.msc + 1);
+        is_stale
+            && self.next_query.is_some_and(|time| now >= time)
+            && (self.is_damaged || self.queues.values().any(|queue| queue.uncompleted_count() > 0))
     }
 
-    pub(super) fn phase_unknown(&self, time: Time) -> bool {
-        self.ask_at.is_none() && (!self.clock.is_anchored() || time - self.clock.grid().time > ADRIFT_AFTER)
+    /// Whether the display cannot be queried and has not flipped recently enough to predict its vblanks.
+    pub(super) fn phase_unknown(&self, now: Time) -> bool {
+        self.next_query.is_none()
+            && (!self.clock.is_anchored() || now - self.clock.grid().time > PHASE_TIMEOUT)
     }
 
-    /// When to flip for the timestamp alone, if a commit awaits a vblank by which the clock will be adrift.
-    pub(super) fn sounding_due(&self, now: Time) -> Option<Time> {
-        if self.ask_at.is_some() || self.display.refresh.is_variable() {
+    /// Asks for a resync flip if one is due. Returns when to wake for one that is not due yet.
+    pub(super) fn schedule_resync_flip(&mut self, now: Time) -> Option<Time> {
+        let due = self.resync_flip_time(now);
+        if due.is_some_and(|due| due <= now) && !self.needs_resync_flip {
+            debug!(
+                last_submit = %Seconds(self.last_submit),
+                now = %Seconds(now),
+                "resync flip needed, to find the vblank phase before a target"
+            );
+            self.needs_resync_flip = true;
+        }
+        self.is_damaged |= self.needs_resync_flip;
+        due.filter(|&due| due > now)
+    }
+
+    /// When to flip only for the timestamp, if a commit waits for a vblank by which the phase will be
+    /// unknown.
+    fn resync_flip_time(&self, now: Time) -> Option<Time> {
+        if self.next_query.is_some() || self.display.refresh.is_variable() {
             return None;
         }
-        let awaited = |queue: &Queue<P>| if let Wait::Vblank(msc) = queue.wait() { Some(msc) } else { None };
-        let vblank = self.clock.grid().time_of(self.queues.values().filter_map(awaited).min()?);
-        let is_worthwhile =
-            vblank - self.last_submit > ADRIFT_AFTER && vblank - now > self.period() * SOUNDING.start;
-        is_worthwhile.then(|| vblank - self.period() * SOUNDING.end)
+        let awaited_mscs = self.queues.values().filter_map(|queue| match queue.blocker() {
+            Some(Blocker::Vblank(msc)) => Some(msc),
+            _ => None,
+        });
+        let vblank = self.clock.grid().time_of(awaited_mscs.min()?);
+        let phase_will_be_unknown = vblank - self.last_submit > PHASE_TIMEOUT;
+        let has_time = vblank - now > self.period() * MIN_RESYNC_PERIODS_AHEAD;
+        (phase_will_be_unknown && has_time).then(|| vblank - self.period() * RESYNC_PERIODS_AHEAD)
     }
 
-    /// The earliest vblank at which a commit applied now could appear. It errs on the early side.
-    pub(super) fn open(&self, now: Time) -> Msc {
+    /// The earliest vblank at which a commit applied now could appear. In doubt it gives the earlier one, so
+    /// that no frame is shown before its target.
+    pub(super) fn reachable_msc(&self, now: Time) -> Msc {
         let grid = self.clock.grid();
-        match self.phase {
-            Phase::Pending { soonest, .. } if self.clock.is_anchored() => soonest.max(grid.msc) + 1,
-            _ if self.ask_at.is_some() || self.display.refresh.is_variable() => grid.msc + 1,
-            _ => {
-                let next = grid.last_at_or_before(now) + 1;
-                if now >= self.opens_at(next) { next } else { next - 1 }.max(grid.msc + 1)
-            }
+        if let CycleState::FlipPending { earliest_msc, .. } = self.state
+            && self.clock.is_anchored()
+        {
+            return earliest_msc.max(grid.msc) + 1;
+        }
+        if self.next_query.is_some() || self.display.refresh.is_variable() {
+            return grid.msc + 1;
+        }
+        let next = grid.last_at_or_before(now) + 1;
+        let predicted = if now >= self.reachable_from(next) { next } else { next - 1 };
+        predicted.max(grid.msc + 1)
+    }
+
+    /// When the vblank before `msc` is sure to have passed, or when to query the display for it. A flip takes
+    /// the first vblank that comes, so one submitted sooner could land before `msc`.
+    fn reachable_from(&self, msc: Msc) -> Time {
+        let grid = self.clock.grid();
+        let previous_msc = msc - 1;
+        if previous_msc <= grid.msc {
+            return Time::ZERO;
+        }
+        let previous_vblank = grid.time_of(previous_msc);
+        match self.next_query {
+            Some(next_query) => previous_vblank.max(next_query),
+            None => previous_vblank + self.clock.uncertainty(previous_msc).min(self.period() / 4),
         }
     }
 
-    /// When the vblank before `msc` is sure to have passed, or is worth asking after.
-    pub(super) fn opens_at(&self, msc: Msc) -> Time {
-        let before = self.clock.grid().time_of(msc - 1);
-        match self.ask_at {
-            _ if msc - 1 <= self.clock.grid().msc => Time::ZERO,
-            Some(ask_at) => before.max(ask_at),
-            None => before + self.clock.uncertainty(msc - 1).min(self.period() / 4),
-        }
-    }
-
-    pub(super) fn wake_for(&self, wait: Wait, now: Time) -> Option<Time> {
-        match wait {
-            Wait::Time(time) => Some(time),
-            Wait::Vblank(msc) => {
-                let opens =
-                    Some(self.opens_at(msc)).filter(|&opens| opens > now).unwrap_or(now + self.period());
-                // Over a long sleep the clock drifts, so wake in time to correct it.
-                let cautious = opens - self.clock.uncertainty(msc).min((opens - now) / 2);
-                Some(if opens - now > self.period() * LONG_SLEEP { cautious } else { opens })
+    /// When to check `blocker` again, or `None` if only an event can clear it.
+    pub(super) fn wake_time_for(&self, blocker: Blocker, now: Time) -> Option<Time> {
+        match blocker {
+            Blocker::Time(time) | Blocker::HiddenUntil(time) => Some(time),
+            Blocker::Vblank(msc) => {
+                let reachable_from = self.reachable_from(msc);
+                let mut wake = if reachable_from > now { reachable_from } else { now + self.period() };
+                let sleep = wake - now;
+                if sleep > self.period() * LONG_SLEEP_PERIODS {
+                    // The clock drifts over a long sleep, so wake in time to correct it.
+                    wake = wake - self.clock.uncertainty(msc).min(sleep / 2);
+                }
+                Some(wake)
             }
-            Wait::Empty | Wait::Signal | Wait::Flip => None,
+            Blocker::Fence | Blocker::RelatedCommit | Blocker::FifoBarrier | Blocker::PreviousFrame => None,
         }
     }
 }
