@@ -1,50 +1,57 @@
-//! Choosing the interval from misses and margins, and keeping animation on the wall clock.
+//! The adaptive strategy: chooses how many refreshes each frame gets, and keeps animation in step with real
+//! time.
 
 use super::Feedback;
-use super::recent::Recent;
+use super::sliding_window::SlidingWindow;
 use crate::timing::{Span, Time};
 
 /// This many misses among the last 64 frames raise the interval.
 const MISSES_TO_RAISE: u32 = 3;
-const LONGEST_INTERVAL: u32 = 16;
-/// A load that holds for this many frames is a change of load, not noise.
-const SUSTAINED: usize = 8;
-/// The part of a refresh that must be to spare at a shorter interval.
+const MAX_INTERVAL: u32 = 16;
+/// A load that lasts for this many frames is a change of load, not noise.
+const SUSTAINED_FRAMES: usize = 8;
+/// The fraction of a refresh that frames must have to spare at a shorter interval.
 const HEADROOM: f64 = 0.1;
-const LEAST_PATIENCE: Span = Span::from_millis(400);
-const MOST_PATIENCE: Span = Span::from_millis(60_000);
-/// The most by which a step of animation is stretched to catch up.
-const PAYBACK: f64 = 0.04;
-/// Animation that is more steps behind than this jumps: after a long stall nobody wants the replay.
-const LARGEST_DEBT: i64 = 8;
+const MIN_LOWERING_DELAY: Span = Span::from_millis(400);
+const MAX_LOWERING_DELAY: Span = Span::from_millis(60_000);
+/// The largest fraction by which a step of animation is stretched or shrunk to follow real time.
+const MAX_ANIMATION_CORRECTION: f64 = 0.04;
+/// Animation that is more steps behind than this jumps ahead, so that a long stall is not played back.
+const MAX_ANIMATION_LAG_STEPS: i64 = 8;
 
-#[derive(Debug)]
-pub(super) struct Governor {
-    interval: u32,
-    /// Frames up to this one were planned under an earlier interval.
-    changed_at: u64,
-    /// A bit a frame, the newest lowest.
-    misses: u64,
-    needs: Recent<SUSTAINED>,
-    /// How long every frame could have come sooner, and the longest that one of them needed.
-    calm: (Span, Span),
-    /// How much calm it takes to lower the interval.
-    patience: Span,
-    /// How long the interval has been as it is.
-    steady_for: Span,
+/// Consecutive frames that would all have fitted a shorter interval.
+#[derive(Clone, Copy, Debug, Default)]
+struct EarlyRun {
+    duration: Span,
+    /// The highest cost among them, with headroom.
+    max_cost: Span,
 }
 
-impl Governor {
+/// Chooses the interval, which is the number of refreshes for which each frame is shown.
+#[derive(Debug)]
+pub(super) struct IntervalController {
+    interval: u32,
+    /// Frames up to this id were planned with an earlier interval.
+    last_id_before_change: u64,
+    /// One bit for each recent frame, set if it missed. The newest is the lowest bit.
+    misses: u64,
+    costs: SlidingWindow<SUSTAINED_FRAMES>,
+    early_run: EarlyRun,
+    /// How long `early_run` must last before the interval is lowered.
+    lowering_delay: Span,
+    time_since_change: Span,
+}
+
+impl IntervalController {
     pub fn new() -> Self {
-        let (needs, calm) = (Recent::new(), Default::default());
         Self {
             interval: 1,
-            changed_at: 0,
+            last_id_before_change: 0,
             misses: 0,
-            needs,
-            calm,
-            patience: LEAST_PATIENCE,
-            steady_for: Span::ZERO,
+            costs: SlidingWindow::new(),
+            early_run: EarlyRun::default(),
+            lowering_delay: MIN_LOWERING_DELAY,
+            time_since_change: Span::ZERO,
         }
     }
 
@@ -52,59 +59,74 @@ impl Governor {
         self.interval
     }
 
-    /// Takes a frame that needed `need` and came `held` after the one before. `planned` is the newest plan.
-    pub fn observe(&mut self, feedback: &Feedback, need: Span, held: Span, period: Span, planned: u64) {
-        self.needs.push(need);
-        self.steady_for += held;
-        if feedback.id <= self.changed_at {
+    /// Updates the interval for a frame that took `cost` to make and was shown `frame_time` after the one
+    /// before. `newest_id` is the id of the last frame planned.
+    pub fn observe(
+        &mut self,
+        feedback: &Feedback,
+        cost: Span,
+        frame_time: Span,
+        period: Span,
+        newest_id: u64,
+    ) {
+        self.costs.push(cost);
+        self.time_since_change += frame_time;
+        if feedback.id <= self.last_id_before_change {
             return;
         }
-        let interval_for = |need: Span| (need.as_secs_f64() / period.as_secs_f64()).ceil().max(1.0) as u32;
-        let sustained = interval_for(self.needs.least_of_last(SUSTAINED));
-        if sustained >= self.interval && self.interval > 1 {
-            self.patience = LEAST_PATIENCE;
+        let interval_for = |cost: Span| (cost.as_secs_f64() / period.as_secs_f64()).ceil().max(1.0) as u32;
+        let sustained_interval = interval_for(self.costs.min_of_last(SUSTAINED_FRAMES));
+        if sustained_interval >= self.interval && self.interval > 1 {
+            self.lowering_delay = MIN_LOWERING_DELAY;
         }
 
-        // By the gap, not by the target, so that the frames queued behind a late one do not count again.
-        let missed = held > period * self.interval.into() + period / 2;
+        // A miss is judged by the frame time and not by the target, so that the frames queued behind a late
+        // one do not count as misses too.
+        let missed = frame_time > period * self.interval.into() + period / 2;
         self.misses = self.misses << 1 | u64::from(missed);
-        if missed && (self.misses.count_ones() >= MISSES_TO_RAISE || sustained > self.interval) {
-            // Unless a sustained load turns out to be the reason, each raise makes the way back longer.
-            let patience = if self.steady_for > MOST_PATIENCE { LEAST_PATIENCE } else { self.patience };
-            self.patience = MOST_PATIENCE.min(patience * 4);
-            let needed = interval_for(self.needs.least_of_last(MISSES_TO_RAISE as usize));
-            return self.change(needed.max(self.interval + 1), planned);
+        if missed && (self.misses.count_ones() >= MISSES_TO_RAISE || sustained_interval > self.interval) {
+            // Each raise makes the next lowering wait longer, unless a sustained load turns out to be the
+            // reason.
+            if self.time_since_change > MAX_LOWERING_DELAY {
+                self.lowering_delay = MIN_LOWERING_DELAY;
+            }
+            self.lowering_delay = MAX_LOWERING_DELAY.min(self.lowering_delay * 4);
+            let needed = interval_for(self.costs.min_of_last(MISSES_TO_RAISE as usize));
+            self.set_interval(needed.max(self.interval + 1), newest_id);
+            return;
         }
 
-        // A deep queue makes any frame look early, so its load must fit the shorter interval too.
-        let padded = need + period.mul_f64(HEADROOM);
+        // A deep queue makes any frame look early, so its cost must fit the shorter interval too.
+        let padded_cost = cost + period.mul_f64(HEADROOM);
         let could_be_sooner = feedback.earliest + period / 2 < feedback.actual;
-        self.calm = if could_be_sooner && interval_for(padded) < self.interval {
-            (self.calm.0 + held, self.calm.1.max(padded))
+        if could_be_sooner && interval_for(padded_cost) < self.interval {
+            self.early_run.duration += frame_time;
+            self.early_run.max_cost = self.early_run.max_cost.max(padded_cost);
         } else {
-            Default::default()
-        };
-        if self.calm.0 >= self.patience {
-            self.change(interval_for(self.calm.1), planned);
+            self.early_run = EarlyRun::default();
+        }
+        if self.early_run.duration >= self.lowering_delay {
+            self.set_interval(interval_for(self.early_run.max_cost), newest_id);
         }
     }
 
-    fn change(&mut self, interval: u32, planned: u64) {
-        self.interval = interval.min(LONGEST_INTERVAL);
-        self.changed_at = planned;
+    fn set_interval(&mut self, interval: u32, newest_id: u64) {
+        self.interval = interval.min(MAX_INTERVAL);
+        self.last_id_before_change = newest_id;
         self.misses = 0;
-        self.steady_for = Span::ZERO;
-        self.calm = Default::default();
+        self.time_since_change = Span::ZERO;
+        self.early_run = EarlyRun::default();
     }
 }
 
-/// The animation time one `step` after `last`, drawn gently towards the frame's `slot`.
-pub(super) fn animate(last: Time, step: Span, slot: Time) -> Time {
-    let debt = slot - (last + step);
-    if debt > step * LARGEST_DEBT {
-        return slot;
+/// The animation time one `step` after `last`, corrected a little towards the time at which the frame will be
+/// shown.
+pub(super) fn next_animation_time(last: Time, step: Span, display_time: Time) -> Time {
+    let lag = display_time - (last + step);
+    if lag > step * MAX_ANIMATION_LAG_STEPS {
+        return display_time;
     }
-    // Paying a part at a time keeps the noise of the timestamps out of the animation.
-    let most = step.mul_f64(PAYBACK);
-    last + step + (debt / 8).clamp(-most, most)
+    // Correcting only a part of the lag keeps the noise of the timestamps out of the animation.
+    let max_correction = step.mul_f64(MAX_ANIMATION_CORRECTION);
+    last + step + (lag / 8).clamp(-max_correction, max_correction)
 }

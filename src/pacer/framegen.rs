@@ -1,12 +1,13 @@
-//! Spacing generated frames between real ones.
+//! Frame generation: spaces generated frames evenly between real ones.
 
-use super::recent::Recent;
+use super::sliding_window::SlidingWindow;
 use crate::timing::{Span, Time};
 
-/// The most by which a gap is stretched or shrunk to steer the cushion.
-const NUDGE: f64 = 0.02;
-/// The cushion, in mean deviations of the real frame time.
-const CUSHION: i64 = 8;
+/// The largest fraction by which the gap between presents is stretched or shrunk to reach the cushion.
+const MAX_GAP_ADJUSTMENT: f64 = 0.02;
+/// The cushion is how far presents run behind the renderer. This is its size, in mean deviations of the real
+/// frame time.
+const CUSHION_DEVIATIONS: i64 = 8;
 
 /// When to present a real frame, and the generated one that goes before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,33 +25,33 @@ pub struct Spacing {
 /// a little behind the renderer, so that a slow frame does not leave a gap.
 #[derive(Debug)]
 pub struct FrameSpacer {
-    frame_times: Recent<16>,
+    frame_times: SlidingWindow<16>,
     /// When the last real frame was ready, and when it was to be presented.
     last: Option<(Time, Time)>,
 }
 
 impl Default for FrameSpacer {
     fn default() -> Self {
-        Self { frame_times: Recent::new(), last: None }
+        Self { frame_times: SlidingWindow::new(), last: None }
     }
 }
 
 impl FrameSpacer {
-    /// Schedules a real frame that finished rendering at `ready`. `stalled` is how long the renderer had
-    /// waited for the pacing thread before it could start on it; counted as frame time, such waits would keep
-    /// the rate down after the load has fallen.
+    /// Schedules a real frame that finished rendering at `ready`. `stalled` is how long the renderer
+    /// waited for the pacing thread before it could start on the frame. That wait is left out of the frame
+    /// time, because it would keep the rate down after the load has fallen.
     pub fn schedule(&mut self, ready: Time, stalled: Span) -> Spacing {
         let spacing = match self.last {
             None => Spacing { generated: None, real: ready },
             Some((last_ready, last_present)) => {
                 self.frame_times.push(ready - last_ready - stalled);
-                let half = self.frame_times.mean() / 2;
-                let cushion = half.min(self.frame_times.deviation() * CUSHION);
-                let most = half.mul_f64(NUDGE);
-                let behind = (last_present + half - ready).max(Span::ZERO);
-                let gap = half + ((cushion - behind) / 8).clamp(-most, most);
-                // Never more than a real frame behind, however the average lags a fall in load.
-                let generated = (last_present + gap).clamp(ready, ready + half * 2);
+                let half_frame = self.frame_times.mean() / 2;
+                let cushion = half_frame.min(self.frame_times.deviation() * CUSHION_DEVIATIONS);
+                let max_adjustment = half_frame.mul_f64(MAX_GAP_ADJUSTMENT);
+                let behind = (last_present + half_frame - ready).max(Span::ZERO);
+                let gap = half_frame + ((cushion - behind) / 8).clamp(-max_adjustment, max_adjustment);
+                // The average lags a fall in load, so limit the delay to one real frame.
+                let generated = (last_present + gap).clamp(ready, ready + half_frame * 2);
                 Spacing { generated: Some(generated), real: generated + gap }
             }
         };

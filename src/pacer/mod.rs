@@ -22,23 +22,25 @@
 //! assert_eq!(pacer.plan(at(1_011)).target, Some(at(1_025)));
 //! ```
 
+#![warn(missing_docs)]
+
 mod adaptive;
 mod framegen;
-mod recent;
+mod sliding_window;
 mod timeline;
 mod video;
 
 use std::collections::VecDeque;
 
 use crate::timing::{Period, Refresh, Span, Time};
-use adaptive::Governor;
+use adaptive::IntervalController;
 pub use framegen::{FrameSpacer, Spacing};
-use recent::Recent;
-use timeline::Timeline;
-use video::Reel;
+use sliding_window::SlidingWindow;
+use timeline::VblankTimeline;
+use video::ContentClock;
 
-/// How many unanswered plans are remembered. Feedback for an older one is ignored.
-const REMEMBERED_PLANS: usize = 64;
+/// How many plans without feedback are remembered. Feedback for an older one is ignored.
+const MAX_PENDING_PLANS: usize = 64;
 
 /// A way to pace frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,21 +50,22 @@ pub enum Strategy {
     None,
     /// Start a frame only once the one before has been shown, or as [`Pacer::with_max_frame_latency`] says.
     Waitable,
-    /// Show each frame for the same number of refreshes, and animate by them.
+    /// Show each frame for the same number of refreshes, and advance animation by whole refreshes.
     Locked {
-        /// Refreshes a frame, at least 1.
+        /// The number of refreshes for which each frame is shown. 0 counts as 1.
         interval: u32,
     },
     /// As `Locked`, with the shortest interval that the load sustains.
     Adaptive,
     /// Start each frame as late as recent frames say is safe.
     LowLatency {
-        /// Time in hand beyond the slowest recent frames.
+        /// Extra time to allow beyond the cost of the slowest recent frames. A negative margin counts as
+        /// zero.
         margin: Span,
     },
     /// Show content at its own rate, skipping what can no longer be shown in time.
     Video {
-        /// The length of a frame of content.
+        /// The duration of one frame of content.
         content: Period,
     },
     /// Render real frames unpaced. A [`FrameSpacer`] on another thread says when to present them.
@@ -77,13 +80,19 @@ pub struct Plan {
     pub id: u64,
     /// When to poll input and begin work.
     pub start: Time,
-    /// The time before which the frame must not be shown: `desiredPresentTime`.
+    /// The time before which the frame must not be shown. `None` if the strategy sets no targets, or has had
+    /// no feedback yet.
+    ///
+    /// Pass it as `desiredPresentTime`:
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentTimeGOOGLE.html>
     pub target: Option<Time>,
     /// The moment that the frame should depict. It never goes back.
     pub animation: Time,
 }
 
-/// What became of a frame that was shown, as in `VkPastPresentationTimingGOOGLE`.
+/// The timing record of a frame that was shown.
+///
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPastPresentationTimingGOOGLE.html>
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Feedback {
     id: u64,
@@ -110,24 +119,24 @@ impl Feedback {
 
 /// A plan that awaits its feedback.
 #[derive(Clone, Copy, Debug)]
-struct Pending {
+struct PendingPlan {
     id: u64,
     start: Time,
-    /// When it is meant to be shown.
-    slot: Option<Time>,
+    /// When the frame is meant to be shown, if it has a target.
+    display_time: Option<Time>,
 }
 
-/// Plans the frames of one swapchain. It allocates only when it is made.
+/// Plans the frames of one swapchain. It allocates only when it is created.
 #[derive(Debug)]
 pub struct Pacer {
     strategy: Strategy,
     max_frame_latency: Option<u32>,
-    timeline: Timeline,
-    governor: Governor,
-    reel: Reel,
+    timeline: VblankTimeline,
+    interval_controller: IntervalController,
+    content_clock: ContentClock,
     /// How long before a vblank recent frames had to start: their work and the compositor's lead.
-    costs: Recent<128>,
-    pending: VecDeque<Pending>,
+    costs: SlidingWindow<128>,
+    pending: VecDeque<PendingPlan>,
     last_id: u64,
     animation: Time,
 }
@@ -138,17 +147,17 @@ impl Pacer {
         Self {
             strategy,
             max_frame_latency: (strategy == Strategy::Waitable).then_some(1),
-            timeline: Timeline::new(refresh),
-            governor: Governor::new(),
-            reel: Reel::default(),
-            costs: Recent::new(),
-            pending: VecDeque::with_capacity(REMEMBERED_PLANS),
+            timeline: VblankTimeline::new(refresh),
+            interval_controller: IntervalController::new(),
+            content_clock: ContentClock::default(),
+            costs: SlidingWindow::new(),
+            pending: VecDeque::with_capacity(MAX_PENDING_PLANS),
             last_id: 0,
             animation: Time::ZERO,
         }
     }
 
-    /// Allows at most `frames` presents, and at least 1, to be unshown at once, with any strategy.
+    /// Allows at most `frames` presents to be waiting to be shown, with any strategy. 0 counts as 1.
     #[must_use]
     pub fn with_max_frame_latency(self, frames: u32) -> Self {
         Self { max_frame_latency: Some(frames.max(1)), ..self }
@@ -159,15 +168,19 @@ impl Pacer {
         self.timeline.refresh = refresh;
     }
 
-    /// The present that must have been shown or discarded before the next frame is planned.
+    /// The present that must have been shown or discarded before the next frame is planned, or `None` if
+    /// there is nothing to wait for.
+    ///
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkWaitForPresentKHR.html>
     pub fn wait_for(&self) -> Option<u64> {
-        // Frames queued before the vblanks are known would be shown at times that nobody planned.
-        let blind = self.uses_targets() && !self.timeline.is_anchored();
-        let limit = if blind { 1 } else { self.max_frame_latency? };
+        // Frames queued before the vblank phase is known would be shown at unplanned times.
+        let phase_unknown = self.uses_targets() && !self.timeline.is_anchored();
+        let limit = if phase_unknown { 1 } else { self.max_frame_latency? };
         self.last_id.checked_sub(u64::from(limit) - 1).filter(|&id| id > 0)
     }
 
-    /// Whether the strategy sets targets, and so needs feedback. Without any it acts as `Waitable`.
+    /// Whether the strategy sets targets, and so needs feedback. Until it has had some, it acts as
+    /// `Waitable`.
     pub fn uses_targets(&self) -> bool {
         !matches!(self.strategy, Strategy::None | Strategy::Waitable | Strategy::Framegen)
     }
@@ -176,14 +189,17 @@ impl Pacer {
     pub fn plan(&mut self, now: Time) -> Plan {
         self.last_id += 1;
         let mut plan = Plan { id: self.last_id, start: now, target: None, animation: now };
-        let slot =
-            if self.uses_targets() && self.timeline.is_anchored() { self.aim(&mut plan) } else { None };
+        let display_time = if self.uses_targets() && self.timeline.is_anchored() {
+            self.set_target(&mut plan)
+        } else {
+            None
+        };
         plan.animation = plan.animation.max(self.animation);
         self.animation = plan.animation;
-        if self.pending.len() == REMEMBERED_PLANS {
+        if self.pending.len() == MAX_PENDING_PLANS {
             self.pending.pop_front();
         }
-        self.pending.push_back(Pending { id: plan.id, start: plan.start, slot });
+        self.pending.push_back(PendingPlan { id: plan.id, start: plan.start, display_time });
         plan
     }
 
@@ -199,47 +215,58 @@ impl Pacer {
         let cost = feedback.earliest - feedback.margin - pending.start;
         self.costs.push(cost);
         let period = self.timeline.refresh.period.span();
-        let held = self.timeline.observe(feedback.id, feedback.actual);
-        if let (Strategy::Adaptive, Some(held)) = (self.strategy, held) {
-            self.governor.observe(&feedback, feedback.busy.unwrap_or(cost), held, period, self.last_id);
+        let frame_time = self.timeline.observe(feedback.id, feedback.actual);
+        if let (Strategy::Adaptive, Some(frame_time)) = (self.strategy, frame_time) {
+            self.interval_controller.observe(
+                &feedback,
+                feedback.busy.unwrap_or(cost),
+                frame_time,
+                period,
+                self.last_id,
+            );
         }
-        pending.slot.is_some_and(|slot| feedback.actual > slot + period / 2)
+        pending.display_time.is_some_and(|display_time| feedback.actual > display_time + period / 2)
     }
 
     /// Fills in a plan's target, and returns when the frame should be shown.
-    fn aim(&mut self, plan: &mut Plan) -> Option<Time> {
+    fn set_target(&mut self, plan: &mut Plan) -> Option<Time> {
         let now = plan.start;
-        // Only what even the fastest recent frame could not reach is given up in advance.
-        let soonest = now + self.costs.least_of_last(3);
+        // A vblank is skipped in advance only if even the fastest of the last three frames could not have
+        // made it.
+        let soonest = now + self.costs.min_of_last(3);
         let period = self.timeline.refresh.period;
-        let slot = match self.strategy {
+        let display_time = match self.strategy {
             Strategy::Locked { interval } => {
-                let (slot, step) = self.timeline.advance(plan.id, interval.max(1), soonest);
+                let (display_time, step) = self.timeline.advance(plan.id, interval.max(1), soonest);
                 plan.animation = self.animation + step;
-                slot
+                display_time
             }
             Strategy::Adaptive => {
-                let interval = self.governor.interval();
-                let (slot, _) = self.timeline.advance(plan.id, interval, soonest);
-                plan.animation = adaptive::animate(self.animation, period.times(interval.into()), slot);
-                slot
+                let interval = self.interval_controller.interval();
+                let (display_time, _) = self.timeline.advance(plan.id, interval, soonest);
+                plan.animation = adaptive::next_animation_time(
+                    self.animation,
+                    period.times(interval.into()),
+                    display_time,
+                );
+                display_time
             }
             Strategy::LowLatency { margin } => {
                 let budget = self.costs.high_estimate() + margin.max(Span::ZERO);
-                let (slot, step) = self.timeline.advance(plan.id, 1, now + budget);
-                plan.start = now.max(slot - budget);
+                let (display_time, step) = self.timeline.advance(plan.id, 1, now + budget);
+                plan.start = now.max(display_time - budget);
                 plan.animation = self.animation + step;
-                slot
+                display_time
             }
             Strategy::Video { content } => {
-                plan.animation = self.reel.advance(content, &self.timeline, plan.id, soonest);
+                plan.animation = self.content_clock.advance(content, &self.timeline, plan.id, soonest);
                 plan.target = Some(plan.animation);
                 return Some(self.timeline.first_refresh_from(plan.animation));
             }
             Strategy::None | Strategy::Waitable | Strategy::Framegen => return None,
         };
-        plan.target = Some(self.timeline.target_for(slot));
-        Some(slot)
+        plan.target = Some(self.timeline.target_for(display_time));
+        Some(display_time)
     }
 }
 

@@ -1,4 +1,4 @@
-//! The API's own promises. How well each strategy paces is tested through the simulator.
+//! Tests what the pacer's API guarantees. How well each strategy paces is tested through the simulator.
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -28,7 +28,13 @@ fn anchored(strategy: Strategy) -> Pacer {
 
 #[test]
 fn the_latency_limit_names_the_present_to_wait_for() {
-    let waits = |mut pacer: Pacer| [(); 4].map(|()| (pacer.wait_for(), pacer.plan(at(0))).0);
+    let waits = |mut pacer: Pacer| {
+        [(); 4].map(|()| {
+            let awaited = pacer.wait_for();
+            pacer.plan(at(0));
+            awaited
+        })
+    };
     assert_eq!(waits(pacer(Strategy::None)), [None; 4]);
     assert_eq!(waits(pacer(Strategy::Waitable)), [None, Some(1), Some(2), Some(3)]);
     assert_eq!(waits(pacer(Strategy::Waitable).with_max_frame_latency(2)), [None, None, Some(1), Some(2)]);
@@ -74,7 +80,7 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn no_feedback_makes_a_plan_start_in_the_past_or_animation_go_back(
+    fn whatever_the_feedback_no_plan_starts_in_the_past_and_animation_never_goes_back(
         strategy in 0..4_usize,
         picos in prop_oneof![Just(0), 1_000_000_000..50_000_000_000_u64, Just(u64::MAX)],
         variable: bool,
@@ -88,7 +94,8 @@ proptest! {
             Strategy::Video { content: period },
         ];
         let mut pacer = Pacer::new(strategies[strategy], Refresh { period, longest: variable.then_some(period) });
-        let (mut now, mut animation) = (at(1), Time::ZERO);
+        let mut now = at(1);
+        let mut animation = Time::ZERO;
         for (age, (actual, earliest, margin), shift) in records {
             now += ms(5);
             let plan = pacer.plan(now);

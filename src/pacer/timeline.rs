@@ -1,54 +1,57 @@
-//! Where the vblanks are, and which of them is spoken for.
+//! Predicts vblanks from feedback, and assigns one to each planned frame.
 
 use crate::timing::{Grid, Msc, Refresh, Span, Time};
 
-/// Far from both ends, so that a grid can count either way from its anchor.
+/// Feedback has no MSC, so the last flip is given this one. It is far from 0 and from the maximum, so that
+/// the grid can count both ways.
 const ANCHOR_MSC: Msc = Msc(1 << 62);
 
 #[derive(Debug)]
-pub(super) struct Timeline {
+pub(super) struct VblankTimeline {
     pub refresh: Refresh,
     /// The newest frame known to have been shown, and when.
     shown: Option<(u64, Time)>,
     /// When the newest planned frame is meant to be shown.
-    slot: Option<Time>,
+    display_time: Option<Time>,
 }
 
-impl Timeline {
+impl VblankTimeline {
     pub fn new(refresh: Refresh) -> Self {
-        Self { refresh, shown: None, slot: None }
+        Self { refresh, shown: None, display_time: None }
     }
 
     pub fn is_anchored(&self) -> bool {
         self.shown.is_some()
     }
 
-    /// Re-anchors on a flip, and returns how long the frame before it stayed up, if that is known.
+    /// Re-anchors on a flip, and returns how long the frame before it was on screen, if that is known.
     pub fn observe(&mut self, id: u64, actual: Time) -> Option<Span> {
-        let (earlier_id, earlier) = self.shown.replace((id, actual))?;
+        let previous = self.shown.replace((id, actual));
+        let (earlier_id, earlier) = previous?;
         (earlier_id + 1 == id).then(|| actual - earlier)
     }
 
-    /// The soonest that frame `id` can be shown if it is ready for `ready`, each frame before it taking a refresh.
+    /// The soonest that frame `id` can be shown if it is ready at `ready` and each frame before it takes a
+    /// refresh.
     pub fn soonest(&self, id: u64, ready: Time) -> Time {
         let (shown_id, shown) = self.shown.unwrap_or_default();
         self.first_refresh_from(ready).max(shown + self.refresh.period.times((id - shown_id) as i64))
     }
 
-    /// Takes a slot for frame `id`: `interval` refreshes after the last, or the first that it can make.
-    /// Returns it with its distance from the last, which at a fixed rate is free of the timestamps' noise.
+    /// Chooses when to show frame `id`: `interval` refreshes after the last frame, or as soon as it can be.
+    /// Returns that time and the step from the last frame, which at a fixed rate is free of timestamp noise.
     pub fn advance(&mut self, id: u64, interval: u32, ready: Time) -> (Time, Span) {
-        let last = self.slot.unwrap_or_else(|| self.soonest(id - 1, Time::ZERO));
+        let last = self.display_time.unwrap_or_else(|| self.soonest(id - 1, Time::ZERO));
         let wanted = (last + self.refresh.period.times(interval.into())).max(self.soonest(id, ready));
-        let (slot, step) = match self.grid() {
+        let (display_time, step) = match self.grid() {
             Some(grid) => {
                 let msc = grid.nearest(wanted);
                 (grid.time_of(msc), grid.period.times(msc - grid.nearest(last)))
             }
             None => (wanted, wanted - last),
         };
-        self.slot = Some(slot);
-        (slot, step)
+        self.display_time = Some(display_time);
+        (display_time, step)
     }
 
     /// When a frame held until `time` is shown.
@@ -56,9 +59,10 @@ impl Timeline {
         self.grid().map_or(time, |grid| grid.time_of(grid.first_at_or_after(time)))
     }
 
-    /// Mid-way between vblanks, a target survives the most error either way.
-    pub fn target_for(&self, slot: Time) -> Time {
-        if self.refresh.is_variable() { slot } else { slot - self.refresh.period.span() / 2 }
+    /// The target that gets a frame shown at `display_time`. At a fixed rate it is half a period earlier,
+    /// where it tolerates the most error in both directions.
+    pub fn target_for(&self, display_time: Time) -> Time {
+        if self.refresh.is_variable() { display_time } else { display_time - self.refresh.period.span() / 2 }
     }
 
     fn grid(&self) -> Option<Grid> {

@@ -1,4 +1,4 @@
-//! The kinds of line in a recording.
+//! The types of entry in a recording, one for each kind of line.
 
 use std::collections::BTreeMap;
 
@@ -53,7 +53,7 @@ impl Entry {
 pub struct Header {
     /// Always [`FORMAT`].
     pub format: String,
-    /// The format version.
+    /// The format version. See [`VERSION`].
     pub version: u32,
     /// The program and release that wrote the file.
     pub producer: String,
@@ -62,7 +62,8 @@ pub struct Header {
     pub date: Option<String>,
     /// When recording began.
     pub start: Time,
-    /// `CLOCK_BOOTTIME` minus `CLOCK_MONOTONIC` at `start`, to line up with system traces.
+    /// `CLOCK_BOOTTIME` minus `CLOCK_MONOTONIC` at `start`, to line up with system traces. Simulations have
+    /// none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub boottime_offset: Option<Span>,
     /// `kms`, `nested`, `headless` or `sim`.
@@ -70,13 +71,13 @@ pub struct Header {
     /// `gles` or `pixman`. Simulations have none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub renderer: Option<String>,
-    /// The name of the output.
+    /// The name of the output that was recorded.
     pub output: String,
     /// Where flip times come from, unless a frame says otherwise.
     pub timestamps: Source,
     /// The display's mode at `start`.
     pub mode: Mode,
-    /// The command that was run, if any.
+    /// The command that was run and its arguments. Empty if there was none.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub command: Vec<String>,
     /// The options in force, by the name of their flag.
@@ -100,7 +101,7 @@ impl Header {
     }
 }
 
-/// Who vouches for a flip's time and sequence number.
+/// Where a flip's time and sequence number came from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -111,7 +112,7 @@ pub enum Source {
     Host,
     /// A simulated display.
     Simulated,
-    /// Nobody: the display gave no usable time, so this is flipscope's estimate.
+    /// flipscope's own estimate, because the display gave no usable time.
     #[default]
     Estimated,
 }
@@ -120,16 +121,16 @@ pub enum Source {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Mode {
-    /// In pixels.
+    /// The width in pixels.
     pub width: u32,
-    /// In pixels.
+    /// The height in pixels.
     pub height: u32,
-    /// The nominal timing.
+    /// The nominal timing, as the mode states it and not as measured.
     #[serde(flatten)]
     pub refresh: Refresh,
 }
 
-/// Whose frames these are. The client chooses the names.
+/// A surface whose frames are recorded. The client chooses the names, so they may hold any text.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Surface {
@@ -137,21 +138,22 @@ pub struct Surface {
     pub id: u64,
     /// The window's app id, else the Vulkan application name, else the name of the process.
     pub app: String,
-    /// The window's title.
+    /// The window's title. Absent if it has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub title: Option<String>,
-    /// The client's process id.
+    /// The client's process id. Absent if it is unknown, as in a simulation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pid: Option<u32>,
-    /// The surface's Wayland role, such as `xdg_toplevel` or `subsurface`.
+    /// The surface's Wayland role, such as `xdg_toplevel` or `subsurface`. Absent if it has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub role: Option<String>,
-    /// How many swapchain images the app cycles through.
+    /// How many swapchain images the app cycles through. Absent unless the layer or the simulator gave the
+    /// number.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub images: Option<u32>,
 }
 
-/// From here on, earlier vblanks no longer predict later ones.
+/// A change of mode or a jump of the vblank clock. Vblanks before it do not predict those after it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ModeChange {
@@ -161,11 +163,11 @@ pub struct ModeChange {
     pub mode: Mode,
 }
 
-/// When input came. Which key or button it was is never recorded.
+/// The timing of an input event. Which key or button it was is never recorded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Input {
-    /// The surface that it was sent to.
+    /// The id of the [`Surface`] that it was sent to.
     pub surface: u64,
     /// The class of device.
     pub kind: InputKind,
@@ -184,39 +186,41 @@ pub enum InputKind {
     Key,
     /// A mouse, touchpad or tablet.
     Pointer,
-    /// Made up by flipscope.
+    /// Generated by flipscope, with no device.
     #[default]
     Synthetic,
 }
 
-/// An injected fault. It is the ground truth for causes, so working out a cause never looks at it.
+/// An injected fault. It is the ground truth for causes, so the analysis never reads it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Fault {
     /// Its name in `--inject`.
     pub kind: String,
-    /// When it struck.
+    /// When it was injected.
     pub time: Time,
-    /// The vblank that it struck.
+    /// Always `None` in recordings that flipscope writes: a fault is placed by its `time`. A value in a file
+    /// from another writer is read and written back, but is not used.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub msc: Option<Msc>,
-    /// How much delay it added.
+    /// The size of the fault: the delay that it added or, for `past-target`, how far back the target was. It
+    /// is one period for `missed-flip`, and absent for `rate`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub amount: Option<Span>,
 }
 
-/// Entries that were dropped.
+/// Marks where entries were dropped, because the file could not be written in time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Loss {
-    /// How many.
+    /// How many entries are missing.
     pub entries: u64,
 }
 
-/// The session ended in order.
+/// Marks that the session ended normally.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct End {
-    /// When.
+    /// When the session ended.
     pub time: Time,
 }

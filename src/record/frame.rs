@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::Source;
 use crate::timing::{Msc, Period, PresentMode, Span, Time};
 
-/// One commit with a new buffer, from acquire to flip. A stage that it never reached is absent.
+/// One commit with a new buffer, from acquire to flip.
+///
+/// A stage that it never reached is absent, and so is a time that the client did not report.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Frame {
@@ -13,103 +15,108 @@ pub struct Frame {
     pub surface: u64,
     /// Counts the surface's frames from 0.
     pub index: u64,
-    /// The app's own label for the frame.
+    /// The app's own label for the frame. Absent if it gave none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub present_id: Option<u64>,
-    /// How it waited. Without the layer: `fifo` if it set a fifo barrier, `immediate` if it allowed tearing,
-    /// else `mailbox`.
+    /// Its present mode. Without the layer: `fifo` if it set a fifo barrier, `immediate` if it allowed
+    /// tearing, else `mailbox`.
     pub mode: PresentMode,
     /// What became of it.
     pub outcome: Outcome,
 
-    /// Claimed by the client: the app asked for an image.
+    /// Claimed by the client: when the app asked for an image.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub acquire_begin: Option<Time>,
-    /// Claimed by the client: the app got the image.
+    /// Claimed by the client: when the app got the image.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub acquire: Option<Time>,
-    /// Claimed by the client: the app polled input.
+    /// Claimed by the client: when the app polled input.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub input: Option<Time>,
     /// Claimed by the client: the moment that the frame depicts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub animation: Option<Time>,
-    /// Claimed by the client: the app called present.
+    /// Claimed by the client: when the app called present.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub present: Option<Time>,
-    /// The commit reached the compositor.
+    /// When the commit reached the compositor.
     pub commit: Time,
-    /// The buffer's fences had signalled. Equal to `commit` if they already had, or there were none.
+    /// When the buffer's fences signalled. Equal to `commit` if they already had, or there were none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ready: Option<Time>,
-    /// When the compositor meant to latch it.
+    /// When the first latch that tried to show it was planned to begin.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub latch_due: Option<Time>,
-    /// The compositor took it for a flip.
+    /// When that latch really began.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub latch: Option<Time>,
-    /// Composition had been done, or with GLES handed to the GPU.
+    /// When that latch's composition was done or, with GLES, handed to the GPU.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub composed: Option<Time>,
-    /// The flip had been handed to the display.
+    /// When its flip was handed to the display.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub submit: Option<Time>,
-    /// Its first pixel went out.
+    /// When its first pixel was scanned out. Absent if it was not shown.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub flip: Option<Time>,
-    /// The compositor learnt the outcome and told the client.
+    /// When the compositor knew the outcome and sent it to the client.
     pub answered: Time,
 
-    /// The time that the client asked for. A relative target is resolved against the previous frame.
+    /// The time that the client asked for. A relative target is resolved against the previous frame. Absent
+    /// without a time target.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub target_time: Option<Time>,
-    /// The first vblank that its target allowed. Under variable refresh a time target has none.
+    /// The first vblank that its target allowed. Absent without a target, and for a time target under
+    /// variable refresh.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub target_msc: Option<Msc>,
     /// The first vblank that it could have made without its target, given when it was ready and when the
-    /// frame before it was shown.
+    /// frame before it was shown. Absent if it was not shown.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub earliest_msc: Option<Msc>,
-    /// The vblank that its latch was meant for.
+    /// The vblank that its first latch was meant for. Absent if it was never latched.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub latch_msc: Option<Msc>,
-    /// The vblank at which it was shown; for a torn flip, the refresh in progress.
+    /// The vblank at which it was shown; for a torn flip, the refresh in progress. Absent if it was not
+    /// shown.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub msc: Option<Msc>,
-    /// How long before the deadline of `earliest_msc` it was ready. Never negative.
+    /// How long before the deadline of `earliest_msc` it was ready. Never negative, and absent if it was not
+    /// shown.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub margin: Option<Span>,
-    /// How long before a vblank a frame had to be ready, as of when this one was.
+    /// How long before a vblank a frame had to be ready, as estimated at `ready`. Absent if `ready` is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lead: Option<Span>,
-    /// How long before a vblank the display was believed to need the flip. Part of `lead`.
+    /// How long before a vblank the display was believed to need the flip. Part of `lead`, and absent if
+    /// that is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub guard: Option<Span>,
-    /// The refresh period as measured when it was answered; under variable refresh, the shortest.
+    /// The refresh period as measured at `answered`; under variable refresh, the shortest.
     #[serde(rename = "period_ps")]
     pub period: Period,
-    /// How many of the surface's earlier frames were unanswered at its commit.
+    /// How many of the surface's earlier frames had no outcome yet at its commit.
     pub queued: u32,
 
-    /// Who vouches for `flip` and `msc`.
+    /// Where `flip` and `msc` came from. If absent, see [`Header::timestamps`](super::Header::timestamps).
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timestamps: Option<Source>,
     /// Whether it was flipped between vblanks.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub torn: bool,
-    /// For a torn flip on a simulated display, the line at which it tore.
+    /// For a torn flip on a simulated display, the line at which it tore. Otherwise absent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scanline: Option<u32>,
-    /// How it reached the display.
+    /// How it reached the display. Absent if it was not shown.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub path: Option<Path>,
-    /// Why it was composed, not scanned out.
+    /// Why it was composed and not scanned out directly. Absent unless `path` is [`Path::Composed`].
     #[serde(skip_serializing_if = "Option::is_none")]
     pub path_reason: Option<PathReason>,
 }
 
 impl Frame {
-    /// Where latency counts from: the poll for input, else the end of acquire, else the commit.
+    /// The time from which latency is measured: the poll for input, else the end of acquire, else the commit.
     pub fn start(&self) -> Time {
         self.input.or(self.acquire).unwrap_or(self.commit)
     }
@@ -119,7 +126,7 @@ impl Frame {
         self.present.unwrap_or(self.commit)
     }
 
-    /// When its rendering was known to be done.
+    /// When its rendering was known to be done: `ready`, else the commit.
     pub fn finished(&self) -> Time {
         self.ready.unwrap_or(self.commit)
     }
@@ -141,11 +148,13 @@ impl Frame {
 #[non_exhaustive]
 pub enum Outcome {
     /// It was shown.
+    ///
+    /// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
     #[default]
     Presented,
     /// A newer frame took its place.
     Replaced,
-    /// Its surface could not be seen.
+    /// Its surface could not be seen, or its flip was never reported.
     Hidden,
     /// Its surface, or the session, ended first.
     Destroyed,
@@ -167,7 +176,7 @@ pub enum Path {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum PathReason {
-    /// The backend has no plane to give.
+    /// The backend has no plane for direct scan-out.
     Backend,
     /// `--no-scanout` was given.
     Forbidden,

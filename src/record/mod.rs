@@ -1,4 +1,9 @@
-//! Recordings: JSON Lines, one [`Entry`] a line, the first of them the [`Header`].
+//! Reads and writes recordings. A recording is JSON Lines, with one [`Entry`] on each line and the [`Header`]
+//! first.
+//!
+//! Every time is in nanoseconds on `CLOCK_MONOTONIC`. A field that is `None` is left out of the file.
+
+#![warn(missing_docs)]
 
 mod decode;
 mod entry;

@@ -6,12 +6,12 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::error::{LONGEST_LINE, RECORD_ONE, ReadError};
+use super::error::{GIVE_RECORDING_HINT, MAX_LINE_BYTES, ReadError};
 use super::{Entry, FORMAT, FRAME_PREFIX, Header, VERSION, decode};
 
-const KINDS: [&str; 8] = ["header", "surface", "frame", "mode", "input", "fault", "loss", "end"];
+const ENTRY_TYPES: [&str; 8] = ["header", "surface", "frame", "mode", "input", "fault", "loss", "end"];
 
-/// How a recording that has been read to its end stopped.
+/// How a recording ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Ending {
@@ -19,19 +19,19 @@ pub enum Ending {
     Complete,
     /// Between two lines: the session was killed, or is still going.
     Unfinished,
-    /// Within this line, which was left out.
+    /// In the middle of the line with this number, counted from 1. That line is left out.
     CutOff(u64),
 }
 
 /// Iterates over the entries after the header, and stops after the first error.
 ///
-/// It takes gzip and zstd, UTF-16, a byte-order mark, CRLF and blank lines. It skips fields and kinds of
+/// It accepts gzip and zstd, UTF-16, a byte-order mark, CRLF and blank lines. It skips fields and kinds of
 /// entry that it does not know.
 pub struct Reader<'a> {
     input: BufReader<Box<dyn Read + 'a>>,
     header: Header,
     line: Vec<u8>,
-    number: u64,
+    line_number: u64,
     ending: Ending,
     skipped: Option<(u64, u64)>,
     done: bool,
@@ -46,18 +46,19 @@ impl<'a> Reader<'a> {
     /// Reads the header. `input` needs no buffering.
     pub fn new(input: impl Read + 'a) -> Result<Self, ReadError> {
         let mut reader = Self {
-            input: BufReader::with_capacity(1 << 16, decode::text(Box::new(input))?),
+            input: BufReader::with_capacity(1 << 16, decode::to_utf8(Box::new(input))?),
             header: Header::default(),
             line: Vec::new(),
-            number: 0,
+            line_number: 0,
             ending: Ending::Unfinished,
             skipped: None,
             done: false,
         };
-        if !reader.next_line()? {
+        let has_line = reader.next_line()?;
+        if !has_line {
             return Err(ReadError::Empty);
         }
-        reader.header = parse_header(reader.content(), reader.number)?;
+        reader.header = parse_header(reader.content(), reader.line_number)?;
         Ok(reader)
     }
 
@@ -66,36 +67,38 @@ impl<'a> Reader<'a> {
         &self.header
     }
 
-    /// How the recording stopped, once iteration has.
+    /// How the recording ends. It is final only once iteration has finished.
     pub fn ending(&self) -> Ending {
         self.ending
     }
 
-    /// How many entries of unknown kinds have been skipped, and the line of the first.
+    /// How many entries of unknown kinds have been skipped, and the line of the first. `None` if none were.
     pub fn skipped(&self) -> Option<(u64, u64)> {
         self.skipped
     }
 
-    /// The line without what surrounds it. A crash can leave NULs, and DOS tools a Ctrl-Z.
+    /// The current line without a byte-order mark, surrounding whitespace, or the NULs that a crash and the
+    /// Ctrl-Z that DOS tools can leave at its end.
     fn content(&self) -> &[u8] {
         let line = self.line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.line);
         let end = line.iter().rposition(|byte| !matches!(byte, 0 | 0x1a | b'\t'..=b'\r' | b' '));
         line[..end.map_or(0, |end| end + 1)].trim_ascii_start()
     }
 
-    /// Moves to the next line that is not blank, if there is one.
+    /// Moves to the next line that is not blank. Returns whether there was one.
     fn next_line(&mut self) -> Result<bool, ReadError> {
         loop {
             self.line.clear();
-            self.number += 1;
-            let line = self.number;
-            match self.input.by_ref().take(LONGEST_LINE as u64 + 1).read_until(b'\n', &mut self.line) {
-                // That is how a decompressor says that its input was cut off.
+            self.line_number += 1;
+            let line = self.line_number;
+            match self.input.by_ref().take(MAX_LINE_BYTES as u64 + 1).read_until(b'\n', &mut self.line) {
+                // A decompressor reports truncated input as `UnexpectedEof`, which counts as the end of the
+                // file.
                 Err(source) if source.kind() != ErrorKind::UnexpectedEof => {
                     return Err(ReadError::Io { line, source });
                 }
                 _ if self.line.is_empty() => return Ok(false),
-                _ if self.line.len() > LONGEST_LINE => return Err(ReadError::TooLong { line }),
+                _ if self.line.len() > MAX_LINE_BYTES => return Err(ReadError::TooLong { line }),
                 _ if self.content().is_empty() => {}
                 _ => return Ok(true),
             }
@@ -103,8 +106,12 @@ impl<'a> Reader<'a> {
     }
 
     fn next_entry(&mut self) -> Result<Option<Entry>, ReadError> {
-        while self.next_line()? {
-            let line = self.number;
+        loop {
+            let has_line = self.next_line()?;
+            if !has_line {
+                return Ok(None);
+            }
+            let line = self.line_number;
             match parse_entry(self.content()) {
                 Ok(Some(Entry::Header(_))) => return Err(ReadError::SecondHeader { line }),
                 Ok(Some(entry)) => {
@@ -112,19 +119,26 @@ impl<'a> Reader<'a> {
                     self.ending = if ended { Ending::Complete } else { Ending::Unfinished };
                     return Ok(Some(entry));
                 }
-                Ok(None) => self.skipped.get_or_insert((0, line)).0 += 1,
+                Ok(None) => {
+                    let (count, _first_line) = self.skipped.get_or_insert((0, line));
+                    *count += 1;
+                }
                 Err(error) => {
                     let malformed = malformed(&error, self.content(), line);
-                    let unfinished = error.is_eof() || !error.is_data() && !self.line.ends_with(b"\n");
-                    if !unfinished || self.next_line()? {
+                    let is_truncated = error.is_eof() || (!error.is_data() && !self.line.ends_with(b"\n"));
+                    if !is_truncated {
+                        return Err(malformed);
+                    }
+                    // Only the last line may be cut off.
+                    let has_more = self.next_line()?;
+                    if has_more {
                         return Err(malformed);
                     }
                     self.ending = Ending::CutOff(line);
-                    break;
+                    return Ok(None);
                 }
             }
         }
-        Ok(None)
     }
 }
 
@@ -141,44 +155,55 @@ impl Iterator for Reader<'_> {
     }
 }
 
-/// Gives nothing for a kind of entry that a later release added.
+/// Parses one line. Returns `None` for an unknown type of entry, which a later release may have added.
 fn parse_entry(line: &[u8]) -> serde_json::Result<Option<Entry>> {
-    // Reading a tagged enum buffers every field, which would be most of the time spent on a file.
+    // Frames are parsed directly, because serde buffers every field of a tagged enum, which would take most
+    // of the time spent on a file.
     if let Some(text) = std::str::from_utf8(line).ok().filter(|text| text.starts_with(FRAME_PREFIX)) {
         return serde_json::from_str(text).map(|frame| Some(Entry::Frame(frame)));
     }
     let value: Value = serde_json::from_slice(line)?;
     match value["type"].as_str() {
-        Some(kind) if !KINDS.contains(&kind) => Ok(None),
+        Some(kind) if !ENTRY_TYPES.contains(&kind) => Ok(None),
         _ => serde_json::from_value(value).map(Some),
     }
 }
 
+/// Parses the first line, or says what kind of file it seems to come from.
 fn parse_header(content: &[u8], line: u64) -> Result<Header, ReadError> {
-    let other = |kind, remedy| Err(ReadError::NotARecording { line, kind, remedy });
+    let not_a_recording = |kind, remedy| Err(ReadError::NotARecording { line, kind, remedy });
     let malformed = |error| malformed(&error, content, line);
     let names_format = content.windows(FORMAT.len()).any(|window| window == FORMAT.as_bytes());
     let value: Value = match (serde_json::from_slice(content), content) {
         (Ok(value), _) => value,
-        (Err(error), _) if error.is_eof() && names_format => return other("half a header", "record again"),
+        (Err(error), _) if error.is_eof() && names_format => {
+            return not_a_recording("half a header", "record again");
+        }
         (Err(_), [b'{', ..]) if names_format && content.contains(&b'\r') => {
-            return other("text whose lines end in CR alone", "convert it with `tr '\\r' '\\n'`");
+            return not_a_recording("text whose lines end in CR alone", "convert it with `tr '\\r' '\\n'`");
         }
         (Err(error), [b'{', ..]) if names_format => return Err(malformed(error)),
         (Err(_), b"{" | b"[") => {
-            return other("JSON spread over many lines", "give the recording itself, with one entry a line");
+            return not_a_recording(
+                "JSON spread over many lines",
+                "give the recording itself, with one entry a line",
+            );
         }
-        (Err(_), [b'<', ..]) => return other("HTML or XML", RECORD_ONE),
-        (Err(_), _) if content.starts_with(b"Application,") => return other("a CSV export", RECORD_ONE),
+        (Err(_), [b'<', ..]) => return not_a_recording("HTML or XML", GIVE_RECORDING_HINT),
+        (Err(_), _) if content.starts_with(b"Application,") => {
+            return not_a_recording("a CSV export", GIVE_RECORDING_HINT);
+        }
         (Err(_), _) if std::str::from_utf8(content).is_ok() => {
-            return other("text of some other kind", RECORD_ONE);
+            return not_a_recording("text of some other kind", GIVE_RECORDING_HINT);
         }
-        (Err(_), _) => return other("binary data", RECORD_ONE),
+        (Err(_), _) => return not_a_recording("binary data", GIVE_RECORDING_HINT),
     };
     if value["format"] != FORMAT {
-        return match value["type"].as_str().is_some_and(|kind| KINDS.contains(&kind)) {
-            true => other("an entry with no header before it", "put the original's first line in front"),
-            false => other("JSON of some other kind", RECORD_ONE),
+        let is_entry = value["type"].as_str().is_some_and(|kind| ENTRY_TYPES.contains(&kind));
+        return if is_entry {
+            not_a_recording("an entry with no header before it", "put the original's first line in front")
+        } else {
+            not_a_recording("JSON of some other kind", GIVE_RECORDING_HINT)
         };
     }
     match value["version"].as_u64() {
@@ -187,7 +212,8 @@ fn parse_header(content: &[u8], line: u64) -> Result<Header, ReadError> {
     }
 }
 
-/// The error without serde's line number, which is always 1, and without quoting a whole line back.
+/// Converts a parse error. It drops serde's line number, which is always 1, and shortens a message that
+/// quotes a long line.
 fn malformed(error: &serde_json::Error, content: &[u8], line: u64) -> ReadError {
     if std::str::from_utf8(content).is_err() {
         return ReadError::NotUtf8 { line };

@@ -1,4 +1,5 @@
-//! The reader against the version 1 fixture, changed in the ways that files are.
+//! Tests the reader on the version 1 fixture, and on compressed, re-encoded, truncated and damaged copies of
+//! it.
 
 use std::io::Write;
 
@@ -15,7 +16,7 @@ fn read(bytes: &[u8]) -> Result<(Vec<Entry>, Ending), ReadError> {
     Ok((reader.by_ref().collect::<Result<_, _>>()?, reader.ending()))
 }
 
-fn complaint(bytes: &[u8]) -> String {
+fn error_message(bytes: &[u8]) -> String {
     read(bytes).expect_err("it should be refused").to_string()
 }
 
@@ -43,10 +44,11 @@ fn the_fixture_is_written_back_as_it_was_read() {
 }
 
 #[test]
-fn every_form_gives_the_same_entries() {
+fn every_encoding_gives_the_same_entries() {
     let original = read(FIXTURE.as_bytes()).unwrap();
     assert_eq!((original.0.len(), original.1), (FIXTURE.lines().count() - 1, Ending::Complete));
-    let (plain, marked) = (FIXTURE.as_bytes(), format!("\u{feff}{}", FIXTURE.replace('\n', "\r\n")));
+    let plain = FIXTURE.as_bytes();
+    let with_bom = format!("\u{feff}{}", FIXTURE.replace('\n', "\r\n"));
     let (front, back) = plain.split_at(plain.len() / 2);
     let forms = [
         ("gzip", gzip(plain)),
@@ -57,12 +59,12 @@ fn every_form_gives_the_same_entries() {
             "zstd as pzstd writes it",
             [b"\x50\x2a\x4d\x18\x02\0\0\0ab".to_vec(), zstd(front), zstd(back)].concat(),
         ),
-        ("a mark and CRLF", marked.clone().into()),
-        ("UTF-16 LE", utf16(&marked, u16::to_le_bytes)),
-        ("UTF-16 BE", utf16(&marked, u16::to_be_bytes)),
+        ("a byte-order mark and CRLF", with_bom.clone().into()),
+        ("UTF-16 LE", utf16(&with_bom, u16::to_le_bytes)),
+        ("UTF-16 BE", utf16(&with_bom, u16::to_be_bytes)),
         ("UTF-16 LE, unmarked", utf16(FIXTURE, u16::to_le_bytes)),
         ("UTF-16 BE, unmarked", utf16(FIXTURE, u16::to_be_bytes)),
-        ("UTF-16 in gzip", gzip(&utf16(&marked, u16::to_le_bytes))),
+        ("UTF-16 in gzip", gzip(&utf16(&with_bom, u16::to_le_bytes))),
         ("blank lines", format!("\n \n{}", FIXTURE.replace('\n', "\n\t\n\n")).into()),
         ("no last newline", FIXTURE.trim_end().into()),
         ("NULs after a crash", [plain, &[0; 4_096]].concat()),
@@ -77,20 +79,21 @@ fn every_form_gives_the_same_entries() {
 }
 
 #[test]
-fn a_cut_anywhere_keeps_every_whole_line() {
+fn a_file_truncated_anywhere_keeps_every_complete_line() {
     let (all, _) = read(FIXTURE.as_bytes()).unwrap();
     let header = FIXTURE.find('\n').unwrap();
     for length in (header..header + 1_500).chain(FIXTURE.len() - 100..FIXTURE.len() - 1) {
         let bytes = &FIXTURE.as_bytes()[..length];
-        let whole = FIXTURE.as_bytes()[..=length].iter().filter(|&&byte| byte == b'\n').count();
+        let complete_lines = FIXTURE.as_bytes()[..=length].iter().filter(|&&byte| byte == b'\n').count();
         let between_lines = FIXTURE.as_bytes()[length - 1..=length].contains(&b'\n');
-        let ending = if between_lines { Ending::Unfinished } else { Ending::CutOff(whole as u64 + 1) };
-        assert_eq!(read(bytes).unwrap(), (all[..whole - 1].to_vec(), ending), "at {length}");
+        let ending =
+            if between_lines { Ending::Unfinished } else { Ending::CutOff(complete_lines as u64 + 1) };
+        assert_eq!(read(bytes).unwrap(), (all[..complete_lines - 1].to_vec(), ending), "at {length}");
     }
 }
 
 #[test]
-fn a_cut_compressed_file_keeps_what_can_be_unpacked() {
+fn a_truncated_compressed_file_keeps_what_can_be_unpacked() {
     let (header, rest) = FIXTURE.split_once('\n').unwrap();
     let body = &rest[..rest.trim_end().rfind('\n').unwrap() + 1];
     let long = format!("{header}\n{}", body.repeat(300_000 / body.len() + 1));
@@ -103,7 +106,7 @@ fn a_cut_compressed_file_keeps_what_can_be_unpacked() {
 }
 
 #[test]
-fn what_cannot_be_read_gets_its_cause_and_its_line() {
+fn each_read_error_gives_its_cause_and_its_line() {
     let lines: Vec<_> = FIXTURE.lines().collect();
     let with_third = |line: &str| [lines[0], lines[1], line, lines[3]].join("\n").into_bytes();
     let cases: [(Vec<u8>, &str); 14] = [
@@ -123,7 +126,7 @@ fn what_cannot_be_read_gets_its_cause_and_its_line() {
         (with_third(lines[0]), "line 3: a second recording"),
     ];
     for (bytes, expected) in cases {
-        assert!(complaint(&bytes).contains(expected), "{:?} lacks {expected:?}", complaint(&bytes));
+        assert!(error_message(&bytes).contains(expected), "{:?} lacks {expected:?}", error_message(&bytes));
     }
 }
 

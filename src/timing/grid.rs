@@ -3,19 +3,21 @@
 use super::units::divide_down;
 use super::{Msc, Period, Span, Time};
 
-/// Evenly spaced vblanks, known by one of them and their period.
+/// Evenly spaced vblanks, described by one of them and the period.
+///
+/// <https://docs.kernel.org/gpu/drm-kms.html#vertical-blanking>
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Grid {
-    /// The number of the known vblank.
+    /// The number of the reference vblank.
     pub msc: Msc,
-    /// When its first pixel went out.
+    /// The timestamp of the reference vblank: when its first pixel was scanned out.
     pub time: Time,
-    /// The distance between vblanks.
+    /// The time between vblanks.
     pub period: Period,
 }
 
 impl Grid {
-    /// When vblank `msc` comes, or came.
+    /// The time of vblank `msc`, past or future.
     pub fn time_of(&self, msc: Msc) -> Time {
         self.time + self.period.times(msc - self.msc)
     }

@@ -1,4 +1,6 @@
-//! The pure timing core. It does no I/O and reads no clock: events and `now` go in, decisions come out.
+//! Types for time, vblank counts, refresh rates and present modes. Nothing here does I/O or reads a clock.
+
+#![warn(missing_docs)]
 
 mod grid;
 mod mode;

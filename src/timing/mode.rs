@@ -1,15 +1,17 @@
-//! How a display refreshes, and how a frame waits for it.
+//! A display's refresh timing, and Vulkan's present modes.
 
 use super::Period;
 
-/// A display's refresh timing.
+/// A display's refresh timing, at a fixed or a variable rate.
+///
+/// <https://docs.kernel.org/gpu/drm-kms.html#variable-refresh-properties>
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "record", derive(serde::Serialize, serde::Deserialize))]
 pub struct Refresh {
     /// The period, or under variable refresh the shortest one.
     #[cfg_attr(feature = "record", serde(rename = "period_ps"))]
     pub period: Period,
-    /// Under variable refresh, the period after which the display repeats a frame.
+    /// Under variable refresh, the period after which the display repeats a frame. `None` at a fixed rate.
     #[cfg_attr(
         feature = "record",
         serde(rename = "longest_period_ps", skip_serializing_if = "Option::is_none")
@@ -18,18 +20,20 @@ pub struct Refresh {
 }
 
 impl Refresh {
-    /// A fixed rate.
+    /// A fixed rate with this period.
     pub const fn fixed(period: Period) -> Self {
         Self { period, longest: None }
     }
 
-    /// Whether the display waits for frames.
+    /// Whether the rate is variable, so that the display delays a refresh until a frame is ready.
     pub const fn is_variable(&self) -> bool {
         self.longest.is_some()
     }
 }
 
-/// Vulkan's present modes.
+/// How a frame waits for the display, as in Vulkan.
+///
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentModeKHR.html>
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[cfg_attr(
     feature = "record",
@@ -43,7 +47,7 @@ pub enum PresentMode {
     Fifo,
     /// As `Fifo`, but may tear when it is late.
     FifoRelaxed,
-    /// Replaced by a newer frame whose target has come.
+    /// Replaced by a newer frame whose target time has been reached.
     FifoLatestReady,
     /// Replaced by any newer frame.
     Mailbox,

@@ -1,4 +1,5 @@
-//! Instants, spans, refresh periods and vblank counts. Arithmetic saturates, because clients choose the values.
+//! Instants, spans, refresh periods and vblank counts. Arithmetic saturates, because clients choose the
+//! values.
 
 use std::fmt;
 use std::ops::{Add, AddAssign, Div, Mul, Neg, Sub, SubAssign};
@@ -26,7 +27,10 @@ unit! {
 }
 unit! {
     /// A vblank sequence number (media stream counter).
-    Msc(pub u64)
+    Msc(
+        /// The number of vblanks since an arbitrary origin, including those without a flip.
+        pub u64
+    )
 }
 
 /// Narrows to `i64`, saturating.
@@ -41,7 +45,7 @@ fn difference(later: u64, earlier: u64) -> i64 {
     ((later ^ (1 << 63)) as i64).saturating_sub((earlier ^ (1 << 63)) as i64)
 }
 
-/// Divides, rounding down and saturating. Most values fit 64 bits, where that is many times faster.
+/// Divides, rounding down and saturating. Most values fit 64 bits, where division is many times faster.
 #[inline]
 pub(super) fn divide_down(value: i128, divisor: i128) -> i64 {
     match (i64::try_from(value), i64::try_from(divisor)) {
@@ -68,20 +72,20 @@ impl Time {
 }
 
 impl Span {
-    /// No time.
+    /// A span of zero length.
     pub const ZERO: Self = Self(0);
 
-    /// A span of whole nanoseconds.
+    /// A span of this many nanoseconds.
     pub const fn from_nanos(nanos: i64) -> Self {
         Self(nanos)
     }
 
-    /// A span of whole microseconds.
+    /// A span of this many microseconds.
     pub const fn from_micros(micros: i64) -> Self {
         Self(micros.saturating_mul(1_000))
     }
 
-    /// A span of whole milliseconds.
+    /// A span of this many milliseconds.
     pub const fn from_millis(millis: i64) -> Self {
         Self(millis.saturating_mul(1_000_000))
     }
@@ -118,7 +122,7 @@ impl Span {
 }
 
 impl Period {
-    /// A period of whole picoseconds.
+    /// A period of this many picoseconds.
     pub const fn from_picos(picos: u64) -> Self {
         Self(picos)
     }
@@ -128,7 +132,7 @@ impl Period {
         Self((1e12 / hz).round() as u64)
     }
 
-    /// The period that lasts `span`.
+    /// The period that lasts `span`, or zero if that is negative.
     pub fn from_span(span: Span) -> Self {
         Self((span.0.max(0) as u64).saturating_mul(1_000))
     }
@@ -150,8 +154,9 @@ impl Period {
 
     /// `count` periods, rounded once to the nearest nanosecond.
     pub fn times(self, count: i64) -> Span {
-        let narrow = i64::try_from(self.0).ok().and_then(|picos| picos.checked_mul(count)?.checked_add(500));
-        Span(match narrow {
+        let picos_in_64_bits =
+            i64::try_from(self.0).ok().and_then(|picos| picos.checked_mul(count)?.checked_add(500));
+        Span(match picos_in_64_bits {
             Some(picos) => picos.div_euclid(1_000),
             None => divide_down(i128::from(self.0) * i128::from(count) + 500, 1_000),
         })
