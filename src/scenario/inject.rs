@@ -1,4 +1,5 @@
-//! Seeded faults for `--inject`. The compositor and the simulator ask what strikes next and record what did.
+//! Parses `--inject`, and decides from a seed which frames get a fault. The compositor and the simulator
+//! apply the faults and record them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -9,9 +10,9 @@ use crate::scheduler::SimulatedDisplay;
 use crate::timing::{Period, Span, Time};
 
 const DEFAULT_CHANCE: f64 = 0.02;
-const MOST_DRIFT_PPM: f64 = 10_000.0;
+const MAX_DRIFT_PPM: f64 = 10_000.0;
 
-/// A fault that strikes single frames.
+/// A fault that affects single frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FaultKind {
     LateWake,
@@ -42,27 +43,21 @@ impl FaultKind {
 /// One value of `--inject`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Injection {
-    /// Without an amount, the delay is one refresh period.
-    PerFrame {
-        kind: FaultKind,
-        amount: Option<Span>,
-        chance: f64,
-    },
-    Drift {
-        ppm: f64,
-    },
+    /// Affects a share `chance` of frames, from 0 to 1. Without an `amount`, the delay is one refresh period.
+    PerFrame { kind: FaultKind, amount: Option<Span>, chance: f64 },
+    /// The period is longer than the mode says, by this many parts per million.
+    Drift { ppm: f64 },
+    /// Each vblank moves by up to this much either way.
     Jitter(Span),
-    Rate {
-        period: Period,
-        after: Span,
-    },
+    /// The period changes, this long after the start.
+    Rate { period: Period, after: Span },
 }
 
 impl Injection {
     pub const HELP: &str = "Make the system worse on purpose. Separate several with commas.\n\n\
         late-wake[=TIME][@CHANCE]      the compositor latches late\n\
         slow-compose[=TIME][@CHANCE]   composition takes longer\n\
-        late-feedback[=TIME][@CHANCE]  the news of a flip comes late\n\
+        late-feedback[=TIME][@CHANCE]  the flip event arrives late\n\
         missed-flip[@CHANCE]           the flip lands one vblank late\n\
         drift=PPM                      the simulated display's period is this much longer\n\
         jitter=TIME                    each simulated vblank moves by up to this much\n\
@@ -73,7 +68,7 @@ impl Injection {
         slow-gpu[=TIME][@CHANCE]       the app's GPU work takes longer\n\
         past-target[=TIME][@CHANCE]    the app aims this long before the frame began";
 
-    /// Whether only the simulator's own app can suffer it.
+    /// Whether it applies only to the simulator's own app.
     pub fn needs_simulated_app(&self) -> bool {
         matches!(
             self,
@@ -81,12 +76,13 @@ impl Injection {
         )
     }
 
-    /// Whether only a simulated display can suffer it.
+    /// Whether it applies only to a simulated display.
     pub fn needs_simulated_display(&self) -> bool {
         !matches!(self, Self::PerFrame { .. })
     }
 }
 
+/// Parses a percentage, such as `2%`, into a probability from 0 to 1.
 pub fn chance(text: &str) -> Result<f64, String> {
     let percent = text.trim().strip_suffix('%').and_then(|digits| digits.trim().parse::<f64>().ok());
     let percent = percent.filter(|percent| (0.0..=100.0).contains(percent));
@@ -97,11 +93,11 @@ pub fn chance(text: &str) -> Result<f64, String> {
 
 fn ppm(text: &str) -> Result<f64, String> {
     let ppm = text.to_lowercase().trim().trim_end_matches("ppm").trim().parse::<f64>().ok();
-    ppm.filter(|ppm| ppm.abs() <= MOST_DRIFT_PPM)
-        .ok_or_else(|| format!("give a drift within {MOST_DRIFT_PPM} ppm, such as drift=100ppm"))
+    ppm.filter(|ppm| ppm.abs() <= MAX_DRIFT_PPM)
+        .ok_or_else(|| format!("give a drift within {MAX_DRIFT_PPM} ppm, such as drift=100ppm"))
 }
 
-fn split(text: &str, separator: char) -> (&str, Option<&str>) {
+fn split_optional(text: &str, separator: char) -> (&str, Option<&str>) {
     text.split_once(separator).map_or((text, None), |(head, tail)| (head, Some(tail)))
 }
 
@@ -109,8 +105,8 @@ impl FromStr for Injection {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (head, when) = split(text, '@');
-        let (name, value) = split(head, '=');
+        let (head, when) = split_optional(text, '@');
+        let (name, value) = split_optional(head, '=');
         let name = name.trim().to_lowercase().replace('_', "-");
         match (name.as_str(), value, when) {
             ("drift", Some(value), None) => Ok(Self::Drift { ppm: ppm(value)? }),
@@ -125,9 +121,11 @@ impl FromStr for Injection {
                 Err("a missed flip is always one vblank late; write missed-flip@2%".to_owned())
             }
             _ => {
-                let known = || FaultKind::NAMES.map(|(name, _)| name).join(", ");
-                let &(_, kind) = (FaultKind::NAMES.iter().find(|(known, _)| *known == name))
-                    .ok_or_else(|| format!("no such fault; give one of {}, drift, jitter, rate", known()))?;
+                let all_names = || FaultKind::NAMES.map(|(name, _)| name).join(", ");
+                let &(_, kind) =
+                    (FaultKind::NAMES.iter().find(|(known, _)| *known == name)).ok_or_else(|| {
+                        format!("no such fault; give one of {}, drift, jitter, rate", all_names())
+                    })?;
                 let amount = value.map(values::span).transpose()?;
                 Ok(Self::PerFrame { kind, amount, chance: when.map_or(Ok(DEFAULT_CHANCE), chance)? })
             }
@@ -149,6 +147,7 @@ impl fmt::Display for Injection {
     }
 }
 
+/// Decides when each injected fault occurs.
 pub struct Injector {
     injections: Vec<Injection>,
     seed: u64,
@@ -163,7 +162,8 @@ impl Injector {
 
     /// Gives a display its drift and jitter.
     pub fn apply_to(&self, display: SimulatedDisplay) -> SimulatedDisplay {
-        let (mut drift, mut jitter) = (0.0, Span::ZERO);
+        let mut drift = 0.0;
+        let mut jitter = Span::ZERO;
         for injection in &self.injections {
             match *injection {
                 Injection::Drift { ppm } => drift = ppm,
@@ -174,18 +174,25 @@ impl Injector {
         display.with_errors(drift, jitter, self.seed)
     }
 
-    /// Whether `wanted` strikes now: its delay, and the entry that records it.
+    /// Draws whether a fault of kind `wanted` occurs now. If so, returns its delay and the entry that records
+    /// it.
     pub fn inject(&mut self, wanted: FaultKind, period: Period, now: Time) -> Option<(Span, Entry)> {
-        let delay = self.injections.iter().find_map(|injection| match *injection {
-            Injection::PerFrame { kind, amount, chance } if kind == wanted && self.random.f64() < chance => {
-                Some(amount.unwrap_or(period.span()))
+        for injection in &self.injections {
+            if let Injection::PerFrame { kind, amount, chance } = *injection
+                && kind == wanted
+            {
+                let roll = self.random.f64();
+                if roll < chance {
+                    let delay = amount.unwrap_or(period.span());
+                    return Some((delay, fault_entry(kind.name(), Some(delay), now)));
+                }
             }
-            _ => None,
-        })?;
-        Some((delay, fault(wanted.name(), Some(delay), now)))
+        }
+        None
     }
 
-    /// A change of rate whose time has come, and the entry that records it. Ask while no flip is pending.
+    /// Removes a change of rate that is due, and returns the new period and the entry that records it. Call
+    /// it only while no flip is pending.
     pub fn rate_change(&mut self, now: Time) -> Option<(Period, Entry)> {
         let (index, period) =
             self.injections.iter().enumerate().find_map(|(index, injection)| match *injection {
@@ -193,11 +200,11 @@ impl Injector {
                 _ => None,
             })?;
         self.injections.remove(index);
-        Some((period, fault("rate", None, now)))
+        Some((period, fault_entry("rate", None, now)))
     }
 }
 
-fn fault(kind: &str, amount: Option<Span>, time: Time) -> Entry {
+fn fault_entry(kind: &str, amount: Option<Span>, time: Time) -> Entry {
     Entry::Fault(Fault { kind: kind.to_owned(), time, msc: None, amount })
 }
 
@@ -206,7 +213,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_is_printed_reads_back() {
+    fn injections_print_as_they_parse_and_bad_ones_are_refused() {
         for text in
             ["late-wake=5ms@1%", "missed-flip@0.5%", "drift=-100ppm", "jitter=0.3ms", "rate=120.000Hz@2000ms"]
         {
@@ -227,18 +234,19 @@ mod tests {
     }
 
     #[test]
-    fn a_seed_decides_which_frames_are_struck() {
-        let struck = |seed| {
+    fn a_seed_decides_which_frames_get_a_fault() {
+        let affected_frames = |seed| {
             let mut injector = Injector::new(&["slow-compose@10%".parse().unwrap()], seed, Time::ZERO);
-            let mut strikes =
+            let mut injected_delay =
                 |kind| injector.inject(kind, Period::from_hz(100.0), Time::ZERO).map(|(delay, _)| delay);
-            assert_eq!(strikes(FaultKind::LateWake), None);
-            (0..1_000)
-                .filter(|_| strikes(FaultKind::SlowCompose) == Some(Span::from_millis(10)))
+            assert_eq!(injected_delay(FaultKind::LateWake), None);
+            let delays: Vec<_> = (0..1_000).map(|_| injected_delay(FaultKind::SlowCompose)).collect();
+            (0..delays.len())
+                .filter(|&frame| delays[frame] == Some(Span::from_millis(10)))
                 .collect::<Vec<_>>()
         };
-        assert_eq!(struck(1), struck(1));
-        assert_ne!(struck(1), struck(2));
-        assert!((70..130).contains(&struck(1).len()));
+        assert_eq!(affected_frames(1), affected_frames(1));
+        assert_ne!(affected_frames(1), affected_frames(2));
+        assert!((70..130).contains(&affected_frames(1).len()));
     }
 }

@@ -1,13 +1,13 @@
-//! Parsers for option values, as people type them.
+//! Parses the values of options: times, rates, display modes and present modes.
 
 use crate::timing::{Period, PresentMode, Span};
 
-const SLOWEST_HZ: f64 = 1.0;
-const FASTEST_HZ: f64 = 2_000.0;
-const LARGEST_SIDE: u32 = 16_384;
-const LONGEST_SECS: f64 = 1e9;
+const MIN_HZ: f64 = 1.0;
+const MAX_HZ: f64 = 2_000.0;
+const MAX_SIDE_PIXELS: u32 = 16_384;
+const MAX_SPAN_SECS: f64 = 1e9;
 
-/// A mode of which the size, the rate or both are given.
+/// A requested display mode, which gives the size, the rate or both.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct ModeRequest {
     pub size: Option<(u32, u32)>,
@@ -21,17 +21,17 @@ pub struct RateRange {
     pub longest: Period,
 }
 
-fn number(text: &str) -> Option<f64> {
+fn finite_number(text: &str) -> Option<f64> {
     text.trim().parse().ok().filter(|value: &f64| value.is_finite())
 }
 
-/// `500us`, `500µs`, `0.5 ms`, `1.5s`, `2min`; a bare `0` too.
+/// Parses a time such as `500us`, `500µs`, `0.5 ms`, `1.5s`, `2min` or a bare `0`.
 pub fn span(text: &str) -> Result<Span, String> {
-    const FORM: &str = "give a number and a unit, such as 500us, 7ms or 1.5s";
+    const HINT: &str = "give a number and a unit, such as 500us, 7ms or 1.5s";
     let lower = text.trim().to_lowercase();
     let digits = lower.trim_end_matches(char::is_alphabetic);
-    let value = number(digits).ok_or(FORM)?;
-    let unit = match &lower[digits.len()..] {
+    let value = finite_number(digits).ok_or(HINT)?;
+    let secs_per_unit = match &lower[digits.len()..] {
         "ns" => 1e-9,
         "us" | "µs" | "μs" => 1e-6,
         "ms" => 1e-3,
@@ -39,44 +39,46 @@ pub fn span(text: &str) -> Result<Span, String> {
         "m" | "min" => 60.0,
         "h" => 3_600.0,
         "" if value == 0.0 => 0.0,
-        _ => return Err(FORM.to_owned()),
+        _ => return Err(HINT.to_owned()),
     };
-    match value * unit {
+    match value * secs_per_unit {
         secs if secs < 0.0 => Err("a time cannot be negative; give 0 or more".to_owned()),
-        secs if secs > LONGEST_SECS => Err("that is more than thirty years; give a shorter time".to_owned()),
+        secs if secs > MAX_SPAN_SECS => Err("that is more than thirty years; give a shorter time".to_owned()),
         secs => Ok(Span::from_secs_f64(secs)),
     }
 }
 
-/// `60`, `59.94Hz` or `60000/1001`.
+/// Parses a rate such as `60`, `59.94Hz` or `60000/1001`.
 pub fn rate(text: &str) -> Result<Period, String> {
     let lower = text.trim().to_lowercase();
     let digits = lower.strip_suffix("hz").or(lower.strip_suffix("fps")).unwrap_or(&lower);
     let hz = match digits.split_once('/') {
-        Some((top, bottom)) => number(top).zip(number(bottom)).map(|(top, bottom)| top / bottom),
-        None => number(digits),
+        Some((numerator, denominator)) => finite_number(numerator)
+            .zip(finite_number(denominator))
+            .map(|(numerator, denominator)| numerator / denominator),
+        None => finite_number(digits),
     };
-    hz.filter(|hz| (SLOWEST_HZ..=FASTEST_HZ).contains(hz))
+    hz.filter(|hz| (MIN_HZ..=MAX_HZ).contains(hz))
         .map(Period::from_hz)
-        .ok_or_else(|| format!("give a rate from {SLOWEST_HZ} to {FASTEST_HZ} Hz, such as 60 or 59.94Hz"))
+        .ok_or_else(|| format!("give a rate from {MIN_HZ} to {MAX_HZ} Hz, such as 60 or 59.94Hz"))
 }
 
-/// `48-144`.
+/// Parses a range of rates such as `48-144`.
 pub fn rate_range(text: &str) -> Result<RateRange, String> {
-    const FORM: &str = "give the lowest rate and then a higher one, such as 48-144";
-    let (low, high) = text.split_once(['-', '–']).ok_or(FORM)?;
+    const HINT: &str = "give the lowest rate and then a higher one, such as 48-144";
+    let (low, high) = text.split_once(['-', '–']).ok_or(HINT)?;
     let range = RateRange { shortest: rate(high)?, longest: rate(low)? };
-    if range.shortest < range.longest { Ok(range) } else { Err(format!("the range is empty; {FORM}")) }
+    if range.shortest < range.longest { Ok(range) } else { Err(format!("the range is empty; {HINT}")) }
 }
 
 fn size(text: &str) -> Result<(u32, u32), String> {
-    let side = |text: &str| text.trim().parse().ok().filter(|side| (1..=LARGEST_SIDE).contains(side));
+    let side = |text: &str| text.trim().parse().ok().filter(|side| (1..=MAX_SIDE_PIXELS).contains(side));
     text.split_once(['x', 'X', '×'])
         .and_then(|(width, height)| side(width).zip(side(height)))
-        .ok_or_else(|| format!("give a size such as 1920x1080, each side from 1 to {LARGEST_SIDE}"))
+        .ok_or_else(|| format!("give a size such as 1920x1080, each side from 1 to {MAX_SIDE_PIXELS}"))
 }
 
-/// `1920x1080@59.94`, `1920X1080`, `@144` or `60Hz`.
+/// Parses a display mode such as `1920x1080@59.94`, `1920X1080`, `@144` or `60Hz`.
 pub fn mode(text: &str) -> Result<ModeRequest, String> {
     let (size_text, rate_text) = match text.trim().split_once('@') {
         Some((size, rate)) => (Some(size).filter(|size| !size.is_empty()), Some(rate)),
@@ -95,7 +97,7 @@ pub const PRESENT_MODES: [(&str, PresentMode); 5] = [
     ("immediate", PresentMode::Immediate),
 ];
 
-/// `fifo`, `FIFO_RELAXED`, `fifo-latest-ready`, `mailbox` or `immediate`.
+/// Parses `fifo`, `FIFO_RELAXED`, `fifo-latest-ready`, `mailbox` or `immediate`.
 pub fn present_mode(text: &str) -> Result<PresentMode, String> {
     let wanted = text.trim().to_lowercase().replace('_', "-");
     let found = PRESENT_MODES.iter().find(|(name, _)| *name == wanted);
@@ -121,7 +123,8 @@ mod tests {
 
     #[test]
     fn modes_are_read_as_typed() {
-        let (size, period) = (Some((1920, 1080)), Some(Period::from_hz(59.94)));
+        let size = Some((1920, 1080));
+        let period = Some(Period::from_hz(59.94));
         assert_eq!(mode("1920x1080@59.94"), Ok(ModeRequest { size, period }));
         assert_eq!(mode("1920 X 1080 @ 59.94 Hz"), Ok(ModeRequest { size, period }));
         assert_eq!(mode("1920X1080"), Ok(ModeRequest { size, period: None }));
@@ -134,7 +137,7 @@ mod tests {
     }
 
     #[test]
-    fn a_range_must_hold_something() {
+    fn a_rate_range_must_not_be_empty() {
         let range = RateRange { shortest: Period::from_hz(144.0), longest: Period::from_hz(48.0) };
         assert_eq!(rate_range("48-144Hz"), Ok(range));
         assert!(rate_range("60-60").unwrap_err().contains("empty"));

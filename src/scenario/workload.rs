@@ -1,4 +1,5 @@
-//! The frame loop and the load that `sim` models and `demo` runs.
+//! Describes the app that `sim` models and `demo` runs: its frame loop, and the CPU and GPU time of each
+//! frame.
 
 use std::sync::Arc;
 
@@ -9,17 +10,21 @@ use crate::timing::{PresentMode, Refresh, Span};
 #[derive(Clone, Debug)]
 pub struct Setup {
     pub strategy: Strategy,
+    /// The number of swapchain images.
     pub images: u32,
+    /// How many frames may be unfinished on the GPU.
     pub in_flight: u32,
+    /// How many presents may be waiting to be shown.
     pub max_frame_latency: Option<u32>,
     pub present_mode: PresentMode,
-    /// Input is polled before acquire, not after.
+    /// Whether input is polled before acquire instead of after it.
     pub early_input: bool,
     pub load: Load,
     pub length: Length,
     pub seed: u64,
 }
 
+/// How long the app runs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Length {
     Frames(u64),
@@ -44,13 +49,14 @@ impl Setup {
         }
     }
 
-    /// The shortest frame time that `work` allows, where the CPU may get `ahead` frames beyond the display.
+    /// The shortest frame time that `work` allows, if the CPU may run `ahead` frames ahead of the display.
     pub fn busy(&self, work: Work, ahead: u32) -> Span {
         let overlaps = self.in_flight.min(ahead).min(self.max_frame_latency.unwrap_or(u32::MAX)) > 1;
         if overlaps { work.cpu.max(work.gpu) } else { work.cpu + work.gpu }
     }
 
-    /// Under frame generation, how many real frames may exist at once: those in flight and the one being shown.
+    /// Under frame generation, how many real frames may exist at once: those in flight and the one being
+    /// shown.
     pub fn scenes(&self) -> usize {
         self.in_flight as usize + 1
     }
@@ -63,11 +69,12 @@ pub struct Work {
     pub gpu: Span,
 }
 
+/// Where each frame's CPU and GPU times come from.
 #[derive(Clone, Debug)]
 pub struct Load {
     pub cpu: Cost,
     pub gpu: Cost,
-    /// Takes the place of the costs. It is not empty, and starts again when it runs out.
+    /// Recorded frames to use instead of `cpu` and `gpu`. It is never empty, and repeats when it runs out.
     pub replayed: Option<Arc<[Work]>>,
 }
 
@@ -79,24 +86,24 @@ impl Load {
     }
 }
 
-/// One processor's cost a frame.
+/// How long each frame takes on the CPU, or on the GPU.
 #[derive(Clone, Debug, Default)]
 pub struct Cost {
     pub base: Span,
-    /// Each frame is off by up to this much either way, evenly spread.
+    /// Each frame varies by up to this much either way, with a uniform distribution.
     pub jitter: Span,
     pub spike: Option<Spike>,
     pub steps: Vec<Step>,
 }
 
-/// Some frames take longer.
+/// Extra time on a share `chance` of frames, from 0 to 1.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Spike {
     pub extra: Span,
     pub chance: f64,
 }
 
-/// The base cost changes.
+/// A new base cost, from `after` the start.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Step {
     pub base: Span,
@@ -104,36 +111,39 @@ pub struct Step {
 }
 
 impl Cost {
-    fn draw(&self, elapsed: Span, random: &mut fastrand::Rng) -> Span {
+    fn sample(&self, elapsed: Span, random: &mut fastrand::Rng) -> Span {
         let step = self.steps.iter().filter(|step| step.after <= elapsed).max_by_key(|step| step.after);
         let jitter = self.jitter.mul_f64(random.f64() * 2.0 - 1.0);
-        let dice = random.f64();
-        let spike = self.spike.filter(|spike| dice < spike.chance).map_or(Span::ZERO, |spike| spike.extra);
+        let spike_roll = random.f64();
+        let spike =
+            self.spike.filter(|spike| spike_roll < spike.chance).map_or(Span::ZERO, |spike| spike.extra);
         (step.map_or(self.base, |step| step.base) + jitter).max(Span::ZERO) + spike
     }
 }
 
-/// Deals out each frame's work. Frame n draws the same numbers whatever the pacing, so set-ups compare fairly.
+/// Generates each frame's work. Frame n gets the same random numbers whatever the pacing, so set-ups compare
+/// fairly.
 pub struct WorkGenerator<'a> {
     load: &'a Load,
     random: fastrand::Rng,
-    dealt: usize,
+    frame_count: usize,
 }
 
 impl<'a> WorkGenerator<'a> {
     pub fn new(setup: &'a Setup) -> Self {
-        // Forked, so that spikes do not fall in step with injected faults of the same seed.
-        Self { load: &setup.load, random: fastrand::Rng::with_seed(!setup.seed).fork(), dealt: 0 }
+        // Forked, so that spikes are not correlated with injected faults that use the same seed.
+        Self { load: &setup.load, random: fastrand::Rng::with_seed(!setup.seed).fork(), frame_count: 0 }
     }
 
     pub fn next(&mut self, elapsed: Span) -> Work {
-        self.dealt += 1;
+        self.frame_count += 1;
         let Load { cpu, gpu, replayed } = self.load;
         match replayed {
-            Some(frames) => frames[(self.dealt - 1) % frames.len()],
-            None => {
-                Work { cpu: cpu.draw(elapsed, &mut self.random), gpu: gpu.draw(elapsed, &mut self.random) }
-            }
+            Some(frames) => frames[(self.frame_count - 1) % frames.len()],
+            None => Work {
+                cpu: cpu.sample(elapsed, &mut self.random),
+                gpu: gpu.sample(elapsed, &mut self.random),
+            },
         }
     }
 }
