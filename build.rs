@@ -1,39 +1,36 @@
 //! Builds the Vulkan layer, which is this package as a cdylib, for the program to embed.
 
-use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
-
-/// The sources that decide what the layer does.
-const INPUTS: &[&str] = &[
-    "protocols",
-    "src/layer",
-    "src/layer/api.rs",
-    "src/sys/clock.rs",
-    "src/protocol.rs",
-    "src/timing/grid.rs",
-    "src/timing/mode.rs",
-    "src/timing/units.rs",
-];
+use std::{env, fs};
 
 fn main() {
-    println!("cargo::rerun-if-changed=build.rs");
-    // The nested build comes through here too, without this feature.
+    // wayland-scanner reads the XML without telling cargo, so the nested build needs this line too.
+    rerun_if_changed("protocols");
+    // The nested build also runs this script, but without the `cli` feature.
     if cfg!(feature = "cli") {
-        for input in INPUTS {
-            println!("cargo::rerun-if-changed={input}");
-        }
-        println!("cargo::rustc-env=FLIPSCOPE_LAYER_LIBRARY={}", build_layer().display());
+        let library = build_layer();
+        watch_layer_inputs(&library);
+        println!("cargo::rustc-env=FLIPSCOPE_LAYER_LIBRARY={}", library.display());
     }
 }
 
-fn build_layer() -> PathBuf {
-    let variable = |name| env::var(name).unwrap_or_else(|_| panic!("cargo sets {name} for build scripts"));
-    let (target, folder) = (variable("TARGET"), variable("PROFILE"));
-    let profile = if folder == "release" { "release" } else { "dev" };
-    let target_dir = PathBuf::from(variable("OUT_DIR")).join("layer");
+fn rerun_if_changed(path: &str) {
+    println!("cargo::rerun-if-changed={path}");
+}
 
-    let mut cargo = Command::new(variable("CARGO"));
+fn cargo_variable(name: &str) -> String {
+    env::var(name).unwrap_or_else(|_| panic!("cargo sets {name} for build scripts"))
+}
+
+/// Runs a nested cargo build and returns the path of the shared library.
+fn build_layer() -> PathBuf {
+    let target = cargo_variable("TARGET");
+    let profile_dir = cargo_variable("PROFILE");
+    let profile = if profile_dir == "release" { "release" } else { "dev" };
+    let target_dir = PathBuf::from(cargo_variable("OUT_DIR")).join("layer");
+
+    let mut cargo = Command::new(cargo_variable("CARGO"));
     cargo
         .args(["rustc", "--quiet", "--lib", "--crate-type=cdylib", "--no-default-features"])
         .args(["--features=layer", "--profile", profile, "--target", &target, "--target-dir"])
@@ -42,15 +39,36 @@ fn build_layer() -> PathBuf {
     for setting in ["panic='unwind'", "strip=true", "incremental=false"] {
         cargo.arg(format!("--config=profile.{profile}.{setting}"));
     }
-    // Lints belong to the outer build, and so do its features.
+    // The outer build reports the lints, and its features must not leak into the nested one.
     cargo.args(["--", "--cap-lints=allow"]).env_remove("RUSTC_WORKSPACE_WRAPPER");
     for (name, _) in env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("CARGO_FEATURE_")) {
         cargo.env_remove(name);
     }
-    // Sharing the outer build's folder would mean waiting for its lock for ever.
+    // The outer build holds the lock on its build folder, so sharing that folder would deadlock.
     cargo.env("CARGO_BUILD_BUILD_DIR", &target_dir);
+    // `rerun-if-changed` resolves paths from the package's root, so a user's own base must not apply.
+    cargo.env("CARGO_BUILD_DEP_INFO_BASEDIR", cargo_variable("CARGO_MANIFEST_DIR"));
 
     let status = cargo.status().expect("cannot start cargo to build the Vulkan layer");
     assert!(status.success(), "the Vulkan layer did not build");
-    target_dir.join(target).join(folder).join("libflipscope.so")
+    target_dir.join(target).join(profile_dir).join("libflipscope.so")
+}
+
+/// Makes cargo run this script again when anything that went into `library` changes.
+///
+/// The sources come from the dep-info file that the nested build wrote beside the library:
+/// <https://doc.rust-lang.org/cargo/reference/build-cache.html#dep-info-files>
+fn watch_layer_inputs(library: &Path) {
+    let dep_info = fs::read_to_string(library.with_extension("d"))
+        .expect("cannot read the dep-info file of the Vulkan layer");
+    // The file is one make rule, `library: source source ...`, with a space in a path written as `\ `.
+    let (_, sources) = dep_info.trim_end().split_once(": ").expect("the dep-info file names no source");
+    for source in sources.replace("\\ ", "\0").split(' ') {
+        rerun_if_changed(&source.replace('\0', " "));
+    }
+    rerun_if_changed("Cargo.toml");
+    // Naming a file that does not exist would rerun this script on every build.
+    if Path::new("Cargo.lock").exists() {
+        rerun_if_changed("Cargo.lock");
+    }
 }
