@@ -1,10 +1,11 @@
-//! Bindings for flipscope-timing-v1, and its 64-bit values.
+//! The generated bindings for flipscope-timing-v1, and helpers for 64-bit Wayland arguments.
 
-/// The two halves in which Wayland carries a 64-bit value, high first.
+/// Splits a 64-bit value into the two 32-bit arguments that Wayland carries it in, high half first.
 pub fn split(value: u64) -> (u32, u32) {
     ((value >> 32) as u32, value as u32)
 }
 
+/// The inverse of [`split`].
 pub fn join(high: u32, low: u32) -> u64 {
     u64::from(high) << 32 | u64::from(low)
 }

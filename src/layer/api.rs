@@ -1,19 +1,19 @@
 //! The layer's frame-counter interface, as `include/flipscope.h` declares it for C.
 //!
-//! The program has only the parts that its demo calls.
+//! Outside the layer's own build, only the parts that the demo calls are compiled.
 
 use std::ffi::CStr;
 
 use ash::vk;
 
-/// What [`Frame::target`] means.
+/// How to interpret [`Frame::target`].
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TargetKind(pub u32);
 
 #[cfg(any(feature = "layer", test))]
 impl TargetKind {
-    /// No target, or the one that a Vulkan extension gives.
+    /// No target, unless a Vulkan extension gives one.
     pub const NONE: Self = Self(0);
     /// Not before this vblank.
     pub const MSC: Self = Self(1);
@@ -32,7 +32,7 @@ pub struct Frame {
     pub target_kind: TargetKind,
 }
 
-/// A recent vblank and the period.
+/// A recent vblank and the refresh period.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Clock {
@@ -43,7 +43,7 @@ pub struct Clock {
     pub variable: vk::Bool32,
 }
 
-/// What became of a described frame. Unless it was `shown`, only `id` and `ready_time` can be set.
+/// The outcome of a described frame. If it was not `shown`, only `id` and `ready_time` can be set.
 #[cfg(any(feature = "layer", test))]
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

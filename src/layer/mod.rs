@@ -1,23 +1,26 @@
-//! The Vulkan layer, which gives apps every present-timing interface on top of any driver.
+//! The Vulkan layer, which gives apps every present-timing extension on top of any driver.
 //!
-//! `logic` decides and keeps the books, `link` talks to the compositor, and `vulkan` is the glue
-//! that the loader calls.
+//! `logic` tracks the frames and makes the decisions, `connection` speaks Wayland to the compositor,
+//! and `vulkan` holds the entry points that the loader calls.
 
 pub mod api;
+#[cfg(any(feature = "layer", test))]
+mod connection;
 #[cfg(feature = "cli")]
 pub mod install;
-#[cfg(any(feature = "layer", test))]
-mod link;
-#[cfg(any(feature = "layer", test))]
 #[forbid(unsafe_code)]
-mod logic;
+#[cfg_attr(
+    not(any(feature = "layer", test)),
+    allow(dead_code, unused_imports, reason = "the program uses only `map_target`, in the simulator")
+)]
+pub mod logic;
 #[cfg(any(feature = "layer", test))]
 mod vulkan;
 
 #[cfg(any(feature = "layer", test))]
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// Ignores poisoning: a panic has already failed one call, and should not fail every later one.
+/// Locks `mutex` even if it is poisoned, so that a panic fails one Vulkan call and not all later ones.
 #[cfg(any(feature = "layer", test))]
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

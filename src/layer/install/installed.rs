@@ -1,4 +1,4 @@
-//! A lasting copy of the layer, for apps that flipscope does not start.
+//! Installs and removes a permanent copy of the layer, for apps that flipscope does not start.
 
 use std::path::{self, Path, PathBuf};
 use std::{env, fs, io};
@@ -6,19 +6,22 @@ use std::{env, fs, io};
 use anyhow::{Context, bail};
 
 use super::{
-    ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, MANIFEST_NAME, is_noexec, write, write_manifest,
+    ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, MANIFEST_NAME, is_noexec, write_atomically,
+    write_manifest,
 };
 
-const NAME: &str = "VK_LAYER_FLIPSCOPE_timing";
-const KEY: &str = "1";
+const LAYER_NAME: &str = "VK_LAYER_FLIPSCOPE_timing";
+/// The value of [`ENABLE_VARIABLE`] that selects the installed copy.
+const ENABLE_VALUE: &str = "1";
 
-/// The place of an installed layer, which may or may not be there.
+/// The location of the installed layer, whether or not its files exist.
 pub struct Installation {
     data_dir: PathBuf,
 }
 
 impl Installation {
-    /// In `data_dir`, or else in the user's own data folder, found as the loader finds it.
+    /// Uses `data_dir`, or else the user's data folder, found in the same way as the loader finds it:
+    /// <https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#linux-layer-discovery>
     pub fn new(data_dir: Option<&Path>) -> anyhow::Result<Self> {
         let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
         let data_dir = (data_dir.map(PathBuf::from))
@@ -28,9 +31,9 @@ impl Installation {
         Ok(Self { data_dir: path::absolute(data_dir).context("cannot use that --data-dir")? })
     }
 
-    /// The assignment that makes an app load this copy.
+    /// The environment variable assignment that makes an app load this copy.
     pub fn switch() -> String {
-        format!("{ENABLE_VARIABLE}={KEY}")
+        format!("{ENABLE_VARIABLE}={ENABLE_VALUE}")
     }
 
     pub fn manifest(&self) -> PathBuf {
@@ -41,17 +44,17 @@ impl Installation {
         self.data_dir.join("flipscope")
     }
 
-    /// Replaces any earlier installation.
+    /// Writes the library and the manifest, replacing any earlier installation.
     pub fn install(&self) -> anyhow::Result<()> {
         let folder = self.library_folder();
         if folder.ancestors().find(|folder| folder.exists()).is_some_and(is_noexec) {
             bail!("{} is mounted noexec: give another folder with --data-dir", self.data_dir.display());
         }
-        write(&folder, LIBRARY_NAME, LIBRARY)?;
-        write_manifest(&self.data_dir, NAME, KEY, &folder.join(LIBRARY_NAME))
+        write_atomically(&folder, LIBRARY_NAME, LIBRARY)?;
+        write_manifest(&self.data_dir, LAYER_NAME, ENABLE_VALUE, &folder.join(LIBRARY_NAME))
     }
 
-    /// Whether there was anything to remove.
+    /// Removes the manifest and the library, and returns whether either existed.
     pub fn uninstall(&self) -> anyhow::Result<bool> {
         let mut removed = false;
         for file in [self.manifest(), self.library_folder().join(LIBRARY_NAME)] {
@@ -63,7 +66,7 @@ impl Installation {
                 }
             }
         }
-        // This fails, rightly, if the user keeps something else there.
+        // The folder stays if the user keeps other files in it.
         let _ = fs::remove_dir(self.library_folder());
         Ok(removed)
     }

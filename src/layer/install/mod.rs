@@ -1,4 +1,4 @@
-//! The embedded Vulkan layer as the loader wants it: a library and a manifest on disk.
+//! Writes the embedded Vulkan layer to disk as the library and manifest that the loader needs.
 
 mod installed;
 mod staged;
@@ -19,14 +19,15 @@ const LIBRARY_NAME: &str = "libVkLayer_flipscope.so";
 const MANIFEST_FOLDER: &str = "vulkan/implicit_layer.d";
 const MANIFEST_NAME: &str = "VkLayer_flipscope.json";
 
-/// Each copy of the layer answers to its own value of this variable, so that only one is ever loaded.
+/// Each copy of the layer is enabled by its own value of this variable, so that only one is loaded.
 const ENABLE_VARIABLE: &str = "FLIPSCOPE_LAYER";
 
-/// Writes the manifest of a layer that loads when [`ENABLE_VARIABLE`] is `key`.
+/// Writes the manifest of a layer that loads when [`ENABLE_VARIABLE`] is `enable_value`.
 ///
 /// The layer is implicit because only then do apps see its instance extension before they have an
 /// instance. Device extensions are left out: the loader would offer them under any compositor.
-fn write_manifest(data_dir: &Path, name: &str, key: &str, library: &Path) -> anyhow::Result<()> {
+/// <https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#layer-manifest-file-format>
+fn write_manifest(data_dir: &Path, name: &str, enable_value: &str, library: &Path) -> anyhow::Result<()> {
     let library = library.to_str().with_context(|| {
         format!("the Vulkan loader cannot name {}: use a folder whose path is UTF-8", library.display())
     })?;
@@ -40,21 +41,22 @@ fn write_manifest(data_dir: &Path, name: &str, key: &str, library: &Path) -> any
             "implementation_version": "1",
             "description": concat!("flipscope ", env!("CARGO_PKG_VERSION"), " present timing"),
             "instance_extensions": [{ "name": "VK_EXT_surface_maintenance1", "spec_version": "1" }],
-            "enable_environment": { ENABLE_VARIABLE: key },
+            "enable_environment": { ENABLE_VARIABLE: enable_value },
             "disable_environment": { "FLIPSCOPE_NO_LAYER": "1" },
         },
     });
-    write(&data_dir.join(MANIFEST_FOLDER), MANIFEST_NAME, format!("{manifest:#}\n").as_bytes())
+    write_atomically(&data_dir.join(MANIFEST_FOLDER), MANIFEST_NAME, format!("{manifest:#}\n").as_bytes())
 }
 
-/// Whether a library in this folder could not be loaded.
+/// Whether `folder` is on a `noexec` mount, from which no library can be loaded.
 fn is_noexec(folder: &Path) -> bool {
     statvfs(folder).is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::NOEXEC))
 }
 
 /// Replaces a file in one step, so that an app which has the old one mapped keeps running.
-fn write(folder: &Path, name: &str, contents: &[u8]) -> anyhow::Result<()> {
-    let (path, partial) = (folder.join(name), folder.join(format!(".{name}.{}", std::process::id())));
+fn write_atomically(folder: &Path, name: &str, contents: &[u8]) -> anyhow::Result<()> {
+    let path = folder.join(name);
+    let partial = folder.join(format!(".{name}.{}", std::process::id()));
     fs::create_dir_all(folder)
         .and_then(|()| fs::write(&partial, contents))
         .and_then(|()| fs::rename(&partial, &path))

@@ -1,4 +1,4 @@
-//! A private copy of the layer for the commands of one session.
+//! A temporary copy of the layer for the commands that one flipscope session starts.
 
 use std::env;
 use std::ffi::OsString;
@@ -12,66 +12,77 @@ use anyhow::Context;
 use rustix::fs::{MemfdFlags, memfd_create};
 use tempfile::TempDir;
 
-use super::{ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, is_noexec, write, write_manifest};
+use super::{
+    ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, is_noexec, write_atomically, write_manifest,
+};
 
-const PREFIX: &str = "flipscope-layer-";
+const FOLDER_PREFIX: &str = "flipscope-layer-";
 
-/// The layer's files, for as long as this value lives.
+/// The layer's files in a temporary folder, which is removed when this is dropped.
 pub struct StagedLayer {
     folder: TempDir,
-    key: String,
-    _in_memory: Option<File>,
+    /// The value of [`ENABLE_VARIABLE`] that selects this copy.
+    enable_value: String,
+    /// Holds the library if the folder is on a `noexec` mount.
+    _memfd: Option<File>,
 }
 
 impl StagedLayer {
     /// Puts the layer in a new folder under `runtime_dir`.
     pub fn new(runtime_dir: &Path) -> anyhow::Result<Self> {
         let folder = path::absolute(runtime_dir)
-            .and_then(|parent| tempfile::Builder::new().prefix(PREFIX).tempdir_in(parent))
+            .and_then(|parent| tempfile::Builder::new().prefix(FOLDER_PREFIX).tempdir_in(parent))
             .with_context(|| {
                 format!("cannot put the Vulkan layer in {} (check XDG_RUNTIME_DIR)", runtime_dir.display())
             })?;
-        let key = folder.path().file_name().unwrap_or_default().to_string_lossy().replace(PREFIX, "");
-        let (library, in_memory) = if is_noexec(folder.path()) {
-            let (path, file) = library_in_memory().context("cannot hold the Vulkan layer in memory")?;
+        let folder_name = folder.path().file_name().unwrap_or_default();
+        let enable_value = folder_name.to_string_lossy().replace(FOLDER_PREFIX, "");
+        let (library, memfd) = if is_noexec(folder.path()) {
+            let (path, file) = library_in_memfd().context("cannot hold the Vulkan layer in memory")?;
             (path, Some(file))
         } else {
-            write(folder.path(), LIBRARY_NAME, LIBRARY)?;
+            write_atomically(folder.path(), LIBRARY_NAME, LIBRARY)?;
             (folder.path().join(LIBRARY_NAME), None)
         };
-        // The loader keeps only the first layer of a name, which might be another session's.
-        write_manifest(folder.path(), &format!("VK_LAYER_FLIPSCOPE_session_{key}"), &key, &library)?;
-        Ok(Self { folder, key, _in_memory: in_memory })
+        // The loader keeps only the first layer of each name, so every session needs its own name.
+        let name = format!("VK_LAYER_FLIPSCOPE_session_{enable_value}");
+        write_manifest(folder.path(), &name, &enable_value, &library)?;
+        Ok(Self { folder, enable_value, _memfd: memfd })
     }
 
-    /// Makes `command` load this copy of the layer and no other, besides the user's own layers.
+    /// Makes `command` load this copy of the layer and no other copy. The user's own layers still load.
+    /// <https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#linux-layer-discovery>
     pub fn enable(&self, command: &mut Command) {
         let data_dirs =
-            inherited(command, "XDG_DATA_DIRS").unwrap_or_else(|| "/usr/local/share:/usr/share".into());
-        command.env("XDG_DATA_DIRS", prepend(self.folder.path(), data_dirs));
-        // Where this is set, the loader looks nowhere else.
-        if let Some(only) = inherited(command, "VK_IMPLICIT_LAYER_PATH") {
-            command.env("VK_IMPLICIT_LAYER_PATH", prepend(&self.folder.path().join(MANIFEST_FOLDER), only));
+            effective_env(command, "XDG_DATA_DIRS").unwrap_or_else(|| "/usr/local/share:/usr/share".into());
+        command.env("XDG_DATA_DIRS", prepend_path(self.folder.path(), data_dirs));
+        // If this variable is set, the loader looks for implicit layers nowhere else.
+        if let Some(search_path) = effective_env(command, "VK_IMPLICIT_LAYER_PATH") {
+            let manifest_folder = self.folder.path().join(MANIFEST_FOLDER);
+            command.env("VK_IMPLICIT_LAYER_PATH", prepend_path(&manifest_folder, search_path));
         }
-        command.env(ENABLE_VARIABLE, &self.key);
+        command.env(ENABLE_VARIABLE, &self.enable_value);
     }
 }
 
-/// A file that can be mapped as code whatever the mounts say, and the path by which others open it.
-fn library_in_memory() -> io::Result<(PathBuf, File)> {
+/// Copies the library to a memfd, which `noexec` mounts do not affect. Returns the path by which
+/// other processes can open it, and the file.
+fn library_in_memfd() -> io::Result<(PathBuf, File)> {
     let mut file = File::from(memfd_create(LIBRARY_NAME, MemfdFlags::CLOEXEC)?);
     file.write_all(LIBRARY)?;
     Ok((format!("/proc/{}/fd/{}", process::id(), file.as_raw_fd()).into(), file))
 }
 
-/// The value that `command` would see, unless that is empty.
-fn inherited(command: &Command, name: &str) -> Option<OsString> {
-    let own = command.get_envs().find(|(key, _)| *key == name);
-    own.map_or_else(|| env::var_os(name), |(_, value)| value.map(OsString::from))
-        .filter(|value| !value.is_empty())
+/// The value that `command` would see for an environment variable, or `None` if it is unset or empty.
+fn effective_env(command: &Command, name: &str) -> Option<OsString> {
+    let value = match command.get_envs().find(|(key, _)| *key == name) {
+        Some((_, overridden)) => overridden.map(OsString::from),
+        None => env::var_os(name),
+    };
+    value.filter(|value| !value.is_empty())
 }
 
-fn prepend(folder: &Path, list: OsString) -> OsString {
+fn prepend_path(folder: &Path, list: OsString) -> OsString {
     [folder.into(), list].join(":".as_ref())
 }
 
@@ -83,20 +94,20 @@ mod tests {
     fn the_users_own_search_paths_are_kept() {
         let runtime = tempfile::tempdir().unwrap();
         let staged = StagedLayer::new(runtime.path()).unwrap();
-        let ours = staged.folder.path().display();
+        let folder = staged.folder.path().display();
         let mut command = Command::new("app");
         command.env("XDG_DATA_DIRS", "").env("VK_IMPLICIT_LAYER_PATH", "/mine");
         staged.enable(&mut command);
-        let value = |name| inherited(&command, name).unwrap().into_string().unwrap();
-        assert_eq!(value("XDG_DATA_DIRS"), format!("{ours}:/usr/local/share:/usr/share"));
-        assert_eq!(value("VK_IMPLICIT_LAYER_PATH"), format!("{ours}/{MANIFEST_FOLDER}:/mine"));
+        let value = |name| effective_env(&command, name).unwrap().into_string().unwrap();
+        assert_eq!(value("XDG_DATA_DIRS"), format!("{folder}:/usr/local/share:/usr/share"));
+        assert_eq!(value("VK_IMPLICIT_LAYER_PATH"), format!("{folder}/{MANIFEST_FOLDER}:/mine"));
     }
 
     #[test]
-    fn sessions_differ_and_leave_nothing_behind() {
+    fn each_session_has_its_own_enable_value_and_removes_its_files() {
         let runtime = tempfile::tempdir().unwrap();
         let sessions = [(); 2].map(|()| StagedLayer::new(runtime.path()).unwrap());
-        assert_ne!(sessions[0].key, sessions[1].key);
+        assert_ne!(sessions[0].enable_value, sessions[1].enable_value);
         drop(sessions);
         assert_eq!(runtime.path().read_dir().unwrap().count(), 0);
     }

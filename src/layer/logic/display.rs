@@ -1,111 +1,72 @@
-//! What the compositor has said of its display, and the mapping of targets onto its vblanks.
+//! The display's clock and the user's what-if settings, as the compositor last sent them.
 
+use super::target::DEFAULT_SNAP;
 use crate::timing::{Grid, Msc, Period, PresentMode, Span, Time};
 
-/// The compositor's latest clock.
+/// The contents of a `flipscope_timing_manager_v1.clock` event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Clock {
+pub struct DisplayClock {
+    /// Changes whenever earlier grids stop predicting vblanks.
     pub epoch: u32,
+    /// A recent vblank and the measured period.
     pub grid: Grid,
-    /// The mode's own period, where the grid has the measured one.
-    pub nominal: Period,
+    /// The period that the display mode specifies.
+    pub nominal_period: Period,
+    /// Whether the refresh rate is variable.
     pub variable: bool,
 }
 
 /// The what-if switches of `flipscope run`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Settings {
+pub struct WhatIfSettings {
     pub images: Option<u32>,
     pub mode: Option<PresentMode>,
     pub max_frame_latency: Option<u32>,
     pub swap_interval: Option<u32>,
-    /// Apps compute `last + n × period`, and would slip a whole frame on a nanosecond without this.
+    /// A target up to this long after a vblank means that vblank.
     pub snap: Span,
 }
 
-impl Default for Settings {
+impl Default for WhatIfSettings {
     fn default() -> Self {
-        let snap = Span::from_micros(50);
-        Self { images: None, mode: None, max_frame_latency: None, swap_interval: None, snap }
+        Self { images: None, mode: None, max_frame_latency: None, swap_interval: None, snap: DEFAULT_SNAP }
     }
 }
 
-/// When an app wants a frame shown.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Target {
-    At { time: Time, nearest: bool },
-    After { span: Span, nearest: bool },
-    Msc(Msc),
-    AfterVblanks(u64),
+pub struct DisplayState {
+    pub settings: WhatIfSettings,
+    clock: DisplayClock,
+    timing_revision: u64,
 }
 
-/// A target as the compositor is told it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Aim {
-    pub target: Target,
-    /// How long before a time the frame may be shown.
-    pub tolerance: Span,
-    /// The clock's epoch and the vblank that an absolute time stands for.
-    pub mapped: Option<(u32, Msc)>,
-}
-
-pub struct Display {
-    pub settings: Settings,
-    clock: Clock,
-    revision: u64,
-}
-
-impl Default for Display {
+impl Default for DisplayState {
     fn default() -> Self {
         let grid = Grid { msc: Msc(0), time: Time::ZERO, period: Period::default() };
-        let clock = Clock { epoch: 0, grid, nominal: grid.period, variable: false };
-        Self { settings: Settings::default(), clock, revision: 0 }
+        let clock = DisplayClock { epoch: 0, grid, nominal_period: grid.period, variable: false };
+        Self { settings: WhatIfSettings::default(), clock, timing_revision: 0 }
     }
 }
 
-impl Display {
-    pub fn clock(&self) -> Clock {
+impl DisplayState {
+    pub fn clock(&self) -> DisplayClock {
         self.clock
     }
 
-    pub fn set_clock(&mut self, clock: Clock) {
-        let unchanged = (clock.nominal, clock.variable) == (self.clock.nominal, self.clock.variable);
-        self.revision += u64::from(self.revision == 0 || !unchanged);
+    pub fn set_clock(&mut self, clock: DisplayClock) {
+        let is_first = self.timing_revision == 0;
+        let mode_changed =
+            clock.nominal_period != self.clock.nominal_period || clock.variable != self.clock.variable;
+        if is_first || mode_changed {
+            self.timing_revision += 1;
+        }
         self.clock = clock;
     }
 
-    /// Counts changes of the refresh timing. It is 0 until the first clock comes.
-    pub fn revision(&self) -> u64 {
-        self.revision
-    }
-
-    pub fn aim(&self, target: Target) -> Aim {
-        let Clock { epoch, grid, variable, .. } = self.clock;
-        let tolerance = match target {
-            Target::Msc(_) | Target::AfterVblanks(_) => Span::ZERO,
-            // The display waits for the frame, so there is no vblank to round to.
-            _ if variable => Span::ZERO,
-            Target::At { nearest: true, .. } | Target::After { nearest: true, .. } => {
-                self.settings.snap.max(grid.period.span() / 2)
-            }
-            _ => self.settings.snap,
-        };
-        let mapped = match target {
-            Target::At { time, .. } if !variable => Some((epoch, grid.first_at_or_after(time - tolerance))),
-            _ => None,
-        };
-        Aim { target, tolerance, mapped }
-    }
-
-    /// Roughly until when `target` holds a frame back, if the one before is shown at `previous`.
-    pub fn due(&self, target: Target, previous: Time) -> Time {
-        let grid = self.clock.grid;
-        previous.max(match target {
-            Target::At { time, .. } => time,
-            Target::After { span, .. } => previous + span,
-            Target::Msc(msc) => grid.time_of(msc),
-            Target::AfterVblanks(count) => previous + grid.period.times(count.try_into().unwrap_or(i64::MAX)),
-        })
+    /// Counts changes of the refresh timing, and is 0 until the first clock arrives. Apps see it as the
+    /// timing properties counter:
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetSwapchainTimingPropertiesEXT.html>
+    pub fn timing_revision(&self) -> u64 {
+        self.timing_revision
     }
 }
 
@@ -113,60 +74,24 @@ impl Display {
 pub mod tests {
     use super::*;
 
-    /// 100 Hz, with vblank 100 at one second.
-    pub fn display() -> Display {
+    /// A 100 Hz display whose vblank 100 is at one second.
+    pub fn display_at_100_hz() -> DisplayState {
         let period = Period::from_hz(100.0);
         let grid = Grid { msc: Msc(100), time: Time::from_nanos(1_000_000_000), period };
-        let mut display = Display::default();
-        display.set_clock(Clock { epoch: 7, grid, nominal: period, variable: false });
+        let mut display = DisplayState::default();
+        display.set_clock(DisplayClock { epoch: 7, grid, nominal_period: period, variable: false });
         display
     }
 
-    fn mapped(display: &Display, nanos: u64, nearest: bool) -> Option<u64> {
-        display.aim(Target::At { time: Time::from_nanos(nanos), nearest }).mapped.map(|(_, msc)| msc.0)
-    }
-
     #[test]
-    fn a_target_within_the_snap_means_the_vblank_before_it() {
-        let mut display = display();
-        assert_eq!(mapped(&display, 1_019_999_999, false), Some(102));
-        assert_eq!(mapped(&display, 1_020_050_000, false), Some(102));
-        assert_eq!(mapped(&display, 1_020_050_001, false), Some(103));
-        display.settings.snap = Span::ZERO;
-        assert_eq!(mapped(&display, 1_020_000_000, false), Some(102));
-        assert_eq!(mapped(&display, 1_020_000_001, false), Some(103));
-    }
-
-    #[test]
-    fn nearest_rounds_at_the_middle_of_a_cycle() {
-        assert_eq!(mapped(&display(), 1_025_000_000, true), Some(102));
-        assert_eq!(mapped(&display(), 1_025_000_001, true), Some(103));
-    }
-
-    #[test]
-    fn extreme_targets_do_not_wrap() {
-        assert!(mapped(&display(), 1, false).unwrap() <= 1);
-        assert!(mapped(&display(), u64::MAX, false).unwrap() > 1 << 39);
-        assert!(display().due(Target::AfterVblanks(u64::MAX), Time::ZERO) > Time::from_nanos(1 << 62));
-    }
-
-    #[test]
-    fn a_variable_rate_leaves_the_time_as_it_is() {
-        let mut display = display();
-        display.set_clock(Clock { variable: true, ..display.clock() });
-        let target = Target::At { time: Time::from_nanos(1_025_000_000), nearest: true };
-        assert_eq!(display.aim(target), Aim { target, tolerance: Span::ZERO, mapped: None });
-    }
-
-    #[test]
-    fn the_revision_moves_with_the_mode_and_not_with_drift() {
-        let mut display = display();
+    fn the_timing_revision_changes_with_the_mode_and_not_with_drift() {
+        let mut display = display_at_100_hz();
         let mut clock = display.clock();
         clock.epoch += 1;
         clock.grid.period = Period::from_hz(100.01);
         display.set_clock(clock);
-        assert_eq!(display.revision(), 1);
-        display.set_clock(Clock { nominal: Period::from_hz(50.0), ..clock });
-        assert_eq!(display.revision(), 2);
+        assert_eq!(display.timing_revision(), 1);
+        display.set_clock(DisplayClock { nominal_period: Period::from_hz(50.0), ..clock });
+        assert_eq!(display.timing_revision(), 2);
     }
 }

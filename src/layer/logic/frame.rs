@@ -1,55 +1,60 @@
-//! One frame: what the app asked for, what the compositor is told, and what became of it.
+//! The data of one frame: the app's request, the description sent to the compositor, and the outcome.
 
-use super::display::{Aim, Target};
+use super::target::{MappedTarget, PresentTarget};
 use crate::timing::{Msc, PresentMode, Span, Time};
 
-/// Names a frame in the compositor's events.
+/// Identifies a frame in the compositor's events.
 pub type Serial = u32;
 
 /// One swapchain's part of a `vkQueuePresentKHR`.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Present {
-    pub image: u32,
-    pub called: Time,
-    /// A new mode for this frame and those after it.
+pub struct PresentRequest {
+    pub image_index: u32,
+    /// When the app called `vkQueuePresentKHR`.
+    pub called_at: Time,
+    /// A new present mode for this frame and the following ones.
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainPresentModeInfoKHR.html>
     pub mode: Option<PresentMode>,
-    /// From either present_id extension, or 0.
+    /// The id from VK_KHR_present_id or VK_KHR_present_id2, or 0 for none.
     pub id: u64,
-    pub google: Option<GoogleTime>,
-    /// From VK_EXT_present_timing.
-    pub target: Option<Target>,
-    pub query: Option<Query>,
+    pub google: Option<GooglePresentTime>,
+    /// The target from VK_EXT_present_timing.
+    pub target: Option<PresentTarget>,
+    pub query: Option<TimingQuery>,
 }
 
-/// A `VkPresentTimeGOOGLE`.
+/// The app's id and target for a frame under VK_GOOGLE_display_timing.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentTimeGOOGLE.html>
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct GoogleTime {
+pub struct GooglePresentTime {
     pub id: u32,
     /// Zero for no target.
     pub desired: Time,
 }
 
-/// What the app says of its next frame through the frame-counter interface.
+/// The values that the app gave for its next frame with `vkDescribeFrameFLIPSCOPE`.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tag {
+pub struct FrameTag {
     pub id: u64,
-    pub target: Option<Target>,
+    pub target: Option<PresentTarget>,
     pub input: Option<Time>,
     pub animation: Option<Time>,
 }
 
 /// A request for a VK_EXT_present_timing record, with the values that the record echoes.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentTimingInfoEXT.html>
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Query {
-    pub stages: Stages,
+pub struct TimingQuery {
+    pub stages: PresentStages,
     pub target: u64,
     pub domain_id: u64,
 }
 
 bitflags::bitflags! {
-    /// `VkPresentStageFlagsEXT`.
+    /// The stages of a present whose times an app can query.
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentStageFlagBitsEXT.html>
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Stages: u32 {
+    pub struct PresentStages: u32 {
         const QUEUE_OPERATIONS_END = 1;
         const REQUEST_DEQUEUED = 2;
         const FIRST_PIXEL_OUT = 4;
@@ -57,14 +62,14 @@ bitflags::bitflags! {
     }
 }
 
-impl Stages {
-    /// No one tells us how long the panel takes to light a pixel.
+impl PresentStages {
+    /// The stages that the layer reports. The time that the panel takes to light a pixel is unknown.
     pub const MEASURED: Self = Self::all().difference(Self::FIRST_PIXEL_VISIBLE);
 }
 
 /// The client's own timestamps for a frame.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stamps {
+pub struct ClientTimestamps {
     pub acquire_begin: Option<Time>,
     pub acquire: Option<Time>,
     pub input: Option<Time>,
@@ -72,36 +77,42 @@ pub struct Stamps {
     pub present: Option<Time>,
 }
 
-/// A frame as the compositor is told it.
+/// All that is sent to the compositor about a frame before its commit.
 #[derive(Clone, Copy, Debug)]
-pub struct Description {
+pub struct FrameDescription {
     pub serial: Serial,
     pub mode: PresentMode,
+    /// The app's own id for the frame, or 0.
     pub label: u64,
-    pub aim: Option<Aim>,
+    pub target: Option<MappedTarget>,
+    /// The minimum number of vblanks after the previous frame.
     pub min_interval: Option<u32>,
-    pub stamps: Stamps,
+    pub stamps: ClientTimestamps,
 }
 
+/// The contents of a `flipscope_swapchain_v1.presented` event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flip {
+pub struct Presentation {
     pub time: Time,
     pub msc: Msc,
+    /// The first vblank that the frame could have made without its target.
     pub earliest: Time,
+    /// How long before the deadline of `earliest` the frame was ready.
     pub margin: Span,
+    /// As in <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:enum:kind>.
     pub flags: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    Shown(Flip),
+pub enum PresentOutcome {
+    Presented(Presentation),
     Discarded,
 }
 
-impl Outcome {
-    pub fn flip(self) -> Option<Flip> {
+impl PresentOutcome {
+    pub fn presentation(self) -> Option<Presentation> {
         match self {
-            Self::Shown(flip) => Some(flip),
+            Self::Presented(presentation) => Some(presentation),
             Self::Discarded => None,
         }
     }

@@ -1,11 +1,18 @@
-//! What the layer decides and remembers. There is no I/O here, no clock and no Vulkan type.
+//! The layer's state and decisions. This module does no I/O, reads no clock and uses no Vulkan type.
 
 mod display;
 mod frame;
-mod ledger;
 mod results;
+mod target;
+mod tracker;
 
-pub use display::{Aim, Clock, Settings, Target};
-pub use frame::{Description, Flip, GoogleTime, Outcome, Present, Query, Serial, Stages, Tag};
-pub use ledger::{Ledger, OutOfDate, SurfaceKey, SwapchainKey};
-pub use results::{QueueFull, Reading, TimingRecord};
+pub use display::{DisplayClock, WhatIfSettings};
+pub use frame::{
+    FrameDescription, FrameTag, GooglePresentTime, PresentOutcome, PresentRequest, PresentStages,
+    Presentation, Serial, TimingQuery,
+};
+pub use results::{QueueFull, ReadOptions, TimingRecord};
+#[cfg(feature = "cli")]
+pub use target::{DEFAULT_SNAP, map_target};
+pub use target::{MappedTarget, PresentTarget};
+pub use tracker::{OutOfDate, PresentTracker, SurfaceKey, SwapchainKey};

@@ -1,39 +1,42 @@
-//! Results that wait for the app to read them.
+//! Queues of timing results that the app has not read yet.
 
 use std::collections::VecDeque;
 
-use super::frame::{Query, Serial, Stages};
+use super::frame::{PresentStages, Serial, TimingQuery};
 use crate::timing::Time;
 
-/// How many unread results are kept where the app has no say in it.
-const HISTORY: usize = 4096;
+/// The limit for result queues whose size the app cannot set.
+const MAX_UNREAD_RESULTS: usize = 4096;
 
-/// Appends to a history, forgetting its oldest entry if the app does not read.
-pub fn remember<T>(history: &mut VecDeque<T>, entry: T) {
-    if history.len() == HISTORY {
-        history.pop_front();
+/// Appends a result, dropping the oldest one if [`MAX_UNREAD_RESULTS`] are unread.
+pub fn push_bounded<T>(results: &mut VecDeque<T>, result: T) {
+    if results.len() == MAX_UNREAD_RESULTS {
+        results.pop_front();
     }
-    history.push_back(entry);
+    results.push_back(result);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct QueueFull;
 
-/// What a reader of [`TimingQueue`] will put up with.
+/// Whether the reader of a [`TimingQueue`] accepts incomplete records, and records out of order.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPastPresentationTimingFlagBitsEXT.html>
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Reading {
+pub struct ReadOptions {
     pub partial: bool,
     pub out_of_order: bool,
 }
 
+/// One frame's slot in a [`TimingQueue`].
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPastPresentationTimingEXT.html>
 #[derive(Clone, Copy, Debug)]
 pub struct TimingRecord {
     serial: Serial,
     pub id: u64,
-    pub query: Query,
-    /// The stages of which nothing more will be heard.
-    known: Stages,
-    /// By the stage's bit number; zero where there is none.
+    pub query: TimingQuery,
+    /// The stages whose times are final, including those that the frame will never reach.
+    known: PresentStages,
+    /// Indexed by the stage's bit number. Zero means that the time is unavailable.
     times: [Time; 4],
 }
 
@@ -42,14 +45,15 @@ impl TimingRecord {
         self.known.contains(self.query.stages)
     }
 
-    /// The stages that were asked for and are known, in order.
-    pub fn stages(&self) -> impl Iterator<Item = (Stages, Time)> + use<> {
+    /// The stages that were requested and are known, in order, with their times.
+    pub fn stages(&self) -> impl Iterator<Item = (PresentStages, Time)> + use<> {
         let available = self.query.stages & self.known;
-        Stages::all().iter().zip(self.times).filter(move |(stage, _)| available.contains(*stage))
+        PresentStages::all().iter().zip(self.times).filter(move |(stage, _)| available.contains(*stage))
     }
 }
 
-/// VK_EXT_present_timing's result queue.
+/// The result queue of VK_EXT_present_timing, which has no slots until the app sets its size.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkSetSwapchainPresentTimingQueueSizeEXT.html>
 #[derive(Default)]
 pub struct TimingQueue {
     slots: usize,
@@ -57,7 +61,7 @@ pub struct TimingQueue {
 }
 
 impl TimingQueue {
-    /// Refuses to go below what is outstanding.
+    /// Fails if more than `slots` records are outstanding.
     pub fn resize(&mut self, slots: usize) -> Result<(), QueueFull> {
         if slots < self.records.len() {
             return Err(QueueFull);
@@ -66,11 +70,17 @@ impl TimingQueue {
         Ok(())
     }
 
-    pub fn reserve(&mut self, serial: Serial, id: u64, query: Query) -> Result<(), QueueFull> {
+    pub fn reserve(&mut self, serial: Serial, id: u64, query: TimingQuery) -> Result<(), QueueFull> {
         if self.records.len() >= self.slots {
             return Err(QueueFull);
         }
-        self.records.push(TimingRecord { serial, id, query, known: Stages::empty(), times: [Time::ZERO; 4] });
+        self.records.push(TimingRecord {
+            serial,
+            id,
+            query,
+            known: PresentStages::empty(),
+            times: [Time::ZERO; 4],
+        });
         Ok(())
     }
 
@@ -78,40 +88,46 @@ impl TimingQueue {
         self.records.retain(|record| record.serial != serial);
     }
 
-    pub fn reach(&mut self, serial: Serial, stage: Stages, time: Time) {
-        if let Some(record) = self.record(serial) {
+    pub fn record_stage(&mut self, serial: Serial, stage: PresentStages, time: Time) {
+        if let Some(record) = self.find_record(serial) {
             record.known |= stage;
             record.times[stage.bits().trailing_zeros() as usize] = time;
         }
     }
 
-    /// Gives up on the stages that the frame has not reached.
+    /// Completes a record. The stages that the frame did not reach keep a time of zero.
     pub fn finish(&mut self, serial: Serial) {
-        if let Some(record) = self.record(serial) {
-            record.known = Stages::all();
+        if let Some(record) = self.find_record(serial) {
+            record.known = PresentStages::all();
         }
     }
 
-    fn record(&mut self, serial: Serial) -> Option<&mut TimingRecord> {
+    fn find_record(&mut self, serial: Serial) -> Option<&mut TimingRecord> {
         self.records.iter_mut().rev().find(|record| record.serial == serial)
     }
 
-    pub fn available(&self, reading: Reading) -> impl Iterator<Item = &TimingRecord> {
+    /// The records that a read with these options would return.
+    pub fn available(&self, options: ReadOptions) -> impl Iterator<Item = &TimingRecord> {
         let readable = move |record: &&TimingRecord| {
-            record.is_complete() || (reading.partial && record.stages().next().is_some())
+            record.is_complete() || (options.partial && record.stages().next().is_some())
         };
         self.records
             .iter()
-            .take_while(move |record| reading.out_of_order || readable(record))
+            .take_while(move |record| options.out_of_order || readable(record))
             .filter(readable)
     }
 
-    /// Reads up to `limit` records. Only complete ones give up their slots.
-    pub fn read(&mut self, reading: Reading, limit: usize) -> Vec<TimingRecord> {
-        let read: Vec<_> = self.available(reading).take(limit).copied().collect();
-        let mut freed = read.iter().filter(|record| record.is_complete()).peekable();
-        self.records.retain(|record| freed.next_if(|next| next.serial == record.serial).is_none());
-        read
+    /// Reads up to `limit` records. Only the complete ones free their slots:
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetPastPresentationTimingEXT.html>
+    pub fn read(&mut self, options: ReadOptions, limit: usize) -> Vec<TimingRecord> {
+        let returned: Vec<_> = self.available(options).take(limit).copied().collect();
+        // `returned` is in queue order, so one pass over both finds every slot to free.
+        let mut to_free = returned.iter().filter(|record| record.is_complete()).peekable();
+        self.records.retain(|record| {
+            let freed = to_free.next_if(|next| next.serial == record.serial);
+            freed.is_none()
+        });
+        returned
     }
 }
 
@@ -119,16 +135,16 @@ impl TimingQueue {
 mod tests {
     use super::*;
 
-    const READY: Stages = Stages::QUEUE_OPERATIONS_END;
-    const OUT: Stages = Stages::FIRST_PIXEL_OUT;
-    const STRICT: Reading = Reading { partial: false, out_of_order: false };
+    const READY: PresentStages = PresentStages::QUEUE_OPERATIONS_END;
+    const PIXEL_OUT: PresentStages = PresentStages::FIRST_PIXEL_OUT;
+    const STRICT: ReadOptions = ReadOptions { partial: false, out_of_order: false };
 
-    fn query(stages: Stages) -> Query {
-        Query { stages, target: 0, domain_id: 0 }
+    fn query(stages: PresentStages) -> TimingQuery {
+        TimingQuery { stages, target: 0, domain_id: 0 }
     }
 
     /// A full queue whose records have the ids and serials 1, 2, ...
-    fn queue(queries: &[Stages]) -> TimingQueue {
+    fn full_queue(queries: &[PresentStages]) -> TimingQueue {
         let mut queue = TimingQueue::default();
         queue.resize(queries.len()).unwrap();
         for (serial, &stages) in (1..).zip(queries) {
@@ -137,50 +153,50 @@ mod tests {
         queue
     }
 
-    fn ids(queue: &mut TimingQueue, reading: Reading) -> Vec<u64> {
-        queue.read(reading, usize::MAX).iter().map(|record| record.id).collect()
+    fn read_ids(queue: &mut TimingQueue, options: ReadOptions) -> Vec<u64> {
+        queue.read(options, usize::MAX).iter().map(|record| record.id).collect()
     }
 
     #[test]
     fn only_reading_a_complete_record_frees_a_slot() {
-        assert_eq!(TimingQueue::default().reserve(1, 1, query(OUT)), Err(QueueFull));
-        let mut queue = queue(&[READY | OUT]);
-        queue.reach(1, READY, Time::from_nanos(5));
-        assert_eq!(ids(&mut queue, STRICT), [0; 0]);
-        assert_eq!(ids(&mut queue, Reading { partial: true, ..STRICT }), [1]);
-        queue.reach(1, OUT, Time::from_nanos(9));
-        assert_eq!(queue.reserve(2, 2, query(OUT)), Err(QueueFull));
+        assert_eq!(TimingQueue::default().reserve(1, 1, query(PIXEL_OUT)), Err(QueueFull));
+        let mut queue = full_queue(&[READY | PIXEL_OUT]);
+        queue.record_stage(1, READY, Time::from_nanos(5));
+        assert_eq!(read_ids(&mut queue, STRICT), [0; 0]);
+        assert_eq!(read_ids(&mut queue, ReadOptions { partial: true, ..STRICT }), [1]);
+        queue.record_stage(1, PIXEL_OUT, Time::from_nanos(9));
+        assert_eq!(queue.reserve(2, 2, query(PIXEL_OUT)), Err(QueueFull));
         assert_eq!(queue.resize(0), Err(QueueFull));
-        assert_eq!(ids(&mut queue, STRICT), [1]);
-        assert_eq!(queue.reserve(2, 2, query(OUT)), Ok(()));
+        assert_eq!(read_ids(&mut queue, STRICT), [1]);
+        assert_eq!(queue.reserve(2, 2, query(PIXEL_OUT)), Ok(()));
     }
 
     #[test]
-    fn a_later_record_overtakes_only_when_allowed() {
-        let mut queue = queue(&[OUT, READY]);
-        queue.reach(1, READY, Time::from_nanos(5));
-        queue.reach(2, READY, Time::from_nanos(6));
-        assert_eq!(ids(&mut queue, Reading { partial: true, ..STRICT }), [0; 0]);
-        assert_eq!(ids(&mut queue, Reading { out_of_order: true, ..STRICT }), [2]);
+    fn a_later_record_is_read_first_only_when_out_of_order_is_allowed() {
+        let mut queue = full_queue(&[PIXEL_OUT, READY]);
+        queue.record_stage(1, READY, Time::from_nanos(5));
+        queue.record_stage(2, READY, Time::from_nanos(6));
+        assert_eq!(read_ids(&mut queue, ReadOptions { partial: true, ..STRICT }), [0; 0]);
+        assert_eq!(read_ids(&mut queue, ReadOptions { out_of_order: true, ..STRICT }), [2]);
         queue.finish(1);
-        assert_eq!(ids(&mut queue, STRICT), [1]);
+        assert_eq!(read_ids(&mut queue, STRICT), [1]);
     }
 
     #[test]
     fn a_stage_never_reached_reads_zero() {
-        let mut queue = queue(&[READY | OUT, OUT]);
-        queue.reach(1, READY, Time::from_nanos(5));
+        let mut queue = full_queue(&[READY | PIXEL_OUT, PIXEL_OUT]);
+        queue.record_stage(1, READY, Time::from_nanos(5));
         queue.finish(1);
         queue.finish(2);
         let stages: Vec<_> = queue.read(STRICT, 1)[0].stages().collect();
-        assert_eq!(stages, [(READY, Time::from_nanos(5)), (OUT, Time::ZERO)]);
-        assert_eq!(ids(&mut queue, STRICT), [2]);
+        assert_eq!(stages, [(READY, Time::from_nanos(5)), (PIXEL_OUT, Time::ZERO)]);
+        assert_eq!(read_ids(&mut queue, STRICT), [2]);
     }
 
     #[test]
-    fn an_unread_history_keeps_the_newest() {
-        let mut history = VecDeque::new();
-        (0..HISTORY + 3).for_each(|entry| remember(&mut history, entry));
-        assert_eq!((history.len(), history[0]), (HISTORY, 3));
+    fn only_the_newest_unread_results_are_kept() {
+        let mut results = VecDeque::new();
+        (0..MAX_UNREAD_RESULTS + 3).for_each(|result| push_bounded(&mut results, result));
+        assert_eq!((results.len(), results[0]), (MAX_UNREAD_RESULTS, 3));
     }
 }

@@ -1,17 +1,20 @@
-//! Acquire, held back until a swapchain of the app's own size would have an image free.
+//! Acquire, which waits until a swapchain with the app's image count would have an image free.
+//!
+//! The driver's swapchain can have more images than the app asked for, which would add latency.
+//! <https://registry.khronos.org/vulkan/specs/latest/man/html/vkAcquireNextImageKHR.html>
 
 use ash::prelude::VkResult;
 use ash::vk;
 
-use super::ffi::{below, entry, is_error, span};
+use super::ffi::{entry_point, is_error, require, span_from_nanos};
 use super::maintenance;
-use super::objects::{Device, Timed};
+use super::objects::{DeviceData, ManagedSwapchain};
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
-/// The longest single wait in the driver. It allows an endless one only while the app holds fewer
-/// images than our smaller minimum count permits.
-const SLICE: Span = Span::from_millis(1_000);
+/// The longest timeout passed to the driver. An infinite one is invalid once the app holds more images
+/// than the driver's minimum image count allows, and the layer reports a lower minimum than that.
+const MAX_DRIVER_WAIT: Span = Span::from_millis(1_000);
 
 pub unsafe extern "system" fn acquire(
     handle: vk::Device,
@@ -21,12 +24,12 @@ pub unsafe extern "system" fn acquire(
     fence: vk::Fence,
     index: &mut u32,
 ) -> vk::Result {
-    entry(|| {
-        let device = Device::of(handle)?;
-        let driver = below(device.next.acquire)?;
+    entry_point(|| {
+        let device = DeviceData::lookup(handle)?;
+        let driver = require(device.next.acquire)?;
         let info = vk::AcquireNextImageInfoKHR { swapchain, timeout, semaphore, fence, ..Default::default() };
-        // SAFETY: the app's arguments, with what is left of its timeout.
-        run(&device, &info, index, |timeout, index| unsafe {
+        // SAFETY: the app's arguments, with the remainder of its timeout.
+        acquire_with(&device, &info, index, |timeout, index| unsafe {
             driver(handle, swapchain, timeout, semaphore, fence, index)
         })
     })
@@ -37,51 +40,64 @@ pub unsafe extern "system" fn acquire2(
     info: &vk::AcquireNextImageInfoKHR,
     index: &mut u32,
 ) -> vk::Result {
-    entry(|| {
-        let device = Device::of(handle)?;
-        let driver = below(device.next.acquire2)?;
-        // SAFETY: the app's arguments, with what is left of its timeout.
-        run(&device, info, index, |timeout, index| unsafe { driver(handle, &info.timeout(timeout), index) })
+    entry_point(|| {
+        let device = DeviceData::lookup(handle)?;
+        let driver = require(device.next.acquire2)?;
+        // SAFETY: the app's arguments, with the remainder of its timeout.
+        acquire_with(&device, info, index, |timeout, index| unsafe {
+            driver(handle, &info.timeout(timeout), index)
+        })
     })
 }
 
-fn run(
-    device: &Device,
+/// The common part of both acquire commands. `driver` takes a timeout and writes the image index.
+fn acquire_with(
+    device: &DeviceData,
     info: &vk::AcquireNextImageInfoKHR,
     index: &mut u32,
     driver: impl Fn(u64, &mut u32) -> vk::Result,
 ) -> VkResult<()> {
-    let mut obtain = |timeout| {
-        let result = maintenance::reacquire(device, info, index).unwrap_or_else(|| driver(timeout, index));
-        (result, matches!(result, vk::Result::SUCCESS | vk::Result::SUBOPTIMAL_KHR).then(|| *index))
+    let mut try_acquire = |timeout| {
+        let result = maintenance::acquire_released_image(device, info, index)
+            .unwrap_or_else(|| driver(timeout, index));
+        match result {
+            vk::Result::SUCCESS | vk::Result::SUBOPTIMAL_KHR => (result, Some(*index)),
+            _ => (result, None),
+        }
     };
-    let Some(timed) = device.timed(info.swapchain) else { return obtain(info.timeout).0.result() };
-    gated(&timed, now(), info.timeout, obtain).map_err(|result| match result {
+    let Some(managed) = device.managed_swapchain(info.swapchain) else {
+        let (result, _) = try_acquire(info.timeout);
+        return result.result();
+    };
+    acquire_throttled(&managed, now(), info.timeout, try_acquire).map_err(|result| match result {
         vk::Result::TIMEOUT if info.timeout == 0 => vk::Result::NOT_READY,
         other => other,
     })
 }
 
-fn gated(
-    timed: &Timed,
-    begun: Time,
+/// Waits until the tracker allows another image, and then until `try_acquire` gives one.
+fn acquire_throttled(
+    managed: &ManagedSwapchain,
+    called_at: Time,
     timeout: u64,
-    mut obtain: impl FnMut(u64) -> (vk::Result, Option<u32>),
+    mut try_acquire: impl FnMut(u64) -> (vk::Result, Option<u32>),
 ) -> VkResult<()> {
-    let Timed { link, key, .. } = timed;
-    let deadline = begun + span(timeout);
-    link.wait(deadline, |session| (session.ledger.may_acquire(*key) && !link.is_lost()).then_some(()))?;
+    let ManagedSwapchain { connection, key, .. } = managed;
+    let deadline = called_at + span_from_nanos(timeout);
+    connection
+        .wait(deadline, |state| (state.tracker.may_acquire(*key) && !connection.is_lost()).then_some(()))?;
     loop {
-        let left = (deadline - now()).clamp(Span::ZERO, SLICE);
-        let (result, image) = obtain(left.as_nanos().unsigned_abs());
+        let driver_timeout = (deadline - now()).clamp(Span::ZERO, MAX_DRIVER_WAIT);
+        let (result, image) = try_acquire(driver_timeout.as_nanos().unsigned_abs());
         if let Some(image) = image {
-            link.with(|session| {
-                session.ledger.swapchain(*key).map(|entry| entry.acquire(image, begun, now()))
+            connection.with_state(|state| {
+                state.tracker.swapchain(*key).map(|swapchain| swapchain.acquire(image, called_at, now()))
             })?;
             return result.result();
         }
-        // Drivers call a dead connection out of date, and the app would only make a new swapchain.
-        link.poll(|_| ())?;
+        // Drivers report a lost connection as out of date, which would make the app recreate its
+        // swapchain, so check the connection first.
+        connection.read_events()?;
         if is_error(result) {
             return Err(result);
         }

@@ -1,4 +1,5 @@
-//! Calibrated timestamps: the KHR name over the driver's EXT one, and our own time domain.
+//! Provides VK_KHR_calibrated_timestamps on top of the driver's EXT version, and adds the
+//! present-stage-local time domain that VK_EXT_present_timing requires.
 
 use std::slice;
 
@@ -6,41 +7,45 @@ use ash::vk::{self, TimeDomainKHR};
 
 use super::chain::Chain;
 use super::extensions::Extensions;
-use super::ffi::{Output, array, below, entry, enumerate};
-use super::objects::{Device, Instance};
+use super::ffi::{OutputArray, entry_point, enumerate, require, slice_from_raw};
+use super::objects::{DeviceData, InstanceData};
 use super::types::{DOMAIN_STAGE_LOCAL, SwapchainCalibration};
 use crate::sys::now;
 
-/// The function under the name that the driver knows, if it knows either.
-fn by_name<F>(native: Extensions, khr: Option<F>, ext: Option<F>) -> Option<F> {
+/// The KHR or the EXT version of a function, whichever the driver has.
+fn khr_or_ext<F>(native: Extensions, khr: Option<F>, ext: Option<F>) -> Option<F> {
     let khr = khr.filter(|_| native.contains(Extensions::CALIBRATION_KHR));
     khr.or(ext.filter(|_| native.contains(Extensions::CALIBRATION_EXT)))
 }
 
+/// Lists the driver's time domains and the two that the layer provides.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetPhysicalDeviceCalibrateableTimeDomainsKHR.html>
 pub unsafe extern "system" fn time_domains(
-    physical: vk::PhysicalDevice,
+    physical_device: vk::PhysicalDevice,
     count: &mut u32,
     first: *mut TimeDomainKHR,
 ) -> vk::Result {
-    entry(|| {
-        let instance = Instance::of(physical)?;
-        let native = instance.native(physical)?;
+    entry_point(|| {
+        let instance = InstanceData::lookup(physical_device)?;
+        let native = instance.native_extensions(physical_device)?;
         let mut domains =
-            match by_name(native, instance.next.time_domains_khr, instance.next.time_domains_ext) {
-                // SAFETY: the app's device, and `enumerate` gives an array of the size it says.
-                Some(driver) => enumerate(|count, first| unsafe { driver(physical, count, first) })?,
+            match khr_or_ext(native, instance.next.time_domains_khr, instance.next.time_domains_ext) {
+                // SAFETY: the device is the app's, and `enumerate` passes an array of `count` elements.
+                Some(driver) => enumerate(|count, first| unsafe { driver(physical_device, count, first) })?,
                 None => Vec::new(),
             };
-        if !instance.provided(native).is_empty() {
-            let ours = [TimeDomainKHR::CLOCK_MONOTONIC, DOMAIN_STAGE_LOCAL];
-            let missing: Vec<_> = ours.into_iter().filter(|domain| !domains.contains(domain)).collect();
+        if !instance.provided_extensions(native).is_empty() {
+            let provided = [TimeDomainKHR::CLOCK_MONOTONIC, DOMAIN_STAGE_LOCAL];
+            let missing: Vec<_> = provided.into_iter().filter(|domain| !domains.contains(domain)).collect();
             domains.extend(missing);
         }
         // SAFETY: valid usage.
-        unsafe { Output::new(count, first) }.fill(domains)
+        unsafe { OutputArray::new(count, first) }.fill(domains)
     })
 }
 
+/// Samples the layer's time domains itself and passes the others to the driver.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetCalibratedTimestampsKHR.html>
 pub unsafe extern "system" fn timestamps(
     handle: vk::Device,
     count: u32,
@@ -48,44 +53,45 @@ pub unsafe extern "system" fn timestamps(
     timestamps: *mut u64,
     deviation: &mut u64,
 ) -> vk::Result {
-    entry(|| {
-        let device = Device::of(handle)?;
-        let driver = by_name(device.native, device.next.calibrate_khr, device.next.calibrate_ext);
+    entry_point(|| {
+        let device = DeviceData::lookup(handle)?;
+        let driver = khr_or_ext(device.native, device.next.calibrate_khr, device.next.calibrate_ext);
         // SAFETY: valid usage.
-        let (infos, timestamps) =
-            unsafe { (array(infos, count), slice::from_raw_parts_mut(timestamps, count as usize)) };
-        let is_ours = |info: &vk::CalibratedTimestampInfoKHR| match info.time_domain {
+        let infos = unsafe { slice_from_raw(infos, count) };
+        // SAFETY: valid usage.
+        let timestamps = unsafe { slice::from_raw_parts_mut(timestamps, count as usize) };
+        let is_emulated = |info: &vk::CalibratedTimestampInfoKHR| match info.time_domain {
             TimeDomainKHR::CLOCK_MONOTONIC => driver.is_none(),
             DOMAIN_STAGE_LOCAL => {
                 // SAFETY: valid usage.
                 let local = unsafe { Chain::new(info.p_next) }.find::<SwapchainCalibration>();
                 !device.native.contains(Extensions::PRESENT_TIMING)
-                    || local.is_none_or(|local| device.timed(local.swapchain).is_some())
+                    || local.is_none_or(|local| device.managed_swapchain(local.swapchain).is_some())
             }
             _ => false,
         };
-        let passed: Vec<_> = infos.iter().copied().filter(|info| !is_ours(info)).collect();
+        let passed: Vec<_> = infos.iter().copied().filter(|info| !is_emulated(info)).collect();
         let mut values = vec![0; passed.len()];
         *deviation = 0;
         let before = now();
         if !passed.is_empty() {
-            // SAFETY: those of the app's requests that the driver understands, with room for each.
+            // SAFETY: these are the app's requests that the driver supports, and `values` has room for each.
             unsafe {
-                below(driver)?(handle, passed.len() as u32, passed.as_ptr(), values.as_mut_ptr(), deviation)
+                require(driver)?(handle, passed.len() as u32, passed.as_ptr(), values.as_mut_ptr(), deviation)
             }
             .result()?;
         }
-        let took = now() - before;
+        let elapsed = now() - before;
 
-        // Our domain is the monotonic clock, so the driver's own sample of that is the best one.
-        let sampled = passed.iter().position(|info| info.time_domain == TimeDomainKHR::CLOCK_MONOTONIC);
-        let monotonic = sampled.map_or((before + took / 2).as_nanos(), |index| values[index]);
-        if sampled.is_none() && passed.len() < infos.len() {
-            *deviation = (*deviation).max(took.as_nanos().unsigned_abs()).max(1);
+        // The emulated domains are CLOCK_MONOTONIC, so the driver's own sample of that clock is the best.
+        let driver_sample = passed.iter().position(|info| info.time_domain == TimeDomainKHR::CLOCK_MONOTONIC);
+        let monotonic = driver_sample.map_or((before + elapsed / 2).as_nanos(), |index| values[index]);
+        if driver_sample.is_none() && passed.len() < infos.len() {
+            *deviation = (*deviation).max(elapsed.as_nanos().unsigned_abs()).max(1);
         }
         let mut values = values.into_iter();
         for (timestamp, info) in timestamps.iter_mut().zip(infos) {
-            *timestamp = if is_ours(info) { monotonic } else { values.next().unwrap_or_default() };
+            *timestamp = if is_emulated(info) { monotonic } else { values.next().unwrap_or_default() };
         }
         Ok(())
     })

@@ -1,4 +1,6 @@
-//! Reads `pNext` chains, and passes them on with changes but without writing to the app's input.
+//! Reads `pNext` chains, and passes edited copies to the next layer without writing to the app's input.
+//!
+//! <https://registry.khronos.org/vulkan/specs/latest/man/html/VkBaseOutStructure.html>
 
 use std::ffi::c_void;
 use std::marker::PhantomData;
@@ -7,29 +9,29 @@ use std::{iter, ptr};
 use ash::prelude::VkResult;
 use ash::vk::{self, StructureType, TaggedStructure};
 
-use super::ffi::array;
+use super::ffi::slice_from_raw;
 use super::types::{LayerCreateInfo, PerSwapchain};
 
 type Node = *mut vk::BaseOutStructure<'static>;
 
-/// Room for any structure that can be in a chain we copy; the largest today has 240 bytes.
-const MAX_SIZE: usize = 1024;
-const SMALLEST_PAGE: usize = 4096;
+/// Enough for any structure in a chain that the layer copies. The largest known one has 240 bytes.
+const MAX_STRUCTURE_SIZE: usize = 1024;
+const MIN_PAGE_SIZE: usize = 4096;
 
-/// The structures that extend a call's argument.
+/// The `pNext` chain of a command's argument.
 #[derive(Clone, Copy)]
 pub struct Chain<'a>(Node, PhantomData<&'a ()>);
 
-/// What becomes of a structure on the way down.
+/// What to do with a structure when its chain is passed to the next layer.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Edit {
+pub enum ChainEdit {
     Keep,
-    /// Copied, so that it can be changed.
-    Own,
+    /// Pass a copy, which [`EditedChain::rewrite`] can then change.
+    Copy,
     Remove,
 }
 
-impl Edit {
+impl ChainEdit {
     pub fn remove_if(condition: bool) -> Self {
         if condition { Self::Remove } else { Self::Keep }
     }
@@ -46,23 +48,24 @@ impl<'a> Chain<'a> {
         let mut next = self.0;
         iter::from_fn(move || {
             let node = next;
-            // SAFETY: every structure of a valid chain starts with these two fields.
+            // SAFETY: every structure of a valid chain starts with `sType` and `pNext`.
             let base = unsafe { node.as_ref() }?;
             next = base.p_next;
             Some((base.s_type, node))
         })
     }
 
-    fn node(self, wanted: StructureType) -> Option<Node> {
+    fn find_node(self, wanted: StructureType) -> Option<Node> {
         self.nodes().find(|(s_type, _)| *s_type == wanted).map(|(_, node)| node)
     }
 
     pub fn find<T: TaggedStructure>(self) -> Option<&'a T> {
-        // SAFETY: the tag says that it is a `T`.
-        self.node(T::STRUCTURE_TYPE).map(|node| unsafe { &*node.cast() })
+        // SAFETY: its `sType` identifies the structure as a `T`.
+        self.find_node(T::STRUCTURE_TYPE).map(|node| unsafe { &*node.cast() })
     }
 
-    /// The loader's structure of this type for `function`, which layers do write to.
+    /// Finds the loader's structure of this type for `function`. It is mutable, as layers must update it:
+    /// <https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#layer-dispatch-initialization>
     pub fn loader_info(self, wanted: StructureType, function: u32) -> Option<*mut LayerCreateInfo> {
         let infos = self.nodes().filter(|(s_type, _)| *s_type == wanted);
         // SAFETY: the loader's two structure types both start as a `LayerCreateInfo`.
@@ -71,22 +74,23 @@ impl<'a> Chain<'a> {
             .find(|&info| unsafe { (*info).function } == function)
     }
 
-    /// A chain for the next layer. Whatever follows the last change is shared with this one.
-    pub fn edit(self, decide: impl Fn(StructureType) -> Edit) -> VkResult<Edited<'a>> {
-        let changes = self.nodes().enumerate().filter(|(_, (s_type, _))| decide(*s_type) != Edit::Keep);
+    /// Builds the chain for the next layer. The structures after the last edit are shared, not copied.
+    pub fn edit(self, decide: impl Fn(StructureType) -> ChainEdit) -> VkResult<EditedChain<'a>> {
+        let changes = self.nodes().enumerate().filter(|(_, (s_type, _))| decide(*s_type) != ChainEdit::Keep);
         let copied = changes.last().map_or(0, |(index, _)| index + 1);
-        let mut edited = Edited {
+        let mut edited = EditedChain {
             head: self.nodes().nth(copied).map_or(ptr::null_mut(), |(_, node)| node),
-            ..Edited::empty()
+            ..EditedChain::empty()
         };
-        for (s_type, node) in self.nodes().take(copied).filter(|(s_type, _)| decide(*s_type) != Edit::Remove)
+        for (s_type, node) in
+            self.nodes().take(copied).filter(|(s_type, _)| decide(*s_type) != ChainEdit::Remove)
         {
             // SAFETY: the node is a valid structure of this type.
-            edited.copies.push(unsafe { copy(s_type, node) }?);
+            edited.copies.push(unsafe { copy_structure(s_type, node) }?);
         }
         for copy in edited.copies.iter_mut().rev() {
             let node: Node = copy.as_mut_ptr().cast();
-            // SAFETY: a copy is aligned, ours to write, and starts with these two fields.
+            // SAFETY: the copy is aligned and writable, and starts with `sType` and `pNext`.
             unsafe { (*node).p_next = edited.head };
             edited.head = node;
         }
@@ -94,14 +98,17 @@ impl<'a> Chain<'a> {
     }
 }
 
-pub struct Edited<'a> {
+/// A chain for the next layer, which owns the structures and arrays that were copied for it.
+pub struct EditedChain<'a> {
     head: Node,
+    /// The leading structures, stored as `u64` for alignment.
     copies: Vec<Vec<u64>>,
+    /// The element arrays that [`Self::rewrite`] has replaced.
     arrays: Vec<Vec<u64>>,
     original: PhantomData<&'a ()>,
 }
 
-impl Edited<'_> {
+impl EditedChain<'_> {
     fn empty() -> Self {
         Self { head: ptr::null_mut(), copies: Vec::new(), arrays: Vec::new(), original: PhantomData }
     }
@@ -110,18 +117,17 @@ impl Edited<'_> {
         self.head.cast()
     }
 
-    /// Maps the elements of the owned structure of this type, dropping those that become `None`.
+    /// Maps the elements of the copied structure of this type, and drops those that map to `None`.
     ///
     /// # Safety
     /// Structures of this type start as a `PerSwapchain<T>`.
     pub unsafe fn rewrite<T: Copy>(&mut self, s_type: StructureType, map: impl Fn(usize, T) -> Option<T>) {
-        let owned =
-            Chain(self.head, PhantomData).nodes().take(self.copies.len()).find(|node| node.0 == s_type);
-        let Some((_, node)) = owned else { return };
-        // SAFETY: the caller's promise, and the structure is our own copy.
+        let mut copied_nodes = Chain(self.head, PhantomData).nodes().take(self.copies.len());
+        let Some((_, node)) = copied_nodes.find(|(node_type, _)| *node_type == s_type) else { return };
+        // SAFETY: the caller guarantees the layout, and the structure is the layer's own copy.
         let info = unsafe { &mut *node.cast::<PerSwapchain<T>>() };
         // SAFETY: valid usage.
-        let old = unsafe { array(info.elements, info.count) };
+        let old = unsafe { slice_from_raw(info.elements, info.count) };
         let mut storage = vec![0u64; size_of_val(old).div_ceil(8)];
         let elements = storage.as_mut_ptr().cast::<T>();
         let mut count = 0;
@@ -130,12 +136,13 @@ impl Edited<'_> {
             unsafe { elements.add(count as usize).write(element) };
             count += 1;
         }
-        (info.count, info.elements) = (count, if old.is_empty() { ptr::null() } else { elements });
+        info.count = count;
+        info.elements = if old.is_empty() { ptr::null() } else { elements };
         self.arrays.push(storage);
     }
 }
 
-/// The sizes of the structures that are copied on every present.
+/// The sizes of the structures that are copied on every present, which avoids [`copy_readable`] for them.
 fn known_size(s_type: StructureType) -> Option<usize> {
     match s_type {
         StructureType::PRESENT_REGIONS_KHR | StructureType::SWAPCHAIN_PRESENT_FENCE_INFO_EXT => {
@@ -149,9 +156,9 @@ fn known_size(s_type: StructureType) -> Option<usize> {
 
 /// # Safety
 /// `node` is a valid structure of type `s_type`.
-unsafe fn copy(s_type: StructureType, node: Node) -> VkResult<Vec<u64>> {
+unsafe fn copy_structure(s_type: StructureType, node: Node) -> VkResult<Vec<u64>> {
     let size = known_size(s_type);
-    let mut words = vec![0u64; size.unwrap_or(MAX_SIZE).div_ceil(8)];
+    let mut words = vec![0u64; size.unwrap_or(MAX_STRUCTURE_SIZE).div_ceil(8)];
     match size {
         // SAFETY: both sides have this many bytes.
         Some(size) => unsafe { ptr::copy_nonoverlapping(node.cast::<u8>(), words.as_mut_ptr().cast(), size) },
@@ -160,68 +167,74 @@ unsafe fn copy(s_type: StructureType, node: Node) -> VkResult<Vec<u64>> {
     Ok(words)
 }
 
-/// Copies as much from `source` as is mapped and fits.
+/// Copies as many bytes from `source` as are mapped and fit in `words`.
 ///
-/// A structure does not say how large it is, and apps use ones newer than any table of ours. So the
-/// kernel does the reading, through a pipe: it reports an unmapped page where we would fault.
+/// A structure does not hold its size, and apps can use structures that are newer than the layer. The
+/// bytes therefore go through a pipe: `write` fails on an unmapped page where a direct read would crash.
 fn copy_readable(source: *const u8, words: &mut [u64]) -> Option<()> {
     let (reader, writer) = std::io::pipe().ok()?;
     let wanted = size_of_val(words);
-    let on_first_page = wanted.min(SMALLEST_PAGE - source as usize % SMALLEST_PAGE);
-    let send = |offset: usize, length: usize| {
+    let on_first_page = wanted.min(MIN_PAGE_SIZE - source as usize % MIN_PAGE_SIZE);
+    let write_to_pipe = |offset: usize, length: usize| {
         let descriptor = std::os::fd::AsRawFd::as_raw_fd(&writer);
-        // SAFETY: the kernel checks the range. The raw call keeps an app's address sanitizer out of it.
+        // SAFETY: the kernel checks the range. A raw system call is not intercepted by an address sanitizer.
         unsafe {
             libc::syscall(libc::SYS_write, descriptor, source.wrapping_add(offset), length)
                 == length as libc::c_long
         }
     };
-    send(0, on_first_page).then_some(())?;
-    send(on_first_page, wanted - on_first_page);
+    let first_page_written = write_to_pipe(0, on_first_page);
+    if !first_page_written {
+        return None;
+    }
+    // This fails if the next page is unmapped, in which case the structure ends on the first one.
+    write_to_pipe(on_first_page, wanted - on_first_page);
     // SAFETY: any bytes are valid words.
     let bytes = unsafe { std::slice::from_raw_parts_mut(words.as_mut_ptr().cast::<u8>(), wanted) };
     rustix::io::read(&reader, bytes).ok().map(drop)
 }
 
-/// The structures that a query fills in, some of them hidden from the next layer until this is dropped.
-pub struct Hidden<'a> {
-    /// Each node, starting with the query's own structure, and its original successor.
+/// Unlinks the structures that the layer fills in from a query's output chain, so that the next layer
+/// does not see them. Dropping this restores the chain.
+pub struct HiddenOutputs<'a> {
+    /// Each node and its original `pNext`, starting with the query's own structure.
     links: Vec<(Node, Node)>,
     hidden: Vec<(StructureType, Node)>,
     chain: PhantomData<&'a mut ()>,
 }
 
-impl<'a> Hidden<'a> {
+impl<'a> HiddenOutputs<'a> {
     /// # Safety
-    /// `root` is an output structure with a valid chain, all of it ours to write for `'a`.
+    /// `root` is an output structure with a valid chain, all of which is writable for `'a`.
     pub unsafe fn new<T: TaggedStructure>(root: *mut T, hide: impl Fn(StructureType) -> bool) -> Self {
         let nodes: Vec<_> = Chain(root.cast(), PhantomData).nodes().collect();
         let successors = nodes.iter().skip(1).map(|(_, node)| *node).chain([ptr::null_mut()]);
         let links = nodes.iter().map(|(_, node)| *node).zip(successors).collect();
         let (hidden, visible): (Vec<_>, Vec<_>) = nodes.into_iter().partition(|(s_type, _)| hide(*s_type));
-        visible.iter().rfold(ptr::null_mut(), |next, &(_, node)| {
-            // SAFETY: the caller's promise.
+        let mut next = ptr::null_mut();
+        for &(_, node) in visible.iter().rev() {
+            // SAFETY: guaranteed by the caller.
             unsafe { (*node).p_next = next };
-            node
-        });
+            next = node;
+        }
         Self { links, hidden, chain: PhantomData }
     }
 
-    /// The hidden structure of this type, for us to fill in.
-    pub fn raw(&mut self, wanted: StructureType) -> Option<*mut c_void> {
+    /// The hidden structure of this type, for the layer to fill in.
+    pub fn get_raw(&mut self, wanted: StructureType) -> Option<*mut c_void> {
         self.hidden.iter().find(|(s_type, _)| *s_type == wanted).map(|(_, node)| node.cast())
     }
 
     pub fn get<T: TaggedStructure>(&mut self) -> Option<&mut T> {
-        // SAFETY: the tag says that it is a `T`, and it is ours to write.
-        self.raw(T::STRUCTURE_TYPE).map(|node| unsafe { &mut *node.cast() })
+        // SAFETY: its `sType` identifies the structure as a `T`, and the chain is writable.
+        self.get_raw(T::STRUCTURE_TYPE).map(|node| unsafe { &mut *node.cast() })
     }
 }
 
-impl Drop for Hidden<'_> {
+impl Drop for HiddenOutputs<'_> {
     fn drop(&mut self) {
         for &(node, next) in &self.links {
-            // SAFETY: the chain is still ours to write.
+            // SAFETY: the chain is writable for as long as `self` lives.
             unsafe { (*node).p_next = next };
         }
     }
@@ -234,10 +247,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_unknown_structure_is_copied_from_read_only_memory_that_ends_with_it() {
+    fn an_unknown_structure_is_copied_from_the_end_of_a_read_only_mapping() {
         let page = 1 << 16;
         let unknown = StructureType::from_raw(1_999_999_000);
-        let (ids, regions) = ([7u64], vk::PresentRegionsKHR::default());
+        let ids = [7u64];
+        let regions = vk::PresentRegionsKHR::default();
         let mut removed = vk::PresentIdKHR::default().present_ids(&ids);
         removed.p_next = (&raw const regions).cast();
         // SAFETY: the test stays within the two pages that it maps, and the chain is valid.
@@ -250,7 +264,7 @@ mod tests {
             mprotect(pages, page, MprotectFlags::READ).unwrap();
             mprotect(pages.byte_add(page), page, MprotectFlags::empty()).unwrap();
 
-            let remove = |s_type| Edit::remove_if(s_type == StructureType::PRESENT_ID_KHR);
+            let remove = |s_type| ChainEdit::remove_if(s_type == StructureType::PRESENT_ID_KHR);
             let edited = Chain::new(last.cast()).edit(remove).unwrap();
             let copy = &*edited.head().cast::<PerSwapchain<u64>>();
             assert_eq!((copy.s_type, copy.count, copy.elements), (unknown, 1, ids.as_ptr()));

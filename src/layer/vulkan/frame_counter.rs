@@ -1,17 +1,17 @@
-//! The functions of `include/flipscope.h`.
+//! The entry points of the frame-counter interface, which `include/flipscope.h` declares.
 
 use ash::prelude::VkResult;
 use ash::vk;
 
-use super::ffi::{Output, entry};
-use super::objects::{Device, Timed};
+use super::ffi::{OutputArray, entry_point};
+use super::objects::{DeviceData, ManagedSwapchain};
 use crate::layer::api::{Clock, Frame, FrameResult, TargetKind};
-use crate::layer::logic::{Tag, Target};
+use crate::layer::logic::{FrameTag, PresentTarget};
 use crate::timing::{Msc, Time};
 
-/// There is no driver to fall back on.
-fn counted(handle: vk::Device, swapchain: vk::SwapchainKHR) -> VkResult<Timed> {
-    Device::of(handle)?.timed(swapchain).ok_or(vk::Result::ERROR_FEATURE_NOT_PRESENT)
+/// Looks up a swapchain on flipscope. Any other is an error, as no driver has these commands.
+fn require_managed(handle: vk::Device, swapchain: vk::SwapchainKHR) -> VkResult<ManagedSwapchain> {
+    DeviceData::lookup(handle)?.managed_swapchain(swapchain).ok_or(vk::Result::ERROR_FEATURE_NOT_PRESENT)
 }
 
 pub unsafe extern "system" fn describe_frame(
@@ -19,26 +19,27 @@ pub unsafe extern "system" fn describe_frame(
     swapchain: vk::SwapchainKHR,
     frame: *const Frame,
 ) -> vk::Result {
-    entry(|| {
-        let timed = counted(handle, swapchain)?;
-        // SAFETY: the header asks for a valid pointer.
+    entry_point(|| {
+        let managed = require_managed(handle, swapchain)?;
+        // SAFETY: `flipscope.h` requires a valid pointer.
         let frame = unsafe { frame.as_ref() }.ok_or(vk::Result::ERROR_UNKNOWN)?;
         let target = match frame.target_kind {
             TargetKind::NONE => None,
-            TargetKind::MSC => Some(Target::Msc(Msc(frame.target))),
-            TargetKind::AFTER_PREVIOUS => Some(Target::AfterVblanks(frame.target)),
+            TargetKind::MSC => Some(PresentTarget::Msc(Msc(frame.target))),
+            TargetKind::AFTER_PREVIOUS => Some(PresentTarget::AfterVblanks(frame.target)),
             _ => return Err(vk::Result::ERROR_FEATURE_NOT_PRESENT),
         };
-        let time = |nanos| (nanos != 0).then(|| Time::from_nanos(nanos));
-        let tag = Tag {
+        let optional_time = |nanos| (nanos != 0).then(|| Time::from_nanos(nanos));
+        let tag = FrameTag {
             id: frame.id,
             target,
-            input: time(frame.input_time),
-            animation: time(frame.animation_time),
+            input: optional_time(frame.input_time),
+            animation: optional_time(frame.animation_time),
         };
-        Ok(timed
-            .link
-            .with(|session| session.ledger.swapchain(timed.key).map(|entry| entry.next_tag = Some(tag)))?)
+        managed.connection.with_state(|state| {
+            state.tracker.swapchain(managed.key)?.next_tag = Some(tag);
+            Ok(())
+        })
     })
 }
 
@@ -47,11 +48,11 @@ pub unsafe extern "system" fn clock(
     swapchain: vk::SwapchainKHR,
     out: *mut Clock,
 ) -> vk::Result {
-    entry(|| {
-        // SAFETY: the header asks for a valid pointer.
+    entry_point(|| {
+        // SAFETY: `flipscope.h` requires a valid pointer.
         let out = unsafe { out.as_mut() }.ok_or(vk::Result::ERROR_UNKNOWN)?;
-        counted(handle, swapchain)?.query(|ledger| {
-            let clock = ledger.display.clock();
+        require_managed(handle, swapchain)?.query(|tracker| {
+            let clock = tracker.display.clock();
             *out = Clock {
                 msc: clock.grid.msc.0,
                 time: clock.grid.time.as_nanos(),
@@ -70,22 +71,22 @@ pub unsafe extern "system" fn frame_results(
     count: *mut u32,
     first: *mut FrameResult,
 ) -> vk::Result {
-    entry(|| {
-        let timed = counted(handle, swapchain)?;
-        // SAFETY: the header asks for a valid count, and an array of that length or none.
-        let output = unsafe { Output::new(count.as_mut().ok_or(vk::Result::ERROR_UNKNOWN)?, first) };
-        timed.query(|ledger| {
-            output.drain(&mut ledger.swapchain(timed.key)?.tag_results, |result| {
+    entry_point(|| {
+        let managed = require_managed(handle, swapchain)?;
+        // SAFETY: `flipscope.h` requires a valid count, and an array of that length or null.
+        let output = unsafe { OutputArray::new(count.as_mut().ok_or(vk::Result::ERROR_UNKNOWN)?, first) };
+        managed.query(|tracker| {
+            output.drain(&mut tracker.swapchain(managed.key)?.tag_results, |result| {
                 let ready_time = result.ready.map_or(0, Time::as_nanos);
-                let unshown = FrameResult { id: result.id, ready_time, ..FrameResult::default() };
-                result.flip.map_or(unshown, |flip| FrameResult {
-                    msc: flip.msc.0,
-                    time: flip.time.as_nanos(),
-                    earliest_time: flip.earliest.as_nanos(),
-                    margin: flip.margin.as_nanos().unsigned_abs(),
+                let discarded = FrameResult { id: result.id, ready_time, ..FrameResult::default() };
+                result.presentation.map_or(discarded, |presentation| FrameResult {
+                    msc: presentation.msc.0,
+                    time: presentation.time.as_nanos(),
+                    earliest_time: presentation.earliest.as_nanos(),
+                    margin: presentation.margin.as_nanos().unsigned_abs(),
                     shown: vk::TRUE,
-                    flags: flip.flags,
-                    ..unshown
+                    flags: presentation.flags,
+                    ..discarded
                 })
             })
         })

@@ -1,4 +1,4 @@
-//! Has a C compiler compare our declarations with Khronos's headers and with our own.
+//! Uses a C compiler to check the Rust declarations against the Vulkan headers and `flipscope.h`.
 
 use std::fmt::Write as _;
 use std::io::Write as _;
@@ -8,10 +8,10 @@ use std::process::{Command, Stdio};
 use super::extensions::Extensions;
 use super::types::*;
 use crate::layer::api::{Clock, Frame, FrameResult, TargetKind};
-use crate::layer::logic::Stages;
+use crate::layer::logic::PresentStages;
 
 /// C expressions and the values that they must have.
-type Claims = Vec<(String, i64)>;
+type Assertions = Vec<(String, i64)>;
 
 fn camel_case(name: &str) -> String {
     let mut words = name.split('_');
@@ -19,21 +19,22 @@ fn camel_case(name: &str) -> String {
     words.fold(first, |name, word| name + &word[..1].to_uppercase() + &word[1..])
 }
 
-fn layout_claims() -> Claims {
-    let mut claims = Claims::new();
+fn layout_assertions() -> Assertions {
+    let mut assertions = Assertions::new();
     for Layout { name, size, tag, fields } in LAYOUTS {
-        claims.push((format!("sizeof({name})"), *size as i64));
-        claims.extend(tag.iter().map(|(tag, value)| (format!("VK_STRUCTURE_TYPE_{tag}"), i64::from(*value))));
+        assertions.push((format!("sizeof({name})"), *size as i64));
+        assertions
+            .extend(tag.iter().map(|(tag, value)| (format!("VK_STRUCTURE_TYPE_{tag}"), i64::from(*value))));
         for (field, offset, size) in *fields {
             let field = camel_case(field);
-            claims.push((format!("offsetof({name}, {field})"), *offset as i64));
-            claims.push((format!("sizeof((({name} *)0)->{field})"), *size as i64));
+            assertions.push((format!("offsetof({name}, {field})"), *offset as i64));
+            assertions.push((format!("sizeof((({name} *)0)->{field})"), *size as i64));
         }
     }
-    claims
+    assertions
 }
 
-fn constant_claims() -> Claims {
+fn constant_assertions() -> Assertions {
     let constants: Vec<(&str, i64)> = vec![
         ("VK_ERROR_PRESENT_TIMING_QUEUE_FULL_EXT", ERROR_QUEUE_FULL.as_raw().into()),
         ("VK_PRESENT_MODE_FIFO_LATEST_READY_KHR", MODE_FIFO_LATEST_READY.as_raw().into()),
@@ -45,10 +46,13 @@ fn constant_claims() -> Claims {
         ("VK_PRESENT_TIMING_INFO_PRESENT_AT_NEAREST_REFRESH_CYCLE_BIT_EXT", AT_NEAREST_REFRESH_CYCLE.into()),
         ("VK_PAST_PRESENTATION_TIMING_ALLOW_PARTIAL_RESULTS_BIT_EXT", ALLOW_PARTIAL_RESULTS.into()),
         ("VK_PAST_PRESENTATION_TIMING_ALLOW_OUT_OF_ORDER_RESULTS_BIT_EXT", ALLOW_OUT_OF_ORDER_RESULTS.into()),
-        ("VK_PRESENT_STAGE_QUEUE_OPERATIONS_END_BIT_EXT", Stages::QUEUE_OPERATIONS_END.bits().into()),
-        ("VK_PRESENT_STAGE_REQUEST_DEQUEUED_BIT_EXT", Stages::REQUEST_DEQUEUED.bits().into()),
-        ("VK_PRESENT_STAGE_IMAGE_FIRST_PIXEL_OUT_BIT_EXT", Stages::FIRST_PIXEL_OUT.bits().into()),
-        ("VK_PRESENT_STAGE_IMAGE_FIRST_PIXEL_VISIBLE_BIT_EXT", Stages::FIRST_PIXEL_VISIBLE.bits().into()),
+        ("VK_PRESENT_STAGE_QUEUE_OPERATIONS_END_BIT_EXT", PresentStages::QUEUE_OPERATIONS_END.bits().into()),
+        ("VK_PRESENT_STAGE_REQUEST_DEQUEUED_BIT_EXT", PresentStages::REQUEST_DEQUEUED.bits().into()),
+        ("VK_PRESENT_STAGE_IMAGE_FIRST_PIXEL_OUT_BIT_EXT", PresentStages::FIRST_PIXEL_OUT.bits().into()),
+        (
+            "VK_PRESENT_STAGE_IMAGE_FIRST_PIXEL_VISIBLE_BIT_EXT",
+            PresentStages::FIRST_PIXEL_VISIBLE.bits().into(),
+        ),
         ("VK_LAYER_LINK_INFO", LAYER_LINK_INFO.into()),
         ("VK_LOADER_DATA_CALLBACK", LOADER_DATA_CALLBACK.into()),
         ("offsetof(VkLayerInstanceCreateInfo, u)", offset_of!(LayerCreateInfo, u) as i64),
@@ -59,12 +63,12 @@ fn constant_claims() -> Claims {
         ("FLIPSCOPE_TARGET_MSC", TargetKind::MSC.0.into()),
         ("FLIPSCOPE_TARGET_AFTER_PREVIOUS", TargetKind::AFTER_PREVIOUS.0.into()),
     ];
-    // Each extension's name is also a macro that is 1.
+    // The headers define each extension's name as a macro with the value 1.
     let extensions = Extensions::all().members().map(|known| (known.name.to_str().unwrap(), 1));
     constants.into_iter().chain(extensions).map(|(name, value)| (name.to_owned(), value)).collect()
 }
 
-macro_rules! own_claims {
+macro_rules! flipscope_h_assertions {
     ($($type:ident { $($field:ident),* })*) => {
         [$(
             (format!("sizeof(Flipscope{})", stringify!($type)), size_of::<$type>() as i64),
@@ -76,14 +80,14 @@ macro_rules! own_claims {
     };
 }
 
-/// The include folder of the test rig's tree, since a host's own Vulkan headers are usually too old.
-fn current_headers() -> Option<String> {
-    let is = |name, value| std::env::var(name).is_ok_and(|found| found == value);
+/// The include folder of the test rig's tree. The host's own Vulkan headers are usually too old.
+fn rig_include_folder() -> Option<String> {
+    let env_is = |name, value| std::env::var(name).is_ok_and(|found| found == value);
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/rig/tree");
-    let tree = (!is("FLIPSCOPE_RIG", "off")).then(|| Command::new(script).output().ok()).flatten();
-    let tree = tree.filter(|output| output.status.success()).map(|output| output.stdout);
+    let output = if env_is("FLIPSCOPE_RIG", "off") { None } else { Command::new(script).output().ok() };
+    let tree = output.filter(|output| output.status.success()).map(|output| output.stdout);
     if tree.is_none() {
-        assert!(!is("CI", "true"), "the rig's headers may not be missing under CI=true");
+        assert!(!env_is("CI", "true"), "the rig's headers may not be missing under CI=true");
         writeln!(std::io::stderr(), "SKIPPED the check against vulkan_core.h: it needs the QEMU rig")
             .unwrap();
     }
@@ -92,18 +96,19 @@ fn current_headers() -> Option<String> {
 
 #[test]
 fn declarations_match_the_c_headers() {
-    let Some(headers) = current_headers() else { return };
-    let own = own_claims! {
+    let Some(headers) = rig_include_folder() else { return };
+    let flipscope_h = flipscope_h_assertions! {
         Frame { id, input_time, animation_time, target, target_kind }
         Clock { msc, time, period_picos, epoch, variable }
         FrameResult { id, msc, time, earliest_time, margin, ready_time, shown, flags }
     };
     let mut source = String::from("#include <vulkan/vk_layer.h>\n#include <flipscope.h>\n");
-    for (expression, value) in layout_claims().into_iter().chain(constant_claims()).chain(own) {
+    for (expression, value) in layout_assertions().into_iter().chain(constant_assertions()).chain(flipscope_h)
+    {
         writeln!(source, "_Static_assert({expression} == {value}, \"{expression} is not {value}\");")
             .unwrap();
     }
-    // Only the Vulkan headers: the rest of the tree belongs to another C library.
+    // Include only the Vulkan headers, because the rest of the tree belongs to another C library.
     let includes = tempfile::tempdir().unwrap();
     for folder in ["vulkan", "vk_video"] {
         std::os::unix::fs::symlink(format!("{headers}/{folder}"), includes.path().join(folder)).unwrap();

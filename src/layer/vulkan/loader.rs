@@ -1,4 +1,6 @@
-//! The library's one export, and the tables through which the loader finds the rest.
+//! The library's only exported symbol, and the `GetProcAddr` functions that give the loader the others.
+//!
+//! <https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#layer-intercept-requirements>
 
 use std::ffi::{CStr, c_char};
 use std::mem;
@@ -6,7 +8,7 @@ use std::mem;
 use ash::vk::{self, PFN_vkVoidFunction};
 
 use super::extensions::Extensions;
-use super::objects::{Device, Instance};
+use super::objects::{DeviceData, InstanceData};
 use super::types::NegotiateLayerInterface;
 use super::{
     acquire, calibration, device, frame_counter, instance, maintenance, present, queries, surface, swapchain,
@@ -15,86 +17,87 @@ use crate::layer::api;
 
 const INTERFACE_VERSION: u32 = 2;
 
-/// When one of our functions stands in the chain.
+/// The condition under which the layer intercepts a command.
 #[derive(Clone, Copy)]
-enum When {
+enum Intercept {
     Always,
-    /// The next layer has the function, under any compositor.
-    Below,
-    /// The next layer has the function, and the app is under flipscope.
-    Wrapping,
-    /// The app is under flipscope and has enabled one of these, if there is a device to ask.
-    Enabled(Extensions),
-    /// We have borrowed one of the device's queues.
-    SharingQueue,
+    /// The next layer has the command. The compositor need not be flipscope.
+    IfNextHas,
+    /// The next layer has the command, and the app runs under flipscope.
+    IfActiveAndNextHas,
+    /// The app runs under flipscope and, for a device, has enabled one of these extensions.
+    IfEnabled(Extensions),
+    /// The next layer has the command, and this layer has borrowed one of the device's queues.
+    IfQueueBorrowed,
 }
 
-fn erase(function: *const ()) -> PFN_vkVoidFunction {
-    // SAFETY: only functions are passed, and their callers cast them back by name.
+fn to_void_function(function: *const ()) -> PFN_vkVoidFunction {
+    // SAFETY: only function pointers are passed, and the caller casts each back to its command's type.
     unsafe { mem::transmute::<*const (), PFN_vkVoidFunction>(function) }
 }
 
+/// Looks up a command's name, and gives the condition for intercepting it and the layer's function.
 macro_rules! hooks {
     ($name:expr; $($when:expr => { $($($names:literal)|+ => $function:path,)* })*) => {
         match $name.to_str() {
-            $($(Ok($($names)|+) => Some(($when, erase($function as *const ()))),)*)*
+            $($(Ok($($names)|+) => Some(($when, to_void_function($function as *const ()))),)*)*
             _ => None,
         }
     };
 }
 
-fn instance_hook(name: &CStr) -> Option<(When, PFN_vkVoidFunction)> {
-    let own = hooks! { name;
-        When::Always => {
+fn instance_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
+    let hook = hooks! { name;
+        Intercept::Always => {
             "vkGetInstanceProcAddr" => get_instance_proc_addr,
             "vkCreateInstance" => instance::create,
             "vkDestroyInstance" => instance::destroy,
             "vkCreateDevice" => device::create,
         }
-        When::Wrapping => {
+        Intercept::IfActiveAndNextHas => {
             "vkCreateWaylandSurfaceKHR" => surface::create_wayland,
             "vkCreateXcbSurfaceKHR" => surface::create_xcb,
             "vkCreateXlibSurfaceKHR" => surface::create_xlib,
             "vkDestroySurfaceKHR" => surface::destroy,
         }
     };
-    own.or_else(|| physical_device_hook(name)).or_else(|| device_hook(name))
+    hook.or_else(|| physical_device_hook(name)).or_else(|| device_hook(name))
 }
 
-fn physical_device_hook(name: &CStr) -> Option<(When, PFN_vkVoidFunction)> {
+fn physical_device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
     hooks! { name;
         // The manifest offers surface maintenance under any compositor.
-        When::Below => {
+        Intercept::IfNextHas => {
             "vkGetPhysicalDeviceSurfaceCapabilities2KHR" => surface::capabilities2,
         }
-        When::Wrapping => {
+        Intercept::IfActiveAndNextHas => {
             "vkEnumerateDeviceExtensionProperties" => instance::device_extensions,
             "vkGetPhysicalDeviceFeatures2" | "vkGetPhysicalDeviceFeatures2KHR" => instance::features2,
             "vkGetPhysicalDeviceSurfaceCapabilitiesKHR" => surface::capabilities,
             "vkGetPhysicalDeviceSurfacePresentModesKHR" => surface::present_modes,
             "vkGetPhysicalDeviceCalibrateableTimeDomainsEXT" => calibration::time_domains,
         }
-        When::Enabled(Extensions::CALIBRATION_KHR) => {
+        Intercept::IfEnabled(Extensions::CALIBRATION_KHR) => {
             "vkGetPhysicalDeviceCalibrateableTimeDomainsKHR" => calibration::time_domains,
         }
     }
 }
 
-fn device_hook(name: &CStr) -> Option<(When, PFN_vkVoidFunction)> {
-    let own = [
+fn device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
+    let frame_counter_commands = [
         (api::DESCRIBE_FRAME, frame_counter::describe_frame as api::DescribeFrame as *const ()),
         (api::GET_CLOCK, frame_counter::clock as api::GetClock as *const ()),
         (api::GET_FRAME_RESULTS, frame_counter::frame_results as api::GetFrameResults as *const ()),
     ];
-    if let Some((_, function)) = own.into_iter().find(|(known, _)| *known == name) {
-        return Some((When::Enabled(Extensions::SWAPCHAIN), erase(function)));
+    if let Some((_, function)) = frame_counter_commands.into_iter().find(|(known, _)| *known == name) {
+        return Some((Intercept::IfEnabled(Extensions::SWAPCHAIN), to_void_function(function)));
     }
     hooks! { name;
-        When::Always => {
+        Intercept::Always => {
             "vkGetDeviceProcAddr" => get_device_proc_addr,
             "vkDestroyDevice" => device::destroy,
         }
-        When::Wrapping => {
+        Intercept::IfActiveAndNextHas => {
             "vkCreateSwapchainKHR" => swapchain::create,
             "vkDestroySwapchainKHR" => swapchain::destroy,
             "vkAcquireNextImageKHR" => acquire::acquire,
@@ -103,29 +106,29 @@ fn device_hook(name: &CStr) -> Option<(When, PFN_vkVoidFunction)> {
             "vkReleaseSwapchainImagesKHR" => maintenance::release,
             "vkGetCalibratedTimestampsEXT" => calibration::timestamps,
         }
-        When::Enabled(Extensions::DISPLAY_TIMING) => {
+        Intercept::IfEnabled(Extensions::DISPLAY_TIMING) => {
             "vkGetRefreshCycleDurationGOOGLE" => queries::refresh_cycle,
             "vkGetPastPresentationTimingGOOGLE" => queries::google_timing,
         }
-        When::Enabled(Extensions::PRESENT_WAIT) => {
+        Intercept::IfEnabled(Extensions::PRESENT_WAIT) => {
             "vkWaitForPresentKHR" => queries::wait,
         }
-        When::Enabled(Extensions::PRESENT_WAIT_2) => {
+        Intercept::IfEnabled(Extensions::PRESENT_WAIT_2) => {
             "vkWaitForPresent2KHR" => queries::wait2,
         }
-        When::Enabled(Extensions::PRESENT_TIMING) => {
+        Intercept::IfEnabled(Extensions::PRESENT_TIMING) => {
             "vkSetSwapchainPresentTimingQueueSizeEXT" => queries::set_queue_size,
             "vkGetSwapchainTimingPropertiesEXT" => queries::timing_properties,
             "vkGetSwapchainTimeDomainPropertiesEXT" => queries::time_domains,
             "vkGetPastPresentationTimingEXT" => queries::past_timing,
         }
-        When::Enabled(Extensions::CALIBRATION_KHR) => {
+        Intercept::IfEnabled(Extensions::CALIBRATION_KHR) => {
             "vkGetCalibratedTimestampsKHR" => calibration::timestamps,
         }
-        When::Enabled(Extensions::MAINTENANCE_EXT) => {
+        Intercept::IfEnabled(Extensions::MAINTENANCE_EXT) => {
             "vkReleaseSwapchainImagesEXT" => maintenance::release,
         }
-        When::SharingQueue => {
+        Intercept::IfQueueBorrowed => {
             "vkQueueSubmit" => maintenance::submit,
             "vkQueueSubmit2" | "vkQueueSubmit2KHR" => maintenance::submit2,
             "vkQueueBindSparse" => maintenance::bind_sparse,
@@ -135,67 +138,72 @@ fn device_hook(name: &CStr) -> Option<(When, PFN_vkVoidFunction)> {
     }
 }
 
-/// Ours or the next layer's. A command that is not enabled must be null, so `below` decides that.
-fn choose(
-    hook: Option<(When, PFN_vkVoidFunction)>,
-    instance: &Instance,
-    device: Option<&Device>,
-    below: impl FnOnce() -> PFN_vkVoidFunction,
+/// Chooses between this layer's function and the next layer's.
+///
+/// A command that is not enabled must resolve to null, so most hooks apply only if `next` finds it too:
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetDeviceProcAddr.html>
+fn resolve(
+    hook: Option<(Intercept, PFN_vkVoidFunction)>,
+    instance: &InstanceData,
+    device: Option<&DeviceData>,
+    next: impl FnOnce() -> PFN_vkVoidFunction,
 ) -> PFN_vkVoidFunction {
-    match hook {
-        Some((When::Always, ours)) => ours,
-        Some((When::Below, ours)) => below().and(ours),
-        Some((When::Wrapping, ours)) if instance.active => below().and(ours),
-        Some((When::Enabled(any), ours))
-            if instance.active && device.is_none_or(|device| device.enabled.intersects(any)) =>
-        {
-            ours
-        }
-        Some((When::SharingQueue, ours)) if device.is_some_and(|device| device.borrowed_queue.is_some()) => {
-            below().and(ours)
-        }
-        _ => below(),
+    let Some((condition, function)) = hook else { return next() };
+    let is_enabled = |extensions| device.is_none_or(|device| device.enabled.intersects(extensions));
+    let has_borrowed_queue = device.is_some_and(|device| device.borrowed_queue.is_some());
+    match condition {
+        Intercept::Always => function,
+        Intercept::IfNextHas => next().and(function),
+        Intercept::IfActiveAndNextHas if instance.active => next().and(function),
+        Intercept::IfEnabled(extensions) if instance.active && is_enabled(extensions) => function,
+        Intercept::IfQueueBorrowed if has_borrowed_queue => next().and(function),
+        _ => next(),
     }
 }
 
+/// Resolves instance, physical-device and device commands.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetInstanceProcAddr.html>
 unsafe extern "system" fn get_instance_proc_addr(
     handle: vk::Instance,
     name: *const c_char,
 ) -> PFN_vkVoidFunction {
     // SAFETY: valid usage.
     let hook = instance_hook(unsafe { CStr::from_ptr(name) });
-    // Before there is an instance, the handle need not be one that can be looked at.
-    if let Some((When::Always, ours)) = hook {
-        return ours;
+    // These commands are looked up before an instance exists, when `handle` must not be dereferenced.
+    if let Some((Intercept::Always, function)) = hook {
+        return function;
     }
-    let instance = Instance::of(handle).ok()?;
+    let instance = InstanceData::lookup(handle).ok()?;
     // SAFETY: the caller's arguments, passed on.
-    choose(hook, &instance, None, || unsafe { (instance.next_proc_addr)(handle, name) })
+    resolve(hook, &instance, None, || unsafe { (instance.next_proc_addr)(handle, name) })
 }
 
-/// How a loader finds physical-device commands that are newer than itself.
+/// Lets the loader find physical-device commands that are newer than it is.
+/// <https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#layer-unknown-physical-device-extensions>
 unsafe extern "system" fn get_physical_device_proc_addr(
     handle: vk::Instance,
     name: *const c_char,
 ) -> PFN_vkVoidFunction {
-    let instance = Instance::of(handle).ok()?;
+    let instance = InstanceData::lookup(handle).ok()?;
     // SAFETY: valid usage.
     let hook = physical_device_hook(unsafe { CStr::from_ptr(name) });
     // SAFETY: the caller's arguments, passed on.
-    choose(hook, &instance, None, || unsafe { instance.next_physical_proc_addr?(handle, name) })
+    resolve(hook, &instance, None, || unsafe { instance.next_physical_proc_addr?(handle, name) })
 }
 
 unsafe extern "system" fn get_device_proc_addr(
     handle: vk::Device,
     name: *const c_char,
 ) -> PFN_vkVoidFunction {
-    let device = Device::of(handle).ok()?;
+    let device = DeviceData::lookup(handle).ok()?;
     // SAFETY: valid usage.
     let hook = device_hook(unsafe { CStr::from_ptr(name) });
     // SAFETY: the caller's arguments, passed on.
-    choose(hook, &device.instance, Some(&device), || unsafe { (device.next_proc_addr)(handle, name) })
+    resolve(hook, &device.instance, Some(&device), || unsafe { (device.next_proc_addr)(handle, name) })
 }
 
+/// Agrees on the interface version with the loader and gives it the layer's `GetProcAddr` functions.
+/// <https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#layer-version-negotiation>
 #[unsafe(no_mangle)]
 extern "system" fn vkNegotiateLoaderLayerInterfaceVersion(
     interface: &mut NegotiateLayerInterface,
@@ -204,8 +212,9 @@ extern "system" fn vkNegotiateLoaderLayerInterfaceVersion(
         return vk::Result::ERROR_INITIALIZATION_FAILED;
     }
     interface.loader_layer_interface_version = INTERFACE_VERSION;
-    interface.pfn_get_instance_proc_addr = erase(get_instance_proc_addr as *const ());
-    interface.pfn_get_device_proc_addr = erase(get_device_proc_addr as *const ());
-    interface.pfn_get_physical_device_proc_addr = erase(get_physical_device_proc_addr as *const ());
+    interface.pfn_get_instance_proc_addr = to_void_function(get_instance_proc_addr as *const ());
+    interface.pfn_get_device_proc_addr = to_void_function(get_device_proc_addr as *const ());
+    interface.pfn_get_physical_device_proc_addr =
+        to_void_function(get_physical_device_proc_addr as *const ());
     vk::Result::SUCCESS
 }

@@ -1,7 +1,8 @@
-//! Releasing images, also for a driver without swapchain maintenance.
+//! Releases acquired images, and emulates that for a driver without swapchain maintenance.
 //!
-//! Such a driver cannot take an image back, so we keep it for the next acquire. Signalling that
-//! acquire's semaphore takes a queue, which is why the app's own uses of that queue pass through here.
+//! Such a driver cannot take an image back, so the layer keeps it for the next acquire. Signalling that
+//! acquire's semaphore needs a queue, so the layer borrows one and locks it around the app's own calls.
+//! <https://registry.khronos.org/vulkan/specs/latest/man/html/VK_EXT_swapchain_maintenance1.html>
 
 use std::slice;
 
@@ -9,27 +10,29 @@ use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 
 use super::extensions::Extensions;
-use super::ffi::{array, below, entry};
-use super::objects::Device;
+use super::ffi::{entry_point, require, slice_from_raw};
+use super::objects::DeviceData;
 use crate::layer::lock;
 
+/// Returns images to the driver if it can take them, and otherwise keeps them for the next acquire.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkReleaseSwapchainImagesKHR.html>
 pub unsafe extern "system" fn release(
     handle: vk::Device,
     info: &vk::ReleaseSwapchainImagesInfoEXT,
 ) -> vk::Result {
-    entry(|| {
-        let device = Device::of(handle)?;
+    entry_point(|| {
+        let device = DeviceData::lookup(handle)?;
         // SAFETY: valid usage.
-        let images = unsafe { array(info.p_image_indices, info.image_index_count) };
+        let images = unsafe { slice_from_raw(info.p_image_indices, info.image_index_count) };
         if device.native.intersects(Extensions::MAINTENANCE) {
             // SAFETY: the app's arguments, passed on.
-            unsafe { below(device.next.release)?(handle, info) }.result()?;
+            unsafe { require(device.next.release)?(handle, info) }.result()?;
         } else if let Some(swapchain) = device.swapchains.get(info.swapchain) {
-            lock(&swapchain.spare).extend(images);
+            lock(&swapchain.released_images).extend(images);
         }
-        let Some(timed) = device.timed(info.swapchain) else { return Ok(()) };
-        timed.link.with(|session| {
-            let swapchain = session.ledger.swapchain(timed.key)?;
+        let Some(managed) = device.managed_swapchain(info.swapchain) else { return Ok(()) };
+        managed.connection.with_state(|state| {
+            let swapchain = state.tracker.swapchain(managed.key)?;
             for &image in images {
                 swapchain.release(image);
             }
@@ -38,54 +41,65 @@ pub unsafe extern "system" fn release(
     })
 }
 
-/// Acquires an image that we have kept, if there is one.
-pub fn reacquire(device: &Device, info: &vk::AcquireNextImageInfoKHR, index: &mut u32) -> Option<vk::Result> {
+/// Acquires an image that the app released earlier, or returns `None` if the layer holds none.
+pub fn acquire_released_image(
+    device: &DeviceData,
+    info: &vk::AcquireNextImageInfoKHR,
+    index: &mut u32,
+) -> Option<vk::Result> {
     let queue = device.borrowed_queue.as_ref()?.handle;
     let swapchain = device.swapchains.get(info.swapchain)?;
-    let mut spare = lock(&swapchain.spare);
-    *index = *spare.last()?;
+    let mut released_images = lock(&swapchain.released_images);
+    *index = *released_images.last()?;
     let semaphores = if info.semaphore.is_null() { &[] } else { slice::from_ref(&info.semaphore) };
-    let _turn = device.hold(queue);
-    let signalled =
-        submit_own(device, queue, vk::SubmitInfo::default().signal_semaphores(semaphores), info.fence);
-    Some(signalled.map(|()| spare.pop()).err().unwrap_or(vk::Result::SUCCESS))
+    let _queue_guard = device.lock_queue(queue);
+    let signal = vk::SubmitInfo::default().signal_semaphores(semaphores);
+    if let Err(error) = submit_empty_batch(device, queue, signal, info.fence) {
+        return Some(error);
+    }
+    released_images.pop();
+    Some(vk::Result::SUCCESS)
 }
 
-/// Submits a batch without commands, on a queue that no other thread is using.
-pub fn submit_own(
-    device: &Device,
+/// Submits a batch without command buffers. No other thread may be using `queue`.
+pub fn submit_empty_batch(
+    device: &DeviceData,
     queue: vk::Queue,
     batch: vk::SubmitInfo,
     fence: vk::Fence,
 ) -> VkResult<()> {
-    // SAFETY: the batch and the fence hold only objects that the app gave us to signal or wait for.
-    unsafe { below(device.next.submit)?(queue, 1, &batch, fence) }.result()
+    // SAFETY: the batch and the fence hold only objects that the app passed in to be signalled or waited on.
+    unsafe { require(device.next.submit)?(queue, 1, &batch, fence) }.result()
 }
 
-/// Defines a queue command that only waits for its turn.
-macro_rules! in_turn {
+/// Defines a hook that passes a queue command on with the borrowed queue's lock held, because access to
+/// a queue must be externally synchronised:
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkQueueSubmit.html>
+macro_rules! locking_queue_hook {
     ($name:ident($($argument:ident: $type:ty),*)) => {
         pub unsafe extern "system" fn $name(queue: vk::Queue, $($argument: $type),*) -> vk::Result {
-            entry(|| {
-                let device = Device::of(queue)?;
-                let _turn = device.hold(queue);
+            entry_point(|| {
+                let device = DeviceData::lookup(queue)?;
+                let _queue_guard = device.lock_queue(queue);
                 // SAFETY: the app's arguments, passed on.
-                unsafe { below(device.next.$name)?(queue, $($argument),*) }.result()
+                unsafe { require(device.next.$name)?(queue, $($argument),*) }.result()
             })
         }
     };
 }
 
-in_turn!(submit(count: u32, batches: *const vk::SubmitInfo, fence: vk::Fence));
-in_turn!(submit2(count: u32, batches: *const vk::SubmitInfo2, fence: vk::Fence));
-in_turn!(bind_sparse(count: u32, batches: *const vk::BindSparseInfo, fence: vk::Fence));
-in_turn!(queue_wait_idle());
+locking_queue_hook!(submit(count: u32, batches: *const vk::SubmitInfo, fence: vk::Fence));
+locking_queue_hook!(submit2(count: u32, batches: *const vk::SubmitInfo2, fence: vk::Fence));
+locking_queue_hook!(bind_sparse(count: u32, batches: *const vk::BindSparseInfo, fence: vk::Fence));
+locking_queue_hook!(queue_wait_idle());
 
+/// Takes the borrowed queue's lock, because this command uses every queue of the device:
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkDeviceWaitIdle.html>
 pub unsafe extern "system" fn device_wait_idle(handle: vk::Device) -> vk::Result {
-    entry(|| {
-        let device = Device::of(handle)?;
-        let _turn = device.borrowed_queue.as_ref().map(|queue| lock(&queue.turn));
+    entry_point(|| {
+        let device = DeviceData::lookup(handle)?;
+        let _queue_guard = device.borrowed_queue.as_ref().map(|queue| lock(&queue.mutex));
         // SAFETY: the app's argument, passed on.
-        unsafe { below(device.next.wait_idle)?(handle) }.result()
+        unsafe { require(device.next.wait_idle)?(handle) }.result()
     })
 }

@@ -1,7 +1,10 @@
-//! The functions that the loader calls.
+//! The entry points that the Vulkan loader calls.
 //!
-//! Their pointer arguments are declared as references where Vulkan's valid usage makes them so. In
-//! the `SAFETY` comments, "valid usage" is the app's promise to keep those rules.
+//! A pointer argument is declared as a reference where Vulkan's valid usage rules make that sound. In
+//! `SAFETY` comments, "valid usage" means that those rules oblige the app to pass valid arguments.
+//!
+//! A surface or swapchain is *managed* if it is on flipscope, and *foreign* if it is on X11 or another
+//! compositor. An extension is *native* if the driver has it.
 
 mod acquire;
 mod calibration;

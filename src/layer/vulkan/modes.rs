@@ -1,4 +1,6 @@
-//! The present modes that the compositor schedules.
+//! The present modes that the layer offers and the compositor implements.
+//!
+//! <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentModeKHR.html>
 
 use ash::vk::PresentModeKHR;
 
@@ -20,6 +22,7 @@ pub fn offered() -> [PresentModeKHR; 5] {
     MODES.map(|(vulkan, _)| vulkan)
 }
 
-pub fn scheduled(mode: PresentModeKHR) -> Option<PresentMode> {
-    MODES.iter().find(|(vulkan, _)| *vulkan == mode).map(|(_, ours)| *ours)
+/// `None` for a mode that the layer does not offer.
+pub fn from_vulkan(mode: PresentModeKHR) -> Option<PresentMode> {
+    MODES.iter().find(|(vulkan, _)| *vulkan == mode).map(|(_, mode)| *mode)
 }

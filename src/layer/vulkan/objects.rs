@@ -1,4 +1,4 @@
-//! The layer's side of each Vulkan object, and the next layer's functions.
+//! The layer's data for each Vulkan object, and the tables of the next layer's functions.
 
 use std::collections::BTreeMap;
 use std::ffi::CStr;
@@ -12,11 +12,11 @@ use wayland_client::protocol::wl_surface::WlSurface;
 
 use super::extensions::Extensions;
 use super::types;
-use crate::layer::link::Link;
+use crate::layer::connection::CompositorConnection;
 use crate::layer::lock;
 use crate::layer::logic::SwapchainKey;
 
-/// Declares a table of functions, each found under the first of its names that the next layer knows.
+/// Declares a dispatch table. Each function is loaded by the first of its names that the next layer has.
 macro_rules! functions {
     ($table:ident { $($field:ident: $type:ty = $($name:literal)|+,)* }) => {
         pub struct $table { $(pub $field: Option<$type>,)* }
@@ -83,10 +83,10 @@ functions!(DeviceFunctions {
     calibrate_ext: vk::PFN_vkGetCalibratedTimestampsKHR = c"vkGetCalibratedTimestampsEXT",
 });
 
-/// Shared values by handle. The lock is never held during a call.
-pub struct Table<K, V>(Mutex<BTreeMap<K, Arc<V>>>);
+/// A thread-safe map from handles to shared data. Its lock is never held during a Vulkan call.
+pub struct HandleMap<K, V>(Mutex<BTreeMap<K, Arc<V>>>);
 
-impl<K: Ord, V> Table<K, V> {
+impl<K: Ord, V> HandleMap<K, V> {
     pub const fn new() -> Self {
         Self(Mutex::new(BTreeMap::new()))
     }
@@ -108,10 +108,12 @@ impl<K: Ord, V> Table<K, V> {
     }
 }
 
-/// A handle that starts with the loader's dispatch pointer, which its children share.
+/// A handle that starts with the loader's dispatch pointer. A physical device has the same pointer as its
+/// instance, and a queue the same as its device, so the pointer finds the parent's data.
+/// <https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#hash-maps>
 pub trait Dispatchable: Handle + Copy {
-    fn key(self) -> usize {
-        // SAFETY: the loader gives layers only live handles, or null, and puts that pointer first in them.
+    fn dispatch_key(self) -> usize {
+        // SAFETY: the loader passes only live handles or null, and a live one starts with that pointer.
         unsafe { (self.as_raw() as *const usize).as_ref() }.copied().unwrap_or(0)
     }
 }
@@ -121,85 +123,92 @@ impl Dispatchable for vk::PhysicalDevice {}
 impl Dispatchable for vk::Device {}
 impl Dispatchable for vk::Queue {}
 
-pub static INSTANCES: Table<usize, Instance> = Table::new();
-pub static DEVICES: Table<usize, Device> = Table::new();
+pub static INSTANCES: HandleMap<usize, InstanceData> = HandleMap::new();
+pub static DEVICES: HandleMap<usize, DeviceData> = HandleMap::new();
 
-pub struct Instance {
+pub struct InstanceData {
     pub handle: vk::Instance,
     pub next: InstanceFunctions,
     pub next_proc_addr: vk::PFN_vkGetInstanceProcAddr,
     pub next_physical_proc_addr: Option<types::GetPhysicalDeviceProcAddr>,
-    /// Whether the app can make Wayland surfaces and its compositor is flipscope.
+    /// Whether the app has enabled Wayland surfaces and its compositor is flipscope.
     pub active: bool,
-    pub app: String,
-    /// Only flipscope's.
-    pub surfaces: Table<vk::SurfaceKHR, Surface>,
+    pub app_name: String,
+    /// The surfaces that are on flipscope.
+    pub surfaces: HandleMap<vk::SurfaceKHR, ManagedSurface>,
+    /// Whether the app has created a surface on X11 or on another compositor.
     pub has_foreign_surface: AtomicBool,
+    /// Whether the layer adds its device extensions, which is decided on first use.
     pub offers_extensions: OnceLock<bool>,
-    pub native: Table<vk::PhysicalDevice, Extensions>,
+    /// A cache of the extensions that each driver has.
+    pub native_extensions: HandleMap<vk::PhysicalDevice, Extensions>,
 }
 
-impl Instance {
-    pub fn of(handle: impl Dispatchable) -> VkResult<Arc<Self>> {
-        INSTANCES.get(handle.key()).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
+impl InstanceData {
+    pub fn lookup(handle: impl Dispatchable) -> VkResult<Arc<Self>> {
+        INSTANCES.get(handle.dispatch_key()).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
     }
 }
 
-pub struct Surface {
-    /// The address of the app's `wl_display`, whose surfaces share a link.
+/// A surface that is on flipscope.
+pub struct ManagedSurface {
+    /// The address of the app's `wl_display`. Surfaces on the same display share one connection.
     pub display: usize,
-    pub link: Arc<Link>,
-    pub wayland: WlSurface,
+    pub connection: Arc<CompositorConnection>,
+    pub wl_surface: WlSurface,
 }
 
-pub struct Device {
-    pub physical: vk::PhysicalDevice,
-    pub instance: Arc<Instance>,
+pub struct DeviceData {
+    pub physical_device: vk::PhysicalDevice,
+    pub instance: Arc<InstanceData>,
     pub next: DeviceFunctions,
     pub next_proc_addr: vk::PFN_vkGetDeviceProcAddr,
-    /// What the app enabled.
+    /// The extensions that the app enabled.
     pub enabled: Extensions,
-    /// What we enabled in the driver, which serves the swapchains that are not on flipscope.
+    /// The extensions that are enabled in the driver, which handles swapchains that are not on flipscope.
     pub native: Extensions,
-    pub swapchains: Table<vk::SwapchainKHR, Swapchain>,
-    /// Set where we stand in for swapchain maintenance, which needs a queue in acquire.
+    pub swapchains: HandleMap<vk::SwapchainKHR, SwapchainData>,
+    /// Set if the layer emulates swapchain maintenance, for which acquire needs a queue.
     pub borrowed_queue: Option<BorrowedQueue>,
 }
 
-impl Device {
-    pub fn of(handle: impl Dispatchable) -> VkResult<Arc<Self>> {
-        DEVICES.get(handle.key()).ok_or(vk::Result::ERROR_DEVICE_LOST)
+impl DeviceData {
+    pub fn lookup(handle: impl Dispatchable) -> VkResult<Arc<Self>> {
+        DEVICES.get(handle.dispatch_key()).ok_or(vk::Result::ERROR_DEVICE_LOST)
     }
 
-    /// The swapchain's place in a ledger, if it is on flipscope.
-    pub fn timed(&self, swapchain: vk::SwapchainKHR) -> Option<Timed> {
-        self.swapchains.get(swapchain)?.timed.clone()
+    /// `None` unless the swapchain is on flipscope.
+    pub fn managed_swapchain(&self, swapchain: vk::SwapchainKHR) -> Option<ManagedSwapchain> {
+        self.swapchains.get(swapchain)?.managed.clone()
     }
 
-    /// Keeps the app and the layer from using `queue` at once.
-    pub fn hold(&self, queue: vk::Queue) -> Option<MutexGuard<'_, ()>> {
+    /// Locks `queue` if it is the borrowed one, so that the app and the layer never use it at once.
+    pub fn lock_queue(&self, queue: vk::Queue) -> Option<MutexGuard<'_, ()>> {
         self.borrowed_queue
             .as_ref()
             .filter(|borrowed| borrowed.handle == queue)
-            .map(|borrowed| lock(&borrowed.turn))
+            .map(|borrowed| lock(&borrowed.mutex))
     }
 }
 
+/// One of the app's queues, to which the layer submits too.
 pub struct BorrowedQueue {
     pub handle: vk::Queue,
-    pub turn: Mutex<()>,
+    pub mutex: Mutex<()>,
 }
 
-pub struct Swapchain {
-    pub timed: Option<Timed>,
+pub struct SwapchainData {
+    /// `None` unless the swapchain is on flipscope.
+    pub managed: Option<ManagedSwapchain>,
     /// Images that the app has released and the driver cannot take back.
-    pub spare: Mutex<Vec<u32>>,
+    pub released_images: Mutex<Vec<u32>>,
 }
 
+/// A swapchain that is on flipscope: its connection, and its key in that connection's tracker.
 #[derive(Clone)]
-pub struct Timed {
-    pub link: Arc<Link>,
+pub struct ManagedSwapchain {
+    pub connection: Arc<CompositorConnection>,
     pub key: SwapchainKey,
-    /// A retired swapchain can still present, and must not hold up its successor then either.
+    /// A retired swapchain can still present, and those frames must not delay its replacement either.
     pub retired: Arc<AtomicBool>,
 }

@@ -1,4 +1,4 @@
-//! Present: each frame is described to the compositor, and then the driver commits it.
+//! `vkQueuePresentKHR`: describes each frame to the compositor, and then lets the driver commit it.
 
 use std::slice;
 use std::sync::atomic::Ordering;
@@ -6,21 +6,24 @@ use std::sync::atomic::Ordering;
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle, StructureType, TaggedStructure};
 
-use super::chain::{Chain, Edit, Edited};
+use super::chain::{Chain, ChainEdit, EditedChain};
 use super::extensions::Extensions;
-use super::ffi::{array, below, entry, is_error, span};
-use super::maintenance::submit_own;
+use super::ffi::{entry_point, is_error, require, slice_from_raw, span_from_nanos};
+use super::maintenance::submit_empty_batch;
 use super::modes;
-use super::objects::{Device, Timed};
+use super::objects::{DeviceData, ManagedSwapchain};
 use super::types::{
     AT_NEAREST_REFRESH_CYCLE, AT_RELATIVE_TIME, ERROR_QUEUE_FULL, PresentId2, TimingInfo, TimingsInfo,
 };
-use crate::layer::logic::{GoogleTime, Present, Query, QueueFull, Serial, Stages, Target};
+use crate::layer::logic::{
+    GooglePresentTime, PresentRequest, PresentStages, PresentTarget, QueueFull, Serial, TimingQuery,
+};
 use crate::sys::now;
 use crate::timing::Time;
 
-/// Which of several swapchains' results the call returns, by the specification's order.
-const PRECEDENCE: [vk::Result; 6] = [
+/// The order in which the results of several swapchains take precedence as the result of the call:
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkQueuePresentKHR.html>
+const RESULT_PRECEDENCE: [vk::Result; 6] = [
     vk::Result::ERROR_DEVICE_LOST,
     vk::Result::ERROR_SURFACE_LOST_KHR,
     vk::Result::ERROR_OUT_OF_DATE_KHR,
@@ -29,22 +32,24 @@ const PRECEDENCE: [vk::Result; 6] = [
     vk::Result::SUBOPTIMAL_KHR,
 ];
 
-/// What has been done about one swapchain before the driver is called.
-enum Part {
+/// What the layer has done with one swapchain of the call before it calls the driver.
+enum SwapchainStatus {
+    /// Nothing, because the swapchain is not on flipscope.
     Foreign,
-    Described(Timed, Option<Serial>),
-    /// Its result queue is full, so the driver does not see it.
-    Refused,
+    /// Its frame has been described to the compositor.
+    Described(ManagedSwapchain, Option<Serial>),
+    /// Its timing result queue is full, so it is not passed to the driver.
+    QueueFull,
 }
 
-impl Part {
-    fn is_passed(&self) -> bool {
-        !matches!(self, Self::Refused)
+impl SwapchainStatus {
+    fn goes_to_driver(&self) -> bool {
+        !matches!(self, Self::QueueFull)
     }
 }
 
-/// The call's arrays, each empty or with an element for every swapchain.
-struct Arrays<'a> {
+/// The arrays of a `VkPresentInfoKHR` and its chain. Each is empty or has one element per swapchain.
+struct PresentArrays<'a> {
     swapchains: &'a [vk::SwapchainKHR],
     images: &'a [u32],
     ids: &'a [u64],
@@ -55,28 +60,23 @@ struct Arrays<'a> {
     fences: &'a [vk::Fence],
 }
 
-impl<'a> Arrays<'a> {
+impl<'a> PresentArrays<'a> {
     /// # Safety
     /// `info` is valid, and `chain` is its chain.
     unsafe fn read(info: &'a vk::PresentInfoKHR, chain: Chain<'a>) -> Self {
         macro_rules! elements {
             ($structure:ty, $field:ident) => {
                 chain.find::<$structure>().map_or(&[][..], |found| {
-                    // SAFETY: the caller's promise.
-                    unsafe { array(found.$field, found.swapchain_count) }
+                    // SAFETY: guaranteed by the caller.
+                    unsafe { slice_from_raw(found.$field, found.swapchain_count) }
                 })
             };
         }
-        // SAFETY: the caller's promise.
-        let (swapchains, images) = unsafe {
-            (
-                array(info.p_swapchains, info.swapchain_count),
-                array(info.p_image_indices, info.swapchain_count),
-            )
-        };
         Self {
-            swapchains,
-            images,
+            // SAFETY: guaranteed by the caller.
+            swapchains: unsafe { slice_from_raw(info.p_swapchains, info.swapchain_count) },
+            // SAFETY: guaranteed by the caller.
+            images: unsafe { slice_from_raw(info.p_image_indices, info.swapchain_count) },
             ids: elements!(vk::PresentIdKHR, p_present_ids),
             ids2: elements!(PresentId2, p_present_ids),
             google: elements!(vk::PresentTimesInfoGOOGLE, p_times),
@@ -86,36 +86,41 @@ impl<'a> Arrays<'a> {
         }
     }
 
-    fn present(&self, index: usize, called: Time) -> Present {
+    /// Collects the elements that belong to the swapchain at `index`.
+    fn request(&self, index: usize, called_at: Time) -> PresentRequest {
         let timing = self.timings.get(index);
-        Present {
-            image: self.images[index],
-            called,
-            mode: self.modes.get(index).copied().and_then(modes::scheduled),
+        PresentRequest {
+            image_index: self.images[index],
+            called_at,
+            mode: self.modes.get(index).copied().and_then(modes::from_vulkan),
             id: self.ids.get(index).max(self.ids2.get(index)).copied().unwrap_or(0),
-            google: (self.google.get(index)).map(|time| GoogleTime {
+            google: (self.google.get(index)).map(|time| GooglePresentTime {
                 id: time.present_id,
                 desired: Time::from_nanos(time.desired_present_time),
             }),
-            target: timing.and_then(target),
-            query: timing.and_then(query),
+            target: timing.and_then(requested_target),
+            query: timing.and_then(requested_query),
         }
     }
 }
 
-/// Every time domain of ours is `CLOCK_MONOTONIC`, so the domain plays no part.
-fn target(timing: &TimingInfo) -> Option<Target> {
+/// Ignores the time domain, because every domain that the layer offers is `CLOCK_MONOTONIC`.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentTimingInfoEXT.html>
+fn requested_target(timing: &TimingInfo) -> Option<PresentTarget> {
     let nearest = timing.flags & AT_NEAREST_REFRESH_CYCLE != 0;
     match timing.target_time {
         0 => None,
-        nanos if timing.flags & AT_RELATIVE_TIME != 0 => Some(Target::After { span: span(nanos), nearest }),
-        nanos => Some(Target::At { time: Time::from_nanos(nanos), nearest }),
+        nanos if timing.flags & AT_RELATIVE_TIME != 0 => {
+            Some(PresentTarget::After { span: span_from_nanos(nanos), nearest })
+        }
+        nanos => Some(PresentTarget::At { time: Time::from_nanos(nanos), nearest }),
     }
 }
 
-fn query(timing: &TimingInfo) -> Option<Query> {
-    let stages = Stages::from_bits_truncate(timing.present_stage_queries);
-    (!stages.is_empty()).then_some(Query {
+/// Only a present that asks for at least one stage takes a slot in the result queue.
+fn requested_query(timing: &TimingInfo) -> Option<TimingQuery> {
+    let stages = PresentStages::from_bits_truncate(timing.present_stage_queries);
+    (!stages.is_empty()).then_some(TimingQuery {
         stages,
         target: timing.target_time,
         domain_id: timing.time_domain_id,
@@ -123,86 +128,107 @@ fn query(timing: &TimingInfo) -> Option<Query> {
 }
 
 pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKHR) -> vk::Result {
-    let called = now();
-    entry(|| {
-        let device = Device::of(queue)?;
+    let called_at = now();
+    entry_point(|| {
+        let device = DeviceData::lookup(queue)?;
         // SAFETY: valid usage.
-        let (chain, arrays) = unsafe {
-            let chain = Chain::new(info.p_next);
-            (chain, Arrays::read(info, chain))
-        };
-        let _turn = device.hold(queue);
+        let chain = unsafe { Chain::new(info.p_next) };
+        // SAFETY: valid usage.
+        let arrays = unsafe { PresentArrays::read(info, chain) };
+        let _queue_guard = device.lock_queue(queue);
         let describe = |(index, &swapchain)| {
-            let Some(timed) = device.timed(swapchain) else { return Part::Foreign };
-            match timed.link.with(|session| session.present(timed.key, &arrays.present(index, called))) {
-                Ok(serial) => Part::Described(timed, serial),
-                Err(QueueFull) => Part::Refused,
+            let Some(managed) = device.managed_swapchain(swapchain) else { return SwapchainStatus::Foreign };
+            let request = arrays.request(index, called_at);
+            let described = managed.connection.with_state(|state| state.present(managed.key, &request));
+            match described {
+                Ok(serial) => SwapchainStatus::Described(managed, serial),
+                Err(QueueFull) => SwapchainStatus::QueueFull,
             }
         };
-        let parts: Vec<_> = arrays.swapchains.iter().enumerate().map(describe).collect();
+        let statuses: Vec<_> = arrays.swapchains.iter().enumerate().map(describe).collect();
 
-        let passed = call_driver(&device, queue, info, chain, &arrays, &parts);
-        let mut from_driver = passed.iter().flatten().copied();
-        let results: Vec<_> = (parts.iter())
-            .map(|part| match (part.is_passed(), &passed) {
-                (_, Err(error)) => conclude(part, *error),
-                (true, _) => conclude(part, from_driver.next().unwrap_or(vk::Result::ERROR_UNKNOWN)),
-                (false, _) => ERROR_QUEUE_FULL,
+        let driver_results = call_driver(&device, queue, info, chain, &arrays, &statuses);
+        let mut remaining = driver_results.iter().flatten().copied();
+        let results: Vec<_> = statuses
+            .iter()
+            .map(|status| match driver_results {
+                Err(error) => finish_present(status, error),
+                Ok(_) if status.goes_to_driver() => {
+                    finish_present(status, remaining.next().unwrap_or(vk::Result::ERROR_UNKNOWN))
+                }
+                Ok(_) => ERROR_QUEUE_FULL,
             })
             .collect();
         if !info.p_results.is_null() {
             // SAFETY: valid usage.
             unsafe { slice::from_raw_parts_mut(info.p_results, results.len()) }.copy_from_slice(&results);
         }
-        signal_fences(&device, queue, &arrays, &parts, &results)?;
-        let unranked =
-            results.iter().copied().find(|result| is_error(*result) && !PRECEDENCE.contains(result));
-        unranked.or(PRECEDENCE.into_iter().find(|result| results.contains(result))).map_or(Ok(()), Err)
+        signal_fences(&device, queue, &arrays, &statuses, &results)?;
+        overall_result(&results).result()
     })
 }
 
-/// Presents all but the refused swapchains, and gives a result for each of them.
+/// The result of the whole call. An error outside [`RESULT_PRECEDENCE`], such as out of memory, comes first.
+fn overall_result(results: &[vk::Result]) -> vk::Result {
+    let unranked =
+        results.iter().copied().find(|result| is_error(*result) && !RESULT_PRECEDENCE.contains(result));
+    let ranked = RESULT_PRECEDENCE.into_iter().find(|result| results.contains(result));
+    unranked.or(ranked).unwrap_or(vk::Result::SUCCESS)
+}
+
+/// Presents the swapchains whose result queues are not full, and returns a result for each of those.
 fn call_driver(
-    device: &Device,
+    device: &DeviceData,
     queue: vk::Queue,
     info: &vk::PresentInfoKHR,
     chain: Chain,
-    arrays: &Arrays,
-    parts: &[Part],
+    arrays: &PresentArrays,
+    statuses: &[SwapchainStatus],
 ) -> VkResult<Vec<vk::Result>> {
-    let passed = (0..parts.len()).filter(|&index| parts[index].is_passed());
+    let passed = (0..statuses.len()).filter(|&index| statuses[index].goes_to_driver());
     let (swapchains, images): (Vec<_>, Vec<_>) =
         passed.map(|index| (arrays.swapchains[index], arrays.images[index])).unzip();
     if swapchains.is_empty() {
+        // A present that fails with a full result queue must still consume its wait semaphores.
         // SAFETY: valid usage.
-        let semaphores = unsafe { array(info.p_wait_semaphores, info.wait_semaphore_count) };
+        let semaphores = unsafe { slice_from_raw(info.p_wait_semaphores, info.wait_semaphore_count) };
         let stages = vec![vk::PipelineStageFlags::ALL_COMMANDS; semaphores.len()];
         let consume = vk::SubmitInfo::default().wait_dst_stage_mask(&stages).wait_semaphores(semaphores);
-        return submit_own(device, queue, consume, vk::Fence::null()).map(|()| Vec::new());
+        return submit_empty_batch(device, queue, consume, vk::Fence::null()).map(|()| Vec::new());
     }
-    let edited = edit_chain(device, chain, parts)?;
-    // A driver that fails early may leave these as they are.
+    let edited = edit_chain(device, chain, statuses)?;
+    // A driver that fails early may not write `pResults`, so fill it with a value that no driver returns.
     let unset = vk::Result::from_raw(i32::MAX);
     let mut results = vec![unset; swapchains.len()];
     let passed = vk::PresentInfoKHR { p_next: edited.head(), ..*info };
     let passed = passed.swapchains(&swapchains).image_indices(&images).results(&mut results);
-    // SAFETY: the app's arguments, less what the layer has dealt with.
-    let overall = unsafe { below(device.next.present)?(queue, &passed) };
-    let unexplained = !results.contains(&overall);
-    for result in results.iter_mut().filter(|result| **result == unset || (unexplained && is_error(overall)))
-    {
-        *result = overall;
+    // SAFETY: the app's arguments, without the parts that the layer has handled.
+    let overall = unsafe { require(device.next.present)?(queue, &passed) };
+    // An error that no single swapchain reports applies to all of them.
+    let failed_as_a_whole = is_error(overall) && !results.contains(&overall);
+    for result in &mut results {
+        if failed_as_a_whole || *result == unset {
+            *result = overall;
+        }
     }
     Ok(results)
 }
 
-/// Takes out what the layer provides, except where the driver has it and a foreign swapchain needs it.
-fn edit_chain<'a>(device: &Device, chain: Chain<'a>, parts: &[Part]) -> VkResult<Edited<'a>> {
-    let is_foreign = |part: &Part| matches!(part, Part::Foreign);
-    let needed = if parts.iter().any(is_foreign) { device.native } else { Extensions::empty() };
-    let shared = if parts.iter().all(is_foreign) { Edit::Keep } else { Edit::Own };
-    let narrowed = if parts.iter().all(Part::is_passed) { Edit::Keep } else { Edit::Own };
-    let provided = |owners| if needed.intersects(owners) { shared } else { Edit::Remove };
+/// Removes the structures of the extensions that the layer provides, unless the driver has the extension
+/// and a foreign swapchain in this call needs it.
+fn edit_chain<'a>(
+    device: &DeviceData,
+    chain: Chain<'a>,
+    statuses: &[SwapchainStatus],
+) -> VkResult<EditedChain<'a>> {
+    let is_foreign = |status: &SwapchainStatus| matches!(status, SwapchainStatus::Foreign);
+    let passed_on = if statuses.iter().any(is_foreign) { device.native } else { Extensions::empty() };
+    // A structure is copied if some of its elements have to be cleared or removed.
+    let timing_edit = if statuses.iter().all(is_foreign) { ChainEdit::Keep } else { ChainEdit::Copy };
+    let other_edit =
+        if statuses.iter().all(SwapchainStatus::goes_to_driver) { ChainEdit::Keep } else { ChainEdit::Copy };
+    let provided =
+        |extensions| if passed_on.intersects(extensions) { timing_edit } else { ChainEdit::Remove };
     let mut edited = chain.edit(|s_type| match s_type {
         StructureType::PRESENT_TIMES_INFO_GOOGLE => provided(Extensions::DISPLAY_TIMING),
         StructureType::PRESENT_ID_KHR => provided(Extensions::PRESENT_ID),
@@ -212,26 +238,30 @@ fn edit_chain<'a>(device: &Device, chain: Chain<'a>, parts: &[Part]) -> VkResult
         StructureType::SWAPCHAIN_PRESENT_FENCE_INFO_EXT
             if !device.native.intersects(Extensions::MAINTENANCE) =>
         {
-            Edit::Remove
+            ChainEdit::Remove
         }
         StructureType::SWAPCHAIN_PRESENT_FENCE_INFO_EXT
         | StructureType::PRESENT_REGIONS_KHR
-        | StructureType::DEVICE_GROUP_PRESENT_INFO_KHR => narrowed,
-        _ => Edit::Keep,
+        | StructureType::DEVICE_GROUP_PRESENT_INFO_KHR => other_edit,
+        _ => ChainEdit::Keep,
     })?;
-    if shared == Edit::Own && !needed.is_empty() || narrowed == Edit::Own {
-        narrow(&mut edited, parts);
+    if (timing_edit == ChainEdit::Copy && !passed_on.is_empty()) || other_edit == ChainEdit::Copy {
+        rewrite_arrays(&mut edited, statuses);
     }
     Ok(edited)
 }
 
-/// Drops the elements of refused swapchains, and blanks the timing of our own for the driver.
-fn narrow(edited: &mut Edited, parts: &[Part]) {
-    fn by_part<T>(parts: &[Part], ours: impl Fn(T) -> T) -> impl Fn(usize, T) -> Option<T> {
-        move |index, element| match parts.get(index)? {
-            Part::Foreign => Some(element),
-            Part::Described(..) => Some(ours(element)),
-            Part::Refused => None,
+/// Removes the elements of swapchains that are not passed to the driver, and clears the ids, targets
+/// and modes of managed swapchains, which the layer has handled.
+fn rewrite_arrays(edited: &mut EditedChain, statuses: &[SwapchainStatus]) {
+    fn by_status<T>(
+        statuses: &[SwapchainStatus],
+        for_managed: impl Fn(T) -> T,
+    ) -> impl Fn(usize, T) -> Option<T> {
+        move |index, element| match statuses.get(index)? {
+            SwapchainStatus::Foreign => Some(element),
+            SwapchainStatus::Described(..) => Some(for_managed(element)),
+            SwapchainStatus::QueueFull => None,
         }
     }
     let untimed = |timing| TimingInfo { flags: 0, target_time: 0, present_stage_queries: 0, ..timing };
@@ -239,54 +269,62 @@ fn narrow(edited: &mut Edited, parts: &[Part]) {
     unsafe {
         edited.rewrite(
             StructureType::PRESENT_TIMES_INFO_GOOGLE,
-            by_part(parts, |_| vk::PresentTimeGOOGLE::default()),
+            by_status(statuses, |_| vk::PresentTimeGOOGLE::default()),
         );
-        edited.rewrite(StructureType::PRESENT_ID_KHR, by_part(parts, |_| 0u64));
-        edited.rewrite(PresentId2::STRUCTURE_TYPE, by_part(parts, |_| 0u64));
-        edited.rewrite(TimingsInfo::STRUCTURE_TYPE, by_part(parts, untimed));
-        edited
-            .rewrite(StructureType::SWAPCHAIN_PRESENT_MODE_INFO_EXT, by_part(parts, |_| modes::DRIVER_MODE));
+        edited.rewrite(StructureType::PRESENT_ID_KHR, by_status(statuses, |_| 0u64));
+        edited.rewrite(PresentId2::STRUCTURE_TYPE, by_status(statuses, |_| 0u64));
+        edited.rewrite(TimingsInfo::STRUCTURE_TYPE, by_status(statuses, untimed));
+        edited.rewrite(
+            StructureType::SWAPCHAIN_PRESENT_MODE_INFO_EXT,
+            by_status(statuses, |_| modes::DRIVER_MODE),
+        );
         edited.rewrite(
             StructureType::SWAPCHAIN_PRESENT_FENCE_INFO_EXT,
-            by_part(parts, |fence: vk::Fence| fence),
+            by_status(statuses, |fence: vk::Fence| fence),
         );
         edited.rewrite(
             StructureType::PRESENT_REGIONS_KHR,
-            by_part(parts, |region: vk::PresentRegionKHR| region),
+            by_status(statuses, |region: vk::PresentRegionKHR| region),
         );
-        edited.rewrite(StructureType::DEVICE_GROUP_PRESENT_INFO_KHR, by_part(parts, |mask: u32| mask));
+        edited.rewrite(StructureType::DEVICE_GROUP_PRESENT_INFO_KHR, by_status(statuses, |mask: u32| mask));
     }
 }
 
-/// Withdraws a frame that the driver did not commit, and gives the result that the app should see.
-fn conclude(part: &Part, result: vk::Result) -> vk::Result {
-    let Part::Described(Timed { link, key, retired }, serial) = part else { return result };
+/// Cancels a frame that the driver did not commit, and returns the result that the app should see.
+fn finish_present(status: &SwapchainStatus, result: vk::Result) -> vk::Result {
+    let SwapchainStatus::Described(ManagedSwapchain { connection, key, retired }, serial) = status else {
+        return result;
+    };
     if is_error(result) {
         if let Some(serial) = *serial {
-            link.announce(|session| {
-                session.cancel(*key, serial, result == vk::Result::ERROR_OUT_OF_DATE_KHR)
+            connection.update_and_notify(|state| {
+                state.cancel_present(*key, serial, result == vk::Result::ERROR_OUT_OF_DATE_KHR)
             });
         }
-        let _ = link.poll(|_| ());
+        // Reading the socket shows whether the cause was a lost connection.
+        let _ = connection.read_events();
     } else if retired.load(Ordering::Relaxed) {
-        link.announce(|session| session.retire(*key, now()));
+        connection.update_and_notify(|state| state.retire_swapchain(*key, now()));
     }
-    if link.is_lost() { vk::Result::ERROR_SURFACE_LOST_KHR } else { result }
+    if connection.is_lost() { vk::Result::ERROR_SURFACE_LOST_KHR } else { result }
 }
 
-/// Signals the present fences that the driver has not seen, after all that the queue holds.
+/// Signals the present fences that were not passed to the driver, after the work already in `queue`.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainPresentFenceInfoKHR.html>
 fn signal_fences(
-    device: &Device,
+    device: &DeviceData,
     queue: vk::Queue,
-    arrays: &Arrays,
-    parts: &[Part],
+    arrays: &PresentArrays,
+    statuses: &[SwapchainStatus],
     results: &[vk::Result],
 ) -> VkResult<()> {
     let has_maintenance = device.native.intersects(Extensions::MAINTENANCE);
-    for ((&fence, part), result) in arrays.fences.iter().zip(parts).zip(results) {
-        let enqueued = !is_error(*result) || PRECEDENCE[1..].contains(result);
-        if !fence.is_null() && enqueued && !(has_maintenance && part.is_passed()) {
-            submit_own(device, queue, vk::SubmitInfo::default(), fence)?;
+    for ((&fence, status), result) in arrays.fences.iter().zip(statuses).zip(results) {
+        // With any ranked error but a lost device, the present's queue operations are still enqueued.
+        let enqueued = !is_error(*result) || RESULT_PRECEDENCE[1..].contains(result);
+        let signalled_by_driver = has_maintenance && status.goes_to_driver();
+        if !fence.is_null() && enqueued && !signalled_by_driver {
+            submit_empty_batch(device, queue, vk::SubmitInfo::default(), fence)?;
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! Waiting for presents and reading their times, by each of the extensions.
+//! The commands of the present-timing extensions that wait for presents and read their times.
 
 use std::sync::{Arc, Once};
 use std::{ptr, slice};
@@ -7,245 +7,271 @@ use ash::prelude::VkResult;
 use ash::vk;
 
 use super::extensions::Extensions;
-use super::ffi::{Output, below, entry, report_count, span};
-use super::objects::{Device, Timed};
+use super::ffi::{OutputArray, entry_point, report_count, require, span_from_nanos};
+use super::objects::{DeviceData, ManagedSwapchain};
 use super::types::{
     ALLOW_OUT_OF_ORDER_RESULTS, ALLOW_PARTIAL_RESULTS, DOMAIN_STAGE_LOCAL, PastTiming, PastTimingInfo,
     PastTimingProperties, PresentWait2Info, StageTime, TimeDomainProperties, TimingProperties,
 };
-use crate::layer::logic::{Ledger, Reading, TimingRecord};
+use crate::layer::logic::{PresentTracker, ReadOptions, TimingRecord};
 use crate::sys::now;
 
-/// By id. Both are `CLOCK_MONOTONIC` underneath, and the list never changes.
+/// Indexed by time domain id. Both are `CLOCK_MONOTONIC`, and the list never changes.
 const TIME_DOMAINS: [vk::TimeDomainKHR; 2] = [DOMAIN_STAGE_LOCAL, vk::TimeDomainKHR::CLOCK_MONOTONIC];
 const TIME_DOMAINS_COUNTER: u64 = 1;
 
-/// Who answers for a swapchain.
-enum Server {
-    Layer(Timed),
-    Driver(Arc<Device>),
+/// What implements an extension for a given swapchain.
+enum Provider {
+    Layer(ManagedSwapchain),
+    Driver(Arc<DeviceData>),
     /// The swapchain is not on flipscope, and the driver lacks the extension.
-    Nobody,
+    Unsupported,
 }
 
-fn server(handle: vk::Device, swapchain: vk::SwapchainKHR, extension: Extensions) -> VkResult<Server> {
+fn find_provider(
+    handle: vk::Device,
+    swapchain: vk::SwapchainKHR,
+    extension: Extensions,
+) -> VkResult<Provider> {
     static WARNING: Once = Once::new();
-    let device = Device::of(handle)?;
-    Ok(match device.timed(swapchain) {
-        Some(timed) => Server::Layer(timed),
-        None if device.native.contains(extension) => Server::Driver(device),
+    let device = DeviceData::lookup(handle)?;
+    Ok(match device.managed_swapchain(swapchain) {
+        Some(managed) => Provider::Layer(managed),
+        None if device.native.contains(extension) => Provider::Driver(device),
         None => {
             WARNING.call_once(|| {
                 eprintln!("flipscope: no present timing for a window that is not on flipscope (unset DISPLAY to keep the app off X11)");
             });
-            Server::Nobody
+            Provider::Unsupported
         }
     })
 }
 
-impl Timed {
-    /// Acts on the ledger once it has the latest news.
-    pub fn query(&self, act: impl FnOnce(&mut Ledger) -> VkResult<()>) -> VkResult<()> {
-        self.link.poll(|session| act(&mut session.ledger))?
+impl ManagedSwapchain {
+    /// Reads the compositor's latest events and then calls `action` on the tracker.
+    pub fn query(&self, action: impl FnOnce(&mut PresentTracker) -> VkResult<()>) -> VkResult<()> {
+        self.connection.with_latest_state(|state| action(&mut state.tracker))?
     }
 
-    fn wait(&self, id: u64, timeout: u64) -> VkResult<()> {
-        Ok(self.link.wait(now() + span(timeout), |session| session.ledger.waited(self.key, id))??)
+    fn wait_for_present(&self, id: u64, timeout: u64) -> VkResult<()> {
+        let deadline = now() + span_from_nanos(timeout);
+        let result =
+            self.connection.wait(deadline, |state| state.tracker.present_wait_result(self.key, id))?;
+        Ok(result?)
     }
 }
 
-fn refresh_duration(ledger: &Ledger) -> u64 {
-    ledger.display.clock().nominal.span().as_nanos().unsigned_abs()
+/// The display mode's period, which is exact before the first present. Under VRR it is the shortest one.
+fn refresh_duration(tracker: &PresentTracker) -> u64 {
+    tracker.display.clock().nominal_period.span().as_nanos().unsigned_abs()
 }
 
+/// Reports the display mode's period.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetRefreshCycleDurationGOOGLE.html>
 pub unsafe extern "system" fn refresh_cycle(
     handle: vk::Device,
     swapchain: vk::SwapchainKHR,
     cycle: &mut vk::RefreshCycleDurationGOOGLE,
 ) -> vk::Result {
-    entry(|| match server(handle, swapchain, Extensions::DISPLAY_TIMING)? {
-        Server::Layer(timed) => timed.query(|ledger| {
-            cycle.refresh_duration = refresh_duration(ledger);
+    entry_point(|| match find_provider(handle, swapchain, Extensions::DISPLAY_TIMING)? {
+        Provider::Layer(managed) => managed.query(|tracker| {
+            cycle.refresh_duration = refresh_duration(tracker);
             Ok(())
         }),
-        Server::Driver(device) => {
+        Provider::Driver(device) => {
             // SAFETY: the app's arguments, passed on.
-            unsafe { below(device.next.refresh_cycle)?(handle, swapchain, cycle) }.result()
+            unsafe { require(device.next.refresh_cycle)?(handle, swapchain, cycle) }.result()
         }
-        Server::Nobody => Err(vk::Result::ERROR_UNKNOWN),
+        Provider::Unsupported => Err(vk::Result::ERROR_UNKNOWN),
     })
 }
 
+/// Returns each record once:
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetPastPresentationTimingGOOGLE.html>
 pub unsafe extern "system" fn google_timing(
     handle: vk::Device,
     swapchain: vk::SwapchainKHR,
     count: &mut u32,
     first: *mut vk::PastPresentationTimingGOOGLE,
 ) -> vk::Result {
-    entry(|| match server(handle, swapchain, Extensions::DISPLAY_TIMING)? {
-        Server::Layer(timed) => timed.query(|ledger| {
-            let results = &mut ledger.swapchain(timed.key)?.google_results;
+    entry_point(|| match find_provider(handle, swapchain, Extensions::DISPLAY_TIMING)? {
+        Provider::Layer(managed) => managed.query(|tracker| {
+            let results = &mut tracker.swapchain(managed.key)?.google_results;
             // SAFETY: valid usage.
-            unsafe { Output::new(count, first) }.drain(results, |(asked, flip)| {
+            unsafe { OutputArray::new(count, first) }.drain(results, |(requested, presentation)| {
                 vk::PastPresentationTimingGOOGLE {
-                    present_id: asked.id,
-                    desired_present_time: asked.desired.as_nanos(),
-                    actual_present_time: flip.time.as_nanos(),
-                    earliest_present_time: flip.earliest.as_nanos(),
-                    present_margin: flip.margin.as_nanos().unsigned_abs(),
+                    present_id: requested.id,
+                    desired_present_time: requested.desired.as_nanos(),
+                    actual_present_time: presentation.time.as_nanos(),
+                    earliest_present_time: presentation.earliest.as_nanos(),
+                    present_margin: presentation.margin.as_nanos().unsigned_abs(),
                 }
             })
         }),
-        Server::Driver(device) => {
+        Provider::Driver(device) => {
             // SAFETY: the app's arguments, passed on.
-            unsafe { below(device.next.google_timing)?(handle, swapchain, count, first) }.result()
+            unsafe { require(device.next.google_timing)?(handle, swapchain, count, first) }.result()
         }
-        Server::Nobody => report_count(count, 0, 0),
+        Provider::Unsupported => report_count(count, 0, 0),
     })
 }
 
+/// Blocks until a frame with at least this id has been shown or discarded.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkWaitForPresentKHR.html>
 pub unsafe extern "system" fn wait(
     handle: vk::Device,
     swapchain: vk::SwapchainKHR,
     id: u64,
     timeout: u64,
 ) -> vk::Result {
-    entry(|| match server(handle, swapchain, Extensions::PRESENT_WAIT)? {
-        Server::Layer(timed) => timed.wait(id, timeout),
-        Server::Driver(device) => {
+    entry_point(|| match find_provider(handle, swapchain, Extensions::PRESENT_WAIT)? {
+        Provider::Layer(managed) => managed.wait_for_present(id, timeout),
+        Provider::Driver(device) => {
             // SAFETY: the app's arguments, passed on.
-            unsafe { below(device.next.wait)?(handle, swapchain, id, timeout) }.result()
+            unsafe { require(device.next.wait)?(handle, swapchain, id, timeout) }.result()
         }
-        // The extension promises no precise timing, and any other answer would hang or stop the app.
-        Server::Nobody => Ok(()),
+        // The extension guarantees no precise timing, and any other result would hang or stop the app.
+        Provider::Unsupported => Ok(()),
     })
 }
 
+/// As [`wait`], for VK_KHR_present_wait2.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkWaitForPresent2KHR.html>
 pub unsafe extern "system" fn wait2(
     handle: vk::Device,
     swapchain: vk::SwapchainKHR,
     info: &PresentWait2Info,
 ) -> vk::Result {
-    entry(|| match server(handle, swapchain, Extensions::PRESENT_WAIT_2)? {
-        Server::Layer(timed) => timed.wait(info.present_id, info.timeout),
+    entry_point(|| match find_provider(handle, swapchain, Extensions::PRESENT_WAIT_2)? {
+        Provider::Layer(managed) => managed.wait_for_present(info.present_id, info.timeout),
         // SAFETY: the app's arguments, passed on.
-        Server::Driver(device) => unsafe { below(device.next.wait2)?(handle, swapchain, info) }.result(),
-        Server::Nobody => Err(vk::Result::ERROR_UNKNOWN),
+        Provider::Driver(device) => unsafe { require(device.next.wait2)?(handle, swapchain, info) }.result(),
+        Provider::Unsupported => Err(vk::Result::ERROR_UNKNOWN),
     })
 }
 
+/// Returns `VK_NOT_READY` for a size below the number of outstanding records:
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkSetSwapchainPresentTimingQueueSizeEXT.html>
 pub unsafe extern "system" fn set_queue_size(
     handle: vk::Device,
     swapchain: vk::SwapchainKHR,
     size: u32,
 ) -> vk::Result {
-    entry(|| match server(handle, swapchain, Extensions::PRESENT_TIMING)? {
-        Server::Layer(timed) => timed.link.with(|session| {
-            let results = &mut session.ledger.swapchain(timed.key)?.timing_results;
+    entry_point(|| match find_provider(handle, swapchain, Extensions::PRESENT_TIMING)? {
+        Provider::Layer(managed) => managed.connection.with_state(|state| {
+            let results = &mut state.tracker.swapchain(managed.key)?.timing_results;
             results.resize(size as usize).map_err(|_| vk::Result::NOT_READY)
         }),
-        Server::Driver(device) => {
+        Provider::Driver(device) => {
             // SAFETY: the app's arguments, passed on.
-            unsafe { below(device.next.set_queue_size)?(handle, swapchain, size) }.result()
+            unsafe { require(device.next.set_queue_size)?(handle, swapchain, size) }.result()
         }
-        Server::Nobody => Err(vk::Result::ERROR_UNKNOWN),
+        Provider::Unsupported => Err(vk::Result::ERROR_UNKNOWN),
     })
 }
 
+/// Reports a variable refresh rate as a `refreshInterval` of `UINT64_MAX`:
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainTimingPropertiesEXT.html>
 pub unsafe extern "system" fn timing_properties(
     handle: vk::Device,
     swapchain: vk::SwapchainKHR,
     properties: &mut TimingProperties,
     counter: Option<&mut u64>,
 ) -> vk::Result {
-    entry(|| match server(handle, swapchain, Extensions::PRESENT_TIMING)? {
-        Server::Layer(timed) => timed.query(|ledger| {
-            let duration = refresh_duration(ledger);
+    entry_point(|| match find_provider(handle, swapchain, Extensions::PRESENT_TIMING)? {
+        Provider::Layer(managed) => managed.query(|tracker| {
+            let duration = refresh_duration(tracker);
             properties.refresh_duration = duration;
-            properties.refresh_interval = if ledger.display.clock().variable { u64::MAX } else { duration };
+            properties.refresh_interval = if tracker.display.clock().variable { u64::MAX } else { duration };
             if let Some(counter) = counter {
-                *counter = ledger.display.revision();
+                *counter = tracker.display.timing_revision();
             }
             Ok(())
         }),
-        Server::Driver(device) => {
+        Provider::Driver(device) => {
             let counter = counter.map_or(ptr::null_mut(), ptr::from_mut);
             // SAFETY: the app's arguments, passed on.
-            unsafe { below(device.next.timing_properties)?(handle, swapchain, properties, counter) }.result()
+            unsafe { require(device.next.timing_properties)?(handle, swapchain, properties, counter) }
+                .result()
         }
-        Server::Nobody => Err(vk::Result::NOT_READY),
+        Provider::Unsupported => Err(vk::Result::NOT_READY),
     })
 }
 
+/// Lists [`TIME_DOMAINS`] and their ids.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetSwapchainTimeDomainPropertiesEXT.html>
 pub unsafe extern "system" fn time_domains(
     handle: vk::Device,
     swapchain: vk::SwapchainKHR,
     properties: &mut TimeDomainProperties,
     counter: Option<&mut u64>,
 ) -> vk::Result {
-    entry(|| match server(handle, swapchain, Extensions::PRESENT_TIMING)? {
-        Server::Layer(_) => {
+    entry_point(|| match find_provider(handle, swapchain, Extensions::PRESENT_TIMING)? {
+        Provider::Layer(_) => {
             if let Some(counter) = counter {
                 *counter = TIME_DOMAINS_COUNTER;
             }
             let mut id_count = properties.time_domain_count;
             // SAFETY: valid usage.
-            let (domains, ids) = unsafe {
-                let domains = Output::new(&mut properties.time_domain_count, properties.p_time_domains);
-                (domains, Output::new(&mut id_count, properties.p_time_domain_ids))
-            };
+            let domains =
+                unsafe { OutputArray::new(&mut properties.time_domain_count, properties.p_time_domains) };
+            // SAFETY: valid usage.
+            let ids = unsafe { OutputArray::new(&mut id_count, properties.p_time_domain_ids) };
             domains.fill(TIME_DOMAINS).and(ids.fill((0..TIME_DOMAINS.len()).map(|id| id as u64)))
         }
-        Server::Driver(device) => {
+        Provider::Driver(device) => {
             let counter = counter.map_or(ptr::null_mut(), ptr::from_mut);
             // SAFETY: the app's arguments, passed on.
-            unsafe { below(device.next.time_domains)?(handle, swapchain, properties, counter) }.result()
+            unsafe { require(device.next.time_domains)?(handle, swapchain, properties, counter) }.result()
         }
-        Server::Nobody => Err(vk::Result::ERROR_UNKNOWN),
+        Provider::Unsupported => Err(vk::Result::ERROR_UNKNOWN),
     })
 }
 
+/// Reads records from the swapchain's result queue.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetPastPresentationTimingEXT.html>
 pub unsafe extern "system" fn past_timing(
     handle: vk::Device,
     info: &PastTimingInfo,
     properties: &mut PastTimingProperties,
 ) -> vk::Result {
-    entry(|| match server(handle, info.swapchain, Extensions::PRESENT_TIMING)? {
-        Server::Layer(timed) => timed.query(|ledger| {
-            properties.timing_properties_counter = ledger.display.revision();
+    entry_point(|| match find_provider(handle, info.swapchain, Extensions::PRESENT_TIMING)? {
+        Provider::Layer(managed) => managed.query(|tracker| {
+            properties.timing_properties_counter = tracker.display.timing_revision();
             properties.time_domains_counter = TIME_DOMAINS_COUNTER;
-            let reading = Reading {
+            let options = ReadOptions {
                 partial: info.flags & ALLOW_PARTIAL_RESULTS != 0,
                 out_of_order: info.flags & ALLOW_OUT_OF_ORDER_RESULTS != 0,
             };
-            let results = &mut ledger.swapchain(timed.key)?.timing_results;
-            let available = results.available(reading).count();
-            let (count, first) =
-                (&mut properties.presentation_timing_count, properties.p_presentation_timings);
+            let results = &mut tracker.swapchain(managed.key)?.timing_results;
+            let available = results.available(options).count();
+            let count = &mut properties.presentation_timing_count;
+            let first = properties.p_presentation_timings;
             if first.is_null() {
                 return report_count(count, available, available);
             }
             // SAFETY: valid usage.
             let slots = unsafe { slice::from_raw_parts_mut(first, *count as usize) };
-            let records = results.read(reading, slots.len());
+            let records = results.read(options, slots.len());
             for (slot, record) in slots.iter_mut().zip(&records) {
                 // SAFETY: valid usage.
                 unsafe { write_record(slot, record) };
             }
             report_count(count, records.len(), available)
         }),
-        Server::Driver(device) => {
+        Provider::Driver(device) => {
             // SAFETY: the app's arguments, passed on.
-            unsafe { below(device.next.past_timing)?(handle, info, properties) }.result()
+            unsafe { require(device.next.past_timing)?(handle, info, properties) }.result()
         }
-        Server::Nobody => report_count(&mut properties.presentation_timing_count, 0, 0),
+        Provider::Unsupported => report_count(&mut properties.presentation_timing_count, 0, 0),
     })
 }
 
 /// # Safety
-/// The slot's array of stages is as long as the slot says.
+/// `slot.p_present_stages` has room for `slot.present_stage_count` elements.
 unsafe fn write_record(slot: &mut PastTiming, record: &TimingRecord) {
-    let domain_id = Some(record.query.domain_id).filter(|&id| id < TIME_DOMAINS.len() as u64).unwrap_or(0);
+    let is_known_domain = record.query.domain_id < TIME_DOMAINS.len() as u64;
+    let domain_id = if is_known_domain { record.query.domain_id } else { 0 };
     slot.present_id = record.id;
     slot.target_time = record.query.target;
     slot.time_domain = TIME_DOMAINS[domain_id as usize];
@@ -255,6 +281,6 @@ unsafe fn write_record(slot: &mut PastTiming, record: &TimingRecord) {
         .stages()
         .map(|(stage, time)| StageTime { stage: stage.bits(), time: time.as_nanos() })
         .collect();
-    // SAFETY: the caller's promise. An array that is too short gets what fits.
-    let _ = unsafe { Output::new(&mut slot.present_stage_count, slot.p_present_stages) }.fill(stages);
+    // SAFETY: guaranteed by the caller. An array that is too short gets the stages that fit.
+    let _ = unsafe { OutputArray::new(&mut slot.present_stage_count, slot.p_present_stages) }.fill(stages);
 }

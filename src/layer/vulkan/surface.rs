@@ -1,4 +1,4 @@
-//! Surfaces: which are on flipscope, and what each can do.
+//! Tracks which surfaces are on flipscope, and reports their capabilities and present modes.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -6,44 +6,51 @@ use std::sync::atomic::Ordering;
 use ash::prelude::VkResult;
 use ash::vk::{self, StructureType, TaggedStructure};
 
-use super::chain::{Chain, Edit, Hidden};
+use super::chain::{Chain, ChainEdit, HiddenOutputs};
 use super::extensions::Extensions;
-use super::ffi::{Output, below, entry, void_entry};
+use super::ffi::{OutputArray, entry_point, require, void_entry_point};
 use super::modes;
-use super::objects::{Instance, InstanceFunctions, Surface};
+use super::objects::{InstanceData, InstanceFunctions, ManagedSurface};
 use super::types::{PresentId2Capabilities, PresentWait2Capabilities, TimingCapabilities};
-use crate::layer::link::Link;
-use crate::layer::logic::Stages;
+use crate::layer::connection::CompositorConnection;
+use crate::layer::logic::PresentStages;
 
+/// The `minImageCount` of a managed surface. Acquire enforces it even if the driver's minimum is higher.
 const MIN_IMAGES: u32 = 2;
 
-type Create<Info> = unsafe extern "system" fn(
+type CreateSurface<Info> = unsafe extern "system" fn(
     vk::Instance,
     *const Info,
     *const vk::AllocationCallbacks<'_>,
     *mut vk::SurfaceKHR,
 ) -> vk::Result;
 
+/// Creates the surface, and manages it if its `wl_display` is connected to flipscope.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkCreateWaylandSurfaceKHR.html>
 pub unsafe extern "system" fn create_wayland(
     handle: vk::Instance,
     info: &vk::WaylandSurfaceCreateInfoKHR,
     allocator: *const vk::AllocationCallbacks,
     created: &mut vk::SurfaceKHR,
 ) -> vk::Result {
-    entry(|| {
-        let instance = Instance::of(handle)?;
+    entry_point(|| {
+        let instance = InstanceData::lookup(handle)?;
         // SAFETY: the app's arguments, passed on.
-        unsafe { below(instance.next.create_wayland_surface)?(handle, info, allocator, created) }.result()?;
+        unsafe { require(instance.next.create_wayland_surface)?(handle, info, allocator, created) }
+            .result()?;
         let display = info.display as usize;
         let sibling = instance.surfaces.values().into_iter().find(|surface| surface.display == display);
-        // SAFETY: the app keeps both Wayland objects for as long as the Vulkan surface, which owns the link.
-        let joined = unsafe {
-            let link = sibling
-                .map(|sibling| sibling.link.clone())
-                .or_else(|| Link::join(info.display).map(Arc::new));
-            link.and_then(|link| Some(Surface { display, wayland: link.adopt(info.surface)?, link }))
+        let connection = match sibling {
+            Some(sibling) => Some(sibling.connection.clone()),
+            // SAFETY: the app keeps the display for as long as the Vulkan surfaces that own the connection.
+            None => unsafe { CompositorConnection::from_app_display(info.display) }.map(Arc::new),
         };
-        match joined {
+        let managed = connection.and_then(|connection| {
+            // SAFETY: the app keeps the `wl_surface` for as long as the Vulkan surface.
+            let wl_surface = unsafe { connection.wrap_surface(info.surface) }?;
+            Some(ManagedSurface { display, connection, wl_surface })
+        });
+        match managed {
             Some(surface) => instance.surfaces.insert(*created, surface),
             None => instance.has_foreign_surface.store(true, Ordering::Relaxed),
         }
@@ -51,14 +58,14 @@ pub unsafe extern "system" fn create_wayland(
     })
 }
 
-/// Notes that the app is on X11, and gives the function that it wanted.
-fn foreign<Info>(
+/// Records that the app has an X11 surface, and returns the next layer's function to create it.
+fn note_foreign_surface<Info>(
     handle: vk::Instance,
-    pick: impl Fn(&InstanceFunctions) -> Option<Create<Info>>,
-) -> VkResult<Create<Info>> {
-    let instance = Instance::of(handle)?;
+    pick: impl Fn(&InstanceFunctions) -> Option<CreateSurface<Info>>,
+) -> VkResult<CreateSurface<Info>> {
+    let instance = InstanceData::lookup(handle)?;
     instance.has_foreign_surface.store(true, Ordering::Relaxed);
-    below(pick(&instance.next))
+    require(pick(&instance.next))
 }
 
 pub unsafe extern "system" fn create_xcb(
@@ -67,9 +74,12 @@ pub unsafe extern "system" fn create_xcb(
     allocator: *const vk::AllocationCallbacks,
     created: *mut vk::SurfaceKHR,
 ) -> vk::Result {
-    entry(|| {
+    entry_point(|| {
         // SAFETY: the app's arguments, passed on.
-        unsafe { foreign(handle, |next| next.create_xcb_surface)?(handle, info, allocator, created) }.result()
+        unsafe {
+            note_foreign_surface(handle, |next| next.create_xcb_surface)?(handle, info, allocator, created)
+        }
+        .result()
     })
 }
 
@@ -79,10 +89,12 @@ pub unsafe extern "system" fn create_xlib(
     allocator: *const vk::AllocationCallbacks,
     created: *mut vk::SurfaceKHR,
 ) -> vk::Result {
-    entry(|| {
+    entry_point(|| {
         // SAFETY: the app's arguments, passed on.
-        unsafe { foreign(handle, |next| next.create_xlib_surface)?(handle, info, allocator, created) }
-            .result()
+        unsafe {
+            note_foreign_surface(handle, |next| next.create_xlib_surface)?(handle, info, allocator, created)
+        }
+        .result()
     })
 }
 
@@ -91,67 +103,73 @@ pub unsafe extern "system" fn destroy(
     surface: vk::SurfaceKHR,
     allocator: *const vk::AllocationCallbacks,
 ) {
-    void_entry(|| {
-        let instance = Instance::of(handle)?;
+    void_entry_point(|| {
+        let instance = InstanceData::lookup(handle)?;
         instance.surfaces.remove(surface);
         // SAFETY: the app's arguments, passed on.
-        unsafe { below(instance.next.destroy_surface)?(handle, surface, allocator) };
+        unsafe { require(instance.next.destroy_surface)?(handle, surface, allocator) };
         Ok(())
     });
 }
 
-impl Instance {
-    /// The surface, if it is on flipscope. Once the compositor has gone, every use of it is an error.
-    pub fn live_surface(&self, surface: vk::SurfaceKHR) -> VkResult<Option<Arc<Surface>>> {
+impl InstanceData {
+    /// The surface's data, or `None` if it is not on flipscope. Fails with `VK_ERROR_SURFACE_LOST_KHR`
+    /// once the compositor has gone.
+    pub fn managed_surface(&self, surface: vk::SurfaceKHR) -> VkResult<Option<Arc<ManagedSurface>>> {
         let surface = self.surfaces.get(surface);
         if let Some(surface) = &surface {
-            surface.link.poll(|_| ())?;
+            surface.connection.read_events()?;
         }
         Ok(surface)
     }
 }
 
+/// A managed surface has every mode that the compositor implements, whatever the driver offers.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetPhysicalDeviceSurfacePresentModesKHR.html>
 pub unsafe extern "system" fn present_modes(
-    physical: vk::PhysicalDevice,
+    physical_device: vk::PhysicalDevice,
     surface: vk::SurfaceKHR,
     count: &mut u32,
     first: *mut vk::PresentModeKHR,
 ) -> vk::Result {
-    entry(|| {
-        let instance = Instance::of(physical)?;
-        match instance.live_surface(surface)? {
+    entry_point(|| {
+        let instance = InstanceData::lookup(physical_device)?;
+        match instance.managed_surface(surface)? {
             // SAFETY: valid usage.
-            Some(_) => unsafe { Output::new(count, first) }.fill(modes::offered()),
+            Some(_) => unsafe { OutputArray::new(count, first) }.fill(modes::offered()),
             // SAFETY: the app's arguments, passed on.
-            None => unsafe { below(instance.next.present_modes)?(physical, surface, count, first) }.result(),
+            None => unsafe { require(instance.next.present_modes)?(physical_device, surface, count, first) }
+                .result(),
         }
     })
 }
 
+/// Reports the driver's capabilities, with [`MIN_IMAGES`] as the minimum for a managed surface.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSurfaceCapabilitiesKHR.html>
 pub unsafe extern "system" fn capabilities(
-    physical: vk::PhysicalDevice,
+    physical_device: vk::PhysicalDevice,
     surface: vk::SurfaceKHR,
     capabilities: &mut vk::SurfaceCapabilitiesKHR,
 ) -> vk::Result {
-    entry(|| {
-        let instance = Instance::of(physical)?;
-        let ours = instance.live_surface(surface)?.is_some();
+    entry_point(|| {
+        let instance = InstanceData::lookup(physical_device)?;
+        let is_managed = instance.managed_surface(surface)?.is_some();
         // SAFETY: the app's arguments, passed on.
-        unsafe { below(instance.next.capabilities)?(physical, surface, capabilities) }.result()?;
-        if ours {
+        unsafe { require(instance.next.capabilities)?(physical_device, surface, capabilities) }.result()?;
+        if is_managed {
             capabilities.min_image_count = MIN_IMAGES;
         }
         Ok(())
     })
 }
 
-/// The extensions to which a structure of a capabilities query belongs.
-fn owners(s_type: StructureType) -> Extensions {
+/// The extensions that define a structure in a surface capabilities query.
+fn defining_extensions(s_type: StructureType) -> Extensions {
     match s_type {
         TimingCapabilities::STRUCTURE_TYPE => Extensions::PRESENT_TIMING,
         PresentId2Capabilities::STRUCTURE_TYPE => Extensions::PRESENT_ID_2,
         PresentWait2Capabilities::STRUCTURE_TYPE => Extensions::PRESENT_WAIT_2,
-        // A driver has surface maintenance if it has the swapchain half.
+        // A driver that has swapchain maintenance also has surface maintenance.
         StructureType::SURFACE_PRESENT_MODE_EXT
         | StructureType::SURFACE_PRESENT_MODE_COMPATIBILITY_EXT
         | StructureType::SURFACE_PRESENT_SCALING_CAPABILITIES_EXT => Extensions::MAINTENANCE,
@@ -159,49 +177,60 @@ fn owners(s_type: StructureType) -> Extensions {
     }
 }
 
+/// Fills in the structures of the layer's extensions: all of them for a managed surface, and for a
+/// foreign one those that the driver lacks.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetPhysicalDeviceSurfaceCapabilities2KHR.html>
 pub unsafe extern "system" fn capabilities2(
-    physical: vk::PhysicalDevice,
+    physical_device: vk::PhysicalDevice,
     info: &vk::PhysicalDeviceSurfaceInfo2KHR,
     capabilities: *mut vk::SurfaceCapabilities2KHR,
 ) -> vk::Result {
-    entry(|| {
-        let instance = Instance::of(physical)?;
-        let ours = instance.live_surface(info.surface)?.is_some();
-        let answered = if ours {
+    entry_point(|| {
+        let instance = InstanceData::lookup(physical_device)?;
+        let is_managed = instance.managed_surface(info.surface)?.is_some();
+        let handled = if is_managed {
             Extensions::all()
         } else {
-            let native = instance.native(physical)?;
-            let possible = if instance.active { Extensions::all() } else { Extensions::MAINTENANCE };
-            let has_maintenance = native.intersects(Extensions::MAINTENANCE);
-            possible - native - if has_maintenance { Extensions::MAINTENANCE } else { Extensions::empty() }
+            let mut native = instance.native_extensions(physical_device)?;
+            // The KHR and EXT versions of maintenance share their structures.
+            if native.intersects(Extensions::MAINTENANCE) {
+                native |= Extensions::MAINTENANCE;
+            }
+            let offered = if instance.active { Extensions::all() } else { Extensions::MAINTENANCE };
+            offered - native
         };
-        let is_ours = |s_type| owners(s_type).intersects(answered);
+        let is_handled = |s_type| defining_extensions(s_type).intersects(handled);
 
         // SAFETY: valid usage.
-        let (chain, mut hidden) = unsafe { (Chain::new(info.p_next), Hidden::new(capabilities, is_ours)) };
-        let edited = chain.edit(|s_type| Edit::remove_if(is_ours(s_type)))?;
+        let chain = unsafe { Chain::new(info.p_next) };
+        // SAFETY: valid usage.
+        let mut hidden = unsafe { HiddenOutputs::new(capabilities, is_handled) };
+        let edited = chain.edit(|s_type| ChainEdit::remove_if(is_handled(s_type)))?;
         let passed = vk::PhysicalDeviceSurfaceInfo2KHR { p_next: edited.head(), ..*info };
-        // SAFETY: the app's arguments, less what we answer. The driver then has filled them in.
+        // SAFETY: the app's arguments, without the structures that the layer handles. On success the
+        // driver has initialised `surface_capabilities`.
         let common = unsafe {
-            below(instance.next.capabilities2)?(physical, &passed, capabilities).result()?;
+            require(instance.next.capabilities2)?(physical_device, &passed, capabilities).result()?;
             &mut (*capabilities).surface_capabilities
         };
-        if ours {
+        if is_managed {
             common.min_image_count = MIN_IMAGES;
         }
-        fill_timing(&mut hidden, ours);
-        fill_maintenance(&mut hidden, common, chain.find(), ours);
+        fill_timing(&mut hidden, is_managed);
+        fill_maintenance(&mut hidden, common, chain.find(), is_managed);
         Ok(())
     })
 }
 
-fn fill_timing(hidden: &mut Hidden, ours: bool) {
-    let supported = vk::Bool32::from(ours);
+/// Reports present timing, present ids and present waits as supported only on a managed surface.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentTimingSurfaceCapabilitiesEXT.html>
+fn fill_timing(hidden: &mut HiddenOutputs, is_managed: bool) {
+    let supported = vk::Bool32::from(is_managed);
     if let Some(timing) = hidden.get::<TimingCapabilities>() {
         timing.present_timing_supported = supported;
         timing.present_at_absolute_time_supported = supported;
         timing.present_at_relative_time_supported = supported;
-        timing.present_stage_queries = if ours { Stages::MEASURED.bits() } else { 0 };
+        timing.present_stage_queries = if is_managed { PresentStages::MEASURED.bits() } else { 0 };
     }
     if let Some(id) = hidden.get::<PresentId2Capabilities>() {
         id.present_id2_supported = supported;
@@ -211,11 +240,14 @@ fn fill_timing(hidden: &mut Hidden, ours: bool) {
     }
 }
 
+/// Reports no scaling support, and that a managed surface can switch between all the offered modes.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSurfacePresentScalingCapabilitiesKHR.html>
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSurfacePresentModeCompatibilityKHR.html>
 fn fill_maintenance(
-    hidden: &mut Hidden,
+    hidden: &mut HiddenOutputs,
     common: &vk::SurfaceCapabilitiesKHR,
-    asked: Option<&vk::SurfacePresentModeEXT>,
-    ours: bool,
+    requested: Option<&vk::SurfacePresentModeEXT>,
+    is_managed: bool,
 ) {
     if let Some(scaling) = hidden.get::<vk::SurfacePresentScalingCapabilitiesEXT>() {
         *scaling = vk::SurfacePresentScalingCapabilitiesEXT {
@@ -226,12 +258,12 @@ fn fill_maintenance(
         };
     }
     if let Some(compatible) = hidden.get::<vk::SurfacePresentModeCompatibilityEXT>() {
-        // The mode that was asked about comes first, as even a short array must hold it.
-        let asked = asked.map(|asked| asked.present_mode);
-        let others = modes::offered().into_iter().filter(|&mode| ours && Some(mode) != asked);
-        let all: Vec<_> = asked.into_iter().chain(others).collect();
+        // The queried mode comes first, because even an array that is too short must include it.
+        let requested = requested.map(|requested| requested.present_mode);
+        let others = modes::offered().into_iter().filter(|&mode| is_managed && Some(mode) != requested);
+        let all: Vec<_> = requested.into_iter().chain(others).collect();
         // SAFETY: valid usage. A short array is not an error here.
-        let _ =
-            unsafe { Output::new(&mut compatible.present_mode_count, compatible.p_present_modes) }.fill(all);
+        let _ = unsafe { OutputArray::new(&mut compatible.present_mode_count, compatible.p_present_modes) }
+            .fill(all);
     }
 }

@@ -1,15 +1,16 @@
-//! Declarations that ash lacks: the loader's layer interface and the newest extensions.
+//! The declarations that ash lacks: the loader's layer interface and the newest extensions.
 
 use std::ffi::{c_char, c_void};
 
 use ash::vk::{self, Bool32, StructureType};
 
+/// The memory layout of a structure, for the test that compares it with the C header.
 #[cfg(test)]
 pub struct Layout {
     pub name: &'static str,
     pub size: usize,
     pub tag: &'static [(&'static str, i32)],
-    /// Name, offset and size.
+    /// The name, offset and size of each field.
     pub fields: &'static [(&'static str, usize, usize)],
 }
 
@@ -22,7 +23,7 @@ macro_rules! structures {
             pub struct $name { $(pub $field: $type,)* }
 
             $(
-                // SAFETY: the structure starts with a type and a next pointer, and this is its type.
+                // SAFETY: the structure starts with `sType` and `pNext`, and this is its `sType`.
                 unsafe impl vk::TaggedStructure for $name {
                     const STRUCTURE_TYPE: StructureType = StructureType::from_raw($tag);
                 }
@@ -75,7 +76,7 @@ pub struct LayerCreateInfo {
     pub u: *mut c_void,
 }
 
-/// The shape of each structure that gives a present one element for every swapchain.
+/// The common layout of the structures that extend `VkPresentInfoKHR` with one element per swapchain.
 #[repr(C)]
 pub struct PerSwapchain<T> {
     pub s_type: StructureType,
@@ -84,7 +85,7 @@ pub struct PerSwapchain<T> {
     pub elements: *const T,
 }
 
-/// The shape of each feature structure of ours, which has as many flags as its extension has features.
+/// The common layout of the layer's feature structures. Each has one flag per feature, up to three.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct Features {

@@ -1,0 +1,300 @@
+//! Sends the tracker's frames as flipscope-timing-v1 requests, and feeds the events back to the tracker.
+
+use std::collections::BTreeMap;
+
+use wayland_client::protocol::wl_callback::{self, WlCallback};
+use wayland_client::protocol::wl_registry::{self, WlRegistry};
+use wayland_client::protocol::wl_surface::WlSurface;
+use wayland_client::{Connection, Dispatch, Proxy, QueueHandle, WEnum};
+
+use crate::layer::logic::{
+    DisplayClock, FrameDescription, MappedTarget, PresentOutcome, PresentRequest, PresentStages,
+    PresentTarget, PresentTracker, Presentation, QueueFull, Serial, SurfaceKey, SwapchainKey, WhatIfSettings,
+};
+use crate::protocol::client::flipscope_swapchain_v1::{
+    self as swapchain, FlipscopeSwapchainV1, Mode, Stage, Stamp, TargetKind,
+};
+use crate::protocol::client::flipscope_timing_manager_v1::{
+    self as manager, ClockFlags, FlipscopeTimingManagerV1, Setting,
+};
+use crate::protocol::{join, split};
+use crate::timing::{Grid, Msc, Period, PresentMode, Span, Time};
+
+const MODES: [(PresentMode, Mode); 5] = [
+    (PresentMode::Fifo, Mode::Fifo),
+    (PresentMode::FifoRelaxed, Mode::FifoRelaxed),
+    (PresentMode::FifoLatestReady, Mode::FifoLatestReady),
+    (PresentMode::Mailbox, Mode::Mailbox),
+    (PresentMode::Immediate, Mode::Immediate),
+];
+
+/// The layer's protocol objects on one connection, and the state that their events update.
+pub struct ProtocolState {
+    pub tracker: PresentTracker,
+    queue: QueueHandle<Self>,
+    globals_listed: bool,
+    manager: Option<FlipscopeTimingManagerV1>,
+    swapchains: BTreeMap<SwapchainKey, FlipscopeSwapchainV1>,
+    /// Swapchains that the app has destroyed, kept until the events of their queued frames have come.
+    destroyed_swapchains: Vec<(SwapchainKey, FlipscopeSwapchainV1)>,
+}
+
+impl ProtocolState {
+    pub(super) fn new(connection: &Connection, queue: QueueHandle<Self>) -> Self {
+        connection.display().get_registry(&queue, ());
+        connection.display().sync(&queue, ());
+        Self {
+            tracker: PresentTracker::default(),
+            queue,
+            globals_listed: false,
+            manager: None,
+            swapchains: BTreeMap::new(),
+            destroyed_swapchains: Vec::new(),
+        }
+    }
+
+    /// Whether the compositor is flipscope, or `None` until it has sent its globals and its first clock.
+    pub(super) fn is_flipscope(&self) -> Option<bool> {
+        match self.manager {
+            Some(_) => (self.tracker.display.timing_revision() > 0).then_some(true),
+            None => self.globals_listed.then_some(false),
+        }
+    }
+
+    /// Completes the frames that are due, and destroys the proxies that expect no more events.
+    pub(super) fn advance(&mut self, now: Time) {
+        self.tracker.advance(now);
+        for (_, proxy) in self.destroyed_swapchains.extract_if(.., |(key, _)| !self.tracker.is_in_use(*key)) {
+            proxy.destroy();
+        }
+    }
+
+    pub(super) fn unbind(&mut self) {
+        self.destroyed_swapchains.drain(..).for_each(|(_, proxy)| proxy.destroy());
+        if let Some(manager) = self.manager.take() {
+            manager.destroy();
+        }
+    }
+
+    pub fn create_swapchain(
+        &mut self,
+        surface: &WlSurface,
+        image_count: u32,
+        mode: PresentMode,
+        app_name: &str,
+    ) -> SwapchainKey {
+        let key = self.tracker.add_swapchain(surface.id().as_ptr() as SurfaceKey, image_count, mode);
+        if let Some(manager) = &self.manager {
+            let proxy = manager.get_swapchain(surface, image_count, Some(app_name.into()), &self.queue, ());
+            self.swapchains.insert(key, proxy);
+        }
+        key
+    }
+
+    /// Retires a swapchain, and has the compositor drop any targets that would delay its replacement.
+    pub fn retire_swapchain(&mut self, key: SwapchainKey, now: Time) {
+        self.tracker.retire(key);
+        let needs_flush = self.tracker.drop_distant_targets(key, now);
+        if needs_flush && let Some(proxy) = self.swapchains.get(&key) {
+            proxy.flush();
+        }
+    }
+
+    pub fn destroy_swapchain(&mut self, key: SwapchainKey, now: Time) {
+        self.retire_swapchain(key, now);
+        self.tracker.remove_swapchain(key);
+        self.destroyed_swapchains.extend(self.swapchains.remove_entry(&key));
+        self.advance(now);
+    }
+
+    /// Describes the frame that the driver is about to commit. The driver's commit flushes the requests.
+    pub fn present(
+        &mut self,
+        key: SwapchainKey,
+        present: &PresentRequest,
+    ) -> Result<Option<Serial>, QueueFull> {
+        let Some(description) = self.tracker.present(key, present)? else { return Ok(None) };
+        let Some(proxy) = self.swapchains.get(&key) else { return Ok(None) };
+        send_description(proxy, &description);
+        Ok(Some(description.serial))
+    }
+
+    /// Withdraws the description of a frame that the driver failed to present.
+    pub fn cancel_present(&mut self, key: SwapchainKey, serial: Serial, out_of_date: bool) {
+        self.tracker.cancel(key, serial, out_of_date);
+        if let Some(proxy) = self.swapchains.get(&key) {
+            proxy.cancel_frame();
+        }
+    }
+}
+
+fn send_description(proxy: &FlipscopeSwapchainV1, description: &FrameDescription) {
+    let FrameDescription { serial, mode, label, target, min_interval, stamps } = *description;
+    let mode = MODES.iter().find(|(known, _)| *known == mode).map_or(Mode::Fifo, |(_, wire)| *wire);
+    let (high, low) = split(label);
+    proxy.begin_frame(serial, mode, high, low);
+    if let Some(target) = target {
+        send_target(proxy, target);
+    }
+    if let Some(vblanks) = min_interval {
+        proxy.set_min_interval(vblanks);
+    }
+    for (stamp, time) in [
+        (Stamp::AcquireBegin, stamps.acquire_begin),
+        (Stamp::Acquire, stamps.acquire),
+        (Stamp::Input, stamps.input),
+        (Stamp::Animation, stamps.animation),
+        (Stamp::Present, stamps.present),
+    ] {
+        if let Some((high, low)) = time.map(Time::as_nanos).map(split) {
+            proxy.set_stamp(stamp, high, low);
+        }
+    }
+}
+
+fn send_target(proxy: &FlipscopeSwapchainV1, target: MappedTarget) {
+    let (kind, value) = match target.requested {
+        PresentTarget::At { time, .. } => (TargetKind::Time, time.as_nanos()),
+        PresentTarget::After { span, .. } => (TargetKind::RelativeTime, span.as_nanos().unsigned_abs()),
+        PresentTarget::Msc(msc) => (TargetKind::Msc, msc.0),
+        PresentTarget::AfterVblanks(count) => (TargetKind::RelativeMsc, count),
+    };
+    let (high, low) = split(value);
+    proxy.set_target(kind, high, low, target.tolerance.as_nanos().try_into().unwrap_or(u32::MAX));
+    if let Some((epoch, msc)) = target.vblank {
+        let (high, low) = split(msc.0);
+        proxy.set_mapped_msc(epoch, high, low);
+    }
+}
+
+fn apply_setting(settings: &mut WhatIfSettings, setting: Setting, value: u32) {
+    match setting {
+        Setting::Images => settings.images = Some(value),
+        Setting::PresentMode => {
+            settings.mode = MODES.iter().find(|(_, wire)| *wire as u32 == value).map(|(mode, _)| *mode);
+        }
+        Setting::MaxFrameLatency => settings.max_frame_latency = Some(value),
+        Setting::SwapInterval => settings.swap_interval = Some(value),
+        Setting::Snap => settings.snap = Span::from_nanos(value.into()),
+    }
+}
+
+fn join_time(high: u32, low: u32) -> Time {
+    Time::from_nanos(join(high, low))
+}
+
+impl Dispatch<WlRegistry, ()> for ProtocolState {
+    fn event(
+        state: &mut Self,
+        registry: &WlRegistry,
+        event: wl_registry::Event,
+        _: &(),
+        _: &Connection,
+        queue: &QueueHandle<Self>,
+    ) {
+        if let wl_registry::Event::Global { name, interface, .. } = event
+            && interface == FlipscopeTimingManagerV1::interface().name
+        {
+            state.manager.get_or_insert_with(|| registry.bind(name, 1, queue, ()));
+        }
+    }
+}
+
+impl Dispatch<WlCallback, ()> for ProtocolState {
+    fn event(
+        state: &mut Self,
+        _: &WlCallback,
+        _: wl_callback::Event,
+        _: &(),
+        _: &Connection,
+        _: &QueueHandle<Self>,
+    ) {
+        state.globals_listed = true;
+    }
+}
+
+impl Dispatch<FlipscopeTimingManagerV1, ()> for ProtocolState {
+    fn event(
+        state: &mut Self,
+        _: &FlipscopeTimingManagerV1,
+        event: manager::Event,
+        _: &(),
+        _: &Connection,
+        _: &QueueHandle<Self>,
+    ) {
+        let display = &mut state.tracker.display;
+        match event {
+            manager::Event::Setting { setting: WEnum::Value(setting), value } => {
+                apply_setting(&mut display.settings, setting, value);
+            }
+            manager::Event::Clock {
+                epoch,
+                msc_hi,
+                msc_lo,
+                time_hi,
+                time_lo,
+                period_hi,
+                period_lo,
+                nominal_hi,
+                nominal_lo,
+                flags,
+            } => display.set_clock(DisplayClock {
+                epoch,
+                grid: Grid {
+                    msc: Msc(join(msc_hi, msc_lo)),
+                    time: join_time(time_hi, time_lo),
+                    period: Period::from_picos(join(period_hi, period_lo)),
+                },
+                nominal_period: Period::from_picos(join(nominal_hi, nominal_lo)),
+                variable: u32::from(flags) & ClockFlags::Variable.bits() != 0,
+            }),
+            _ => {}
+        }
+    }
+}
+
+impl Dispatch<FlipscopeSwapchainV1, ()> for ProtocolState {
+    fn event(
+        state: &mut Self,
+        _: &FlipscopeSwapchainV1,
+        event: swapchain::Event,
+        _: &(),
+        _: &Connection,
+        _: &QueueHandle<Self>,
+    ) {
+        match event {
+            swapchain::Event::Stage { serial, stage, time_hi, time_lo } => {
+                let stage = match stage {
+                    WEnum::Value(Stage::Ready) => PresentStages::QUEUE_OPERATIONS_END,
+                    WEnum::Value(Stage::Latch) => PresentStages::REQUEST_DEQUEUED,
+                    _ => return,
+                };
+                state.tracker.record_stage(serial, stage, join_time(time_hi, time_lo));
+            }
+            swapchain::Event::Presented {
+                serial,
+                time_hi,
+                time_lo,
+                msc_hi,
+                msc_lo,
+                earliest_hi,
+                earliest_lo,
+                margin_hi,
+                margin_lo,
+                flags,
+            } => {
+                let presentation = Presentation {
+                    time: join_time(time_hi, time_lo),
+                    msc: Msc(join(msc_hi, msc_lo)),
+                    earliest: join_time(earliest_hi, earliest_lo),
+                    margin: join_time(margin_hi, margin_lo) - Time::ZERO,
+                    flags: flags.into(),
+                };
+                state.tracker.record_outcome(serial, PresentOutcome::Presented(presentation));
+            }
+            swapchain::Event::Discarded { serial, .. } => {
+                state.tracker.record_outcome(serial, PresentOutcome::Discarded)
+            }
+        }
+    }
+}

@@ -1,0 +1,327 @@
+//! Tracks every frame from acquire until it is presented or discarded, for one Wayland connection.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::display::DisplayState;
+use super::frame::{
+    ClientTimestamps, FrameDescription, FrameTag, GooglePresentTime, PresentOutcome, PresentRequest,
+    PresentStages, Presentation, Serial,
+};
+use super::results::{QueueFull, TimingQueue, push_bounded};
+use super::target::{PresentTarget, estimate_due_time, map_target};
+use crate::timing::{PresentMode, Span, Time};
+
+/// How long the targets of a retired swapchain may delay its replacement. Targets within this time,
+/// as on an ordinary resize, are still honoured.
+const RETIREMENT_GRACE: Span = Span::from_millis(250);
+
+/// The address of a `wl_surface`.
+pub type SurfaceKey = usize;
+pub type SwapchainKey = u64;
+
+/// The swapchain is retired or destroyed, or the driver has reported it out of date.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OutOfDate;
+
+/// The outcome of a frame that the app described with `vkDescribeFrameFLIPSCOPE`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TaggedFrameResult {
+    pub id: u64,
+    pub ready: Option<Time>,
+    /// `None` if the frame was discarded.
+    pub presentation: Option<Presentation>,
+}
+
+/// One swapchain's acquired images, present ids and unread results.
+#[derive(Default)]
+pub struct TrackedSwapchain {
+    surface: SurfaceKey,
+    /// The image count that acquire enforces, which may be below the driver's.
+    image_count: u32,
+    mode: PresentMode,
+    /// The index and the acquire times of each image that the app holds.
+    acquired: Vec<(u32, ClientTimestamps)>,
+    /// The highest present id that has been queued.
+    submitted_id: u64,
+    /// The highest present id that has been shown or discarded.
+    completed_id: u64,
+    /// Set once the swapchain is retired or the driver reports it out of date: no new id will be shown.
+    out_of_date: bool,
+    pub next_tag: Option<FrameTag>,
+    pub google_results: VecDeque<(GooglePresentTime, Presentation)>,
+    pub tag_results: VecDeque<TaggedFrameResult>,
+    pub timing_results: TimingQueue,
+}
+
+impl TrackedSwapchain {
+    /// Marks an image as held by the app, and keeps the times for the frame's description.
+    pub fn acquire(&mut self, image: u32, called_at: Time, now: Time) {
+        self.release(image);
+        let stamps = ClientTimestamps {
+            acquire_begin: Some(called_at),
+            acquire: Some(now),
+            ..ClientTimestamps::default()
+        };
+        self.acquired.push((image, stamps));
+    }
+
+    /// Marks an image as no longer held by the app, and returns its acquire times.
+    pub fn release(&mut self, image: u32) -> ClientTimestamps {
+        let position = self.acquired.iter().position(|(held, _)| *held == image);
+        position.map(|position| self.acquired.swap_remove(position).1).unwrap_or_default()
+    }
+
+    /// Makes a frame's results available to the app.
+    ///
+    /// VK_GOOGLE_display_timing has records only for frames that were shown:
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPastPresentationTimingGOOGLE.html>
+    fn complete(&mut self, frame: &QueuedFrame) {
+        let mut presentation = frame.outcome.and_then(PresentOutcome::presentation);
+        if let Some(presentation) = &mut presentation {
+            // An IMMEDIATE frame waits for no vblank, so its earliest time is its actual time.
+            if frame.mode == PresentMode::Immediate {
+                presentation.earliest = presentation.time;
+            }
+            self.timing_results.record_stage(frame.serial, PresentStages::FIRST_PIXEL_OUT, presentation.time);
+        }
+        self.timing_results.finish(frame.serial);
+        self.completed_id = self.completed_id.max(frame.present_id);
+        if let Some(result) = frame.google.zip(presentation) {
+            push_bounded(&mut self.google_results, result);
+        }
+        if let Some(id) = frame.tag_id {
+            push_bounded(&mut self.tag_results, TaggedFrameResult { id, ready: frame.ready, presentation });
+        }
+    }
+}
+
+/// A frame that the app has presented and that is neither on screen nor discarded yet.
+struct QueuedFrame {
+    serial: Serial,
+    swapchain: SwapchainKey,
+    mode: PresentMode,
+    present_id: u64,
+    google: Option<GooglePresentTime>,
+    tag_id: Option<u64>,
+    /// An estimate of the time until which targets delay the frame.
+    due: Time,
+    ready: Option<Time>,
+    outcome: Option<PresentOutcome>,
+}
+
+impl QueuedFrame {
+    /// When the app may see the outcome, or `None` if there is none yet. The compositor can report a
+    /// flip before its first pixel is out, and the app must not be given a time in the future.
+    fn completion_time(&self) -> Option<Time> {
+        match self.outcome? {
+            PresentOutcome::Presented(presentation) => Some(presentation.time),
+            PresentOutcome::Discarded => Some(Time::ZERO),
+        }
+    }
+}
+
+/// The swapchains of one Wayland connection, and their queued frames.
+#[derive(Default)]
+pub struct PresentTracker {
+    pub display: DisplayState,
+    swapchains: BTreeMap<SwapchainKey, TrackedSwapchain>,
+    /// One queue for each surface, because frames can outlive the swapchain that presented them.
+    queues: BTreeMap<SurfaceKey, VecDeque<QueuedFrame>>,
+    last_key: SwapchainKey,
+    last_serial: Serial,
+}
+
+impl PresentTracker {
+    /// The image count to enforce for an app that asks for `requested`.
+    pub fn effective_image_count(&self, requested: u32) -> u32 {
+        self.display.settings.images.unwrap_or(requested).max(2)
+    }
+
+    pub fn add_swapchain(
+        &mut self,
+        surface: SurfaceKey,
+        image_count: u32,
+        mode: PresentMode,
+    ) -> SwapchainKey {
+        self.last_key += 1;
+        self.swapchains.insert(
+            self.last_key,
+            TrackedSwapchain { surface, image_count, mode, ..TrackedSwapchain::default() },
+        );
+        self.last_key
+    }
+
+    pub fn remove_swapchain(&mut self, key: SwapchainKey) {
+        self.swapchains.remove(&key);
+    }
+
+    pub fn swapchain(&mut self, key: SwapchainKey) -> Result<&mut TrackedSwapchain, OutOfDate> {
+        self.swapchains.get_mut(&key).ok_or(OutOfDate)
+    }
+
+    /// Whether the swapchain exists or still has queued frames.
+    pub fn is_in_use(&self, key: SwapchainKey) -> bool {
+        self.swapchains.contains_key(&key)
+            || self.queues.values().flatten().any(|frame| frame.swapchain == key)
+    }
+
+    /// Marks a swapchain as replaced, which ends the waits for ids that it has not queued.
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainCreateInfoKHR.html>
+    pub fn retire(&mut self, key: SwapchainKey) {
+        if let Ok(swapchain) = self.swapchain(key) {
+            swapchain.out_of_date = true;
+        }
+    }
+
+    /// Drops a retired swapchain's targets if any is more than [`RETIREMENT_GRACE`] away. Returns whether
+    /// it did, in which case the compositor must be sent a `flush` request.
+    pub fn drop_distant_targets(&mut self, key: SwapchainKey, now: Time) -> bool {
+        let retired = self.swapchains.get(&key).filter(|swapchain| swapchain.out_of_date);
+        let Some(queue) = retired.and_then(|swapchain| self.queues.get_mut(&swapchain.surface)) else {
+            return false;
+        };
+        let has_distant_target =
+            queue.iter().any(|frame| frame.swapchain == key && frame.due > now + RETIREMENT_GRACE);
+        if has_distant_target {
+            queue.iter_mut().filter(|frame| frame.swapchain == key).for_each(|frame| frame.due = now);
+        }
+        has_distant_target
+    }
+
+    /// Whether a swapchain of exactly the app's image count would have an image free.
+    pub fn may_acquire(&self, key: SwapchainKey) -> bool {
+        let Some(swapchain) = self.swapchains.get(&key) else { return true };
+        let queued = self.queues.get(&swapchain.surface).map_or(0, VecDeque::len);
+        let on_screen = 1;
+        let has_free_image = swapchain.acquired.len() + queued + on_screen < swapchain.image_count as usize;
+        let within_latency = self.display.settings.max_frame_latency.is_none_or(|max| queued < max as usize);
+        // With nothing queued, no flip will free an image, so the app gets one of the driver's spare ones.
+        queued == 0 || (has_free_image && within_latency)
+    }
+
+    /// Queues a frame and returns its description, or `None` if the swapchain is unknown.
+    ///
+    /// If the result queue is full nothing changes, so that the app can present the image again:
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentTimingInfoEXT.html>
+    pub fn present(
+        &mut self,
+        key: SwapchainKey,
+        present: &PresentRequest,
+    ) -> Result<Option<FrameDescription>, QueueFull> {
+        let Some(swapchain) = self.swapchains.get_mut(&key) else { return Ok(None) };
+        let serial = self.last_serial.wrapping_add(1);
+        if let Some(query) = present.query {
+            swapchain.timing_results.reserve(serial, present.id, query)?;
+        }
+        self.last_serial = serial;
+        swapchain.submitted_id = swapchain.submitted_id.max(present.id);
+        swapchain.mode = present.mode.unwrap_or(swapchain.mode);
+        let mode = self.display.settings.mode.unwrap_or(swapchain.mode);
+
+        let tag_id = swapchain.next_tag.map(|tag| tag.id);
+        let tag = swapchain.next_tag.take().unwrap_or_default();
+        let google_target = present
+            .google
+            .filter(|google| google.desired != Time::ZERO)
+            .map(|google| PresentTarget::At { time: google.desired, nearest: false });
+        let target = tag.target.or(present.target).or(google_target);
+        let google_id = present.google.map_or(0, |google| google.id.into());
+        let label = [tag.id, present.id, google_id].into_iter().find(|&id| id != 0).unwrap_or(0);
+        let stamps = ClientTimestamps {
+            input: tag.input,
+            animation: tag.animation,
+            present: Some(present.called_at),
+            ..swapchain.release(present.image_index)
+        };
+
+        let clock = self.display.clock();
+        let queue = self.queues.entry(swapchain.surface).or_default();
+        let previous_due = queue.back().map_or(present.called_at, |frame| frame.due.max(present.called_at));
+        queue.push_back(QueuedFrame {
+            serial,
+            swapchain: key,
+            mode,
+            present_id: present.id,
+            google: present.google,
+            tag_id,
+            due: target.map_or(previous_due, |target| estimate_due_time(target, clock, previous_due)),
+            ready: None,
+            outcome: None,
+        });
+        Ok(Some(FrameDescription {
+            serial,
+            mode,
+            label,
+            target: target.map(|target| map_target(target, clock, self.display.settings.snap)),
+            min_interval: self.display.settings.swap_interval,
+            stamps,
+        }))
+    }
+
+    /// Removes a frame that the driver failed to present.
+    pub fn cancel(&mut self, key: SwapchainKey, serial: Serial, out_of_date: bool) {
+        let Some(swapchain) = self.swapchains.get_mut(&key) else { return };
+        let queue = self.queues.entry(swapchain.surface).or_default();
+        queue.retain(|frame| frame.serial != serial);
+        let queued_ids = queue.iter().filter(|frame| frame.swapchain == key).map(|frame| frame.present_id);
+        swapchain.submitted_id = queued_ids.fold(swapchain.completed_id, u64::max);
+        swapchain.timing_results.cancel(serial);
+        swapchain.out_of_date |= out_of_date;
+    }
+
+    pub fn record_stage(&mut self, serial: Serial, stage: PresentStages, time: Time) {
+        let Some(frame) = self.queues.values_mut().flatten().find(|frame| frame.serial == serial) else {
+            return;
+        };
+        if stage == PresentStages::QUEUE_OPERATIONS_END {
+            frame.ready = Some(time);
+        }
+        if let Some(swapchain) = self.swapchains.get_mut(&frame.swapchain) {
+            swapchain.timing_results.record_stage(serial, stage, time);
+        }
+    }
+
+    pub fn record_outcome(&mut self, serial: Serial, outcome: PresentOutcome) {
+        for queue in self.queues.values_mut() {
+            let Some(position) = queue.iter().position(|frame| frame.serial == serial) else { continue };
+            queue[position].outcome = Some(outcome);
+            // Outcomes arrive in commit order, so an earlier frame without one was never committed.
+            for earlier in queue.range_mut(..position) {
+                earlier.outcome.get_or_insert(PresentOutcome::Discarded);
+            }
+        }
+    }
+
+    /// Completes, in order, the frames whose completion time is not after `now`.
+    pub fn advance(&mut self, now: Time) {
+        let is_due = |frame: &&QueuedFrame| frame.completion_time().is_some_and(|time| time <= now);
+        for queue in self.queues.values_mut() {
+            while let Some(frame) = queue.front().filter(is_due) {
+                if let Some(swapchain) = self.swapchains.get_mut(&frame.swapchain) {
+                    swapchain.complete(frame);
+                }
+                queue.pop_front();
+            }
+        }
+        self.queues.retain(|_, queue| !queue.is_empty());
+    }
+
+    /// When [`Self::advance`] will next complete a frame if no further event arrives.
+    pub fn next_completion_time(&self) -> Option<Time> {
+        self.queues.values().filter_map(|queue| queue.front()?.completion_time()).min()
+    }
+
+    /// The result of a wait for present `id`, or `None` if the wait must continue. Any completed id at
+    /// or above `id` ends it:
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkWaitForPresentKHR.html>
+    pub fn present_wait_result(&self, key: SwapchainKey, id: u64) -> Option<Result<(), OutOfDate>> {
+        match self.swapchains.get(&key) {
+            Some(swapchain) if swapchain.completed_id >= id => Some(Ok(())),
+            Some(swapchain) if !swapchain.out_of_date || swapchain.submitted_id >= id => None,
+            _ => Some(Err(OutOfDate)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;
