@@ -1,43 +1,56 @@
-//! The modelled frame loop of every strategy but frame generation.
+//! The simulated app's frame loop, for every pacing strategy but frame generation.
 
 use anyhow::Result;
 
-use super::compositor::Present;
-use super::world::World;
+use super::compositor::AppFrame;
+use super::system::SimulatedSystem;
 use super::{START, System};
 use crate::pacer::{Pacer, Plan};
 use crate::scenario::inject::FaultKind;
 use crate::scenario::workload::Setup;
 
-pub fn run(world: &mut World, setup: &Setup, system: &System) -> Result<()> {
-    let mut pacer = setup.pacer(world.refresh());
-    let ahead = setup.images - 1 + u32::from(system.async_acquire);
+pub fn run(sim: &mut SimulatedSystem, setup: &Setup, config: &System) -> Result<()> {
+    let mut pacer = setup.pacer(sim.refresh());
+    let max_queued = setup.images - 1 + u32::from(config.async_acquire);
     let mut frames = 0;
-    while !setup.length.is_over(frames, world.now - START) {
-        world.wait_for_present(pacer.wait_for())?;
-        world.wait_for_slot(setup.in_flight)?;
-        let early = setup.early_input.then(|| begin(world, &mut pacer)).transpose()?;
-        let (acquire_begin, acquire) = (world.acquire()?, world.now);
-        let Plan { id, start: input, target, animation } =
-            early.map_or_else(|| begin(world, &mut pacer), Ok)?;
+    while !setup.length.is_over(frames, sim.now - START) {
+        sim.wait_for_present(pacer.wait_for())?;
+        sim.wait_for_gpu_slot(setup.in_flight)?;
+        let early_plan = if setup.early_input { Some(begin_frame(sim, &mut pacer)?) } else { None };
+        let acquire_begin = sim.now;
+        sim.acquire()?;
+        let acquire = sim.now;
+        let Plan { id, start: input, target, animation } = match early_plan {
+            Some(plan) => plan,
+            None => begin_frame(sim, &mut pacer)?,
+        };
 
-        let work = world.work(world.now)?;
-        world.sleep_until(world.now + work.cpu)?;
-        let target = world.suffer(FaultKind::PastTarget, world.now)?.map(|ago| input - ago).or(target);
-        let busy = setup.busy(work, ahead);
-        world.present(Present { id, target, acquire_begin, acquire, input, animation, busy }, work.gpu);
+        let work = sim.next_work(sim.now)?;
+        sim.sleep_until(sim.now + work.cpu)?;
+        let past_target = sim.inject_fault(FaultKind::PastTarget, sim.now)?.map(|ago| input - ago);
+        let frame = AppFrame {
+            id,
+            target: past_target.or(target),
+            acquire_begin,
+            acquire,
+            input,
+            animation,
+            present: sim.now,
+            busy: setup.busy(work, max_queued),
+        };
+        sim.present(frame, work.gpu);
         frames += 1;
     }
     Ok(())
 }
 
-/// Takes in feedback, plans a frame and sleeps until its start.
-fn begin(world: &mut World, pacer: &mut Pacer) -> Result<Plan> {
-    pacer.set_refresh(world.refresh());
-    while let Some(feedback) = world.next_feedback() {
+/// Gives the pacer the feedback that has arrived, plans a frame, and sleeps until the frame should start.
+fn begin_frame(sim: &mut SimulatedSystem, pacer: &mut Pacer) -> Result<Plan> {
+    pacer.set_refresh(sim.refresh());
+    while let Some(feedback) = sim.next_feedback() {
         pacer.feedback(feedback);
     }
-    let plan = pacer.plan(world.now);
-    world.sleep_until(plan.start)?;
+    let plan = pacer.plan(sim.now);
+    sim.sleep_until(plan.start)?;
     Ok(plan)
 }

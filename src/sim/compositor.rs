@@ -1,8 +1,9 @@
-//! The compositor's event loop, with its display and its faults.
+//! The simulated compositor: the real scheduler, driven with a simulated display and injected faults.
 
 use std::collections::VecDeque;
 
 use super::{START, SURFACE, System};
+use crate::layer::logic::{DEFAULT_SNAP, DisplayClock, PresentTarget, map_target};
 use crate::record::{Entry, Frame, Mode, ModeChange, Path, PathReason};
 use crate::scenario::inject::{FaultKind, Injector};
 use crate::scheduler::{
@@ -10,61 +11,62 @@ use crate::scheduler::{
 };
 use crate::timing::{Msc, PresentMode, Refresh, Span, Time};
 
-/// The layer's default rounding of a target.
-const SNAP: Span = Span::from_micros(50);
-
-/// What the app says of a frame.
+/// A frame as the app presents it, with its target and its own timestamps.
 #[derive(Clone, Copy, Debug)]
-pub struct Present {
+pub struct AppFrame {
     pub id: u64,
     pub target: Option<Time>,
     pub acquire_begin: Time,
     pub acquire: Time,
     pub input: Time,
     pub animation: Time,
-    /// Rides along for the pacer's feedback.
+    pub present: Time,
+    /// The compositor does not use this. It comes back with the completion, for the pacer's feedback.
     pub busy: Span,
 }
 
-pub enum Output {
-    Completion(Completion<(Present, Time)>),
+pub enum CompositorOutput {
+    Completion(Completion<AppFrame>),
     Entry(Entry),
 }
 
-pub struct Compositor<'a> {
-    system: &'a System,
+pub struct SimulatedCompositor<'a> {
+    config: &'a System,
     present_mode: PresentMode,
-    scheduler: Scheduler<(Present, Time)>,
+    scheduler: Scheduler<AppFrame>,
     display: SimulatedDisplay,
     mode: Mode,
     injector: Injector,
-    /// Runs ahead of the app's time while the compositor is busy.
+    /// The compositor's time, which is ahead of the app's while it composes.
     pub now: Time,
     timer: Option<Time>,
-    /// The pending flip, and when the news of it comes.
-    flip: Option<(PageFlip, Time)>,
-    presents: VecDeque<(Present, Time)>,
+    /// The pending flip, and when its event reaches the compositor.
+    pending_flip: Option<(PageFlip, Time)>,
+    /// Frames that the app has presented and that the scheduler has not been given yet.
+    presents: VecDeque<AppFrame>,
+    /// The commits whose rendering has not finished, oldest first.
     unsignalled: VecDeque<CommitId>,
-    signals: VecDeque<Time>,
+    /// When the GPU finishes each frame, oldest first.
+    signal_times: VecDeque<Time>,
 }
 
-impl<'a> Compositor<'a> {
-    pub fn new(system: &'a System, present_mode: PresentMode, seed: u64) -> Self {
-        let injector = Injector::new(&system.injections, seed, START);
-        let display = injector.apply_to(SimulatedDisplay::new(system.mode.refresh, Msc(1), START));
+impl<'a> SimulatedCompositor<'a> {
+    pub fn new(config: &'a System, present_mode: PresentMode, seed: u64) -> Self {
+        let injector = Injector::new(&config.injections, seed, START);
+        let display = injector.apply_to(SimulatedDisplay::new(config.mode.refresh, Msc(1), START));
         Self {
-            system,
+            config,
             present_mode,
-            scheduler: Scheduler::new(display.description(), system.latch_lead, START),
+            scheduler: Scheduler::new(display.description(), config.latch_lead, START),
             display,
-            mode: system.mode,
+            mode: config.mode,
             injector,
             now: START,
             timer: None,
-            flip: None,
+            pending_flip: None,
             presents: VecDeque::new(),
             unsignalled: VecDeque::new(),
-            signals: VecDeque::new(),
+            signal_times: VecDeque::new(),
         }
     }
 
@@ -72,122 +74,150 @@ impl<'a> Compositor<'a> {
         self.scheduler.clock()
     }
 
-    /// Whether a fault strikes: its delay, and the entry that records it.
+    /// If a fault of this kind occurs now, returns its delay and the entry that records it.
     pub fn inject(&mut self, kind: FaultKind, now: Time) -> Option<(Span, Entry)> {
         self.injector.inject(kind, self.mode.refresh.period, now)
     }
 
-    pub fn present(&mut self, present: Present, time: Time) {
-        self.presents.push_back((present, time));
+    pub fn present(&mut self, frame: AppFrame) {
+        self.presents.push_back(frame);
     }
 
-    /// The oldest frame that has not been signalled will be ready at `time`.
+    /// Sets when the oldest frame that has no such time yet finishes rendering.
     pub fn signal_at(&mut self, time: Time) {
-        self.signals.push_back(time);
+        self.signal_times.push_back(time);
     }
 
+    /// The time of the next present, fence signal, flip event or timer.
     pub fn next_wake(&self) -> Option<Time> {
-        let sooner =
-            |one: Option<Time>, other: Option<Time>| one.unwrap_or(Time::MAX).min(other.unwrap_or(Time::MAX));
-        let from_app = sooner(self.presents.front().map(|&(_, time)| time), self.signals.front().copied());
-        let time = from_app.min(sooner(self.flip.map(|(_, news)| news), self.timer));
+        let present = self.presents.front().map_or(Time::MAX, |frame| frame.present);
+        let signal = self.signal_times.front().copied().unwrap_or(Time::MAX);
+        let flip_event = self.pending_flip.map_or(Time::MAX, |(_, event_time)| event_time);
+        let time = present.min(signal).min(flip_event).min(self.timer.unwrap_or(Time::MAX));
         (time < Time::MAX).then(|| time.max(self.now))
     }
 
-    /// Handles all that is due at `now`.
-    pub fn wake(&mut self, now: Time, outputs: &mut VecDeque<(Output, Time)>) {
+    /// Runs one iteration of the event loop, and appends each output with the time at which it happened.
+    pub fn wake(&mut self, now: Time, outputs: &mut VecDeque<(CompositorOutput, Time)>) {
         self.now = now;
-        self.take_events();
+        self.dispatch_events();
         loop {
             match self.scheduler.poll(now) {
                 Step::Apply { .. } => {}
-                Step::Complete(answer) => outputs.push_back((Output::Completion(answer), now)),
+                Step::Complete(completion) => {
+                    outputs.push_back((CompositorOutput::Completion(completion), now))
+                }
                 Step::QueryVblank => self.scheduler.vblank_queried(Some(self.display.latest(now)), now),
-                Step::Latch if self.change_rate(outputs) => {}
-                Step::Latch => return self.latch(outputs),
-                Step::Sleep(timer) => return self.timer = timer,
+                Step::Latch => {
+                    // A change of rate invalidates the decision to latch, so the scheduler is asked again.
+                    let rate_changed = self.apply_rate_change(outputs);
+                    if !rate_changed {
+                        self.latch(outputs);
+                        return;
+                    }
+                }
+                Step::Sleep(timer) => {
+                    self.timer = timer;
+                    return;
+                }
             }
         }
     }
 
-    fn take_events(&mut self) {
+    /// Passes the flip event, the commits and the fence signals that are due to the scheduler.
+    fn dispatch_events(&mut self) {
         let now = self.now;
-        if let Some((flip, _)) = self.flip.take_if(|(_, news)| *news <= now) {
+        if let Some((flip, _)) = self.pending_flip.take_if(|(_, event_time)| *event_time <= now) {
             self.scheduler.flipped(flip);
         }
-        while let Some(&(present, time)) = self.presents.front().filter(|(_, time)| *time <= now) {
+        while let Some(&frame) = self.presents.front().filter(|frame| frame.present <= now) {
             self.presents.pop_front();
             let pixels = u64::from(self.mode.width) * u64::from(self.mode.height);
-            let target = present.target.map_or(Target::None, |time| self.map(time - self.system.latch_early));
+            let target =
+                frame.target.map_or(Target::None, |time| self.commit_target(time - self.config.latch_early));
             let commit = Commit { target, fenced: true, ..Commit::frame(self.present_mode, pixels) };
-            self.unsignalled.push_back(self.scheduler.commit(SURFACE, commit, (present, time), now));
+            self.unsignalled.push_back(self.scheduler.commit(SURFACE, commit, frame, now));
         }
-        while self.signals.front().is_some_and(|&time| time <= now) {
-            self.signals.pop_front();
+        while self.signal_times.front().is_some_and(|&time| time <= now) {
+            self.signal_times.pop_front();
             if let Some(commit_id) = self.unsignalled.pop_front() {
                 self.scheduler.signal(SURFACE, commit_id, now);
             }
         }
     }
 
-    /// As the layer does.
-    fn map(&self, time: Time) -> Target {
+    /// The target that the Vulkan layer would send for a desired present time.
+    fn commit_target(&self, time: Time) -> Target {
         let clock = self.clock();
-        if clock.refresh().is_variable() {
-            return Target::Time { time, tolerance: Span::ZERO, mapped: None };
-        }
-        let mapped =
-            clock.is_anchored().then(|| (clock.epoch(), clock.grid().first_at_or_after(time - SNAP)));
-        Target::Time { time, tolerance: SNAP, mapped }
+        let display_clock = DisplayClock {
+            epoch: clock.epoch(),
+            grid: clock.grid(),
+            nominal_period: clock.refresh().period,
+            variable: clock.refresh().is_variable(),
+        };
+        let target = map_target(PresentTarget::At { time, nearest: false }, display_clock, DEFAULT_SNAP);
+        // Until the clock has seen a vblank its phase is a guess, so only the time is used.
+        let mapped = target.vblank.filter(|_| clock.is_anchored());
+        Target::Time { time, tolerance: target.tolerance, mapped }
     }
 
-    fn change_rate(&mut self, outputs: &mut VecDeque<(Output, Time)>) -> bool {
+    /// Applies an injected change of the refresh rate if one is due, and returns whether it did.
+    fn apply_rate_change(&mut self, outputs: &mut VecDeque<(CompositorOutput, Time)>) -> bool {
         let Some((period, fault)) = self.injector.rate_change(self.now) else { return false };
         self.mode.refresh = Refresh::fixed(period);
         self.display.set_refresh(self.mode.refresh, self.now);
         self.scheduler.reconfigure(self.display.description(), self.now);
         let change = Entry::Mode(ModeChange { time: self.now, mode: self.mode });
-        outputs.extend([fault, change].map(|entry| (Output::Entry(entry), self.now)));
+        outputs.extend([fault, change].map(|entry| (CompositorOutput::Entry(entry), self.now)));
         true
     }
 
-    fn latch(&mut self, outputs: &mut VecDeque<(Output, Time)>) {
-        let mut suffer = |this: &mut Self, kind| {
-            let (delay, fault) = this.inject(kind, this.now)?;
-            outputs.push_back((Output::Entry(fault), this.now));
-            Some(delay)
-        };
-        let late = suffer(self, FaultKind::LateWake).unwrap_or_default();
-        self.now += late;
+    /// As [`Self::inject`], at the compositor's time and with the entry appended to `outputs`.
+    fn inject_and_record(
+        &mut self,
+        kind: FaultKind,
+        outputs: &mut VecDeque<(CompositorOutput, Time)>,
+    ) -> Option<Span> {
+        let (delay, fault) = self.inject(kind, self.now)?;
+        outputs.push_back((CompositorOutput::Entry(fault), self.now));
+        Some(delay)
+    }
+
+    /// Latches, composes and submits a flip.
+    fn latch(&mut self, outputs: &mut VecDeque<(CompositorOutput, Time)>) {
+        let wake_delay = self.inject_and_record(FaultKind::LateWake, outputs).unwrap_or_default();
+        self.now += wake_delay;
         self.scheduler.latch(self.now);
-        let slow = suffer(self, FaultKind::SlowCompose).unwrap_or_default();
-        self.now += self.system.compose + slow;
-        if let Some(submit) = self.scheduler.composed(false, |_| true, self.now) {
-            let missed = suffer(self, FaultKind::MissedFlip).is_some();
+        let compose_delay = self.inject_and_record(FaultKind::SlowCompose, outputs).unwrap_or_default();
+        self.now += self.config.compose + compose_delay;
+        let submit = self.scheduler.composed(false, |_| true, self.now);
+        if let Some(submit) = submit {
+            let missed = self.inject_and_record(FaultKind::MissedFlip, outputs).is_some();
             let flip = self.display.flip(self.now, submit.tear, missed.into());
-            self.flip = Some((flip, flip.time + suffer(self, FaultKind::LateFeedback).unwrap_or_default()));
+            let event_delay = self.inject_and_record(FaultKind::LateFeedback, outputs).unwrap_or_default();
+            self.pending_flip = Some((flip, flip.time + event_delay));
             self.scheduler.submitted(self.now);
         }
         self.timer = Some(self.now);
     }
 
-    /// The record of a frame that was answered at `now`.
-    pub fn record(&self, answer: &Completion<(Present, Time)>, now: Time) -> Frame {
-        let (present, time) = answer.payload;
+    /// The recording's entry for a frame that completed at `now`.
+    pub fn frame_record(&self, completion: &Completion<AppFrame>, now: Time) -> Frame {
+        let app_frame = completion.payload;
         let stamps = Frame {
-            index: present.id - 1,
-            present_id: Some(present.id),
+            index: app_frame.id - 1,
+            present_id: Some(app_frame.id),
             mode: self.present_mode,
-            acquire_begin: Some(present.acquire_begin),
-            acquire: Some(present.acquire),
-            input: Some(present.input),
-            animation: Some(present.animation),
-            present: Some(time),
+            acquire_begin: Some(app_frame.acquire_begin),
+            acquire: Some(app_frame.acquire),
+            input: Some(app_frame.input),
+            animation: Some(app_frame.animation),
+            present: Some(app_frame.present),
             ..Frame::default()
         };
-        let frame = stamps.with_completion(answer, now);
-        // The scheduler's vblanks are the moments of latching; the display's come `early` after them.
-        let early = self.system.latch_early;
+        let frame = stamps.with_completion(completion, now);
+        // The scheduler runs `latch_early` ahead of the display, so its times are shifted to the display's.
+        let early = self.config.latch_early;
         Frame {
             scanline: frame
                 .flip

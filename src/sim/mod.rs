@@ -1,12 +1,12 @@
-//! A modelled app, GPU and swapchain against the compositor's own scheduler, in virtual time.
+//! Runs a simulated app, GPU and swapchain against the compositor's real scheduler, in virtual time.
 
 mod app;
 mod compositor;
 mod framegen;
 pub mod sweep;
+mod system;
 #[cfg(test)]
 mod tests;
-mod world;
 
 use anyhow::Result;
 
@@ -15,13 +15,13 @@ use crate::record::{Entry, Header, Mode, Source, Surface};
 use crate::scenario::inject::Injection;
 use crate::scenario::workload::Setup;
 use crate::timing::{Span, Time};
-use world::World;
+use system::SimulatedSystem;
 
-/// Not the clock's origin, where a time of zero would read as "none".
+/// When a simulation starts. It is not zero, because a time of zero means "none".
 const START: Time = Time::from_nanos(1_000_000_000);
 const SURFACE: u64 = 1;
 
-/// Everything beneath the app.
+/// The parameters of everything below the app: the swapchain, the compositor and the display.
 #[derive(Clone, Debug)]
 pub struct System {
     pub mode: Mode,
@@ -29,29 +29,30 @@ pub struct System {
     pub async_acquire: bool,
     /// How long composition takes.
     pub compose: Span,
+    /// A fixed time between the latch and the vblank, instead of the one that the scheduler learns.
     pub latch_lead: Option<Span>,
-    /// The compositor takes a frame, and frees the one before, this long before the flip.
+    /// The compositor latches a frame, and releases the previous one, this long before the flip.
     pub latch_early: Span,
     /// How long after its flip a timing record reaches the app.
     pub feedback_delay: Span,
     pub injections: Vec<Injection>,
 }
 
-/// Receives the recording, after its header.
+/// Receives each entry of the recording after the header.
 pub type Sink<'a> = &'a mut dyn FnMut(&Entry) -> Result<()>;
 
-pub fn header(system: &System) -> Header {
-    Header { output: "simulated".to_owned(), ..Header::new("sim", Source::Simulated, system.mode, START) }
+pub fn header(config: &System) -> Header {
+    Header { output: "simulated".to_owned(), ..Header::new("sim", Source::Simulated, config.mode, START) }
 }
 
-/// Runs the app until its last frame has been answered, and returns when that was.
-pub fn run(setup: &Setup, system: &System, sink: Sink) -> Result<Time> {
+/// Runs the app until its last frame is presented or discarded, and returns that time.
+pub fn run(setup: &Setup, config: &System, sink: Sink) -> Result<Time> {
     let app = "flipscope-sim".to_owned();
     sink(&Entry::Surface(Surface { id: SURFACE, app, images: Some(setup.images), ..Surface::default() }))?;
-    let mut world = World::new(setup, system, sink);
+    let mut sim = SimulatedSystem::new(setup, config, sink);
     match setup.strategy {
-        Strategy::Framegen => framegen::run(&mut world, setup)?,
-        _ => app::run(&mut world, setup, system)?,
+        Strategy::Framegen => framegen::run(&mut sim, setup)?,
+        _ => app::run(&mut sim, setup, config)?,
     }
-    world.finish()
+    sim.finish()
 }

@@ -1,4 +1,4 @@
-//! Many set-ups side by side, and which of them are worth choosing.
+//! Compares the results of several simulated set-ups, and marks those that no other one beats.
 
 use std::collections::BTreeMap;
 
@@ -7,15 +7,17 @@ use serde::Serialize;
 
 use crate::report::{Stats, SurfaceSummary};
 
-/// Differences below these are not worth a choice.
-const SAME_RATE: f64 = 0.01;
-const SAME_MS: f64 = 0.25;
-/// Set-ups compete only under the same load.
+/// Frame rates that differ by less than this fraction count as equal.
+const FPS_TOLERANCE: f64 = 0.01;
+/// Latencies and animation errors that differ by less than this count as equal.
+const TIME_TOLERANCE_MS: f64 = 0.25;
+/// Two set-ups are compared only if these settings are the same in both.
 const LOAD_SETTINGS: [&str; 2] = ["cpu", "gpu"];
-/// The order of the columns. A setting that does not vary has none.
+/// The order of the settings' columns. A setting that is the same in every row gets no column.
 const COLUMNS: [&str; 8] =
     ["cpu", "gpu", "pacer", "interval", "present-mode", "images", "in-flight", "max-frame-latency"];
 
+/// The settings and results of one set-up.
 #[derive(Debug, Serialize)]
 pub struct Row {
     settings: BTreeMap<String, String>,
@@ -25,7 +27,7 @@ pub struct Row {
     frames: u64,
     late: u64,
     discarded: u64,
-    /// No other set-up with this load is as good in rate, latency and smoothness all at once.
+    /// Whether no other set-up with this load is as good in rate, latency and smoothness all at once.
     pub best: bool,
 }
 
@@ -44,11 +46,12 @@ impl Row {
     }
 
     fn is_as_good_as(&self, other: &Self) -> bool {
-        let no_more = |ours: Option<f64>, theirs: Option<f64>| ours <= theirs.map(|millis| millis + SAME_MS);
+        let no_higher =
+            |ours: Option<f64>, theirs: Option<f64>| ours <= theirs.map(|millis| millis + TIME_TOLERANCE_MS);
         LOAD_SETTINGS.iter().all(|&name| self.settings.get(name) == other.settings.get(name))
-            && self.fps >= other.fps.map(|fps| fps * (1.0 - SAME_RATE))
-            && no_more(self.latency_ms.p50, other.latency_ms.p50)
-            && no_more(self.animation_error_ms.mean, other.animation_error_ms.mean)
+            && self.fps >= other.fps.map(|fps| fps * (1.0 - FPS_TOLERANCE))
+            && no_higher(self.latency_ms.p50, other.latency_ms.p50)
+            && no_higher(self.animation_error_ms.mean, other.animation_error_ms.mean)
     }
 }
 
@@ -71,14 +74,14 @@ pub fn table(rows: &[Row]) -> String {
     for row in rows {
         let settings =
             names.iter().map(|&name| row.settings.get(name).map_or("-", String::as_str).to_owned());
-        let (latency, error) = (row.latency_ms, row.animation_error_ms);
+        let latency = row.latency_ms;
+        let error = row.animation_error_ms;
         let numbers = [row.fps, latency.p50, latency.p99, error.mean, error.p99]
             .map(|value| value.map_or_else(|| "-".to_owned(), |value| format!("{value:.1}")));
         let shares = [row.late, row.discarded]
             .map(|count| format!("{:.1}%", 100.0 * count as f64 / row.frames as f64));
-        table.add_row(
-            settings.chain(numbers).chain(shares).chain([if row.best { "*" } else { "" }.to_owned()]),
-        );
+        let mark = if row.best { "*" } else { "" };
+        table.add_row(settings.chain(numbers).chain(shares).chain([mark.to_owned()]));
     }
     for column in table.column_iter_mut() {
         column.set_cell_alignment(CellAlignment::Right);
