@@ -1,6 +1,6 @@
-/* Shows 24 frames in every 60 vblanks by aiming at vblank numbers, and prints what each frame got.
- * docs/layer.md says how to build and run it. The interface is used in `animate`; the rest is the
- * least that it takes to put a Vulkan image on a Wayland window.
+/* Shows 24 frames in every 60 vblanks by giving each a target MSC, and prints the MSC that each got.
+ * docs/layer.md says how to build and run it. `animate` uses the frame-counter interface; the rest is
+ * the minimum needed to show a Vulkan image in a Wayland window.
  */
 #define _POSIX_C_SOURCE 200809L
 #define VK_USE_PLATFORM_WAYLAND_KHR
@@ -169,11 +169,12 @@ static int animate(void) {
     FlipscopeClock clock;
     CHECK(get_clock(device, swapchain, &clock));
     int64_t period = (int64_t)(clock.periodPicos / 1000);
-    uint64_t first = clock.msc + (uint64_t)((int64_t)(now() - clock.time) / period + 4);
+    /* Start a few vblanks from now, so that the first frame is not already late. */
+    uint64_t first_msc = clock.msc + (uint64_t)((int64_t)(now() - clock.time) / period + 4);
 
-    for (uint64_t frame = 0, answered = 0; answered < FRAMES; frame++) {
+    for (uint64_t frame = 0, completed = 0; completed < FRAMES; frame++) {
         uint32_t index = acquire();
-        uint64_t target = first + frame * 60 / 24;
+        uint64_t target = first_msc + frame * 60 / 24;
         FlipscopeFrame description = {
             .id = target,
             .inputTime = now(),
@@ -187,7 +188,7 @@ static int animate(void) {
         FlipscopeFrameResult results[8];
         uint32_t count = 8;
         CHECK(get_results(device, swapchain, &count, results));
-        for (uint32_t i = 0; i < count; i++, answered++)
+        for (uint32_t i = 0; i < count; i++, completed++)
             printf("aimed at %" PRIu64 ", got %" PRIu64 "\n", results[i].id, results[i].msc);
     }
     return 0;

@@ -4,14 +4,14 @@
     SPDX-License-Identifier: MIT
   </copyright>
 
-  <description summary="aim frames at vblanks and learn what became of them">
+  <description summary="give frames a target vblank and get their timing back">
     A client describes each frame just before the commit that carries its
     buffer: a present mode, a target and its own timestamps. The compositor
-    does the waiting and answers with the time of each stage.
+    does the waiting and reports the time of each stage.
 
-    The protocol is made for a Vulkan layer above a driver that does the
-    committing. It therefore adds no object that must be unique on a surface,
-    and a description can be overwritten or withdrawn until it is committed.
+    The protocol is designed for a Vulkan layer above a driver that sends the
+    commits. It therefore adds no object that must be unique on a surface,
+    and a description can be replaced or cancelled until it is committed.
 
     Times are nanoseconds on CLOCK_MONOTONIC. Periods are picoseconds. An MSC
     is a vblank sequence number. Each is unsigned, 64 bits wide, and sent as
@@ -20,7 +20,7 @@
 
   <interface name="flipscope_timing_manager_v1" version="1">
     <description summary="the display's clock, and a factory for swapchains">
-      On binding, the compositor sends each setting in force and then the clock.
+      On binding, the compositor sends each setting that applies and then the clock.
     </description>
 
     <enum name="error">
@@ -36,7 +36,7 @@
       <description summary="what the user asked the client to do differently"/>
       <entry name="images" value="0" summary="use this many swapchain images"/>
       <entry name="present_mode" value="1" summary="use this flipscope_swapchain_v1.mode"/>
-      <entry name="max_frame_latency" value="2" summary="start a frame only while fewer presents than this are unanswered"/>
+      <entry name="max_frame_latency" value="2" summary="start a frame only while fewer frames than this await presented or discarded"/>
       <entry name="swap_interval" value="3" summary="show each frame at least this many vblanks after the one before"/>
       <entry name="snap" value="4" summary="a target up to this many nanoseconds after a vblank means that vblank"/>
     </enum>
@@ -59,7 +59,7 @@
     </request>
 
     <event name="setting">
-      <description summary="a what-if setting is in force">
+      <description summary="a what-if setting applies">
         Clients ignore settings that they do not know.
       </description>
       <arg name="setting" type="uint" enum="setting"/>
@@ -67,7 +67,7 @@
     </event>
 
     <event name="clock">
-      <description summary="a recent vblank and the period">
+      <description summary="a recent vblank and the refresh period">
         At a fixed rate, vblank n comes at time + (n - msc) * period. The
         event is sent on binding, when the epoch changes, and before each
         presented event.
@@ -90,10 +90,10 @@
 
   <interface name="flipscope_swapchain_v1" version="1">
     <description summary="a stream of described frames on one surface">
-      begin_frame opens a description and the set requests fill it in. The
-      surface's next commit that attaches a buffer takes it. Each description
-      so taken is answered once, by presented or discarded, in commit order.
-      One that is overwritten or cancelled is never answered.
+      begin_frame opens a description and the set requests fill it in. It
+      applies to the surface's next commit that attaches a buffer. Each
+      committed description gets exactly one presented or discarded event, in
+      commit order. One that is replaced or cancelled gets neither.
 
       Once the surface is destroyed, requests are ignored.
     </description>
@@ -104,7 +104,7 @@
     </enum>
 
     <enum name="mode">
-      <description summary="how a frame waits for its turn">
+      <description summary="the frame's present mode">
         A frame never replaces a fifo or fifo_relaxed frame, whatever its own mode.
       </description>
       <entry name="fifo" value="0" summary="shown for at least one refresh, never replaced"/>
@@ -129,14 +129,14 @@
       <entry name="acquire_begin" value="0" summary="the app asked for an image"/>
       <entry name="acquire" value="1" summary="the app got the image"/>
       <entry name="input" value="2" summary="the app polled input for this frame"/>
-      <entry name="animation" value="3" summary="the moment that the frame depicts"/>
+      <entry name="animation" value="3" summary="the animation time that the frame shows"/>
       <entry name="present" value="4" summary="the app called present"/>
     </enum>
 
     <enum name="stage">
       <entry name="commit" value="0" summary="the commit reached the compositor"/>
       <entry name="ready" value="1" summary="the buffer's rendering had finished"/>
-      <entry name="latch" value="2" summary="the compositor took the frame for a flip"/>
+      <entry name="latch" value="2" summary="the compositor selected the frame for a flip"/>
       <entry name="submit" value="3" summary="the flip was handed to the display"/>
     </enum>
 
@@ -151,7 +151,7 @@
     <enum name="discard_reason">
       <entry name="replaced" value="0" summary="a newer frame took its place"/>
       <entry name="hidden" value="1" summary="the surface could not be seen"/>
-      <entry name="destroyed" value="2" summary="the surface went away"/>
+      <entry name="destroyed" value="2" summary="the surface was destroyed"/>
     </enum>
 
     <request name="destroy" type="destructor">
@@ -164,14 +164,14 @@
       <description summary="open a description">
         Replaces any description that is open on the surface.
       </description>
-      <arg name="serial" type="uint" summary="names the frame in events"/>
+      <arg name="serial" type="uint" summary="identifies the frame in events"/>
       <arg name="mode" type="uint" enum="mode"/>
       <arg name="id_hi" type="uint"/>
       <arg name="id_lo" type="uint" summary="the app's own label for the frame, or 0"/>
     </request>
 
     <request name="cancel_frame">
-      <description summary="withdraw the open description">
+      <description summary="cancel the open description">
         For a present that failed without a commit. Does nothing if this
         swapchain has no open description.
       </description>
@@ -189,18 +189,18 @@
     </request>
 
     <request name="set_mapped_msc">
-      <description summary="name the vblank that a time target stands for">
-        Follows a set_target of kind time. The MSC decides while the rate is
-        fixed and the epoch is current; otherwise the time does. Either way
-        the frame is not shown before its time, less its tolerance.
+      <description summary="give the vblank that a time target maps to">
+        Follows a set_target of kind time. The compositor uses the MSC while the
+        rate is fixed and the epoch is current, and the time otherwise. Either
+        way the frame is not shown before its time minus its tolerance.
       </description>
-      <arg name="epoch" type="uint" summary="of the clock that the client used"/>
+      <arg name="epoch" type="uint" summary="the epoch of the clock that the client used"/>
       <arg name="msc_hi" type="uint"/>
       <arg name="msc_lo" type="uint"/>
     </request>
 
     <request name="set_min_interval">
-      <description summary="hold the frame back besides its target">
+      <description summary="set a minimum interval in addition to the target">
         The frame is also not shown sooner than this many vblanks after the previous one.
       </description>
       <arg name="vblanks" type="uint"/>
@@ -208,7 +208,7 @@
 
     <request name="set_stamp">
       <description summary="attach one of the client's own timestamps">
-        It is recorded as the client's claim.
+        The recording marks it as reported by the client.
       </description>
       <arg name="stamp" type="uint" enum="stamp"/>
       <arg name="time_hi" type="uint"/>
@@ -219,7 +219,7 @@
       <description summary="stop honouring the targets of committed frames">
         For a swapchain that is retired or destroyed: its frames that are still
         queued lose their targets and become replaceable, so that they do not
-        hold up its successor. Each is still answered.
+        delay the new swapchain. Each still gets presented or discarded.
       </description>
     </request>
 
