@@ -1,4 +1,4 @@
-//! The reasons why a frame can miss.
+//! The causes that a missed frame can have, with their names and descriptions.
 
 use crate::timing::Span;
 
@@ -21,11 +21,17 @@ pub enum Cause {
     Unknown,
 }
 
-/// A cause, and by how much. [`Cause::measure`] says what the amount measures.
+/// The cause of a missed frame, with an amount. [`Cause::measure`] says what the amount measures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Miss {
     pub cause: Cause,
     pub amount: Span,
+}
+
+struct CauseText {
+    name: &'static str,
+    description: &'static str,
+    amount_suffix: &'static str,
 }
 
 impl Cause {
@@ -49,21 +55,21 @@ impl Cause {
 
     /// Its name in JSON, CSV and gates.
     pub fn name(self) -> &'static str {
-        self.words().0
+        self.text().name
     }
 
     /// What happened, as a clause.
     pub fn describe(self) -> &'static str {
-        self.words().1
+        self.text().description
     }
 
-    /// What the amount measures, to follow "3 ms".
+    /// What the amount measures, as words that follow a time such as "3 ms".
     pub fn measure(self) -> &'static str {
-        self.words().2
+        self.text().amount_suffix
     }
 
-    fn words(self) -> (&'static str, &'static str, &'static str) {
-        match self {
+    fn text(self) -> CauseText {
+        let (name, description, amount_suffix) = match self {
             Self::AppLate => ("app_late", "the app presented late", "past the deadline"),
             Self::GpuLate => ("gpu_late", "the app's GPU work finished late", "past the deadline"),
             Self::Queued => ("queued", "earlier frames were still queued", "of waiting"),
@@ -84,7 +90,8 @@ impl Cause {
             Self::Hidden => ("hidden", "its surface was hidden", "after its commit"),
             Self::ClockChanged => ("clock_changed", "the display's clock changed", "off"),
             Self::Unknown => ("unknown", "the evidence does not say why", "off"),
-        }
+        };
+        CauseText { name, description, amount_suffix }
     }
 
     /// Whether the fault lies with the compositor or the display.
@@ -95,6 +102,7 @@ impl Cause {
         )
     }
 
+    /// A miss with this cause. A negative amount becomes zero.
     pub(super) fn by(self, amount: Span) -> Miss {
         Miss { cause: self, amount: amount.max(Span::ZERO) }
     }

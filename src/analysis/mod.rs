@@ -1,209 +1,154 @@
-//! Decides, frame by frame, whether each was on time and if not, why. It never looks at a `Fault` entry.
+//! Decides for each frame of a recording whether it was on time and, if not, why.
+//!
+//! It never reads `Fault` entries, so that injected faults can test its conclusions.
 
-mod blame;
-mod case;
+mod attribution;
 mod cause;
 mod due;
-mod habits;
-mod output;
+mod frame_context;
+mod output_history;
+mod surface_history;
 #[cfg(test)]
 pub mod test_frames;
 #[cfg(test)]
 mod tests;
+mod verdict;
 
 use std::collections::BTreeMap;
 
 pub use cause::{Cause, Miss};
+pub use verdict::{Judgement, Verdict};
 
-use self::case::{Case, Previous};
 use self::due::Due;
-use self::habits::Habits;
-use self::output::Output;
+use self::frame_context::{FrameContext, PreviousFrame};
+use self::output_history::OutputHistory;
+use self::surface_history::{Cadence, StageTimes, SurfaceHistory};
 use crate::record::{Entry, Frame, Header, Outcome};
 use crate::timing::{Span, Time};
 
-/// Beyond this many surfaces, the one that has been quiet for longest is forgotten.
-const MOST_SURFACES: usize = 512;
+/// Delays shorter than this are ordinary scheduling noise, and are never taken as a cause.
+const NOISE: Span = Span::from_millis(1);
 
-/// How a frame fared.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Verdict {
-    OnTarget,
-    Early,
-    MissedTarget,
-    /// It had no target, and came later than it could have or than the app's rhythm called for.
-    Stuttered,
-    /// It had no target, and nothing was wrong with it.
-    #[default]
-    Shown,
-    /// The app had stopped drawing before it, so the gap says nothing.
-    AfterPause,
-    Discarded,
-}
+/// Beyond this many surfaces, the one that has been idle for longest is dropped.
+const MAX_SURFACES: usize = 512;
 
-impl Verdict {
-    /// In the order of the discriminants.
-    pub const ALL: [Self; 7] = [
-        Self::OnTarget,
-        Self::Early,
-        Self::MissedTarget,
-        Self::Stuttered,
-        Self::Shown,
-        Self::AfterPause,
-        Self::Discarded,
-    ];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::OnTarget => "on_target",
-            Self::Early => "early",
-            Self::MissedTarget => "missed_target",
-            Self::Stuttered => "stuttered",
-            Self::Shown => "shown",
-            Self::AfterPause => "after_pause",
-            Self::Discarded => "discarded",
-        }
-    }
-}
-
-/// What follows about a frame from the frames before it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Judgement {
-    pub verdict: Verdict,
-    pub miss: Option<Miss>,
-    /// It hit its target, but the target itself made a stutter.
-    pub uneven: bool,
-    /// When it should have been shown, if it had a target or missed.
-    pub due: Option<Time>,
-    /// If it was late, when it had to be ready.
-    pub deadline: Option<Time>,
-    /// How long after `due` it was shown.
-    pub delay: Span,
-    /// The time since the surface's previous flip.
-    pub interval: Option<Span>,
-    /// The time since the surface's previous present.
-    pub present_interval: Option<Span>,
-    /// The step in animation time minus the step in display time.
-    pub animation_error: Option<Span>,
-}
-
-/// What is remembered about a surface.
-#[derive(Default)]
-struct Track {
-    next_index: u64,
-    last_present: Option<Time>,
-    previous: Option<Previous>,
-    replaced: Option<Frame>,
-    habits: Habits,
-}
-
-/// Follows a recording's entries, in order.
+/// Analyses a recording's entries, which must come in order.
 pub struct Judge {
-    output: Output,
-    tracks: BTreeMap<u64, Box<Track>>,
+    output: OutputHistory,
+    surfaces: BTreeMap<u64, Box<SurfaceAnalyser>>,
 }
 
 impl Judge {
     pub fn new(header: &Header) -> Self {
-        let mut output = Output::default();
-        output.change(header.mode.refresh, None);
-        Self { output, tracks: BTreeMap::new() }
+        Self { output: OutputHistory::new(header.mode.refresh), surfaces: BTreeMap::new() }
     }
 
-    /// Takes the next entry, and judges it if it is a frame.
+    /// Takes the next entry, and returns its analysis if it is a frame.
     pub fn push(&mut self, entry: &Entry) -> Option<Judgement> {
         match entry {
-            Entry::Frame(frame) => return Some(self.frame(frame)),
-            Entry::Mode(change) => self.output.change(change.mode.refresh, Some(change.time)),
+            Entry::Frame(frame) => return Some(self.analyse(frame)),
+            Entry::Mode(change) => self.output.change_clock(change.mode.refresh, change.time),
             _ => {}
         }
         None
     }
 
-    fn frame(&mut self, frame: &Frame) -> Judgement {
-        if self.tracks.len() >= MOST_SURFACES && !self.tracks.contains_key(&frame.surface) {
-            let quietest = self.tracks.iter().min_by_key(|(_, track)| track.last_present);
-            quietest.map(|(&id, _)| id).and_then(|id| self.tracks.remove(&id));
+    fn analyse(&mut self, frame: &Frame) -> Judgement {
+        if self.surfaces.len() >= MAX_SURFACES && !self.surfaces.contains_key(&frame.surface) {
+            self.drop_longest_idle_surface();
         }
-        let track = self.tracks.entry(frame.surface).or_default();
-        if frame.index != track.next_index {
-            // Frames are missing from the file, and their absence is not the app's stutter.
-            **track = Track::default();
+        let surface = self.surfaces.entry(frame.surface).or_default();
+        if frame.index != surface.next_index {
+            // Frames are missing from the file, and the gap must not count as the app's stutter.
+            **surface = SurfaceAnalyser::default();
         }
-        track.next_index = frame.index.wrapping_add(1);
-        let present_interval =
-            track.last_present.replace(frame.presented()).map(|last| frame.presented() - last);
-        let judgement = match frame.shown() {
-            Some(flip) => track.show(frame, flip, &mut self.output),
-            None => track.discard(frame),
+        surface.next_index = frame.index.wrapping_add(1);
+        let present_interval = surface.last_present.map(|last| frame.presented() - last);
+        surface.last_present = Some(frame.presented());
+        let analysis = match frame.shown() {
+            Some(flip) => {
+                let analysis = surface.analyse_shown(frame, flip, &self.output);
+                self.output.record_flip(frame, flip, analysis.miss);
+                analysis
+            }
+            None => surface.analyse_discarded(frame),
         };
-        Judgement { present_interval, ..judgement }
+        Judgement { present_interval, ..analysis }
+    }
+
+    fn drop_longest_idle_surface(&mut self) {
+        if let Some((&id, _)) = self.surfaces.iter().min_by_key(|(_, surface)| surface.last_present) {
+            self.surfaces.remove(&id);
+        }
     }
 }
 
-impl Track {
-    fn show(&mut self, frame: &Frame, flip: Time, output: &mut Output) -> Judgement {
-        let (previous, replaced) = (self.previous.as_ref(), self.replaced.as_ref());
-        let last_flip = output.flips_before(flip).next().copied();
-        let case = Case { frame, flip, previous, replaced, habits: &self.habits, output, last_flip };
-        let Due { verdict, time: due } = case.due();
-        let delay = due.map_or(Span::ZERO, |due| flip - due);
-        let miss = match (verdict, due) {
-            (Verdict::MissedTarget | Verdict::Stuttered, Some(due)) => Some(case.blame(due)),
-            (Verdict::Early, _) if case.clock_changed() => Some(Cause::ClockChanged.by(-delay)),
-            (Verdict::Early, _) => Some(Cause::Unknown.by(-delay)),
-            _ => None,
-        };
-        let deadline = due.filter(|_| miss.is_some() && delay > Span::ZERO).map(|due| case.deadline(due));
-        let uneven = verdict == Verdict::OnTarget && case.breaks_rhythm();
-        let interval = previous.map(|previous| flip - previous.flip);
-        let step = previous
-            .filter(|_| verdict != Verdict::AfterPause)
-            .and_then(|it| animation_step(&it.frame, frame));
-        let animation_error = step.zip(interval).map(|(step, interval)| step - interval);
+/// What is kept from one frame of a surface to the next.
+#[derive(Default)]
+struct SurfaceAnalyser {
+    next_index: u64,
+    last_present: Option<Time>,
+    previous: Option<PreviousFrame>,
+    /// Of the frames that were replaced since `previous`, the one that came closest to being shown.
+    replaced: Option<Frame>,
+    history: SurfaceHistory,
+}
 
-        // What the system added to an interval is not part of the app's rhythm.
-        let added = if miss.is_some_and(|miss| miss.cause.is_system()) { delay } else { Span::ZERO };
-        match interval.filter(|_| verdict != Verdict::AfterPause && !case.clock_changed()) {
-            Some(interval) => self.habits.rhythm.push(interval - added),
-            None => self.habits.rhythm = Default::default(),
-        }
-        if let Some(previous) = previous {
-            self.habits.delivery.push(frame.finished() - previous.frame.finished());
-        }
-        self.habits.head_start.push(due.unwrap_or(flip) - frame.start());
-        self.habits.app.push(frame.presented() - frame.start());
-        self.habits.gpu.push(frame.finished() - frame.presented());
-        self.previous = Some(Previous { frame: *frame, flip, delay: miss.map_or(Span::ZERO, |_| delay) });
+impl SurfaceAnalyser {
+    fn analyse_shown(&mut self, frame: &Frame, flip: Time, output: &OutputHistory) -> Judgement {
+        let context = FrameContext {
+            frame,
+            flip,
+            previous: self.previous.as_ref(),
+            replaced: self.replaced.as_ref(),
+            surface: &self.history,
+            output,
+            last_flip: output.flips_before(flip).next().copied(),
+        };
+        let analysis = analyse_in_context(&context);
+        let clock_changed = context.clock_changed();
+        self.update_history(frame, flip, &analysis, clock_changed);
+        let delay = if analysis.miss.is_some() { analysis.delay } else { Span::ZERO };
+        self.previous = Some(PreviousFrame { frame: *frame, flip, delay });
         self.replaced = None;
-        output.note(frame, flip, miss);
-        Judgement {
-            verdict,
-            miss,
-            uneven,
-            due,
-            deadline,
-            delay,
-            interval,
-            present_interval: None,
-            animation_error,
-        }
+        analysis
     }
 
-    fn discard(&mut self, frame: &Frame) -> Judgement {
+    fn update_history(&mut self, frame: &Frame, flip: Time, analysis: &Judgement, clock_changed: bool) {
+        let history = &mut self.history;
+        match analysis.interval {
+            Some(interval) if analysis.verdict != Verdict::AfterPause && !clock_changed => {
+                // A delay that the compositor or the display added is not part of the app's cadence.
+                let is_system_miss = analysis.miss.is_some_and(|miss| miss.cause.is_system());
+                history.cadence.push(if is_system_miss { interval - analysis.delay } else { interval });
+            }
+            _ => history.cadence = Cadence::default(),
+        }
+        if let Some(previous) = &self.previous {
+            history.ready_interval.push(frame.finished() - previous.frame.finished());
+        }
+        history.start_to_due.push(analysis.due.unwrap_or(flip) - frame.start());
+        let times = StageTimes::of(frame);
+        history.app_time.push(times.app);
+        history.gpu_time.push(times.gpu);
+    }
+
+    fn analyse_discarded(&mut self, frame: &Frame) -> Judgement {
         let cause = match frame.outcome {
             Outcome::Replaced => {
-                let closer = self.replaced.is_none_or(|first| first.latch.is_none() && frame.latch.is_some());
-                if closer && frame.ready.is_some() {
+                let came_closer =
+                    self.replaced.is_none_or(|kept| kept.latch.is_none() && frame.latch.is_some());
+                if came_closer && frame.ready.is_some() {
                     self.replaced = Some(*frame);
                 }
                 Some(Cause::Replaced)
             }
             Outcome::Hidden => {
-                (self.previous, self.replaced) = (None, None);
+                self.previous = None;
+                self.replaced = None;
                 Some(Cause::Hidden)
             }
-            // Every app that exits leaves a frame or two in the queue.
+            // This is not a miss, because every app that exits leaves a frame or two in the queue.
             Outcome::Destroyed => None,
             Outcome::Presented => Some(Cause::Unknown),
         };
@@ -212,12 +157,41 @@ impl Track {
     }
 }
 
-/// How far the animation moved between two frames: as the app claims, else by its targets, else by when it
-/// began them. A step between two different kinds of time would mean nothing.
-fn animation_step(earlier: &Frame, later: &Frame) -> Option<Span> {
-    match ((earlier.animation, later.animation), (earlier.target_time, later.target_time)) {
-        ((Some(from), Some(to)), _) | ((None, None), (Some(from), Some(to))) => Some(to - from),
-        ((None, None), (None, None)) => Some(later.start() - earlier.start()),
+fn analyse_in_context(context: &FrameContext) -> Judgement {
+    let Due { verdict, time: due } = context.due();
+    let delay = due.map_or(Span::ZERO, |due| context.flip - due);
+    let miss = due.and_then(|due| match verdict {
+        Verdict::MissedTarget | Verdict::Stuttered => Some(attribution::attribute_late(context, due)),
+        Verdict::Early => Some(attribution::attribute_early(context, due)),
         _ => None,
+    });
+    let is_late = miss.is_some() && delay > Span::ZERO;
+    let interval = context.previous.map(|previous| context.flip - previous.flip);
+    let step = match context.previous {
+        Some(previous) if verdict != Verdict::AfterPause => animation_step(&previous.frame, context.frame),
+        _ => None,
+    };
+    Judgement {
+        verdict,
+        miss,
+        uneven: verdict == Verdict::OnTarget && context.breaks_cadence(),
+        due,
+        deadline: due.filter(|_| is_late).map(|due| context.deadline(due)),
+        delay,
+        interval,
+        present_interval: None,
+        animation_error: step.zip(interval).map(|(step, interval)| step - interval),
+    }
+}
+
+/// How far the animation moved between two frames: by the times that the app claims, else by their targets,
+/// else by their starts. None if the two frames have different kinds of time, which cannot be compared.
+fn animation_step(earlier: &Frame, later: &Frame) -> Option<Span> {
+    if earlier.animation.is_some() || later.animation.is_some() {
+        Some(later.animation? - earlier.animation?)
+    } else if earlier.target_time.is_some() || later.target_time.is_some() {
+        Some(later.target_time? - earlier.target_time?)
+    } else {
+        Some(later.start() - earlier.start())
     }
 }

@@ -1,4 +1,4 @@
-//! Made-up frames on a 100 Hz display whose vblank `n` comes at `10 n` ms, for tests.
+//! Synthetic frames for tests, on a 100 Hz display whose vblank `n` is at `10 * n` ms.
 
 use crate::record::{Frame, Header, Mode, Outcome, Source};
 use crate::timing::{Msc, Period, PresentMode, Refresh, Span, Time};
@@ -18,7 +18,7 @@ pub fn header() -> Header {
     Header::new("headless", Source::Simulated, mode, Time::ZERO)
 }
 
-/// A plain client's frame, committed 5 ms before vblank `msc` and shown at it.
+/// A frame of a client without the layer, committed 5 ms before vblank `msc` and shown at it.
 pub fn desktop(index: u64, msc: u64) -> Frame {
     let flip = at(msc as f64 * 10.0);
     let before = |millis| Some(flip - ms(millis));
@@ -43,7 +43,7 @@ pub fn desktop(index: u64, msc: u64) -> Frame {
     }
 }
 
-/// The same from a Vulkan app that began 9 ms before the vblank, and spent 2 ms each on CPU and GPU.
+/// A frame of a Vulkan app that started 9 ms before vblank `msc`, and spent 2 ms each on CPU and GPU.
 pub fn vulkan(index: u64, msc: u64) -> Frame {
     let frame = desktop(index, msc);
     let start = Some(frame.commit - ms(4.0));
@@ -51,16 +51,17 @@ pub fn vulkan(index: u64, msc: u64) -> Frame {
     Frame { mode: PresentMode::Fifo, acquire_begin: start, acquire: start, present, ..frame }
 }
 
-/// Frames from vblank 10 on, each shown the next of `steps` vblanks after the one before.
-pub fn stepping(make: fn(u64, u64) -> Frame, steps: impl IntoIterator<Item = u64>) -> Vec<Frame> {
+/// A frame at vblank 10, and then one after each of `intervals`, which are in refreshes.
+pub fn stepping(make_frame: fn(u64, u64) -> Frame, intervals: impl IntoIterator<Item = u64>) -> Vec<Frame> {
     let mut msc = 10;
-    let frames = [0].into_iter().chain(steps).zip(0..).map(|(step, index)| {
-        msc += step;
-        make(index, msc)
+    let frames = [0].into_iter().chain(intervals).zip(0..).map(|(interval, index)| {
+        msc += interval;
+        make_frame(index, msc)
     });
     frames.collect()
 }
 
+/// `frame` as it would be recorded had it never been latched.
 pub fn discarded(frame: Frame, outcome: Outcome) -> Frame {
     let Frame { index, surface, commit, ready, answered, period, lead, guard, mode, .. } = frame;
     Frame { index, surface, commit, ready, answered, period, lead, guard, mode, outcome, ..Frame::default() }

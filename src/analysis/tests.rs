@@ -1,4 +1,5 @@
-//! Cases that the simulator cannot produce. The rest are checked against injected faults in tests/report.
+//! Tests of the analysis on frames that the simulator cannot produce. tests/report checks the other cases
+//! against injected faults.
 
 use std::iter::repeat_n;
 
@@ -7,39 +8,42 @@ use super::*;
 use crate::record::ModeChange;
 use crate::timing::Msc;
 
-fn judge(frames: &[Frame]) -> Vec<Judgement> {
-    let mut judge = Judge::new(&header());
-    frames.iter().filter_map(|&frame| judge.push(&Entry::Frame(frame))).collect()
+fn analyse(frames: &[Frame]) -> Vec<Judgement> {
+    let mut analyser = Judge::new(&header());
+    frames.iter().filter_map(|&frame| analyser.push(&Entry::Frame(frame))).collect()
 }
 
-/// The place, cause and amount in milliseconds of each miss.
+/// The position, cause and amount in milliseconds of each miss.
 fn misses(frames: &[Frame]) -> Vec<(usize, Cause, f64)> {
-    let misses = judge(frames).into_iter().enumerate().filter_map(|(at, it)| Some((at, it.miss?)));
-    misses.map(|(at, miss)| (at, miss.cause, miss.amount.as_millis_f64())).collect()
+    let misses = analyse(frames)
+        .into_iter()
+        .enumerate()
+        .filter_map(|(position, analysis)| Some((position, analysis.miss?)));
+    misses.map(|(position, miss)| (position, miss.cause, miss.amount.as_millis_f64())).collect()
 }
 
 /// Twenty frames at full rate, the last of them at vblank 29, and then `next`.
-fn after_steady(make: fn(u64, u64) -> Frame, next: &[Frame]) -> Vec<Frame> {
-    [&stepping(make, repeat_n(1, 19)), next].concat()
+fn after_steady(make_frame: fn(u64, u64) -> Frame, next: &[Frame]) -> Vec<Frame> {
+    [&stepping(make_frame, repeat_n(1, 19)), next].concat()
 }
 
 #[test]
 fn a_steady_cadence_is_no_stutter() {
     for pattern in [&[1][..], &[2], &[4], &[2, 3], &[2, 2, 3, 2, 3], &[2, 3, 3], &[6, 6, 7], &[50]] {
-        for make in [desktop, vulkan] {
-            let frames = stepping(make, pattern.iter().copied().cycle().take(100));
+        for make_frame in [desktop, vulkan] {
+            let frames = stepping(make_frame, pattern.iter().copied().cycle().take(100));
             assert_eq!(misses(&frames), [], "{pattern:?}");
         }
     }
 }
 
 #[test]
-fn a_break_in_a_cadence_is_measured_from_the_longest_hold_in_it() {
+fn a_break_in_a_cadence_is_measured_from_its_longest_interval() {
     for (pattern, hitch, late) in [(&[1][..], 2, 10.0), (&[2], 3, 10.0), (&[2, 3], 5, 20.0)] {
         let steady = || pattern.iter().copied().cycle().take(20);
         let frames = stepping(desktop, steady().chain([hitch]).chain(steady()));
         assert_eq!(misses(&frames), [(21, Cause::AppLate, late - 4.0)], "{pattern:?}");
-        assert_eq!(judge(&frames)[21].delay, ms(late));
+        assert_eq!(analyse(&frames)[21].delay, ms(late));
     }
 }
 
@@ -55,7 +59,7 @@ fn a_desktop_app_that_draws_on_demand_never_stutters() {
     let scrolling = || repeat_n(1, 30).chain([40]);
     let frames = stepping(desktop, typing.into_iter().chain([200]).chain(scrolling()).chain(scrolling()));
     assert_eq!(misses(&frames), []);
-    assert_eq!(judge(&frames).last().unwrap().verdict, Verdict::AfterPause);
+    assert_eq!(analyse(&frames).last().unwrap().verdict, Verdict::AfterPause);
 }
 
 #[test]
@@ -67,9 +71,10 @@ fn a_long_gap_is_a_hitch_if_the_app_was_working_on_the_frame() {
 }
 
 #[test]
-fn the_part_that_ran_long_is_named_even_if_another_crossed_the_deadline() {
+fn the_stage_that_ran_long_is_the_cause_even_if_the_other_crossed_the_deadline() {
     let late = |present: f64| {
-        let (start, ready) = (Some(at(291.0)), at(300.0));
+        let start = Some(at(291.0));
+        let ready = at(300.0);
         let frame = Frame {
             acquire: start,
             present: Some(at(present)),
@@ -84,13 +89,13 @@ fn the_part_that_ran_long_is_named_even_if_another_crossed_the_deadline() {
 }
 
 #[test]
-fn a_late_fence_is_the_gpu_also_without_the_layer() {
+fn a_late_fence_is_gpu_late_even_without_the_layer() {
     let frame = Frame { commit: at(295.0), ..desktop(20, 31) };
     assert_eq!(misses(&after_steady(desktop, &[frame])), [(20, Cause::GpuLate, 6.0)]);
 }
 
 #[test]
-fn the_system_is_blamed_even_for_a_lone_frame() {
+fn a_system_cause_is_found_without_any_earlier_frame() {
     let slipped = Frame { flip: Some(at(110.0)), msc: Some(Msc(11)), answered: at(110.0), ..desktop(0, 10) };
     assert_eq!(misses(&[slipped]), [(0, Cause::FlipLate, 10.0)]);
     let done = Some(at(103.5));
@@ -100,24 +105,31 @@ fn the_system_is_blamed_even_for_a_lone_frame() {
 }
 
 #[test]
-fn an_inflated_guard_does_not_put_a_missed_flip_down_to_the_app() {
-    // Each frame is tried at once, past a deadline that the flips before it show to be needless.
-    let tried = |index, msc| {
+fn an_inflated_guard_does_not_attribute_a_missed_flip_to_the_app() {
+    // Each frame is latched as it arrives, after a deadline that the earlier flips show to be too early.
+    let latched_at_once = |index, msc| {
         let frame = desktop(index, msc);
-        let (latch, done) = (Some(frame.commit), Some(frame.commit + ms(0.5)));
-        let (lead, guard) = (Some(ms(10.0)), Some(ms(9.0)));
+        let latch = Some(frame.commit);
+        let done = Some(frame.commit + ms(0.5));
+        let lead = Some(ms(10.0));
+        let guard = Some(ms(9.0));
         Frame { latch_due: latch, latch, composed: done, submit: done, lead, guard, ..frame }
     };
-    let (flip, msc) = (at(310.0), Some(Msc(31)));
-    let slipped = Frame { flip: Some(flip), answered: flip, msc, earliest_msc: msc, ..tried(20, 30) };
-    assert_eq!(misses(&after_steady(tried, &[slipped])), [(20, Cause::FlipLate, 10.0)]);
+    let flip = at(310.0);
+    let msc = Some(Msc(31));
+    let slipped =
+        Frame { flip: Some(flip), answered: flip, msc, earliest_msc: msc, ..latched_at_once(20, 30) };
+    assert_eq!(misses(&after_steady(latched_at_once, &[slipped])), [(20, Cause::FlipLate, 10.0)]);
 
-    // Nor does a fault of the frame before, which had flipped by then, explain it.
+    // The missed flip does not inherit the cause of the previous frame either, which had flipped by then.
     let slow = Frame { composed: Some(at(302.0)), submit: Some(at(302.0)), ..slipped };
-    let (begun, flip, msc) = (Some(at(311.0)), at(330.0), Some(Msc(33)));
-    let next = Frame { commit: at(311.0), ready: begun, latch_due: begun, latch: begun, ..tried(21, 32) };
+    let begun = Some(at(311.0));
+    let flip = at(330.0);
+    let msc = Some(Msc(33));
+    let next =
+        Frame { commit: at(311.0), ready: begun, latch_due: begun, latch: begun, ..latched_at_once(21, 32) };
     let next = Frame { composed: begun, submit: begun, flip: Some(flip), msc, guard: Some(ms(6.0)), ..next };
-    let steady = after_steady(tried, &[])
+    let steady = after_steady(latched_at_once, &[])
         .into_iter()
         .map(|frame| Frame { submit: frame.flip.map(|flip| flip - ms(8.0)), ..frame });
     let causes = misses(&steady.chain([slow, next]).collect::<Vec<_>>());
@@ -127,13 +139,14 @@ fn an_inflated_guard_does_not_put_a_missed_flip_down_to_the_app() {
 #[test]
 fn a_late_flip_for_one_surface_explains_the_wait_of_another() {
     let slipped = Frame { flip: Some(at(110.0)), msc: Some(Msc(11)), answered: at(110.0), ..desktop(0, 10) };
-    let (commit, earliest_msc) = (at(104.0), Some(Msc(11)));
+    let commit = at(104.0);
+    let earliest_msc = Some(Msc(11));
     let waiting = Frame { surface: 1, commit, ready: Some(commit), earliest_msc, ..desktop(0, 12) };
     assert_eq!(misses(&[slipped, waiting]), [(0, Cause::FlipLate, 10.0), (1, Cause::FlipLate, 10.0)]);
 }
 
 #[test]
-fn a_frame_that_was_in_time_but_for_an_early_latch_is_not_the_apps_fault() {
+fn a_frame_that_met_its_deadline_but_missed_an_early_latch_is_latch_early() {
     let early = Some(at(291.0));
     let other = Frame {
         surface: 1,
@@ -155,9 +168,10 @@ fn waiting_for_a_parent_or_an_earlier_latch_is_no_miss() {
 }
 
 #[test]
-fn a_commit_that_a_busy_compositor_read_late_is_not_put_down_to_the_gpu() {
+fn a_commit_that_a_busy_compositor_read_late_is_not_attributed_to_the_gpu() {
     // Another surface's composition runs from 291 to 299.5 ms, and the commit is read just after it.
-    let (begun, read) = (Some(at(291.0)), at(299.6));
+    let begun = Some(at(291.0));
+    let read = at(299.6);
     let other = Frame { surface: 1, latch_due: begun, latch: begun, ..desktop(0, 30) };
     let frame =
         Frame { acquire: begun, present: Some(at(293.0)), commit: read, ready: Some(read), ..vulkan(20, 31) };
@@ -165,24 +179,33 @@ fn a_commit_that_a_busy_compositor_read_late_is_not_put_down_to_the_gpu() {
 }
 
 #[test]
-fn targets_are_hit_missed_or_anticipated() {
-    let aimed = |index, msc, target| Frame { target_msc: Some(Msc(target)), ..vulkan(index, msc) };
-    let early = Frame { acquire: Some(at(100.0)), present: Some(at(102.0)), ..aimed(1, 11, 10) };
-    let frames =
-        [aimed(0, 10, 10), Frame { acquire: Some(at(92.0)), ..early }, aimed(2, 12, 9), aimed(3, 13, 15)];
+fn a_frame_with_a_target_is_on_target_late_or_early() {
+    let targeted = |index, msc, target| Frame { target_msc: Some(Msc(target)), ..vulkan(index, msc) };
+    let early = Frame { acquire: Some(at(100.0)), present: Some(at(102.0)), ..targeted(1, 11, 10) };
+    let frames = [
+        targeted(0, 10, 10),
+        Frame { acquire: Some(at(92.0)), ..early },
+        targeted(2, 12, 9),
+        targeted(3, 13, 15),
+    ];
     assert_eq!(
         misses(&frames),
         [(1, Cause::Queued, 10.0), (2, Cause::TargetPassed, 21.0), (3, Cause::Unknown, 20.0)]
     );
-    let verdicts: Vec<_> = judge(&frames).iter().map(|judgement| judgement.verdict).collect();
+    let verdicts: Vec<_> = analyse(&frames).iter().map(|analysis| analysis.verdict).collect();
     assert_eq!(verdicts, [Verdict::OnTarget, Verdict::MissedTarget, Verdict::MissedTarget, Verdict::Early]);
 }
 
 #[test]
-fn a_target_that_skips_a_beat_is_uneven_but_no_miss() {
-    let aimed = |index, msc| Frame { target_msc: Some(Msc(msc)), ..vulkan(index, msc) };
-    let judgements = judge(&after_steady(aimed, &[aimed(20, 31)]));
-    assert!(judgements.iter().enumerate().all(|(at, it)| it.miss.is_none() && it.uneven == (at == 20)));
+fn a_target_that_breaks_the_cadence_is_uneven_but_no_miss() {
+    let targeted = |index, msc| Frame { target_msc: Some(Msc(msc)), ..vulkan(index, msc) };
+    let analyses = analyse(&after_steady(targeted, &[targeted(20, 31)]));
+    assert!(
+        analyses
+            .iter()
+            .enumerate()
+            .all(|(index, analysis)| analysis.miss.is_none() && analysis.uneven == (index == 20))
+    );
 }
 
 #[test]
@@ -192,7 +215,7 @@ fn without_evidence_the_cause_is_unknown() {
 }
 
 #[test]
-fn discarded_frames_have_a_cause_unless_the_app_left() {
+fn discarded_frames_have_a_cause_unless_the_surface_was_destroyed() {
     let outcomes = [Outcome::Replaced, Outcome::Hidden, Outcome::Destroyed];
     let frames: Vec<_> =
         (0..).zip(outcomes).map(|(index, outcome)| discarded(desktop(index, 10), outcome)).collect();
@@ -200,20 +223,20 @@ fn discarded_frames_have_a_cause_unless_the_app_left() {
 }
 
 #[test]
-fn gaps_that_are_not_the_apps_doing_are_not_charged_to_it() {
+fn gaps_from_lost_entries_hiding_or_a_mode_change_are_not_attributed_to_the_app() {
     assert_eq!(misses(&after_steady(vulkan, &[vulkan(25, 35)])), [], "frames are missing from the file");
     let hidden = discarded(vulkan(20, 30), Outcome::Hidden);
     assert_eq!(misses(&after_steady(vulkan, &[hidden, vulkan(21, 33)])), [(20, Cause::Hidden, 5.0)]);
 
-    let mut judge = Judge::new(&header());
-    after_steady(vulkan, &[]).into_iter().for_each(|frame| _ = judge.push(&Entry::Frame(frame)));
-    judge.push(&Entry::Mode(ModeChange { time: at(295.0), mode: header().mode }));
-    let miss = judge.push(&Entry::Frame(vulkan(20, 33))).unwrap().miss;
+    let mut analyser = Judge::new(&header());
+    after_steady(vulkan, &[]).into_iter().for_each(|frame| _ = analyser.push(&Entry::Frame(frame)));
+    analyser.push(&Entry::Mode(ModeChange { time: at(295.0), mode: header().mode }));
+    let miss = analyser.push(&Entry::Frame(vulkan(20, 33))).unwrap().miss;
     assert_eq!(miss, Some(Cause::ClockChanged.by(ms(30.0))));
 }
 
 #[test]
 fn the_lists_are_in_the_order_that_indexing_relies_on() {
-    assert!(Cause::ALL.iter().enumerate().all(|(at, &cause)| cause as usize == at));
-    assert!(Verdict::ALL.iter().enumerate().all(|(at, &verdict)| verdict as usize == at));
+    assert!(Cause::ALL.iter().enumerate().all(|(index, &cause)| cause as usize == index));
+    assert!(Verdict::ALL.iter().enumerate().all(|(index, &verdict)| verdict as usize == index));
 }

@@ -1,0 +1,135 @@
+//! A shown frame together with the history of its surface and output, and the times derived from them.
+
+use super::NOISE;
+use super::output_history::{OutputHistory, PastFlip};
+use super::surface_history::SurfaceHistory;
+use crate::record::Frame;
+use crate::timing::{Msc, Span, Time};
+
+/// The last frame of a surface that was shown.
+#[derive(Clone, Copy)]
+pub struct PreviousFrame {
+    pub frame: Frame,
+    pub flip: Time,
+    /// How long after it was due it was shown, if it missed.
+    pub delay: Span,
+}
+
+pub struct FrameContext<'a> {
+    pub frame: &'a Frame,
+    /// When `frame` was shown.
+    pub flip: Time,
+    pub previous: Option<&'a PreviousFrame>,
+    /// Of the frames that were replaced since `previous`, the one that came closest to being shown.
+    pub replaced: Option<&'a Frame>,
+    pub surface: &'a SurfaceHistory,
+    pub output: &'a OutputHistory,
+    /// The output's flip before this one, whichever surface it was for.
+    pub last_flip: Option<PastFlip>,
+}
+
+impl FrameContext<'_> {
+    /// Whether the frame was shown at a vblank of a fixed refresh rate, rather than torn or under VRR.
+    pub fn on_fixed_vblank(&self) -> bool {
+        !self.output.refresh.is_variable() && !self.frame.torn
+    }
+
+    /// Whether the display's clock changed since the earlier of the previous flip and the frame's start.
+    pub fn clock_changed(&self) -> bool {
+        let since = self.previous.map_or(Time::MAX, |previous| previous.flip).min(self.frame.start());
+        self.output.last_clock_change.is_some_and(|time| time >= since)
+    }
+
+    pub fn period(&self) -> Span {
+        self.frame.period.span().max(Span::from_nanos(1))
+    }
+
+    /// Two flip times that are no further apart than this count as the same.
+    pub fn tolerance(&self) -> Span {
+        if self.on_fixed_vblank() { self.period() / 2 } else { NOISE }
+    }
+
+    /// How long before a vblank the display needs a flip. Missed flips inflate the compositor's estimate, so
+    /// a recent flip that succeeded with less time overrides it, less an allowance for noise.
+    ///
+    /// <https://docs.kernel.org/gpu/drm-kms.html#vertical-blanking>
+    pub fn guard(&self) -> Span {
+        let estimate = self.frame.guard.unwrap_or_default();
+        if estimate <= NOISE {
+            return estimate;
+        }
+        match self.output.flips_before(self.flip).map(|flip| flip.time - flip.submit).min() {
+            Some(shortest) if shortest < estimate + NOISE => (shortest - NOISE * 3 / 2).max(Span::ZERO),
+            _ => estimate,
+        }
+    }
+
+    /// How long it usually takes from a latch until the display can flip.
+    pub fn usual_latch_to_flip(&self) -> Span {
+        self.output.usual_compose_time() + self.guard()
+    }
+
+    /// The time of vblank `msc`, extrapolated from the frame's own flip.
+    pub fn time_of(&self, msc: Msc) -> Option<Time> {
+        let shown = self.frame.msc?;
+        Some(if msc == shown { self.flip } else { self.flip + self.frame.period.times(msc - shown) })
+    }
+
+    /// When a frame had to be ready to be shown at `due`. The lead allows for the compositor's worst recent
+    /// case, but a later frame is still latched, so the app only has to allow for the usual case.
+    pub fn deadline(&self, due: Time) -> Time {
+        if !self.on_fixed_vblank() {
+            return due - self.usual_latch_to_flip();
+        }
+        due - self.frame.lead.unwrap_or_default().min(self.usual_latch_to_flip() + NOISE)
+    }
+
+    /// Whether the flip waited while a variable-refresh display, having reached its longest period, scanned
+    /// out the old frame again.
+    ///
+    /// <https://docs.kernel.org/gpu/drm-kms.html#variable-refresh-properties>
+    pub fn waited_for_repeat(&self) -> bool {
+        let Some(longest_period) = self.output.refresh.longest else { return false };
+        let Some(submit) = self.frame.submit else { return false };
+        let repeat_began =
+            self.last_flip.is_none_or(|last| submit - last.time >= longest_period.span() - NOISE);
+        repeat_began && self.flip - submit <= self.period() + NOISE
+    }
+
+    /// When the frame could first have been shown, had the compositor and the display been on time.
+    pub fn earliest_flip(&self) -> Option<Time> {
+        if self.on_fixed_vblank() { self.earliest_vblank() } else { self.earliest_variable_flip() }
+    }
+
+    fn earliest_vblank(&self) -> Option<Time> {
+        let earliest_msc = self.frame.earliest_msc?;
+        let latch_msc = self.frame.latch_msc?;
+        let use_earliest_msc = if latch_msc < earliest_msc {
+            // A frame that misses the deadline is still latched, and is expected at that vblank unless even
+            // the usual time from latch to flip does not fit.
+            self.time_of(latch_msc)? < self.frame.finished() + self.usual_latch_to_flip() + NOISE
+        } else {
+            self.follows_late_flip_of_another_surface()
+        };
+        self.time_of(if use_earliest_msc { earliest_msc } else { latch_msc })
+    }
+
+    /// For a torn flip or under VRR, where a flip need not wait for a fixed vblank.
+    fn earliest_variable_flip(&self) -> Option<Time> {
+        let after_ready = self.frame.ready? + self.usual_latch_to_flip();
+        let flip_before = if self.follows_late_flip_of_another_surface() {
+            self.previous.map(|previous| previous.flip)
+        } else {
+            self.last_flip.map(|last| last.time)
+        };
+        let min_interval = if self.frame.torn { self.usual_latch_to_flip() } else { self.period() };
+        Some(flip_before.map_or(after_ready, |flip| after_ready.max(flip + min_interval)))
+    }
+
+    /// Such a flip should have been over sooner, so waiting for it does not make the earliest flip later.
+    fn follows_late_flip_of_another_surface(&self) -> bool {
+        self.last_flip.is_some_and(|last| {
+            last.system_miss.is_some() && self.previous.is_none_or(|previous| previous.flip < last.time)
+        })
+    }
+}

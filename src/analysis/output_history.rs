@@ -1,0 +1,85 @@
+//! The output's refresh rate and recent flips, which all surfaces share.
+
+use std::collections::VecDeque;
+
+use super::surface_history::SpanWindow;
+use super::{Cause, Miss, NOISE};
+use crate::record::Frame;
+use crate::timing::{Refresh, Span, Time};
+
+const MAX_FLIPS: usize = 8;
+
+/// A completed flip. From its submit until its event was handled, no surface could have another.
+#[derive(Clone, Copy)]
+pub struct PastFlip {
+    pub latch_due: Time,
+    pub latch: Time,
+    pub submit: Time,
+    pub time: Time,
+    /// When the compositor handled the flip event and sent presentation feedback.
+    pub feedback: Time,
+    /// Set if the compositor or the display made the flip late.
+    pub system_miss: Option<Miss>,
+}
+
+impl PastFlip {
+    /// Whether `stamp` may be `error` too late because of this flip. A compositor that is busy with a flip
+    /// timestamps commits and fences only after submitting it.
+    pub fn may_have_delayed_stamp(&self, stamp: Time, error: Span) -> bool {
+        let just_after_submit = (Span::ZERO..=NOISE).contains(&(stamp - self.submit));
+        just_after_submit && stamp - self.latch_due >= error.max(NOISE * 2)
+    }
+}
+
+#[derive(Default)]
+pub struct OutputHistory {
+    pub refresh: Refresh,
+    pub last_clock_change: Option<Time>,
+    /// Newest first.
+    flips: VecDeque<PastFlip>,
+    compose_time: SpanWindow,
+}
+
+impl OutputHistory {
+    pub fn new(refresh: Refresh) -> Self {
+        Self { refresh, ..Self::default() }
+    }
+
+    pub fn change_clock(&mut self, refresh: Refresh, time: Time) {
+        self.refresh = refresh;
+        self.last_clock_change = Some(time);
+        self.flips.clear();
+    }
+
+    /// Newest first.
+    pub fn flips_before(&self, time: Time) -> impl Iterator<Item = &PastFlip> {
+        self.flips.iter().filter(move |flip| flip.time < time)
+    }
+
+    pub fn usual_compose_time(&self) -> Span {
+        self.compose_time.median().unwrap_or_default()
+    }
+
+    /// Records that `frame` was shown at `time`. Frames of several surfaces can share one flip.
+    pub fn record_flip(&mut self, frame: &Frame, time: Time, miss: Option<Miss>) {
+        let system_miss = miss.filter(|miss| miss.cause.is_system() && miss.cause != Cause::LatchEarly);
+        if let Some(last) = self.flips.front_mut()
+            && last.time == time
+        {
+            last.system_miss = last.system_miss.or(system_miss);
+            return;
+        }
+        self.flips.truncate(MAX_FLIPS - 1);
+        self.flips.push_front(PastFlip {
+            latch_due: frame.latch_due.unwrap_or(time),
+            latch: frame.latch.unwrap_or(time),
+            submit: frame.submit.unwrap_or(time),
+            time,
+            feedback: frame.answered,
+            system_miss,
+        });
+        if let Some((latch, composed)) = frame.latch.zip(frame.composed) {
+            self.compose_time.push(composed - latch);
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The timings of a surface's recent frames, which separate an outlier from what is normal for the app.
+
+use crate::record::Frame;
+use crate::timing::Span;
+
+const WINDOW_LEN: usize = 15;
+/// A cadence needs this many samples before a frame can break it.
+const MIN_CADENCE_SAMPLES: usize = 4;
+
+#[derive(Clone, Copy, Default)]
+pub struct SurfaceHistory {
+    /// From a frame's start to the time that it was due.
+    pub start_to_due: SpanWindow,
+    pub app_time: SpanWindow,
+    pub gpu_time: SpanWindow,
+    /// From one shown frame being ready to the next.
+    pub ready_interval: SpanWindow,
+    pub cadence: Cadence,
+}
+
+/// A time for each of the client's two stages of a frame.
+#[derive(Clone, Copy)]
+pub struct StageTimes {
+    /// From the frame's start to its present.
+    pub app: Span,
+    /// From its present until its buffer is ready.
+    pub gpu: Span,
+}
+
+impl StageTimes {
+    pub fn of(frame: &Frame) -> Self {
+        Self { app: frame.presented() - frame.start(), gpu: frame.finished() - frame.presented() }
+    }
+
+    pub fn longest(self) -> Span {
+        self.app.max(self.gpu)
+    }
+}
+
+/// A sliding window over the last `WINDOW_LEN` values of a duration.
+#[derive(Clone, Copy, Default)]
+pub struct SpanWindow {
+    ring: [Span; WINDOW_LEN],
+    pushed: usize,
+}
+
+impl SpanWindow {
+    pub fn push(&mut self, value: Span) {
+        self.ring[self.pushed % WINDOW_LEN] = value;
+        self.pushed += 1;
+    }
+
+    fn values(&self) -> &[Span] {
+        &self.ring[..self.pushed.min(WINDOW_LEN)]
+    }
+
+    pub fn median(&self) -> Option<Span> {
+        let count = self.values().len();
+        let mut values = self.ring;
+        (count > 0).then(|| *values[..count].select_nth_unstable(count / 2).1)
+    }
+
+    /// How far `value` lies above the median. Negative if it lies below, and zero if the window is empty.
+    pub fn excess(&self, value: Span) -> Span {
+        self.median().map_or(Span::ZERO, |median| value - median)
+    }
+}
+
+/// The interval at which an app's frames are shown. Each sample is the mean of two consecutive intervals, so
+/// that a 2, 3 cadence is as steady as any other.
+#[derive(Clone, Copy, Default)]
+pub struct Cadence {
+    samples: SpanWindow,
+    last_interval: Option<Span>,
+}
+
+impl Cadence {
+    pub fn push(&mut self, interval: Span) {
+        if let Some(last_interval) = self.last_interval {
+            self.samples.push((last_interval + interval) / 2);
+        }
+        self.last_interval = Some(interval);
+    }
+
+    /// None if the intervals are too irregular, as for an app that draws on demand.
+    pub fn usual_interval(&self, period: Span) -> Option<Span> {
+        let samples = self.samples.values();
+        if samples.len() < MIN_CADENCE_SAMPLES {
+            return None;
+        }
+        let median = self.samples.median()?;
+        let slack = (period * 5 / 8).max(median / 8);
+        let near_median = samples.iter().filter(|&&sample| (sample - median).abs() <= slack).count();
+        (near_median * 3 >= samples.len() * 2 || median <= period * 2).then_some(median)
+    }
+}

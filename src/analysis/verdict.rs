@@ -1,0 +1,67 @@
+//! The result of analysing one frame.
+
+use super::Miss;
+use crate::timing::{Span, Time};
+
+/// Whether a frame was shown on time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Verdict {
+    OnTarget,
+    Early,
+    MissedTarget,
+    /// It had no target, and came later than it could have or than the app's cadence called for.
+    Stuttered,
+    /// It had no target, and nothing was wrong with it.
+    #[default]
+    Shown,
+    /// The app had stopped drawing before it, so the gap is not a stutter.
+    AfterPause,
+    Discarded,
+}
+
+impl Verdict {
+    /// In the order of the discriminants, so that a verdict can index an array.
+    pub const ALL: [Self; 7] = [
+        Self::OnTarget,
+        Self::Early,
+        Self::MissedTarget,
+        Self::Stuttered,
+        Self::Shown,
+        Self::AfterPause,
+        Self::Discarded,
+    ];
+
+    /// Its name in JSON and CSV.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::OnTarget => "on_target",
+            Self::Early => "early",
+            Self::MissedTarget => "missed_target",
+            Self::Stuttered => "stuttered",
+            Self::Shown => "shown",
+            Self::AfterPause => "after_pause",
+            Self::Discarded => "discarded",
+        }
+    }
+}
+
+/// What the analysis concludes about one frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Judgement {
+    pub verdict: Verdict,
+    pub miss: Option<Miss>,
+    /// It hit its target, but the target itself broke the cadence.
+    pub uneven: bool,
+    /// When it should have been shown, if it had a target or missed.
+    pub due: Option<Time>,
+    /// If it was late, when it had to be ready.
+    pub deadline: Option<Time>,
+    /// How long after `due` it was shown.
+    pub delay: Span,
+    /// The time since the surface's previous flip.
+    pub interval: Option<Span>,
+    /// The time since the surface's previous present.
+    pub present_interval: Option<Span>,
+    /// The step in animation time minus the step in display time.
+    pub animation_error: Option<Span>,
+}
