@@ -1,14 +1,13 @@
-//! `flipscope compare`.
+//! `flipscope compare`: prints the summaries of two recordings side by side.
 
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use clap::Args;
 
-use super::reading::Recording;
-use super::report::Tolerant;
+use super::recording_reader::RecordingReader;
+use super::stdio;
 use crate::report::Summary;
 use crate::report::compare::{self, Run};
 
@@ -23,12 +22,13 @@ Examples:
 pub struct CompareArgs {
     /// The first recording, whose busiest surface is compared; - is standard input
     a: PathBuf,
-    /// The second recording, in which the same app is looked for
+    /// The second recording, where the same app is chosen
     b: PathBuf,
 }
 
-fn read(path: &Path) -> anyhow::Result<(String, Summary)> {
-    let recording = Recording::open(path)?;
+/// Returns the recording's name and its summary.
+fn read_summary(path: &Path) -> anyhow::Result<(String, Summary)> {
+    let recording = RecordingReader::open(path)?;
     Ok((recording.name.clone(), recording.summarise(None, |_, _| Ok(()))?))
 }
 
@@ -37,7 +37,8 @@ impl CompareArgs {
         if self.a == Path::new("-") && self.b == self.a {
             bail!("only one recording can come from standard input; name the other's file");
         }
-        let ((a_name, a), (b_name, b)) = (read(&self.a)?, read(&self.b)?);
+        let (a_name, a) = read_summary(&self.a)?;
+        let (b_name, b) = read_summary(&self.b)?;
         let Some([first, second]) = compare::counterparts(&a, &b) else {
             bail!(
                 "{} has no frames, so there is nothing to compare",
@@ -49,7 +50,7 @@ impl CompareArgs {
             Run { name: b_name, summary: &b, surface: second },
         ];
         let text = compare::side_by_side(&runs);
-        Tolerant(Some(io::stdout())).write_all(text.as_bytes()).context("cannot write to standard output")?;
+        stdio::print(text)?;
         Ok(ExitCode::SUCCESS)
     }
 }

@@ -1,4 +1,4 @@
-//! `flipscope demo`.
+//! `flipscope demo`: runs the bundled Vulkan client, in a session of its own or on another compositor.
 
 use std::path::Path;
 use std::process::{Command, ExitCode};
@@ -7,11 +7,11 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 
 use super::load::{LoadArgs, PacerName};
-use super::session::{Job, SessionArgs};
+use super::session::{SessionArgs, SessionPlan};
 use crate::demo;
 use crate::timing::Span;
 
-const DURATION: Span = Span::from_millis(5_000);
+const DEFAULT_DURATION: Span = Span::from_millis(5_000);
 
 const EXAMPLES: &str = "\
 By default a bar scrolls at half the refresh rate, and the window flashes red when a frame misses.
@@ -26,13 +26,13 @@ Examples:
 #[derive(Args, Debug)]
 #[command(after_help = EXAMPLES)]
 pub struct DemoArgs {
-    /// Be only the client, of the compositor that WAYLAND_DISPLAY names
-    #[arg(long, conflicts_with_all = session_only())]
+    /// Run only the client, on the compositor that WAYLAND_DISPLAY names
+    #[arg(long, conflicts_with_all = session_only_options())]
     client: bool,
     /// Fill the screen
     #[arg(long)]
     fullscreen: bool,
-    /// Only see whether there is a Vulkan driver
+    /// Only check that there is a Vulkan driver
     #[arg(long, hide = true)]
     check_driver: bool,
     #[command(flatten)]
@@ -41,14 +41,15 @@ pub struct DemoArgs {
     session: SessionArgs,
 }
 
-/// The options that mean nothing without a compositor of our own.
-fn session_only() -> Vec<clap::Id> {
+/// The options that configure flipscope's own compositor, and so conflict with `--client`.
+fn session_only_options() -> Vec<clap::Id> {
     let session = SessionArgs::augment_args(clap::Command::new("session"));
     session.get_arguments().map(|argument| argument.get_id().clone()).filter(|id| id != "seed").collect()
 }
 
-fn this_demo(flag: &str) -> Result<Command> {
-    let mut command = Command::new(std::env::current_exe().context("cannot find flipscope's own file")?);
+/// A command that runs this executable again, as `flipscope demo` with `flag`.
+fn demo_command(flag: &str) -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe().context("cannot find flipscope's executable")?);
     command.args(["demo", flag]);
     Ok(command)
 }
@@ -58,9 +59,9 @@ impl DemoArgs {
         if self.check_driver {
             return demo::check_driver().map(|()| ExitCode::SUCCESS);
         }
-        let is_piped = self.load.replay.as_deref() == Some(Path::new("-"));
-        ensure!(self.client || !is_piped, "the demo's client reads --replay again, so name its file");
-        let setups = self.load.setups(PacerName::Locked, DURATION, self.session.seed)?;
+        let replays_stdin = self.load.replay.as_deref() == Some(Path::new("-"));
+        ensure!(self.client || !replays_stdin, "the demo's client reads --replay again, so name its file");
+        let setups = self.load.setups(PacerName::Locked, DEFAULT_DURATION, self.session.seed)?;
         let [setup] = <[_; 1]>::try_from(setups).map_err(|_| {
             anyhow!("the demo runs one set-up; give each option one value, or sweep with `flipscope sim`")
         })?;
@@ -68,25 +69,25 @@ impl DemoArgs {
             return demo::run(setup, self.fullscreen).map(|()| ExitCode::SUCCESS);
         }
 
-        // In a process of its own, which keeps the driver's memory and threads out of the compositor.
-        let checked = this_demo("--check-driver")?.env(demo::NO_DEVICE_SELECT, "1").status();
-        let checked = checked.context("cannot start the demo's client")?;
-        match checked.code() {
+        // The check runs in a child process, to keep the driver's memory and threads out of the compositor.
+        let status = demo_command("--check-driver")?.env(demo::NO_DEVICE_SELECT, "1").status();
+        let status = status.context("cannot start the demo's client")?;
+        match status.code() {
             Some(0) => {}
             Some(code) => return Ok(ExitCode::from(code as u8)),
             None => {
                 return Err(anyhow!(
-                    "the Vulkan driver crashed ({checked}); choose another with VK_DRIVER_FILES"
+                    "the Vulkan driver crashed ({status}); choose another with VK_DRIVER_FILES"
                 ));
             }
         }
         let mut settings = self.load.settings(&setup);
         settings.extend(self.fullscreen.then(|| ("fullscreen".to_owned(), true.to_string())));
-        let mut client = this_demo("--client")?;
+        let mut client = demo_command("--client")?;
         client.args(settings.iter().map(|(name, value)| match name.as_str() {
             "early-input" | "fullscreen" => format!("--{name}"),
             _ => format!("--{name}={value}"),
         }));
-        self.session.serve(Job { command: Some(client), settings, ..Job::default() })
+        self.session.serve(SessionPlan { command: Some(client), settings, ..SessionPlan::default() })
     }
 }

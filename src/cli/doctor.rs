@@ -1,19 +1,19 @@
-//! `flipscope doctor`. It only looks: it takes no seat and sets no mode.
+//! `flipscope doctor`: checks what the machine supports, without taking a seat or setting a mode.
 
 use std::env;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Args;
 use rustix::fs::{Access, access};
 
+use super::stdio;
 use crate::backend::{self, Card};
 use crate::render::{Gpu, Renderer, RendererChoice};
 use crate::{demo, session};
 
 const EXAMPLES: &str = "\
-It exits with 1 if there is no Vulkan driver. Whatever else is missing only rules out a backend or costs accuracy.
+It exits with 1 if there is no Vulkan driver. Anything else that is missing only rules out a backend or reduces accuracy.
 
 Examples:
   flipscope doctor
@@ -23,48 +23,50 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub struct DoctorArgs {}
 
-/// What there is, or what is missing and how to mend it.
-type Finding = Result<String, String>;
+/// What is available, or an error of the form "what is missing; how to fix it".
+type CheckResult = Result<String, String>;
 
 impl DoctorArgs {
     pub fn execute(&self) -> anyhow::Result<ExitCode> {
         // SAFETY: no thread has been started yet.
         unsafe { env::set_var(demo::NO_DEVICE_SELECT, "1") };
-        // Each line is out before the next check, as a broken driver may take the process with it.
-        tell("Desktop", desktop());
-        tell("Seat", seat());
+        // Each result is printed before the next check, because a broken driver may crash the process.
+        print_result("Desktop", &check_desktop())?;
+        print_result("Seat", &check_seat())?;
         let cards = Card::paths();
         if cards.is_empty() {
-            let remedy = "load your GPU's kernel driver, or give the container /dev/dri";
-            tell("DRM device", Err(format!("none in /dev/dri, so --backend kms is out; {remedy}")));
+            let fix = "load your GPU's kernel driver, or give the container /dev/dri";
+            let problem = "none in /dev/dri, so --backend kms is unavailable";
+            print_result("DRM device", &Err(format!("{problem}; {fix}")))?;
         }
-        cards.iter().for_each(|path| _ = tell("DRM device", card(path)));
-        tell("Render node", render_node());
-        let has_vulkan =
-            tell("Vulkan", demo::drivers().map(|all| all.join("; ")).map_err(|error| error.to_string()));
-        tell("Real time", real_time());
-        Ok(ExitCode::from(u8::from(!has_vulkan)))
+        for path in &cards {
+            print_result("DRM device", &check_card(path))?;
+        }
+        print_result("Render node", &check_render_node())?;
+        let vulkan = demo::drivers().map(|drivers| drivers.join("; ")).map_err(|error| error.to_string());
+        print_result("Vulkan", &vulkan)?;
+        print_result("Real time", &check_real_time())?;
+        Ok(ExitCode::from(u8::from(vulkan.is_err())))
     }
 }
 
-/// Returns whether all is well.
-fn tell(subject: &str, finding: Finding) -> bool {
-    let (Ok(text) | Err(text)) = &finding;
-    let (mark, text) = match text.split_once("; ").filter(|_| finding.is_err()) {
-        Some((lack, remedy)) => ("no", format!("{lack}\n{:18}To mend: {remedy}", "")),
-        None => (if finding.is_ok() { "yes" } else { "no" }, text.clone()),
+fn print_result(subject: &str, result: &CheckResult) -> anyhow::Result<()> {
+    let text = match result {
+        Ok(found) => found.clone(),
+        Err(message) => match message.split_once("; ") {
+            Some((problem, fix)) => format!("{problem}\n{:18}To fix: {fix}", ""),
+            None => message.clone(),
+        },
     };
-    // A reader that has had enough is no error.
-    let _ = writeln!(std::io::stdout(), "{subject:<13}{mark:<5}{text}");
-    finding.is_ok()
+    let mark = if result.is_ok() { "yes" } else { "no" };
+    stdio::print(format!("{subject:<13}{mark:<5}{text}\n"))
 }
 
-fn desktop() -> Finding {
+fn check_desktop() -> CheckResult {
     let Some(name) = env::var_os("WAYLAND_DISPLAY").filter(|name| !name.is_empty()) else {
-        return Err(
-            "WAYLAND_DISPLAY is not set, so --backend nested is out; start flipscope in a Wayland session"
-                .to_owned(),
-        );
+        return Err("WAYLAND_DISPLAY is not set, so --backend nested is unavailable; \
+             start flipscope in a Wayland session"
+            .to_owned());
     };
     match backend::host_has_presentation_time().map_err(|error| error.to_string())? {
         true => Ok(format!("{} tells when frames are shown", name.display())),
@@ -75,7 +77,7 @@ fn desktop() -> Finding {
     }
 }
 
-fn seat() -> Finding {
+fn check_seat() -> CheckResult {
     let seatd = PathBuf::from(env::var_os("SEATD_SOCK").unwrap_or_else(|| "/run/seatd.sock".into()));
     let logind = env::var("XDG_SEAT").ok().filter(|seat| !seat.is_empty());
     let logind = logind.filter(|seat| Path::new("/run/systemd/seats").join(seat).exists());
@@ -86,14 +88,13 @@ fn seat() -> Finding {
         _ if seatd.exists() => {
             Err(format!("you may not use {socket}; join the group that owns it, and log in again"))
         }
-        _ => Err(
-            "none, so --backend kms is out; log in at the machine's own console, or install and start seatd"
-                .to_owned(),
-        ),
+        _ => Err("none, so --backend kms is unavailable; \
+             log in at the machine's own console, or install and start seatd"
+            .to_owned()),
     }
 }
 
-fn card(path: &Path) -> Finding {
+fn check_card(path: &Path) -> CheckResult {
     let name = path.display();
     let (connectors, card) =
         Card::peek(path).and_then(|card| Ok((card.connectors(false)?, card))).map_err(|error| {
@@ -101,36 +102,40 @@ fn card(path: &Path) -> Finding {
                 "cannot read {name} ({error}); log in at the machine's own console, or join the video group"
             )
         })?;
-    let lit: Vec<_> = connectors.iter().filter(|it| it.is_connected()).map(|it| it.name.as_str()).collect();
+    let connected = connectors.iter().filter(|connector| connector.is_connected());
+    let connected: Vec<_> = connected.map(|connector| connector.name.as_str()).collect();
     let name = format!("{name} ({})", card.driver);
-    match (card.is_atomic, lit.is_empty()) {
+    match (card.is_atomic, connected.is_empty()) {
         (false, _) => {
             Err(format!("{name} has no atomic modesetting; use a newer kernel, or --backend nested"))
         }
         (true, true) => Err(format!("{name} has no monitor; connect one to use it with --backend kms")),
-        (true, false) => Ok(format!("{name} drives {}, as `flipscope outputs` details", lit.join(", "))),
+        (true, false) => Ok(format!("{name} drives {} (see `flipscope outputs`)", connected.join(", "))),
     }
 }
 
-fn render_node() -> Finding {
+fn check_render_node() -> CheckResult {
     let Some(device) = Gpu::open_render_node(None) else {
         return Err(match Gpu::nodes("renderD").first() {
             Some(path) => format!("you may not open {}; join the render group, and log in again", path.display()),
             None => "none, so apps can only draw on the CPU; load your GPU's kernel driver, or give the container /dev/dri".to_owned(),
         });
     };
-    let mesa = "install libegl1, libgles2 and your GPU's driver, which for most is in libgl1-mesa-dri";
+    let fix = "install libegl1, libgles2 and your GPU's driver, which for most is in libgl1-mesa-dri";
     let renderer = Renderer::new(RendererChoice::Gles, Some(device));
-    let renderer = renderer
-        .map_err(|error| format!("{}; {mesa}", error.to_string().split("; ").next().unwrap_or_default()))?;
+    let renderer = renderer.map_err(|error| {
+        let message = error.to_string();
+        let problem = message.split("; ").next().unwrap_or_default();
+        format!("{problem}; {fix}")
+    })?;
     let name = renderer.gpu().and_then(|gpu| gpu.node.dev_path()).unwrap_or_default();
     match renderer.gpu().is_some_and(|gpu| gpu.is_software) {
-        true => Err(format!("GLES on {} runs on the CPU; {mesa}", name.display())),
+        true => Err(format!("GLES on {} runs on the CPU; {fix}", name.display())),
         false => Ok(format!("GLES runs on {}", name.display())),
     }
 }
 
-fn real_time() -> Finding {
+fn check_real_time() -> CheckResult {
     match session::request_real_time() {
         true => Ok("the compositor may use SCHED_FIFO".to_owned()),
         false => Err("SCHED_FIFO is not permitted, so a busy machine wakes the compositor late; \

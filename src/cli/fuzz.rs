@@ -1,4 +1,4 @@
-//! Random values, pieced together from what people type, for every option of every subcommand.
+//! Fuzzes every option of every subcommand with random values made of plausible fragments.
 
 use clap::{Command, CommandFactory};
 
@@ -41,18 +41,18 @@ const WORDS: [&str; 16] = [
     "",
     " ",
 ];
-const MARKS: [&str; 22] = [
+const UNITS_AND_SYMBOLS: [&str; 22] = [
     "ms", "µs", " s", "h", "ns", "Hz", "fps", "%", "ppm", "x", "X", "×", "@", "-", "–", "/", ",", "=", ">",
     "<=", "!", ".",
 ];
 
-fn typed(random: &mut fastrand::Rng) -> String {
+fn random_value(random: &mut fastrand::Rng) -> String {
     let mut text = String::new();
     for piece in 0..random.usize(1..7) {
         let choices: &[&str] = match (piece % 2, random.u8(..4)) {
             (0, 1..) | (1, 0) => &NUMBERS,
             (0, _) => &WORDS,
-            _ => &MARKS,
+            _ => &UNITS_AND_SYMBOLS,
         };
         text += choices[random.usize(..choices.len())];
     }
@@ -61,12 +61,13 @@ fn typed(random: &mut fastrand::Rng) -> String {
 
 #[test]
 fn what_a_value_parser_accepts_is_in_range() {
-    let (mut random, mut accepted) = (fastrand::Rng::with_seed(4), [0; 5]);
+    let mut random = fastrand::Rng::with_seed(4);
+    let mut accepted = [0; 5];
     let plausible = |period: Period| (0.999..=2_001.0).contains(&period.as_hz());
     for _ in 0..60_000 {
-        let text = typed(&mut random);
+        let text = random_value(&mut random);
         let fault = format!("{}{text}", ["late-wake=", "missed-flip@", "rate=", "drift="][random.usize(..4)]);
-        let verdicts = [
+        let results = [
             values::span(&text).map(|span| span >= Span::ZERO && span < Span::from_nanos(i64::MAX / 2)),
             values::rate(&text).map(plausible),
             values::rate_range(&text).map(|range| range.shortest < range.longest && plausible(range.longest)),
@@ -76,31 +77,32 @@ fn what_a_value_parser_accepts_is_in_range() {
             }),
             fault.parse::<Injection>().map(|fault| fault.to_string().parse::<Injection>().is_ok()),
         ];
-        for (parser, verdict) in verdicts.into_iter().enumerate() {
-            accepted[parser] += u32::from(verdict.is_ok());
-            assert!(verdict.unwrap_or_else(|message| !message.is_empty()), "parser {parser} with {text:?}");
+        for (parser, result) in results.into_iter().enumerate() {
+            accepted[parser] += u32::from(result.is_ok());
+            assert!(result.unwrap_or_else(|message| !message.is_empty()), "parser {parser} with {text:?}");
         }
     }
     assert!(accepted.iter().all(|&count| count > 0), "{accepted:?}");
 }
 
 #[test]
-fn no_option_panics_and_each_refusal_is_one_line() {
-    let (mut random, mut refusals) = (fastrand::Rng::with_seed(4), 0);
+fn no_option_panics_and_each_error_is_one_line() {
+    let mut random = fastrand::Rng::with_seed(4);
+    let mut errors = 0;
     for subcommand in Cli::command().get_subcommands() {
         for option in subcommand.get_arguments().filter(|option| option.get_action().takes_values()) {
             let Some(name) = option.get_long() else { continue };
-            let alone = clap::Arg::new("option").long(name.to_owned().leak() as &str);
+            let only_option = clap::Arg::new("option").long(name.to_owned().leak() as &str);
             let mut command =
-                Command::new("flipscope").arg(alone.value_parser(option.get_value_parser().clone()));
+                Command::new("flipscope").arg(only_option.value_parser(option.get_value_parser().clone()));
             for _ in 0..150 {
-                let word = format!("--{name}={}", typed(&mut random));
-                if let Err(error) = command.try_get_matches_from_mut(["flipscope", &word]) {
-                    assert_eq!(super::one_line(&error).lines().count(), 1, "{word:?}");
-                    refusals += 1;
+                let argument = format!("--{name}={}", random_value(&mut random));
+                if let Err(error) = command.try_get_matches_from_mut(["flipscope", &argument]) {
+                    assert_eq!(super::one_line_message(&error).lines().count(), 1, "{argument:?}");
+                    errors += 1;
                 }
             }
         }
     }
-    assert!(refusals > 1_000, "{refusals}");
+    assert!(errors > 1_000, "{errors}");
 }

@@ -1,10 +1,11 @@
-//! `flipscope install-layer`.
+//! `flipscope install-layer`: installs or removes the Vulkan layer for apps that flipscope does not start.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
 
+use super::stdio::print_to_stderr;
 use crate::layer::install::Installation;
 
 pub const EXAMPLES: &str = "\
@@ -29,18 +30,22 @@ impl InstallLayerArgs {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         let installation = Installation::new(self.data_dir.as_deref())?;
         let manifest = installation.manifest();
-        if !self.uninstall {
-            installation.install()?;
-            eprintln!("Installed {}", manifest.display());
-            eprintln!(
-                "Apps load it only with {}; give them flipscope's socket in WAYLAND_DISPLAY.",
-                Installation::switch()
-            );
-        } else if installation.uninstall()? {
-            eprintln!("Removed {} and its library", manifest.display());
+        let message = if self.uninstall {
+            let was_installed = installation.uninstall()?;
+            if was_installed {
+                format!("Removed {} and its library\n", manifest.display())
+            } else {
+                format!("Nothing to remove: there is no {}\n", manifest.display())
+            }
         } else {
-            eprintln!("Nothing to remove: there is no {}", manifest.display());
-        }
+            installation.install()?;
+            format!(
+                "Installed {}\nApps load it only with {}; give them flipscope's socket in WAYLAND_DISPLAY.\n",
+                manifest.display(),
+                Installation::switch()
+            )
+        };
+        print_to_stderr(&message);
         Ok(ExitCode::SUCCESS)
     }
 }

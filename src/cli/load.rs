@@ -1,4 +1,4 @@
-//! The options that `sim` and `demo` share: a frame loop and its load.
+//! The options that `sim` and `demo` share: the app's frame loop and its CPU and GPU load.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -12,9 +12,10 @@ use crate::scenario::workload::{Cost, Length, Load, Setup, Spike, Step};
 use crate::scenario::{inject, values};
 use crate::timing::{Period, PresentMode, Span};
 
-const LONGEST_QUEUE: u32 = 16;
-const LONGEST_COST: Span = Span::from_millis(10_000);
-const MOST_COMBINATIONS: usize = 10_000;
+/// The limit for numbers of images, frames and refreshes.
+const MAX_COUNT: u32 = 16;
+const MAX_COST: Span = Span::from_millis(10_000);
+const MAX_COMBINATIONS: usize = 10_000;
 const FRAME_LOOP: &str = "Frame loop";
 const LOAD: &str = "Load";
 
@@ -32,7 +33,7 @@ pub enum PacerName {
     LowLatency,
     /// Absolute targets at --content-rate
     Video,
-    /// A blended frame between each two real ones, from a pacing thread
+    /// A blended frame between each pair of real ones, from a pacing thread
     Framegen,
 }
 
@@ -41,23 +42,23 @@ pub struct LoadArgs {
     /// How frames are paced [default: locked in demo, none in sim]
     #[arg(long, value_name = "NAME", value_delimiter = ',', ignore_case = true, help_heading = FRAME_LOOP)]
     pacer: Vec<PacerName>,
-    /// For locked: refreshes a frame [default: 2]
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = count, help_heading = FRAME_LOOP)]
+    /// For locked: refreshes per frame [default: 2]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = parse_count, help_heading = FRAME_LOOP)]
     interval: Vec<u32>,
-    /// For low-latency: time in hand beyond the slowest recent frames [default: 1ms]
-    #[arg(long, value_name = "TIME", value_parser = cost, allow_hyphen_values = true, help_heading = FRAME_LOOP)]
+    /// For low-latency: safety margin beyond the slowest recent frames [default: 1ms]
+    #[arg(long, value_name = "TIME", value_parser = parse_cost, allow_hyphen_values = true, help_heading = FRAME_LOOP)]
     margin: Option<Span>,
     /// For video: the content's frame rate [default: 24]
     #[arg(long, value_name = "HZ", value_parser = values::rate, help_heading = FRAME_LOOP)]
     content_rate: Option<Period>,
     /// Swapchain images
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = images, default_value = "3", help_heading = FRAME_LOOP)]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = parse_image_count, default_value = "3", help_heading = FRAME_LOOP)]
     images: Vec<u32>,
     /// Frames that may be unfinished on the GPU
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = count, default_value = "2", help_heading = FRAME_LOOP)]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = parse_count, default_value = "2", help_heading = FRAME_LOOP)]
     in_flight: Vec<u32>,
-    /// Presents that may be unshown [default: no limit]
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = count, help_heading = FRAME_LOOP)]
+    /// Presents that may be waiting to be shown [default: no limit]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = parse_count, help_heading = FRAME_LOOP)]
     max_frame_latency: Vec<u32>,
     /// fifo, fifo-relaxed, fifo-latest-ready, mailbox, or immediate for vsync off
     #[arg(long, value_name = "MODE", value_delimiter = ',', value_parser = values::present_mode, default_value = "fifo", help_heading = FRAME_LOOP)]
@@ -69,32 +70,32 @@ pub struct LoadArgs {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..), help_heading = FRAME_LOOP)]
     frames: Option<u64>,
     /// Stop after this long [default: 5s in demo, 20s in sim]
-    #[arg(long, value_name = "TIME", value_parser = duration, allow_hyphen_values = true, conflicts_with = "frames", help_heading = FRAME_LOOP)]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration, allow_hyphen_values = true, conflicts_with = "frames", help_heading = FRAME_LOOP)]
     duration: Option<Span>,
 
-    /// CPU time a frame
-    #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = cost, allow_hyphen_values = true, default_value = "0ms", help_heading = LOAD)]
+    /// CPU time per frame
+    #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = parse_cost, allow_hyphen_values = true, default_value = "0ms", help_heading = LOAD)]
     cpu: Vec<Span>,
-    /// Vary it evenly by up to this much either way
-    #[arg(long, value_name = "TIME", value_parser = cost, allow_hyphen_values = true, help_heading = LOAD)]
+    /// Vary the CPU time uniformly by up to this much either way
+    #[arg(long, value_name = "TIME", value_parser = parse_cost, allow_hyphen_values = true, help_heading = LOAD)]
     cpu_jitter: Option<Span>,
-    /// Add to it on some frames, such as 20ms@1%
-    #[arg(long, value_name = "TIME@CHANCE", value_parser = spike, allow_hyphen_values = true, help_heading = LOAD)]
+    /// Add to the CPU time on some frames, such as 20ms@1%
+    #[arg(long, value_name = "TIME@CHANCE", value_parser = parse_spike, allow_hyphen_values = true, help_heading = LOAD)]
     cpu_spike: Option<Spike>,
-    /// Change it along the way, such as 25ms@2s,5ms@4s
-    #[arg(long, value_name = "TIME@WHEN", value_delimiter = ',', value_parser = step, allow_hyphen_values = true, help_heading = LOAD)]
+    /// Change the CPU time during the run, such as 25ms@2s,5ms@4s
+    #[arg(long, value_name = "TIME@WHEN", value_delimiter = ',', value_parser = parse_step, allow_hyphen_values = true, help_heading = LOAD)]
     cpu_step: Vec<Step>,
-    /// GPU time a frame
-    #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = cost, allow_hyphen_values = true, default_value = "0ms", help_heading = LOAD)]
+    /// GPU time per frame
+    #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = parse_cost, allow_hyphen_values = true, default_value = "0ms", help_heading = LOAD)]
     gpu: Vec<Span>,
     /// As --cpu-jitter
-    #[arg(long, value_name = "TIME", value_parser = cost, allow_hyphen_values = true, help_heading = LOAD)]
+    #[arg(long, value_name = "TIME", value_parser = parse_cost, allow_hyphen_values = true, help_heading = LOAD)]
     gpu_jitter: Option<Span>,
     /// As --cpu-spike
-    #[arg(long, value_name = "TIME@CHANCE", value_parser = spike, allow_hyphen_values = true, help_heading = LOAD)]
+    #[arg(long, value_name = "TIME@CHANCE", value_parser = parse_spike, allow_hyphen_values = true, help_heading = LOAD)]
     gpu_spike: Option<Spike>,
     /// As --cpu-step
-    #[arg(long, value_name = "TIME@WHEN", value_delimiter = ',', value_parser = step, allow_hyphen_values = true, help_heading = LOAD)]
+    #[arg(long, value_name = "TIME@WHEN", value_delimiter = ',', value_parser = parse_step, allow_hyphen_values = true, help_heading = LOAD)]
     gpu_step: Vec<Step>,
     /// Take each frame's CPU and GPU time from a recording, and by default its length too
     #[arg(long, value_name = "FILE", help_heading = LOAD, conflicts_with_all = [
@@ -103,59 +104,63 @@ pub struct LoadArgs {
     pub replay: Option<PathBuf>,
 }
 
-fn count_from(least: u32, text: &str) -> Result<u32, String> {
-    let count = text.trim().parse().ok().filter(|count| (least..=LONGEST_QUEUE).contains(count));
-    count.ok_or_else(|| format!("give a whole number from {least} to {LONGEST_QUEUE}"))
+fn parse_count_from(min: u32, text: &str) -> Result<u32, String> {
+    let count = text.trim().parse().ok().filter(|count| (min..=MAX_COUNT).contains(count));
+    count.ok_or_else(|| format!("give a whole number from {min} to {MAX_COUNT}"))
 }
 
-fn count(text: &str) -> Result<u32, String> {
-    count_from(1, text)
+fn parse_count(text: &str) -> Result<u32, String> {
+    parse_count_from(1, text)
 }
 
-fn images(text: &str) -> Result<u32, String> {
-    count_from(2, text)
-        .map_err(|form| format!("one image is always on the display while the app draws another; {form}"))
+fn parse_image_count(text: &str) -> Result<u32, String> {
+    parse_count_from(2, text)
+        .map_err(|hint| format!("one image is always on the display while the app draws another; {hint}"))
 }
 
-pub fn cost(text: &str) -> Result<Span, String> {
-    Some(values::span(text)?)
-        .filter(|&cost| cost <= LONGEST_COST)
-        .ok_or_else(|| "give at most 10s".to_owned())
+pub fn parse_cost(text: &str) -> Result<Span, String> {
+    let cost = values::span(text)?;
+    if cost <= MAX_COST { Ok(cost) } else { Err("give at most 10s".to_owned()) }
 }
 
-fn duration(text: &str) -> Result<Span, String> {
-    Some(values::span(text)?).filter(|&span| span > Span::ZERO).ok_or_else(|| "give more than 0".to_owned())
+fn parse_duration(text: &str) -> Result<Span, String> {
+    let duration = values::span(text)?;
+    if duration > Span::ZERO { Ok(duration) } else { Err("give more than 0".to_owned()) }
 }
 
-fn spike(text: &str) -> Result<Spike, String> {
+fn parse_spike(text: &str) -> Result<Spike, String> {
     let (extra, chance) = text.split_once('@').ok_or("give a time and a chance, such as 20ms@1%")?;
-    Ok(Spike { extra: cost(extra)?, chance: inject::chance(chance)? })
+    Ok(Spike { extra: parse_cost(extra)?, chance: inject::chance(chance)? })
 }
 
-fn step(text: &str) -> Result<Step, String> {
+fn parse_step(text: &str) -> Result<Step, String> {
     let (base, after) =
         text.split_once('@').ok_or("give the new time and when it begins, such as 25ms@2s")?;
-    Ok(Step { base: cost(base)?, after: values::span(after)? })
+    Ok(Step { base: parse_cost(base)?, after: values::span(after)? })
 }
 
-/// Each of `setups` with each of `values` in turn, or unchanged if there are none.
-fn cross<T: Copy>(setups: &mut Vec<Setup>, values: &[T], set: impl Fn(&mut Setup, T)) -> Result<()> {
+/// Replaces each of `setups` by one copy for each of `values`. Does nothing if there are no values.
+fn combine<T: Copy>(setups: &mut Vec<Setup>, values: &[T], set: impl Fn(&mut Setup, T)) -> Result<()> {
     ensure!(
-        setups.len() * values.len() <= MOST_COMBINATIONS,
-        "that is over {MOST_COMBINATIONS} combinations; shorten the lists"
+        setups.len() * values.len() <= MAX_COMBINATIONS,
+        "that is over {MAX_COMBINATIONS} combinations; shorten the lists"
     );
-    if !values.is_empty() {
-        let mut crossed: Vec<_> =
-            setups.iter().flat_map(|setup| values.iter().map(|_| setup.clone())).collect();
-        crossed.iter_mut().zip(values.iter().cycle()).for_each(|(setup, &value)| set(setup, value));
-        *setups = crossed;
+    if values.is_empty() {
+        return Ok(());
+    }
+    for setup in std::mem::take(setups) {
+        for &value in values {
+            let mut setup = setup.clone();
+            set(&mut setup, value);
+            setups.push(setup);
+        }
     }
     Ok(())
 }
 
 impl LoadArgs {
     /// Every combination of the listed values.
-    pub fn setups(&self, pacer: PacerName, duration: Span, seed: u64) -> Result<Vec<Setup>> {
+    pub fn setups(&self, default_pacer: PacerName, default_duration: Span, seed: u64) -> Result<Vec<Setup>> {
         let cost = |jitter: Option<Span>, spike, steps: &[Step]| Cost {
             base: Span::ZERO,
             jitter: jitter.unwrap_or_default(),
@@ -176,27 +181,27 @@ impl LoadArgs {
             present_mode: PresentMode::Fifo,
             early_input: self.early_input,
             load: Load { cpu, gpu, replayed },
-            length: length.unwrap_or(Length::Time(duration)),
+            length: length.unwrap_or(Length::Time(default_duration)),
             seed,
         }];
-        cross(&mut setups, &self.cpu, |setup, base| setup.load.cpu.base = base)?;
-        cross(&mut setups, &self.gpu, |setup, base| setup.load.gpu.base = base)?;
-        cross(&mut setups, &self.strategies(pacer)?, |setup, strategy| setup.strategy = strategy)?;
-        cross(&mut setups, &self.present_mode, |setup, mode| setup.present_mode = mode)?;
-        cross(&mut setups, &self.images, |setup, count| setup.images = count)?;
-        cross(&mut setups, &self.in_flight, |setup, count| setup.in_flight = count)?;
-        cross(&mut setups, &self.max_frame_latency, |setup, count| setup.max_frame_latency = Some(count))?;
+        combine(&mut setups, &self.cpu, |setup, base| setup.load.cpu.base = base)?;
+        combine(&mut setups, &self.gpu, |setup, base| setup.load.gpu.base = base)?;
+        combine(&mut setups, &self.strategies(default_pacer)?, |setup, strategy| setup.strategy = strategy)?;
+        combine(&mut setups, &self.present_mode, |setup, mode| setup.present_mode = mode)?;
+        combine(&mut setups, &self.images, |setup, count| setup.images = count)?;
+        combine(&mut setups, &self.in_flight, |setup, count| setup.in_flight = count)?;
+        combine(&mut setups, &self.max_frame_latency, |setup, count| setup.max_frame_latency = Some(count))?;
         Ok(setups)
     }
 
     fn strategies(&self, default: PacerName) -> Result<Vec<Strategy>> {
         let names = if self.pacer.is_empty() { &[default] } else { self.pacer.as_slice() };
-        for (is_given, flag, owner) in [
+        for (is_given, flag, pacer) in [
             (!self.interval.is_empty(), "interval", PacerName::Locked),
             (self.margin.is_some(), "margin", PacerName::LowLatency),
             (self.content_rate.is_some(), "content-rate", PacerName::Video),
         ] {
-            ensure!(!is_given || names.contains(&owner), "--{flag} needs --pacer {}", name_of(owner));
+            ensure!(!is_given || names.contains(&pacer), "--{flag} needs --pacer {}", pacer_name(pacer));
         }
         if self.early_input && names.contains(&PacerName::Framegen) {
             bail!("under framegen the game acquires nothing; leave out --early-input");
@@ -218,22 +223,26 @@ impl LoadArgs {
         Ok(names.iter().flat_map(strategies).collect())
     }
 
-    /// The options that give `setup` again, by the name of their flag. A switch has the value `true`.
+    /// The options that reproduce `setup`, keyed by the name of their flag. A switch has the value `true`.
     pub fn settings(&self, setup: &Setup) -> BTreeMap<String, String> {
         let mut settings = BTreeMap::new();
         let mut set =
             |name: &str, value: Option<String>| settings.extend(value.map(|value| (name.to_owned(), value)));
-        let (pacer, name, value) = match setup.strategy {
-            Strategy::None => (PacerName::None, "", None),
-            Strategy::Waitable => (PacerName::Waitable, "", None),
-            Strategy::Locked { interval } => (PacerName::Locked, "interval", Some(interval.to_string())),
-            Strategy::Adaptive => (PacerName::Adaptive, "", None),
-            Strategy::LowLatency { margin } => (PacerName::LowLatency, "margin", Some(margin.to_string())),
-            Strategy::Video { content } => (PacerName::Video, "content-rate", Some(rounded(content.as_hz()))),
-            Strategy::Framegen => (PacerName::Framegen, "", None),
+        let (pacer, pacer_option) = match setup.strategy {
+            Strategy::None => (PacerName::None, None),
+            Strategy::Waitable => (PacerName::Waitable, None),
+            Strategy::Locked { interval } => (PacerName::Locked, Some(("interval", interval.to_string()))),
+            Strategy::Adaptive => (PacerName::Adaptive, None),
+            Strategy::LowLatency { margin } => (PacerName::LowLatency, Some(("margin", margin.to_string()))),
+            Strategy::Video { content } => {
+                (PacerName::Video, Some(("content-rate", format_rounded(content.as_hz()))))
+            }
+            Strategy::Framegen => (PacerName::Framegen, None),
         };
-        set("pacer", Some(name_of(pacer)));
-        set(name, value);
+        set("pacer", Some(pacer_name(pacer)));
+        if let Some((name, value)) = pacer_option {
+            set(name, Some(value));
+        }
         set("images", Some(setup.images.to_string()));
         set("in-flight", Some(setup.in_flight.to_string()));
         set("max-frame-latency", setup.max_frame_latency.map(|frames| frames.to_string()));
@@ -248,7 +257,8 @@ impl LoadArgs {
         set("replay", self.replay.as_ref().map(|path| path.to_string_lossy().into_owned()));
         for (name, cost) in [("cpu", &setup.load.cpu), ("gpu", &setup.load.gpu)] {
             let nonzero = |span: Span| (span > Span::ZERO).then(|| span.to_string());
-            let spike = cost.spike.map(|spike| format!("{}@{}%", spike.extra, rounded(spike.chance * 100.0)));
+            let spike =
+                cost.spike.map(|spike| format!("{}@{}%", spike.extra, format_rounded(spike.chance * 100.0)));
             let steps = cost.steps.iter().map(|step| format!("{}@{}s", step.base, step.after.as_secs_f64()));
             set(name, nonzero(cost.base));
             set(&format!("{name}-jitter"), nonzero(cost.jitter));
@@ -259,10 +269,11 @@ impl LoadArgs {
     }
 }
 
-fn name_of(pacer: PacerName) -> String {
+fn pacer_name(pacer: PacerName) -> String {
     pacer.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 
-pub fn rounded(value: f64) -> String {
+/// Formats a number with at most six decimal places.
+fn format_rounded(value: f64) -> String {
     ((value * 1e6).round() / 1e6).to_string()
 }

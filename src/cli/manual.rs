@@ -1,12 +1,14 @@
-//! `flipscope completions` and `flipscope man`, which are both made from the command line's own definition.
+//! `flipscope completions` and `flipscope man`, both generated from the definition of the command line.
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::{Args, Command};
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
+
+use super::stdio;
 
 const COMPLETIONS_EXAMPLES: &str = "\
 Examples:
@@ -19,7 +21,7 @@ Examples:
   flipscope man | man -l -
   flipscope man > ~/.local/share/man/man1/flipscope.1";
 
-const EXIT_STATUS: &str = "0 if all is well, 1 if a check failed, 2 on an error. \
+const EXIT_STATUS: &str = "0 on success, 1 if a check failed, 2 on an error. \
 `run` exits with the status of its command, if that is not 0.";
 
 #[derive(Args, Debug)]
@@ -36,54 +38,51 @@ pub struct ManArgs {}
 
 impl CompletionsArgs {
     pub fn execute(&self, mut program: Command) -> anyhow::Result<ExitCode> {
-        let (mut script, name) = (Vec::new(), program.get_name().to_owned());
+        let name = program.get_name().to_owned();
+        let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut program, name, &mut script);
-        print(&script)
+        stdio::print(script)?;
+        Ok(ExitCode::SUCCESS)
     }
 }
 
 impl ManArgs {
     pub fn execute(&self, program: Command) -> anyhow::Result<ExitCode> {
-        print(&page(program)?)
-    }
-}
-
-/// A reader that has had enough is no error, but a full disk is.
-fn print(text: &[u8]) -> anyhow::Result<ExitCode> {
-    match io::stdout().write_all(text) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => anyhow::bail!("cannot write: {error}"),
-        _ => Ok(ExitCode::SUCCESS),
+        stdio::print(man_page(program)?)?;
+        Ok(ExitCode::SUCCESS)
     }
 }
 
 /// One page, with a section for each subcommand.
-fn page(program: Command) -> io::Result<Vec<u8>> {
+fn man_page(program: Command) -> io::Result<Vec<u8>> {
     let mut program = program.disable_help_subcommand(true);
     program.build();
-    let (man, mut page) = (Man::new(program.clone()), Vec::new());
+    let man = Man::new(program.clone());
+    let mut page = Vec::new();
     man.render_title(&mut page)?;
     man.render_name_section(&mut page)?;
     man.render_synopsis_section(&mut page)?;
     write_after_help(&program, &mut page)?;
     for command in program.get_subcommands() {
-        let (man, mut parts) = (Man::new(command.clone()), Vec::new());
-        man.render_description_section(&mut parts)?;
-        man.render_synopsis_section(&mut parts)?;
-        man.render_options_section(&mut parts)?;
+        let man = Man::new(command.clone());
+        let mut subsections = Vec::new();
+        man.render_description_section(&mut subsections)?;
+        man.render_synopsis_section(&mut subsections)?;
+        man.render_options_section(&mut subsections)?;
         Roff::new()
             .control("SH", [format!("FLIPSCOPE {}", command.get_name().to_uppercase()).as_str()])
             .to_writer(&mut page)?;
-        page.extend(String::from_utf8_lossy(&parts).replace("\n.SH ", "\n.SS ").bytes());
+        page.extend(String::from_utf8_lossy(&subsections).replace("\n.SH ", "\n.SS ").bytes());
         write_after_help(command, &mut page)?;
     }
     Roff::new().control("SH", ["EXIT STATUS"]).text([roman(EXIT_STATUS)]).to_writer(&mut page)?;
     Ok(page)
 }
 
-/// Line for line, as clap_mangen would run the examples together.
+/// Writes the text line by line, because clap_mangen would join the examples into one paragraph.
 fn write_after_help(command: &Command, page: &mut Vec<u8>) -> io::Result<()> {
-    let (text, mut roff) =
-        (command.get_after_help().map(ToString::to_string).unwrap_or_default(), Roff::new());
+    let text = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+    let mut roff = Roff::new();
     roff.control("PP", []);
     for line in text.lines() {
         match line {
@@ -103,7 +102,7 @@ mod tests {
 
     use crate::cli::Cli;
 
-    /// Splits as a shell would, up to a redirection, a pipe or a remark set off by spaces.
+    /// Splits an example as a shell would, up to a redirection, a pipe or a comment after two spaces.
     fn arguments(example: &str) -> Vec<String> {
         let split = |(index, part): (usize, &str)| match index % 2 {
             0 => part.split_whitespace().map(str::to_owned).collect(),
@@ -118,7 +117,8 @@ mod tests {
     fn every_help_has_examples_and_they_all_parse() {
         let program = Cli::command();
         for command in program.get_subcommands().chain([&program]) {
-            let (name, mut command) = (command.get_name(), command.clone());
+            let name = command.get_name();
+            let mut command = command.clone();
             for help in [command.render_help(), command.render_long_help()] {
                 assert!(help.to_string().contains("\nExamples:\n"), "{name} has no examples");
             }
@@ -135,7 +135,7 @@ mod tests {
 
     #[test]
     fn the_man_page_has_every_option_of_every_subcommand() {
-        let page = String::from_utf8(super::page(Cli::command()).unwrap()).unwrap().replace("\\-", "-");
+        let page = String::from_utf8(super::man_page(Cli::command()).unwrap()).unwrap().replace("\\-", "-");
         for command in Cli::command().get_subcommands() {
             let title = format!("FLIPSCOPE {}\"", command.get_name().to_uppercase());
             let section = page.split("\n.SH \"").find(|section| section.starts_with(&title)).expect(&title);

@@ -1,4 +1,4 @@
-//! The command line: a file a subcommand.
+//! Parses the command line, sets up logging and runs a subcommand. Each subcommand has its own file.
 
 mod compare;
 mod demo;
@@ -10,13 +10,14 @@ mod load;
 mod manual;
 mod outputs;
 mod probe;
-mod reading;
-mod recording;
+mod recording_args;
+mod recording_reader;
 mod replay;
 mod report;
 mod run;
 mod session;
 mod sim;
+mod stdio;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -26,10 +27,11 @@ use clap::{CommandFactory, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::FmtSpan;
 
+use self::stdio::{IgnoreBrokenPipe, print_to_stderr};
 use crate::scenario::values;
 
-/// The status for a wrong command line or a failure of flipscope's own. A failed check exits with 1.
-const FAILURE: u8 = 2;
+/// The exit status for a wrong command line or an error in flipscope. A failed gate or check exits with 1.
+const ERROR_STATUS: u8 = 2;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -53,18 +55,18 @@ enum Command {
     Demo(Box<demo::DemoArgs>),
     /// Try pacing and swapchain settings against a modelled app and display, in virtual time
     Sim(Box<sim::SimArgs>),
-    /// Summarise a recording, tell one frame's story, or export it
+    /// Summarise a recording, show one frame in detail, or export it
     Report(report::ReportArgs),
     /// Show two recordings side by side
     Compare(compare::CompareArgs),
-    /// List the connectors, their exact rates and what they can do
+    /// List the connectors, their exact refresh rates and their capabilities
     Outputs(outputs::OutputsArgs),
     /// Check and measure the frame timing of the compositor that WAYLAND_DISPLAY names
     Probe(probe::ProbeArgs),
     /// Install the Vulkan layer for apps that flipscope does not start
     #[command(after_help = install_layer::EXAMPLES)]
     InstallLayer(install_layer::InstallLayerArgs),
-    /// Say what this machine offers, and how to mend what is missing
+    /// Check what this machine supports, and say how to fix what is missing
     Doctor(doctor::DoctorArgs),
     /// Print a shell's completion script
     Completions(manual::CompletionsArgs),
@@ -98,27 +100,35 @@ pub fn main() -> ExitCode {
         {
             error.exit()
         }
-        Err(error) => return fail(&one_line(&error)),
+        Err(error) => return fail(&one_line_message(&error)),
     };
-    if let Ok(filter) = EnvFilter::try_from_default_env() {
-        let log = tracing_subscriber::fmt().with_env_filter(filter).with_span_events(FmtSpan::CLOSE);
-        log.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
-    }
+    init_logging();
     cli.command.execute().unwrap_or_else(|error| fail(&format!("{error:#}")))
 }
 
-fn fail(message: &str) -> ExitCode {
-    eprintln!("flipscope: {message}");
-    ExitCode::from(FAILURE)
+/// Sends the log events that `RUST_LOG` selects to standard error.
+fn init_logging() {
+    let Ok(filter) = EnvFilter::try_from_default_env() else { return };
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_span_events(FmtSpan::CLOSE)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(|| IgnoreBrokenPipe::new(std::io::stderr()))
+        .init();
 }
 
-/// Clap's cause and tips, without its usage block.
-fn one_line(error: &clap::Error) -> String {
+fn fail(message: &str) -> ExitCode {
+    print_to_stderr(&format!("flipscope: {message}\n"));
+    ExitCode::from(ERROR_STATUS)
+}
+
+/// Clap's message and tips on one line, without its usage block.
+fn one_line_message(error: &clap::Error) -> String {
     let text = error.render().to_string();
     let lines = text
         .lines()
         .map(str::trim)
         .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-    let words: Vec<_> = lines.filter(|line| !line.is_empty()).collect();
-    format!("{} (see --help)", words.join(" ").trim_start_matches("error: ").replace(" tip: ", "; "))
+    let lines: Vec<_> = lines.filter(|line| !line.is_empty()).collect();
+    format!("{} (see --help)", lines.join(" ").trim_start_matches("error: ").replace(" tip: ", "; "))
 }

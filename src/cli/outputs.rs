@@ -1,7 +1,6 @@
-//! `flipscope outputs`.
+//! `flipscope outputs`: lists each DRM device's capcapabilities, connectors and modes.
 
 use std::fmt::Write as _;
-use std::io::Write as _;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -9,6 +8,7 @@ use anyhow::bail;
 use clap::Args;
 use smithay::reexports::drm::DriverCapability;
 
+use super::stdio;
 use crate::backend::{Card, Connector};
 
 const EXAMPLES: &str = "\
@@ -30,7 +30,8 @@ impl OutputsArgs {
         if paths.is_empty() {
             bail!("there is no DRM device in /dev/dri; `flipscope run` still works nested or headless");
         }
-        let (mut text, mut failures) = (String::new(), Vec::new());
+        let mut text = String::new();
+        let mut failures = Vec::new();
         for path in &paths {
             match Card::peek(path).and_then(|card| Ok((card.connectors(true)?, card))) {
                 Ok((connectors, card)) => describe(&card, &connectors, &mut text)?,
@@ -44,21 +45,20 @@ impl OutputsArgs {
             );
         }
         text.extend(failures.iter().map(|failure| format!("{failure}\n")));
-        // A reader that has had enough is no error.
-        let _ = std::io::stdout().write_all(text.as_bytes());
+        stdio::print(text)?;
         Ok(ExitCode::SUCCESS)
     }
 }
 
 fn describe(card: &Card, connectors: &[Connector], text: &mut String) -> std::fmt::Result {
-    let abilities = [
+    let capabilities = [
         ("atomic modesetting", card.is_atomic),
         ("async flips", card.has(DriverCapability::AtomicASyncPageFlip)),
         ("explicit sync", card.has(DriverCapability::TimelineSyncObj)),
         ("modifiers", card.has(DriverCapability::AddFB2Modifiers)),
     ];
-    let abilities = abilities.map(|(name, has)| format!("{}{name}", if has { "" } else { "no " }));
-    writeln!(text, "{} ({}): {}", card.path.display(), card.driver, abilities.join(", "))?;
+    let capabilities = capabilities.map(|(name, has)| format!("{}{name}", if has { "" } else { "no " }));
+    writeln!(text, "{} ({}): {}", card.path.display(), card.driver, capabilities.join(", "))?;
     for connector in connectors {
         let state = match (connector.is_connected(), connector.can_vary(), connector.range) {
             (false, ..) => "disconnected".to_owned(),
@@ -70,7 +70,8 @@ fn describe(card: &Card, connectors: &[Connector], text: &mut String) -> std::fm
         };
         writeln!(text, "  {}: {state}", connector.name)?;
         for mode in connector.modes.iter().filter(|_| connector.is_connected()) {
-            let (period, blanking) = (mode.period().span().as_millis_f64(), mode.blanking().as_millis_f64());
+            let period = mode.period().span().as_millis_f64();
+            let blanking = mode.blanking().as_millis_f64();
             let mark = if mode.is_preferred() { "  preferred" } else { "" };
             writeln!(
                 text,

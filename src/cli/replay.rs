@@ -1,4 +1,4 @@
-//! `--replay`: a load taken from a recording.
+//! Implements `--replay`: takes each frame's CPU and GPU time from a recording.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -6,21 +6,21 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-use super::reading::Recording;
+use super::recording_reader::RecordingReader;
 use crate::record::{Entry, Frame};
 use crate::scenario::workload::Work;
 use crate::timing::{Span, Time};
 
 /// The work of each frame of the recording's busiest Vulkan surface.
 pub fn read(path: &Path) -> Result<Arc<[Work]>> {
-    let recording = Recording::open(path)?;
+    let recording = RecordingReader::open(path)?;
     let name = recording.name.clone();
     let mut surfaces = BTreeMap::<u64, (Vec<Work>, Time)>::new();
     recording.summarise(None, |entry, _| {
         if let Entry::Frame(frame) = entry {
-            let (frames, gpu_free) = surfaces.entry(frame.surface).or_default();
-            frames.extend(work(frame, *gpu_free));
-            *gpu_free = frame.ready.unwrap_or(*gpu_free);
+            let (frames, previous_ready) = surfaces.entry(frame.surface).or_default();
+            frames.extend(work_of(frame, *previous_ready));
+            *previous_ready = frame.ready.unwrap_or(*previous_ready);
         }
         Ok(())
     })?;
@@ -32,8 +32,9 @@ pub fn read(path: &Path) -> Result<Arc<[Work]>> {
 
 /// CPU time runs from having both input and an image until present. GPU time runs from then, or from the end
 /// of the frame before if that was later, until the buffer is ready.
-fn work(frame: &Frame, gpu_free: Time) -> Option<Work> {
-    let (start, present) = (frame.input.max(frame.acquire)?, frame.present?);
-    let gpu = frame.ready.map_or(Span::ZERO, |ready| ready - present.max(gpu_free));
+fn work_of(frame: &Frame, previous_ready: Time) -> Option<Work> {
+    let start = frame.input.max(frame.acquire)?;
+    let present = frame.present?;
+    let gpu = frame.ready.map_or(Span::ZERO, |ready| ready - present.max(previous_ready));
     Some(Work { cpu: (present - start).max(Span::ZERO), gpu: gpu.max(Span::ZERO) })
 }

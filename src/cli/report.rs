@@ -1,4 +1,4 @@
-//! `flipscope report`.
+//! `flipscope report`: summarises a recording or exports it in another format.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, BufWriter, IsTerminal, Write};
@@ -10,8 +10,9 @@ use anyhow::bail;
 use clap::{Args, ValueEnum};
 use tempfile::NamedTempFile;
 
-use super::reading::Recording;
-use super::recording::GateArgs;
+use super::recording_args::GateArgs;
+use super::recording_reader::RecordingReader;
+use super::stdio::IgnoreBrokenPipe;
 use crate::record::{Entry, Header, ReadError, Reader};
 use crate::recorder::cannot_write;
 use crate::report::{Csv, Export, Html, Perfetto, Plain, Story, Summary};
@@ -25,14 +26,14 @@ Examples:
   flipscope report - --format csv < run.jsonl > run.csv";
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Format {
+enum ReportFormat {
     /// The summary, on one screen
     Text,
     /// The summary's figures
     Json,
     /// A page with a zoomable timeline, which needs no network
     Html,
-    /// A row a frame, with PresentMon's column names where they fit
+    /// One row per frame, with PresentMon's column names where they fit
     Csv,
     /// A trace for Perfetto's viewer
     Perfetto,
@@ -43,16 +44,16 @@ enum Format {
 pub struct ReportArgs {
     /// The recording, plain or compressed with gzip or zstd; - is standard input
     file: PathBuf,
-    /// What to write [default: by the ending of OUT, else text]
+    /// What to write [default: by the extension of OUT, else text]
     #[arg(long, value_enum, ignore_case = true)]
-    format: Option<Format>,
+    format: Option<ReportFormat>,
     /// Write to this file instead of standard output
     #[arg(short, long, value_name = "OUT")]
     output: Option<PathBuf>,
     /// Overwrite OUT even if it is a recording
     #[arg(long)]
     force: bool,
-    /// Tell the story of this frame, as text or JSON
+    /// Show this frame in detail, as text or JSON
     #[arg(long, value_name = "N")]
     frame: Option<u64>,
     /// Report on this surface alone
@@ -65,25 +66,34 @@ pub struct ReportArgs {
 impl ReportArgs {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         let path = self.output.as_deref().filter(|&path| path != Path::new("-"));
-        let format = self.format.or_else(|| format_of(path?)).unwrap_or(Format::Text);
-        if self.frame.is_some() && !matches!(format, Format::Text | Format::Json) {
+        let format = self.format.or_else(|| format_from_extension(path?)).unwrap_or(ReportFormat::Text);
+        if self.frame.is_some() && !matches!(format, ReportFormat::Text | ReportFormat::Json) {
             bail!("--frame gives text or JSON; leave out --frame to export every frame");
         }
-        if path.is_none() && matches!(format, Format::Html | Format::Perfetto) && io::stdout().is_terminal() {
+        if path.is_none()
+            && matches!(format, ReportFormat::Html | ReportFormat::Perfetto)
+            && io::stdout().is_terminal()
+        {
             bail!("that format is not for a terminal; name a file with -o");
         }
-        let recording = Recording::open(&self.file)?;
+        let recording = RecordingReader::open(&self.file)?;
         let summary = match path {
             Some(path) => self.write_file(recording, format, path)?,
             None => self
-                .write(recording, format, Tolerant(Some(io::stdout().lock())))
-                .map_err(|error| name_output(error, Path::new("standard output")))?,
+                .write(recording, format, IgnoreBrokenPipe::new(io::stdout().lock()))
+                .map_err(|error| add_output_path(error, Path::new("standard output")))?,
         };
-        Ok(if self.gates.check(&summary) { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        let passed = self.gates.check(&summary);
+        Ok(if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
-    /// A file is replaced only once the new one is whole.
-    fn write_file(&self, recording: Recording, format: Format, path: &Path) -> anyhow::Result<Summary> {
+    /// Writes to a temporary file where possible, so that an old file is replaced only by a complete new one.
+    fn write_file(
+        &self,
+        recording: RecordingReader,
+        format: ReportFormat,
+        path: &Path,
+    ) -> anyhow::Result<Summary> {
         let unwritable = |error| cannot_write(path, &error);
         let existing = fs::metadata(path).ok();
         if path.is_file() && !self.force && matches!(Reader::open(path), Ok(_) | Err(ReadError::Newer { .. }))
@@ -93,35 +103,44 @@ impl ReportArgs {
                 path.display()
             );
         }
-        let real = path.canonicalize().unwrap_or(path.to_owned());
-        let draft =
-            existing.as_ref().is_none_or(|found| found.is_file()).then(|| draft_for(&real).ok()).flatten();
-        let file = draft.as_ref().map_or_else(|| File::create(path), |draft| draft.as_file().try_clone());
+        let real_path = path.canonicalize().unwrap_or(path.to_owned());
+        let is_replaceable = existing.as_ref().is_none_or(|metadata| metadata.is_file());
+        let temporary = if is_replaceable { temporary_file_beside(&real_path).ok() } else { None };
+        let file = match &temporary {
+            Some(temporary) => temporary.as_file().try_clone(),
+            None => File::create(path),
+        };
         let summary = self
             .write(recording, format, file.map_err(unwritable)?)
-            .map_err(|error| name_output(error, path))?;
-        if let Some(draft) = draft {
-            existing
-                .map_or(Ok(()), |old| draft.as_file().set_permissions(old.permissions()))
-                .map_err(unwritable)?;
-            draft.persist(real).map_err(|failure| unwritable(failure.error))?;
+            .map_err(|error| add_output_path(error, path))?;
+        if let Some(temporary) = temporary {
+            if let Some(existing) = existing {
+                temporary.as_file().set_permissions(existing.permissions()).map_err(unwritable)?;
+            }
+            temporary.persist(real_path).map_err(|failure| unwritable(failure.error))?;
         }
         Ok(summary)
     }
 
-    fn write(&self, recording: Recording, format: Format, output: impl Write) -> anyhow::Result<Summary> {
+    fn write(
+        &self,
+        recording: RecordingReader,
+        format: ReportFormat,
+        output: impl Write,
+    ) -> anyhow::Result<Summary> {
         let mut output = BufWriter::with_capacity(1 << 16, output);
         let mut export = self.export(format, recording.header(), &mut output)?;
-        let wanted = |id: u64| self.surface.is_none_or(|only| only == id);
-        let summary = recording.summarise(self.surface, |entry, judgement| {
-            Ok(match (entry, judgement) {
-                (Entry::Frame(frame), Some(judgement)) if wanted(frame.surface) => {
-                    export.frame(frame, &judgement)
+        let is_selected = |id: u64| self.surface.is_none_or(|only| only == id);
+        let summary = recording.summarise(self.surface, |entry, analysis| {
+            match (entry, analysis) {
+                (Entry::Frame(frame), Some(analysis)) if is_selected(frame.surface) => {
+                    export.frame(frame, &analysis)?
                 }
-                (Entry::Surface(surface), _) if wanted(surface.id) => export.surface(surface),
-                (Entry::Input(input), _) if wanted(input.surface) => export.input(input),
-                _ => Ok(()),
-            }?)
+                (Entry::Surface(surface), _) if is_selected(surface.id) => export.surface(surface)?,
+                (Entry::Input(input), _) if is_selected(input.surface) => export.input(input)?,
+                _ => {}
+            }
+            Ok(())
         })?;
         export.finish(&summary)?;
         output.flush()?;
@@ -130,30 +149,30 @@ impl ReportArgs {
 
     fn export<'a>(
         &self,
-        format: Format,
+        format: ReportFormat,
         header: &Header,
         output: impl Write + 'a,
     ) -> io::Result<Box<dyn Export + 'a>> {
-        let json = format == Format::Json;
+        let json = format == ReportFormat::Json;
         Ok(match (format, self.frame) {
             (_, Some(index)) => Box::new(Story::new(output, header, index, json)),
-            (Format::Text | Format::Json, _) => Box::new(Plain { output, json }),
-            (Format::Html, _) => Box::new(Html::new(output, header)?),
-            (Format::Csv, _) => Box::new(Csv::new(output, header)?),
-            (Format::Perfetto, _) => Box::new(Perfetto::new(output, header)?),
+            (ReportFormat::Text | ReportFormat::Json, _) => Box::new(Plain { output, json }),
+            (ReportFormat::Html, _) => Box::new(Html::new(output, header)?),
+            (ReportFormat::Csv, _) => Box::new(Csv::new(output, header)?),
+            (ReportFormat::Perfetto, _) => Box::new(Perfetto::new(output, header)?),
         })
     }
 }
 
-fn format_of(path: &Path) -> Option<Format> {
+fn format_from_extension(path: &Path) -> Option<ReportFormat> {
     match path.extension()?.to_str()?.to_lowercase().as_str() {
-        "htm" => Some(Format::Html),
-        "pftrace" | "perfetto-trace" => Some(Format::Perfetto),
-        ending => Format::from_str(ending, true).ok(),
+        "htm" => Some(ReportFormat::Html),
+        "pftrace" | "perfetto-trace" => Some(ReportFormat::Perfetto),
+        extension => ReportFormat::from_str(extension, true).ok(),
     }
 }
 
-fn draft_for(path: &Path) -> io::Result<NamedTempFile> {
+fn temporary_file_beside(path: &Path) -> io::Result<NamedTempFile> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     tempfile::Builder::new()
         .prefix(".flipscope-")
@@ -161,31 +180,10 @@ fn draft_for(path: &Path) -> io::Result<NamedTempFile> {
         .tempfile_in(folder)
 }
 
-/// Errors in reading arrive as text, so a bare I/O error is the output's.
-fn name_output(error: anyhow::Error, path: &Path) -> anyhow::Error {
-    error.downcast::<io::Error>().map_or_else(|other| other, |error| cannot_write(path, &error))
-}
-
-/// Standard output. Its reader may leave early, as `head` does, and the gates still have to be checked.
-pub struct Tolerant<W>(pub Option<W>);
-
-impl<W: Write> Tolerant<W> {
-    fn attempt<T>(&mut self, closed: T, action: impl FnOnce(&mut W) -> io::Result<T>) -> io::Result<T> {
-        match self.0.as_mut().map(action) {
-            Some(Err(error)) if error.kind() == io::ErrorKind::BrokenPipe => self.0 = None,
-            Some(result) => return result,
-            None => {}
-        }
-        Ok(closed)
-    }
-}
-
-impl<W: Write> Write for Tolerant<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.attempt(bytes.len(), |output| output.write(bytes))
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.attempt((), Write::flush)
+/// Names `path` in a write error. Read errors arrive as text, so a bare `io::Error` comes from the output.
+fn add_output_path(error: anyhow::Error, path: &Path) -> anyhow::Error {
+    match error.downcast::<io::Error>() {
+        Ok(error) => cannot_write(path, &error),
+        Err(other) => other,
     }
 }

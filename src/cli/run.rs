@@ -1,11 +1,11 @@
-//! `flipscope run`.
+//! `flipscope run`: runs a program under the compositor and records its frames.
 
 use std::ffi::OsString;
 use std::process::{Command, ExitCode};
 
 use clap::{Args, value_parser};
 
-use super::session::{Job, SessionArgs};
+use super::session::{SessionArgs, SessionPlan};
 use crate::compositor::WhatIf;
 use crate::scenario::values;
 use crate::timing::{PresentMode, Span};
@@ -21,7 +21,7 @@ Keys, all with Ctrl+Alt: Q or Backspace quits, Tab or N cycles windows, F toggle
 F1 to F12 switch VT.";
 
 const WHAT_IF: &str = "What if (Vulkan apps)";
-const LONGEST_SNAP: Span = Span::from_millis(1_000);
+const MAX_SNAP: Span = Span::from_millis(1_000);
 
 #[derive(Args, Debug)]
 #[command(after_help = EXAMPLES)]
@@ -41,17 +41,16 @@ pub struct RunArgs {
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000), help_heading = WHAT_IF)]
     swap_interval: Option<u32>,
     /// A target up to this long after a vblank means that vblank; 0 is strict [default: 50us]
-    #[arg(long, value_name = "TIME", value_parser = snap, help_heading = WHAT_IF)]
+    #[arg(long, value_name = "TIME", value_parser = parse_snap, help_heading = WHAT_IF)]
     snap: Option<Span>,
     /// The program to run, with its arguments. Without one, flipscope serves until it is stopped
     #[arg(value_name = "COMMAND", trailing_var_arg = true)]
     command: Vec<OsString>,
 }
 
-fn snap(text: &str) -> Result<Span, String> {
-    Some(values::span(text)?)
-        .filter(|&snap| snap <= LONGEST_SNAP)
-        .ok_or_else(|| "give at most 1s, such as 50us".to_owned())
+fn parse_snap(text: &str) -> Result<Span, String> {
+    let snap = values::span(text)?;
+    if snap <= MAX_SNAP { Ok(snap) } else { Err("give at most 1s, such as 50us".to_owned()) }
 }
 
 impl RunArgs {
@@ -70,7 +69,7 @@ impl RunArgs {
             command.args(arguments);
             command
         });
-        self.session.serve(Job {
+        self.session.serve(SessionPlan {
             command,
             what_if: WhatIf { images, present_mode, max_frame_latency, swap_interval, snap },
             settings: settings

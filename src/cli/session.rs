@@ -1,4 +1,4 @@
-//! The options of a live session, which `run` and `demo` share, and the session itself.
+//! Sets up and runs a live session from the options that `run` and `demo` share.
 
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
@@ -9,7 +9,8 @@ use anyhow::bail;
 use clap::Args;
 use rustix::process::Signal;
 
-use super::recording::{RecordingArgs, say};
+use super::recording_args::RecordingArgs;
+use super::stdio::print_to_stderr;
 use crate::backend::{self, BackendChoice, Opened, OutputInfo};
 use crate::compositor::{Server, Settings, WhatIf};
 use crate::layer::install::StagedLayer;
@@ -26,7 +27,7 @@ pub struct SessionArgs {
     /// Where frames are shown
     #[arg(long, value_enum, default_value_t, ignore_case = true, help_heading = "Display")]
     backend: BackendChoice,
-    /// What composes them
+    /// The renderer that composes frames
     #[arg(long, value_enum, default_value_t, ignore_case = true, help_heading = "Display")]
     renderer: RendererChoice,
     /// The size, the rate or both, such as 1920x1080@59.94 [default: the monitor's own; headless 1920x1080@60]
@@ -57,16 +58,16 @@ pub struct SessionArgs {
     /// Do not ask for real-time priority
     #[arg(long, help_heading = "Session")]
     no_realtime: bool,
-    /// Move the pointer over the top window this often, to estimate input latency without a hand
+    /// Move the pointer over the top window this often, to estimate input latency without a real mouse
     #[arg(long, value_name = "HZ", value_parser = values::rate, help_heading = "Session")]
     synthetic_input: Option<Period>,
     /// Save the screen to this PNG file on each SIGUSR1, which may cost a frame
     #[arg(long, value_name = "FILE", help_heading = "Session")]
     screenshot: Option<PathBuf>,
-    /// Make the system worse on purpose, such as late-wake=5ms@2% (see --help)
+    /// Inject a fault into the compositor or the display, such as late-wake=5ms@2% (see --help)
     #[arg(long, value_name = "FAULT", value_delimiter = ',', long_help = Injection::HELP, help_heading = "Session")]
     inject: Vec<Injection>,
-    /// Decides which frames faults and loads strike
+    /// The random seed for injected faults and varying loads
     #[arg(long, value_name = "N", default_value_t = 1, help_heading = "Session")]
     pub seed: u64,
 
@@ -74,64 +75,75 @@ pub struct SessionArgs {
     recording: RecordingArgs,
 }
 
-/// What a session is for.
+/// What `run` or `demo` asks of a session.
 #[derive(Default)]
-pub struct Job {
+pub struct SessionPlan {
     /// Without one, the session serves until it is stopped.
     pub command: Option<Command>,
     pub what_if: WhatIf,
-    /// More for the recording's header, by the name of the flag.
+    /// Extra settings for the recording's header, keyed by the name of the flag.
     pub settings: BTreeMap<String, String>,
 }
 
 impl SessionArgs {
-    pub fn serve(&self, mut job: Job) -> anyhow::Result<ExitCode> {
+    pub fn serve(&self, mut plan: SessionPlan) -> anyhow::Result<ExitCode> {
         if let Some(injection) = self.inject.iter().find(|injection| injection.needs_simulated_app()) {
-            bail!("--inject {injection} is a fault of the app, which only `flipscope sim` can make up");
+            bail!("--inject {injection} is a fault of the app, which only `flipscope sim` can simulate");
         }
         let signals = Signals::catch()?;
         let inheritance = session::Inheritance::set_aside();
         let (socket, listener) = Socket::bind(self.socket.as_deref())?;
-        let layer = job.command.as_ref().map(|_| StagedLayer::new(socket.folder())).transpose()?;
+        let layer = plan.command.as_ref().map(|_| StagedLayer::new(socket.folder())).transpose()?;
         let opened = backend::open(self.backend, &self.backend_options())?;
 
         let is_real_time = !self.no_realtime && session::request_real_time();
-        let (header, greeting) = (self.header(&opened, &job, is_real_time), greeting(&opened));
+        let header = self.header(&opened, &plan, is_real_time);
+        let startup_message = startup_message(&opened);
         let settings = Settings {
             latch_lead: self.latch_lead,
-            what_if: job.what_if,
+            what_if: plan.what_if,
             injector: Injector::new(&self.inject, self.seed, header.start),
             hud: self.hud,
             synthetic_input: self.synthetic_input,
         };
-        let record = || self.recording.start(header);
-        let mut server =
-            Server::new(opened.backend, opened.renderer, listener, signals.as_fd(), settings, record)?;
+        let start_recorder = || self.recording.start(header);
+        let mut server = Server::new(
+            opened.backend,
+            opened.renderer,
+            listener,
+            signals.as_fd(),
+            settings,
+            start_recorder,
+        )?;
 
-        if let (Some(command), Some(layer)) = (&mut job.command, &layer) {
+        if let (Some(command), Some(layer)) = (&mut plan.command, &layer) {
             socket.direct(command);
             layer.enable(command);
         }
-        let mut child = match job.command.map(|command| Child::spawn(command, inheritance)).transpose() {
+        let mut child = match plan.command.map(|command| Child::spawn(command, inheritance)).transpose() {
             Ok(child) => child,
             Err(error) => {
                 server.finish().discard();
                 return Err(error);
             }
         };
-        say(&greeting);
+        print_to_stderr(&startup_message);
         if child.is_none() {
-            say(&format!(
+            print_to_stderr(&format!(
                 "flipscope: serving until Ctrl+C, on WAYLAND_DISPLAY={}\n",
                 socket.address().display()
             ));
         }
 
         let served = session::supervise(&mut server, &signals, child.as_mut(), self.screenshot.as_deref());
-        child.iter().filter(|_| served.is_err()).for_each(|child| child.signal(Signal::TERM));
-        let passed = self.recording.conclude(server.finish(), now());
+        if served.is_err()
+            && let Some(child) = &child
+        {
+            child.signal(Signal::TERM);
+        }
+        let passed = self.recording.finish(server.finish(), now());
         if let Some(signal) = child.as_ref().and_then(|child| child.crash()) {
-            say(&format!(
+            print_to_stderr(&format!(
                 "flipscope: the command crashed with {signal}; run it in a debugger to see where\n"
             ));
         }
@@ -153,12 +165,12 @@ impl SessionArgs {
         }
     }
 
-    fn header(&self, opened: &Opened, job: &Job, is_real_time: bool) -> Header {
+    fn header(&self, opened: &Opened, plan: &SessionPlan, is_real_time: bool) -> Header {
         let output = opened.backend.output();
         let mut header = Header::new(opened.name, output.timestamps, output.mode(), now());
         header.renderer = Some(opened.renderer.name().to_owned());
         header.output = output.name;
-        let words = job
+        let words = plan
             .command
             .iter()
             .flat_map(|command| [command.get_program()].into_iter().chain(command.get_args()));
@@ -173,7 +185,7 @@ impl SessionArgs {
             ("inject", (!faults.is_empty()).then(|| faults.join(","))),
             ("seed", (!faults.is_empty()).then(|| self.seed.to_string())),
         ];
-        header.settings = job.settings.clone();
+        header.settings = plan.settings.clone();
         header
             .settings
             .extend(settings.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))));
@@ -181,28 +193,35 @@ impl SessionArgs {
     }
 }
 
-/// Says which backend runs, why, and how far its times can be trusted.
-fn greeting(opened: &Opened) -> String {
+/// Says which backend runs, why, and where its flip timestamps come from.
+fn startup_message(opened: &Opened) -> String {
     let OutputInfo { name, size, display, timestamps } = opened.backend.output();
     let rate = match display.refresh.longest {
         Some(longest) => format!("{:.0} to {:.0} Hz", longest.as_hz(), display.refresh.period.as_hz()),
         None => format!("{:.3} Hz", display.refresh.period.as_hz()),
     };
-    let times = match timestamps {
+    let timestamp_source = match timestamps {
         Source::Kernel => "the kernel's",
         Source::Host => "the host's",
         Source::Simulated => "simulated",
         Source::Estimated => "estimated",
     };
     let reason = opened.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
-    let (backend, renderer) = (opened.name, opened.renderer.name());
-    let on_cpu = opened.renderer.gpu().is_some_and(|gpu| gpu.is_software);
-    let on_cpu =
-        on_cpu.then(|| "GLES runs on the CPU here, so --renderer pixman would compose faster".to_owned());
-    let notes: String =
-        opened.backend.notes().into_iter().chain(on_cpu).map(|note| format!("flipscope: {note}\n")).collect();
+    let backend = opened.name;
+    let renderer = opened.renderer.name();
+    let is_software = opened.renderer.gpu().is_some_and(|gpu| gpu.is_software);
+    let software_note = is_software
+        .then(|| "GLES runs on the CPU here, so --renderer pixman would compose faster".to_owned());
+    let notes: String = opened
+        .backend
+        .notes()
+        .into_iter()
+        .chain(software_note)
+        .map(|note| format!("flipscope: {note}\n"))
+        .collect();
     format!(
-        "flipscope: {backend}{reason}: {name} {}x{} at {rate}, {renderer}, flip times are {times}\n{notes}",
+        "flipscope: {backend}{reason}: {name} {}x{} at {rate}, {renderer}, \
+         flip times are {timestamp_source}\n{notes}",
         size.w, size.h
     )
 }

@@ -1,17 +1,17 @@
-//! `flipscope sim`.
+//! `flipscope sim`: simulates one set-up, or sweeps many, in virtual time.
 
 use std::collections::BTreeMap;
-use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressFinish};
 
 use super::load::{self, LoadArgs, PacerName};
-use super::recording::{GateArgs, say};
+use super::recording_args::GateArgs;
+use super::stdio::{self, print_to_stderr};
 use crate::pacer::Strategy;
 use crate::record::{Entry, Mode};
 use crate::recorder::RecordingFile;
@@ -23,11 +23,11 @@ use crate::sim::sweep::{self, Row};
 use crate::sim::{self, System};
 use crate::timing::{Period, PresentMode, Refresh, Span};
 
-const DURATION: Span = Span::from_millis(20_000);
+const DEFAULT_DURATION: Span = Span::from_millis(20_000);
 const SYSTEM: &str = "System";
-/// Frames between two looks at the progress bar.
+/// The number of frames between updates of the progress bar.
 const PROGRESS_STRIDE: u64 = 1 << 17;
-const PROGRESS_STEPS: u64 = 1_000;
+const PROGRESS_STEPS_PER_SETUP: u64 = 1_000;
 
 const EXAMPLES: &str = "\
 Lists, such as --images 2,3, try every combination and mark the best trade-offs.
@@ -40,7 +40,7 @@ Examples:
   flipscope sim --replay game.jsonl --pacer none,waitable,adaptive,low-latency";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-enum Format {
+enum SimFormat {
     Text,
     Json,
 }
@@ -56,10 +56,10 @@ pub struct SimArgs {
     force: bool,
     /// How to print the result
     #[arg(long, default_value = "text", ignore_case = true)]
-    format: Format,
+    format: SimFormat,
     #[command(flatten)]
     gates: GateArgs,
-    /// Decides jitter, spikes and faults
+    /// The random seed for jitter, spikes and faults
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     #[command(flatten)]
@@ -75,31 +75,32 @@ pub struct SimArgs {
     #[arg(long, help_heading = SYSTEM)]
     async_acquire: bool,
     /// How long composition takes
-    #[arg(long, value_name = "TIME", value_parser = load::cost, allow_hyphen_values = true, default_value = "100us", help_heading = SYSTEM)]
+    #[arg(long, value_name = "TIME", value_parser = load::parse_cost, allow_hyphen_values = true, default_value = "100us", help_heading = SYSTEM)]
     compose: Span,
-    /// Fix how long before a vblank the compositor latches; a frame that comes later is still tried
-    #[arg(long, value_name = "TIME", value_parser = load::cost, allow_hyphen_values = true, help_heading = SYSTEM)]
+    /// Fix how long before a vblank the compositor latches; a later frame is still latched on arrival
+    #[arg(long, value_name = "TIME", value_parser = load::parse_cost, allow_hyphen_values = true, help_heading = SYSTEM)]
     latch_lead: Option<Span>,
-    /// Model another compositor: one that takes each frame, and frees the last, this long before the flip
-    #[arg(long, value_name = "TIME", value_parser = load::cost, allow_hyphen_values = true, help_heading = SYSTEM)]
+    /// Model a compositor that latches each frame, and releases the previous one, this long before the flip
+    #[arg(long, value_name = "TIME", value_parser = load::parse_cost, allow_hyphen_values = true, help_heading = SYSTEM)]
     latch_early: Option<Span>,
     /// How long after its flip a timing record reaches the app
-    #[arg(long, value_name = "TIME", value_parser = load::cost, allow_hyphen_values = true, help_heading = SYSTEM)]
+    #[arg(long, value_name = "TIME", value_parser = load::parse_cost, allow_hyphen_values = true, help_heading = SYSTEM)]
     feedback_delay: Option<Span>,
-    /// Make the system or the app worse on purpose; --help lists the faults
+    /// Inject a fault into the system or the app; --help lists the faults
     #[arg(long, value_name = "FAULT", value_delimiter = ',', long_help = format!("{}\n\n{}", Injection::HELP, Injection::APP_HELP), help_heading = SYSTEM)]
     inject: Vec<Injection>,
 }
 
-fn check(setup: &Setup, system: &System) -> Result<()> {
+/// Rejects combinations of options that the simulator cannot model.
+fn validate(setup: &Setup, system: &System) -> Result<()> {
     ensure!(
         !system.async_acquire || setup.strategy != Strategy::Framegen,
         "under framegen the game acquires nothing; leave out --async-acquire"
     );
-    let is_aimless =
+    let is_past_target =
         |fault: &Injection| matches!(fault, Injection::PerFrame { kind: FaultKind::PastTarget, .. });
     ensure!(
-        setup.strategy != Strategy::Framegen || !system.injections.iter().any(is_aimless),
+        setup.strategy != Strategy::Framegen || !system.injections.iter().any(is_past_target),
         "framegen sets no targets; leave out --inject past-target"
     );
     let may_tear = matches!(setup.present_mode, PresentMode::Immediate | PresentMode::FifoRelaxed);
@@ -113,45 +114,49 @@ fn check(setup: &Setup, system: &System) -> Result<()> {
 impl SimArgs {
     pub fn execute(&self) -> Result<ExitCode> {
         let system = self.system()?;
-        let setups = self.load.setups(PacerName::None, DURATION, self.seed)?;
-        setups.iter().try_for_each(|setup| check(setup, &system))?;
+        let setups = self.load.setups(PacerName::None, DEFAULT_DURATION, self.seed)?;
+        setups.iter().try_for_each(|setup| validate(setup, &system))?;
         ensure!(
             setups.len() == 1 || self.output.is_none(),
             "a recording holds one set-up; leave out -o or the lists"
         );
 
-        let began = Instant::now();
-        let progress =
-            ProgressBar::new(PROGRESS_STEPS * setups.len() as u64).with_finish(ProgressFinish::AndClear);
+        let start = Instant::now();
+        let progress = ProgressBar::new(PROGRESS_STEPS_PER_SETUP * setups.len() as u64)
+            .with_finish(ProgressFinish::AndClear);
         let run = |(index, setup)| {
-            self.simulate(setup, &system, |part| {
-                progress.set_position(((index as f64 + part) * PROGRESS_STEPS as f64) as u64)
+            self.simulate(setup, &system, |fraction| {
+                progress.set_position(((index as f64 + fraction) * PROGRESS_STEPS_PER_SETUP as f64) as u64)
             })
         };
         let summaries = setups.iter().enumerate().map(run).collect::<Result<Vec<_>>>()?;
         drop(progress);
-        let seconds = began.elapsed().as_secs_f64();
+        let seconds = start.elapsed().as_secs_f64();
 
         let recording_has_stdout = self.output.as_ref().is_some_and(|path| path.as_os_str() == "-");
-        let mut output: Box<dyn Write> =
-            if recording_has_stdout { Box::new(std::io::stderr()) } else { Box::new(std::io::stdout()) };
-        match output.write_all(self.render(&summaries)?.as_bytes()) {
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
-            written => written.context("cannot print the result")?,
+        let text = self.render(&summaries)?;
+        if recording_has_stdout {
+            print_to_stderr(&text);
+        } else {
+            stdio::print(text)?;
         }
         let frames =
             summaries.iter().flat_map(|summary| &summary.surfaces).map(|app| app.counts.frames).sum();
         let saved = self
             .output
             .as_ref()
-            .map(|path| format!("; saved to {}", format::escape_control(&path.to_string_lossy())));
-        let (speed, saved) = (format::count((frames as f64 / seconds) as u64), saved.unwrap_or_default());
-        say(&format!(
+            .map(|path| format!("; saved to {}", format::escape_control(&path.to_string_lossy())))
+            .unwrap_or_default();
+        let speed = format::count((frames as f64 / seconds) as u64);
+        print_to_stderr(&format!(
             "Simulated {} frames in {seconds:.2} s, {speed} a second{saved}\n",
             format::count(frames)
         ));
-        let failures = summaries.iter().filter(|summary| !self.gates.check(summary)).count();
-        Ok(ExitCode::from(u8::from(failures > 0)))
+        let mut all_passed = true;
+        for summary in &summaries {
+            all_passed &= self.gates.check(summary);
+        }
+        Ok(if all_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
     fn system(&self) -> Result<System> {
@@ -181,7 +186,7 @@ impl SimArgs {
     fn settings(&self, setup: &Setup) -> BTreeMap<String, String> {
         let faults =
             self.inject.iter().map(Injection::to_string).reduce(|all, fault| format!("{all},{fault}"));
-        let own = [
+        let system_settings = [
             ("async-acquire", self.async_acquire.then(|| true.to_string())),
             ("compose", Some(self.compose.to_string())),
             ("latch-lead", self.latch_lead.map(|span| span.to_string())),
@@ -190,11 +195,12 @@ impl SimArgs {
             ("inject", faults),
         ];
         let mut settings = self.load.settings(setup);
-        settings.extend(own.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))));
+        settings
+            .extend(system_settings.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))));
         settings
     }
 
-    /// `progress` hears now and then what part is done.
+    /// Calls `progress` periodically with the fraction that is done.
     fn simulate(&self, setup: &Setup, system: &System, progress: impl Fn(f64)) -> Result<Summary> {
         let mut header = sim::header(system);
         header.settings = self.settings(setup);
@@ -202,17 +208,20 @@ impl SimArgs {
             self.output.as_ref().map(|path| RecordingFile::create(path, self.force, &header)).transpose()?;
         let mut summariser = Summariser::new(&header);
         let end = sim::run(setup, system, &mut |entry| {
-            match entry {
-                Entry::Frame(frame) if frame.index % PROGRESS_STRIDE == 0 => progress(match setup.length {
+            if let Entry::Frame(frame) = entry
+                && frame.index % PROGRESS_STRIDE == 0
+            {
+                progress(match setup.length {
                     Length::Frames(frames) => frame.index as f64 / frames as f64,
                     Length::Time(span) => (frame.commit - header.start).as_secs_f64() / span.as_secs_f64(),
-                }),
-                _ => {}
+                });
             }
             summariser.push(entry);
             file.as_mut().map_or(Ok(()), |file| file.write(entry))
         })?;
-        file.map(|file| file.finish(end)).transpose()?;
+        if let Some(file) = file {
+            file.finish(end)?;
+        }
         Ok(summariser.finish())
     }
 
@@ -222,10 +231,10 @@ impl SimArgs {
         let mut rows: Vec<_> = summaries.iter().filter_map(row).collect();
         sweep::mark_best(&mut rows);
         Ok(match (summaries, self.format) {
-            ([summary], Format::Text) => summary.to_string(),
-            ([summary], Format::Json) => format!("{}\n", summary.to_json()),
-            (_, Format::Text) => sweep::table(&rows),
-            (_, Format::Json) => {
+            ([summary], SimFormat::Text) => summary.to_string(),
+            ([summary], SimFormat::Json) => format!("{}\n", summary.to_json()),
+            (_, SimFormat::Text) => sweep::table(&rows),
+            (_, SimFormat::Json) => {
                 format!("{:#}\n", serde_json::json!({ "sweep": serde_json::to_value(rows)? }))
             }
         })

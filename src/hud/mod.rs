@@ -1,9 +1,9 @@
 //! Live figures during a session: the overlay on the output and the status line on the terminal.
 
-mod live;
 pub mod picture;
-mod status;
+mod stats;
+mod status_line;
 
-pub use live::Live;
 pub use picture::HudPicture;
-pub use status::StatusLine;
+pub use stats::LiveStats;
+pub use status_line::StatusLine;

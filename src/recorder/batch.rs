@@ -1,23 +1,25 @@
-//! Entries on their way to the file.
+//! Batches of encoded entries, and the accounting for those that do not reach the file.
 
-use super::context::Context;
+use super::descriptions::Descriptions;
 use crate::record::{Entry, Loss};
 use crate::timing::Time;
 
-/// Encoded lines, and what has to be made up for if they never reach the file.
+/// Encoded lines that are written to the file together.
 #[derive(Default)]
 pub struct Batch {
     pub lines: Vec<u8>,
-    /// When its last frame was answered.
-    pub time: Time,
-    pub gap: Gap,
+    /// When its last frame got its outcome, or when the recording ended.
+    pub end_time: Time,
+    /// What the file will lack if the lines are not written.
+    pub if_lost: LostEntries,
 }
 
 /// Entries that are missing from the file.
 #[derive(Default)]
-pub struct Gap {
-    pub entries: u64,
-    context: Context,
+pub struct LostEntries {
+    /// Does not include the descriptions, which are written later rather than lost.
+    pub count: u64,
+    descriptions: Descriptions,
 }
 
 impl Batch {
@@ -25,28 +27,30 @@ impl Batch {
         entry.write_line(&mut self.lines).expect("writing to memory cannot fail");
         match entry {
             Entry::Frame(frame) => {
-                self.time = frame.answered;
-                self.gap.entries += 1;
+                self.end_time = frame.answered;
+                self.if_lost.count += 1;
             }
-            Entry::Input(_) | Entry::Fault(_) => self.gap.entries += 1,
-            Entry::Loss(loss) => self.gap.entries += loss.entries,
-            Entry::End(end) => self.time = end.time,
-            _ => self.gap.context.note(entry),
+            Entry::Input(_) | Entry::Fault(_) => self.if_lost.count += 1,
+            Entry::Loss(loss) => self.if_lost.count += loss.entries,
+            Entry::End(end) => self.end_time = end.time,
+            _ => self.if_lost.descriptions.update(entry),
         }
     }
 }
 
-impl Gap {
-    pub fn extend(&mut self, later: Gap) {
-        self.entries += later.entries;
-        later.context.entries().for_each(|entry| self.context.note(&entry));
+impl LostEntries {
+    pub fn extend(&mut self, later: LostEntries) {
+        self.count += later.count;
+        later.descriptions.entries().for_each(|entry| self.descriptions.update(&entry));
     }
 
-    /// A batch that stands in for what is missing. It is empty if nothing is.
-    pub fn mend(self) -> Batch {
+    /// A batch with a `Loss` entry and the missing descriptions. It is empty if nothing was lost.
+    pub fn into_batch(self) -> Batch {
         let mut batch = Batch::default();
-        let loss = (self.entries > 0).then_some(Entry::Loss(Loss { entries: self.entries }));
-        loss.into_iter().chain(self.context.entries()).for_each(|entry| batch.push(&entry));
+        if self.count > 0 {
+            batch.push(&Entry::Loss(Loss { entries: self.count }));
+        }
+        self.descriptions.entries().for_each(|entry| batch.push(&entry));
         batch
     }
 }

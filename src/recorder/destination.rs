@@ -1,4 +1,4 @@
-//! Where a recording goes, under the rule that an existing one is never overwritten unasked.
+//! Chooses and opens the file or pipe for a recording. An existing file is overwritten only with `--force`.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufWriter, ErrorKind, Write};
@@ -12,14 +12,14 @@ use anyhow::{Context, anyhow, bail};
 use crate::record::{End, Entry, Header};
 use crate::timing::Time;
 
-/// An output that is known to be writable, and has not been changed yet.
+/// A file, pipe or device that is known to be writable, and has not been changed yet.
 pub struct Destination {
     pub path: PathBuf,
-    /// Absent for a named pipe, since opening one waits for its reader.
+    /// Absent for a named pipe, because opening one blocks until it has a reader.
     file: Option<File>,
-    created: bool,
-    /// It holds something that `--force` gave leave to replace.
-    occupied: bool,
+    was_created: bool,
+    /// It is a file with contents, which `--force` allows to be replaced.
+    has_contents: bool,
 }
 
 pub fn cannot_write(path: &Path, error: &io::Error) -> anyhow::Error {
@@ -30,16 +30,13 @@ impl Destination {
     /// `-` is standard output.
     pub fn named(path: &Path, force: bool) -> anyhow::Result<Self> {
         let unwritable = |error| cannot_write(path, &error);
-        let found = |file, created, occupied| Ok(Self { path: path.to_owned(), file, created, occupied });
+        let with_file = |file| Self { path: path.to_owned(), file, was_created: false, has_contents: false };
         if path == Path::new("-") {
-            return found(
-                Some(io::stdout().as_fd().try_clone_to_owned().map_err(unwritable)?.into()),
-                false,
-                false,
-            );
+            let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(unwritable)?;
+            return Ok(with_file(Some(stdout.into())));
         }
         match File::create_new(path) {
-            Ok(file) => return found(Some(file), true, false),
+            Ok(file) => return Ok(Self { was_created: true, ..with_file(Some(file)) }),
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             Err(error) => return Err(unwritable(error)),
         }
@@ -47,65 +44,67 @@ impl Destination {
         if existing.file_type().is_fifo() {
             rustix::fs::access(path, rustix::fs::Access::WRITE_OK)
                 .map_err(|error| unwritable(error.into()))?;
-            return found(None, false, false);
+            return Ok(with_file(None));
         }
-        let occupied = existing.is_file() && existing.len() > 0;
-        if (occupied || existing.file_type().is_block_device()) && !force {
+        let has_contents = existing.is_file() && existing.len() > 0;
+        if (has_contents || existing.file_type().is_block_device()) && !force {
             bail!(
                 "{} exists already; choose another file with -o, or add --force to overwrite it",
                 path.display()
             );
         }
-        found(Some(OpenOptions::new().write(true).open(path).map_err(unwritable)?), false, occupied)
+        let file = OpenOptions::new().write(true).open(path).map_err(unwritable)?;
+        Ok(Self { has_contents, ..with_file(Some(file)) })
     }
 
     /// A new file in the current folder, named after `date`.
     pub fn dated(date: SystemTime) -> anyhow::Result<Self> {
-        let stamp = humantime::format_rfc3339_seconds(date).to_string().replace(['-', ':'], "");
-        let mut path = PathBuf::from(format!("flipscope-{stamp}.jsonl"));
+        let timestamp = humantime::format_rfc3339_seconds(date).to_string().replace(['-', ':'], "");
+        let mut path = PathBuf::from(format!("flipscope-{timestamp}.jsonl"));
         for attempt in 2.. {
             match File::create_new(&path) {
-                Ok(file) => return Ok(Self { path, file: Some(file), created: true, occupied: false }),
+                Ok(file) => {
+                    return Ok(Self { path, file: Some(file), was_created: true, has_contents: false });
+                }
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 Err(error) => return Err(cannot_write(&path, &error)),
             }
-            path = format!("flipscope-{stamp}-{attempt}.jsonl").into();
+            path = format!("flipscope-{timestamp}-{attempt}.jsonl").into();
         }
         unreachable!("a folder cannot hold every number")
     }
 
-    /// Whether writing to it could wait for a reader or destroy something, and so is best put off.
-    pub fn is_delicate(&self) -> bool {
-        self.occupied
-            || self
-                .file
-                .as_ref()
-                .and_then(|file| file.metadata().ok())
-                .is_none_or(|found| found.file_type().is_fifo() || found.file_type().is_socket())
+    /// Whether to leave opening to the writer's thread, because it could block or destroy the old contents.
+    pub fn should_defer_open(&self) -> bool {
+        let file_type = self.file.as_ref().and_then(|file| Some(file.metadata().ok()?.file_type()));
+        let may_block = file_type.is_none_or(|file_type| file_type.is_fifo() || file_type.is_socket());
+        self.has_contents || may_block
     }
 
-    pub fn is_regular(&self) -> bool {
+    pub fn is_regular_file(&self) -> bool {
         self.path != Path::new("-") && self.path.is_file()
     }
 
-    /// Empties the file, or waits for the pipe's reader.
+    /// Truncates a file that has contents, and blocks until a named pipe has a reader.
     pub fn open(&mut self) -> io::Result<File> {
-        let file = self.file.take().map_or_else(|| OpenOptions::new().write(true).open(&self.path), Ok)?;
-        if self.occupied {
+        let file = match self.file.take() {
+            Some(file) => file,
+            None => OpenOptions::new().write(true).open(&self.path)?,
+        };
+        if self.has_contents {
             file.set_len(0)?;
         }
         Ok(file)
     }
 
-    /// Removes the file if it was made for this.
-    pub fn discard(&self) {
-        if self.created {
+    pub fn remove_if_created(&self) {
+        if self.was_created {
             let _ = fs::remove_file(&self.path);
         }
     }
 }
 
-/// A recording that is written on the caller's thread, for when no flip is waiting.
+/// A recording that is written on the caller's thread, for callers that can afford to block.
 pub struct RecordingFile {
     path: PathBuf,
     output: BufWriter<File>,

@@ -1,17 +1,18 @@
 //! Records a live session without disturbing it.
 //!
-//! The flip path only drops entries into an [`Inbox`]. The recorder's thread empties it a few times a
-//! second, summarises, draws the status line and the HUD, and passes encoded lines on to a [`Writer`].
+//! The compositor's thread only pushes entries to an [`EntryQueue`]. The recorder's thread drains it a few
+//! times a second, updates the summary, draws the status line and the HUD, and passes the entries to a
+//! [`Writer`].
 
 mod batch;
-mod context;
+mod descriptions;
 mod destination;
-mod inbox;
+mod entry_queue;
 mod rest;
 mod sink;
-mod tail;
 #[cfg(test)]
 mod tests;
+mod trimmer;
 mod writer;
 
 use std::io;
@@ -23,25 +24,26 @@ use std::thread::{self, JoinHandle, Thread};
 
 use anyhow::anyhow;
 pub use destination::{Destination, RecordingFile, cannot_write};
-pub use writer::Shortfall;
+pub use writer::WriteOutcome;
 
-use self::inbox::Inbox;
+use self::entry_queue::EntryQueue;
 use self::rest::Rest;
-use self::sink::Sink;
+use self::sink::FileSink;
 use self::writer::Writer;
-use crate::hud::{HudPicture, Live, StatusLine};
+use crate::hud::{HudPicture, LiveStats, StatusLine};
 use crate::record::{End, Entry, Header};
 use crate::report::{Summariser, Summary};
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
-/// Under a flood the recorder wakes more often than is worth drawing.
-const LEAST_REDRAW: Span = Span::from_millis(100);
+/// Limits redrawing when a high rate of entries wakes the recorder often.
+const MIN_REDRAW_INTERVAL: Span = Span::from_millis(100);
 
+/// Shared between the compositor's thread and the recorder's.
 struct Shared {
-    inbox: Inbox,
+    queue: EntryQueue,
     stop: AtomicBool,
-    hud_on: AtomicBool,
+    hud_enabled: AtomicBool,
     hud_picture: Mutex<Option<HudPicture>>,
     hud_notify: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
@@ -52,41 +54,46 @@ pub struct Recorder {
     thread: JoinHandle<(Summariser, Writer)>,
 }
 
-/// How a recording ended.
-pub struct Recorded {
+pub struct FinishedRecording {
     pub path: PathBuf,
     pub summary: Summary,
-    pub shortfall: Shortfall,
+    pub write_outcome: WriteOutcome,
 }
 
 impl Recorder {
     pub fn start(destination: Destination, header: &Header, keep_last: Option<Span>) -> anyhow::Result<Self> {
         let path = destination.path.clone();
         let mut sink =
-            Sink::new(destination, header, keep_last).map_err(|error| cannot_write(&path, &error))?;
-        if !sink.destination.is_delicate()
-            && let Err(error) = sink.begin()
-        {
-            sink.destination.discard();
+            FileSink::new(destination, header, keep_last).map_err(|error| cannot_write(&path, &error))?;
+        let opened = if sink.destination.should_defer_open() { Ok(()) } else { sink.ensure_open() };
+        if let Err(error) = opened {
+            sink.destination.remove_if_created();
             return Err(cannot_write(&path, &error));
         }
         let shared = Arc::new(Shared {
-            inbox: Inbox::new(),
+            queue: EntryQueue::new(),
             stop: AtomicBool::new(false),
-            hud_on: AtomicBool::new(false),
+            hud_enabled: AtomicBool::new(false),
             hud_picture: Mutex::new(None),
             hud_notify: OnceLock::new(),
         });
-        let (theirs, summariser) = (shared.clone(), Summariser::new(header));
+        let thread_shared = shared.clone();
+        let summariser = Summariser::new(header);
         let thread = Writer::spawn(sink)
-            .and_then(|writer| spawn("flipscope-rec", move || follow(&theirs, summariser, writer)))
+            .and_then(|writer| {
+                spawn_without_signals("flipscope-rec", move || {
+                    process_entries(&thread_shared, summariser, writer)
+                })
+            })
             .map_err(|error| anyhow!("cannot start the recorder's threads: {error}; raise `ulimit -u`"))?;
         Ok(Self { path, shared, thread })
     }
 
-    /// Never blocks or allocates. Only the first entry after a lull, or a flood, costs a system call.
+    /// Never blocks or allocates. It makes a system call only to wake the recorder, after an idle period or
+    /// when many entries are waiting.
     pub fn record(&mut self, entry: Entry) {
-        if self.shared.inbox.put(entry) {
+        let needs_wake = self.shared.queue.push(entry);
+        if needs_wake {
             self.thread.thread().unpark();
         }
     }
@@ -103,24 +110,24 @@ impl Recorder {
         Ok((self.path, summariser, writer))
     }
 
-    /// For a session that never began. A file that was made for it is removed, and one that was there is kept.
+    /// For a session that never started. Removes the file only if it was created for this session.
     pub fn discard(self) {
         if let Ok((_, _, writer)) = self.stop() {
             writer.discard();
         }
     }
 
-    pub fn finish(self, time: Time) -> anyhow::Result<Recorded> {
+    pub fn finish(self, time: Time) -> anyhow::Result<FinishedRecording> {
         let (path, summariser, writer) = self.stop()?;
-        Ok(Recorded {
+        Ok(FinishedRecording {
             path,
             summary: summariser.finish(),
-            shortfall: writer.finish(&Entry::End(End { time })),
+            write_outcome: writer.finish(&Entry::End(End { time })),
         })
     }
 }
 
-/// The compositor's end of the HUD. Nothing here blocks.
+/// The compositor's handle for receiving HUD pictures. None of its methods blocks.
 #[derive(Clone)]
 pub struct HudFeed {
     shared: Arc<Shared>,
@@ -128,24 +135,26 @@ pub struct HudFeed {
 }
 
 impl HudFeed {
-    pub fn set_enabled(&self, on: bool) {
-        self.shared.hud_on.store(on, SeqCst);
+    pub fn set_enabled(&self, enabled: bool) {
+        self.shared.hud_enabled.store(enabled, SeqCst);
         self.thread.unpark();
     }
 
-    /// Has `notify` called, on the recorder's thread, after each new picture. Only the first call counts.
+    /// Sets a callback that runs on the recorder's thread after each new picture. It can be set only once.
     pub fn on_picture(&self, notify: impl Fn() + Send + Sync + 'static) {
         let _ = self.shared.hud_notify.set(Box::new(notify));
     }
 
     /// The newest picture, unless it has been taken already.
     pub fn take(&self) -> Option<HudPicture> {
-        self.shared.hud_picture.try_lock().ok()?.take().filter(|_| self.shared.hud_on.load(SeqCst))
+        let picture = self.shared.hud_picture.try_lock().ok()?.take();
+        picture.filter(|_| self.shared.hud_enabled.load(SeqCst))
     }
 }
 
-/// Starts a thread that takes no signals. Going past `ulimit -f` is then a failed write, not a death.
-fn spawn<T: Send + 'static>(
+/// Starts a thread with all signals blocked, so that exceeding `ulimit -f` fails the write instead of killing
+/// the process with SIGXFSZ.
+fn spawn_without_signals<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
@@ -161,16 +170,18 @@ fn spawn<T: Send + 'static>(
 }
 
 /// The recorder's thread.
-fn follow(shared: &Shared, mut summariser: Summariser, mut writer: Writer) -> (Summariser, Writer) {
-    let (mut live, mut status) = (Live::default(), StatusLine::on_terminal());
+fn process_entries(shared: &Shared, mut summariser: Summariser, mut writer: Writer) -> (Summariser, Writer) {
+    let mut stats = LiveStats::default();
+    let mut status_line = StatusLine::on_terminal();
     let (mut rest, mut drawn) = (Rest::default(), now());
     loop {
         let stopping = shared.stop.load(SeqCst);
-        let busy = shared.inbox.take(|entries| {
+        let busy = shared.queue.drain(|entries| {
             writer.write(entries);
             for entry in entries {
-                if let (Some(judgement), Entry::Frame(frame)) = (summariser.push(entry), entry) {
-                    live.push(frame, &judgement);
+                let analysis = summariser.push(entry);
+                if let (Entry::Frame(frame), Some(analysis)) = (entry, analysis) {
+                    stats.push(frame, &analysis);
                     rest.follow(frame);
                 }
             }
@@ -178,13 +189,17 @@ fn follow(shared: &Shared, mut summariser: Summariser, mut writer: Writer) -> (S
         if stopping {
             return (summariser, writer);
         }
-        if !busy || now() - drawn >= LEAST_REDRAW {
+        if !busy || now() - drawn >= MIN_REDRAW_INTERVAL {
             drawn = now();
-            status.iter_mut().for_each(|status| status.draw(&live, writer.is_failing()));
-            if shared.hud_on.load(SeqCst) {
-                let picture = HudPicture::draw(&live);
+            if let Some(status_line) = &mut status_line {
+                status_line.draw(&stats, writer.is_failing());
+            }
+            if shared.hud_enabled.load(SeqCst) {
+                let picture = HudPicture::draw(&stats);
                 *shared.hud_picture.lock().unwrap_or_else(PoisonError::into_inner) = Some(picture);
-                shared.hud_notify.get().into_iter().for_each(|notify| notify());
+                if let Some(notify) = shared.hud_notify.get() {
+                    notify();
+                }
             }
         }
         if busy { thread::park_timeout(rest.length(now()).into()) } else { thread::park() }

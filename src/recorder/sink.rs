@@ -1,87 +1,107 @@
-//! Appends batches to the file, and keeps it readable when the disk fills up.
+//! Appends batches to the recording, and keeps it readable when the disk fills up.
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
 
-use super::batch::{Batch, Gap};
+use super::batch::{Batch, LostEntries};
 use super::destination::Destination;
-use super::tail::Tail;
+use super::trimmer::Trimmer;
 use crate::record::{Entry, Header};
 use crate::timing::Span;
 
-pub struct Sink {
+pub struct FileSink {
     pub destination: Destination,
-    header: Vec<u8>,
+    header_line: Vec<u8>,
     file: Option<File>,
-    /// Of the whole lines in the file.
-    length: u64,
-    tail: Option<Tail>,
-    gap: Gap,
-    /// Part of a line went out and could not be taken back, so nothing more may follow it.
-    broken: bool,
+    /// The number of bytes in the file's complete lines.
+    file_length: u64,
+    trimmer: Option<Trimmer>,
+    /// Entries whose write failed, and that no `Loss` entry in the file counts yet.
+    lost: LostEntries,
+    /// A failed write could not be undone, so nothing may be written after what could be part of a line.
+    has_partial_line: bool,
 }
 
-impl Sink {
+impl FileSink {
     pub fn new(destination: Destination, header: &Header, keep_last: Option<Span>) -> io::Result<Self> {
-        let mut line = Vec::new();
-        Entry::Header(header.clone()).write_line(&mut line)?;
-        let tail = keep_last.map(|keep| Tail::new(&destination.path, keep)).transpose()?;
+        let mut header_line = Vec::new();
+        Entry::Header(header.clone()).write_line(&mut header_line)?;
+        let trimmer = keep_last.map(|keep| Trimmer::new(&destination.path, keep)).transpose()?;
         Ok(Self {
             destination,
-            header: line,
+            header_line,
             file: None,
-            length: 0,
-            tail,
-            gap: Gap::default(),
-            broken: false,
+            file_length: 0,
+            trimmer,
+            lost: LostEntries::default(),
+            has_partial_line: false,
         })
     }
 
     /// Opens the file and writes the header, unless that has been done.
-    pub fn begin(&mut self) -> io::Result<()> {
+    pub fn ensure_open(&mut self) -> io::Result<()> {
         if self.file.is_none() {
             self.file = Some(self.destination.open()?);
         }
-        if self.length == 0 { self.append(&self.header.clone()) } else { Ok(()) }
+        if self.file_length == 0 { self.append(&self.header_line.clone()) } else { Ok(()) }
     }
 
     fn append(&mut self, lines: &[u8]) -> io::Result<()> {
-        let file = self.file.as_mut().filter(|_| !self.broken).ok_or(io::ErrorKind::BrokenPipe)?;
+        let file = self.file.as_mut().filter(|_| !self.has_partial_line).ok_or(io::ErrorKind::BrokenPipe)?;
         if let Err(error) = file.write_all(lines) {
-            let mended = self.destination.is_regular()
-                && file.set_len(self.length).and_then(|()| file.seek(SeekFrom::Start(self.length))).is_ok();
-            self.broken = !mended;
+            self.has_partial_line = if self.destination.is_regular_file() {
+                truncate(file, self.file_length).is_err()
+            } else {
+                true
+            };
             return Err(error);
         }
-        self.length += lines.len() as u64;
+        self.file_length += lines.len() as u64;
         Ok(())
     }
 
-    /// Writes the batch. If that fails, its entries are counted in a `Loss` once there is room again.
+    /// Writes the batch. If that fails, its entries are counted in a `Loss` entry once there is space again.
     pub fn write(&mut self, batch: Batch) -> io::Result<()> {
-        let mend = std::mem::take(&mut self.gap).mend();
-        let mended = self.begin().and_then(|()| self.append(&mend.lines));
-        if mended.is_err() {
-            self.gap = mend.gap;
+        let result = self.write_loss().and_then(|()| self.write_lines(&batch));
+        if result.is_err() {
+            self.lost.extend(batch.if_lost);
         }
-        let offset = self.length;
-        if let Err(error) = mended.and_then(|()| self.append(&batch.lines)) {
-            self.gap.extend(batch.gap);
-            return Err(error);
+        result
+    }
+
+    /// Accounts in the file for the entries of earlier failed writes.
+    fn write_loss(&mut self) -> io::Result<()> {
+        self.ensure_open()?;
+        let batch = std::mem::take(&mut self.lost).into_batch();
+        let result = self.append(&batch.lines);
+        if result.is_err() {
+            self.lost = batch.if_lost;
         }
-        if let Some(tail) = &mut self.tail {
-            tail.mark(batch.time, offset);
+        result
+    }
+
+    fn write_lines(&mut self, batch: &Batch) -> io::Result<()> {
+        let offset = self.file_length;
+        self.append(&batch.lines)?;
+        if let Some(trimmer) = &mut self.trimmer {
+            trimmer.add_batch(batch.end_time, offset);
         }
         Ok(())
     }
 
-    /// Drops what is too old to keep. Until the end, that waits until there is enough to be worth a rewrite.
-    pub fn trim(&mut self, at_the_end: bool) -> io::Result<()> {
-        if let Some((file, length)) =
-            self.tail.as_mut().map(|tail| tail.trim(at_the_end)).transpose()?.flatten()
-        {
-            (self.file, self.length) = (Some(file), length);
+    /// Drops what is older than `--keep-last`. Unless `is_final`, only if that is worth a rewrite.
+    pub fn trim(&mut self, is_final: bool) -> io::Result<()> {
+        let Some(trimmer) = &mut self.trimmer else { return Ok(()) };
+        if let Some((file, length)) = trimmer.trim(is_final)? {
+            self.file = Some(file);
+            self.file_length = length;
         }
         Ok(())
     }
+}
+
+fn truncate(file: &mut File, length: u64) -> io::Result<()> {
+    file.set_len(length)?;
+    file.seek(SeekFrom::Start(length))?;
+    Ok(())
 }

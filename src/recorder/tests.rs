@@ -1,3 +1,5 @@
+//! Tests of the recorder with real files, pipes and threads.
+
 use std::fs;
 use std::io::Read;
 use std::path::Path;
@@ -10,7 +12,7 @@ use super::*;
 use crate::record::{Ending, Frame, Mode, Reader, Source, Surface};
 use crate::timing::Period;
 
-const STEP: Span = Span::from_millis(10);
+const FRAME_INTERVAL: Span = Span::from_millis(10);
 
 fn header() -> Header {
     Header::new("headless", Source::Simulated, Mode::default(), Time::ZERO)
@@ -20,15 +22,16 @@ fn start(path: &Path, force: bool, keep_last: Option<Span>) -> anyhow::Result<Re
     Recorder::start(Destination::named(path, force)?, &header(), keep_last)
 }
 
-fn time_of(index: u64) -> Time {
-    Time::ZERO + STEP * (index as i64 + 1)
+fn flip_time(index: u64) -> Time {
+    Time::ZERO + FRAME_INTERVAL * (index as i64 + 1)
 }
 
 fn frame(index: u64) -> Entry {
-    let (flip, period) = (time_of(index), Period::from_span(STEP));
+    let flip = flip_time(index);
+    let period = Period::from_span(FRAME_INTERVAL);
     Entry::Frame(Frame {
         index,
-        commit: flip - STEP,
+        commit: flip - FRAME_INTERVAL,
         flip: Some(flip),
         answered: flip,
         period,
@@ -60,14 +63,14 @@ fn wait_for<T>(mut poll: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-fn pipe(folder: &TempDir) -> PathBuf {
+fn named_pipe(folder: &TempDir) -> PathBuf {
     let path = folder.path().join("pipe");
     mkfifoat(CWD, &path, Permissions::RWXU).unwrap();
     path
 }
 
 #[test]
-fn entries_reach_the_file_while_the_session_goes_on() {
+fn entries_reach_the_file_during_the_session() {
     let folder = TempDir::new().unwrap();
     let path = folder.path().join("a.jsonl");
     let mut recorder = start(&path, false, None).unwrap();
@@ -75,13 +78,13 @@ fn entries_reach_the_file_while_the_session_goes_on() {
         recorder.record(frame(index));
         wait_for(|| (read_file(&path).0.last() == Some(&frame(index))).then_some(()));
     }
-    let recorded = recorder.finish(time_of(3)).unwrap();
-    assert_eq!((recorded.summary.surfaces[0].counts.presented, recorded.shortfall.reason), (3, None));
+    let finished = recorder.finish(flip_time(3)).unwrap();
+    assert_eq!((finished.summary.surfaces[0].counts.presented, finished.write_outcome.error), (3, None));
     assert_eq!(read_file(&path).1, Ending::Complete);
 }
 
 #[test]
-fn a_file_is_replaced_only_by_force_and_only_by_a_session_that_began() {
+fn a_file_is_replaced_only_with_force_and_only_by_a_session_that_started() {
     let folder = TempDir::new().unwrap();
     let path = folder.path().join("a.jsonl");
     start(&path, false, None).unwrap().discard();
@@ -106,22 +109,22 @@ fn an_unwritable_output_is_refused_at_the_start() {
         assert!(error.starts_with(&format!("cannot write {}", path.display())), "{error}");
     }
     assert_eq!(
-        start(Path::new("/dev/null"), false, None).unwrap().finish(Time::ZERO).unwrap().shortfall.reason,
+        start(Path::new("/dev/null"), false, None).unwrap().finish(Time::ZERO).unwrap().write_outcome.error,
         None
     );
 }
 
 #[test]
-fn a_stall_costs_the_file_some_frames_and_the_summary_none() {
+fn a_stalled_file_loses_frames_but_the_summary_has_them_all() {
     const FRAMES: u64 = 60_000;
     let folder = TempDir::new().unwrap();
-    let path = pipe(&folder);
+    let path = named_pipe(&folder);
     let mut recorder = start(&path, false, None).unwrap();
     let feed = recorder.hud();
     feed.set_enabled(true);
     for index in 0..FRAMES {
         recorder.record(frame(index));
-        // The second picture from now is drawn after this frame was taken in.
+        // Wait for two new pictures, as only the second is sure to be drawn after this frame is read.
         if index % 10_000 == 9_999 {
             for _ in 0..2 {
                 feed.take();
@@ -134,32 +137,35 @@ fn a_stall_costs_the_file_some_frames_and_the_summary_none() {
     }
     recorder.record(surface("described during the stall"));
     let reader = thread::spawn(move || read_file(&path));
-    let Recorded { summary, shortfall, .. } = recorder.finish(time_of(FRAMES)).unwrap();
+    let FinishedRecording { summary, write_outcome, .. } = recorder.finish(flip_time(FRAMES)).unwrap();
     let (entries, ending) = reader.join().unwrap();
 
     let kept = entries.iter().filter(|entry| matches!(entry, Entry::Frame(_))).count() as u64;
     let lost = entries.iter().map(|entry| if let Entry::Loss(loss) = entry { loss.entries } else { 0 }).sum();
     assert!(kept > 0 && lost > 0 && kept + lost == FRAMES, "{kept} kept, {lost} lost");
-    assert_eq!((shortfall.entries, shortfall.reason.as_deref()), (lost, Some("writing to it stalled")));
+    assert_eq!(
+        (write_outcome.lost_entries, write_outcome.error.as_deref()),
+        (lost, Some("writing to it stalled"))
+    );
     assert!(entries.contains(&surface("described during the stall")) && ending == Ending::Complete);
     assert_eq!(summary.surfaces[0].counts.frames, FRAMES);
 }
 
 #[test]
-fn a_file_that_never_takes_anything_does_not_hang_the_end() {
+fn finishing_does_not_hang_on_a_pipe_without_a_reader() {
     let folder = TempDir::new().unwrap();
-    let mut recorder = start(&pipe(&folder), false, None).unwrap();
+    let mut recorder = start(&named_pipe(&folder), false, None).unwrap();
     (0..5).for_each(|index| recorder.record(frame(index)));
-    let Recorded { summary, shortfall, .. } = recorder.finish(time_of(5)).unwrap();
-    assert_eq!((summary.surfaces[0].counts.frames, shortfall.entries), (5, 5));
+    let FinishedRecording { summary, write_outcome, .. } = recorder.finish(flip_time(5)).unwrap();
+    assert_eq!((summary.surfaces[0].counts.frames, write_outcome.lost_entries), (5, 5));
 }
 
 #[test]
-fn keeping_the_last_seconds_bounds_the_file_and_keeps_it_whole() {
+fn keep_last_bounds_the_file_and_leaves_it_valid() {
     let folder = TempDir::new().unwrap();
     let path = folder.path().join("a.jsonl");
     let destination = Destination::named(&path, false).unwrap();
-    let mut sink = Sink::new(destination, &header(), Some(Span::from_millis(2_000))).unwrap();
+    let mut sink = FileSink::new(destination, &header(), Some(Span::from_millis(2_000))).unwrap();
     let frames_kept = |newest: u64| {
         let (entries, _) = read_file(&path);
         let oldest = newest + 2 - entries.len() as u64;
@@ -181,21 +187,22 @@ fn keeping_the_last_seconds_bounds_the_file_and_keeps_it_whole() {
 }
 
 #[test]
-fn the_hud_is_drawn_only_while_it_is_on_and_marks_a_miss() {
+fn the_hud_is_drawn_only_while_enabled_and_marks_a_miss() {
     let mut recorder = start(Path::new("/dev/null"), false, None).unwrap();
     let feed = recorder.hud();
     (0..50).for_each(|index| recorder.record(frame(index)));
     assert!(feed.take().is_none());
     feed.set_enabled(true);
+    // Once a picture has `colour`, returns whether it also marks a miss of the app.
     let shows = |colour: u32| {
         let picture = feed.take()?;
         assert_eq!(picture.pixels.len(), HudPicture::WIDTH * HudPicture::HEIGHT * 4);
         let has = |colour: u32| picture.pixels.chunks(4).any(|pixel| pixel == colour.to_le_bytes());
-        has(colour).then(|| has(crate::hud::picture::APP_FAULT))
+        has(colour).then(|| has(crate::hud::picture::APP_MISS_COLOUR))
     };
-    assert!(!wait_for(|| shows(crate::hud::picture::GOOD)));
+    assert!(!wait_for(|| shows(crate::hud::picture::ON_TIME_COLOUR)));
     let Entry::Frame(late) = frame(52) else { unreachable!() };
     recorder.record(Entry::Frame(Frame { index: 50, ..late }));
-    wait_for(|| shows(crate::hud::picture::APP_FAULT));
+    wait_for(|| shows(crate::hud::picture::APP_MISS_COLOUR));
     recorder.discard();
 }

@@ -1,15 +1,15 @@
-//! The options of every subcommand that records or gates.
+//! The options for writing a recording and for `--fail-on` gates, which several subcommands share.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::bail;
 use clap::Args;
 
+use super::stdio::print_to_stderr;
 use super::values;
 use crate::record::Header;
-use crate::recorder::{Destination, Recorded, Recorder};
+use crate::recorder::{Destination, FinishedRecording, Recorder};
 use crate::report::gate::{self, Gate};
 use crate::report::{Summary, format};
 use crate::timing::{Span, Time};
@@ -25,7 +25,7 @@ impl GateArgs {
     /// Prints a line for each gate that fails, and returns whether all passed.
     pub fn check(&self, summary: &Summary) -> bool {
         let failures = gate::failures(&self.fail_on, summary);
-        failures.iter().for_each(|failure| say(&format!("flipscope: {failure}\n")));
+        failures.iter().for_each(|failure| print_to_stderr(&format!("flipscope: {failure}\n")));
         failures.is_empty()
     }
 }
@@ -39,13 +39,13 @@ pub struct RecordingArgs {
     #[arg(long, help_heading = "Recording")]
     force: bool,
     /// Keep only about this much of the end of the session in the file, such as 30s
-    #[arg(long, value_name = "TIME", value_parser = keep_last, help_heading = "Recording")]
+    #[arg(long, value_name = "TIME", value_parser = parse_keep_last, help_heading = "Recording")]
     keep_last: Option<Span>,
     #[command(flatten)]
     gates: GateArgs,
 }
 
-fn keep_last(text: &str) -> Result<Span, String> {
+fn parse_keep_last(text: &str) -> Result<Span, String> {
     let span = values::span(text)?;
     if span > Span::ZERO {
         Ok(span)
@@ -54,13 +54,8 @@ fn keep_last(text: &str) -> Result<Span, String> {
     }
 }
 
-/// Unlike `eprint!`, does not panic once the terminal has gone.
-pub fn say(text: &str) {
-    let _ = std::io::stderr().write_all(text.as_bytes());
-}
-
 impl RecordingArgs {
-    /// Opens the output, and adds to the header the date, the boot clock's offset and `--keep-last`.
+    /// Starts the recorder. The header gains the date, the offset of `CLOCK_BOOTTIME` and `--keep-last`.
     pub fn start(&self, mut header: Header) -> anyhow::Result<Recorder> {
         let date = SystemTime::now();
         header.date.get_or_insert_with(|| humantime::format_rfc3339_millis(date).to_string());
@@ -71,7 +66,7 @@ impl RecordingArgs {
         };
         let keep_last = self.keep_last.filter(|_| destination.path != Path::new("/dev/null"));
         if let Some(keep) = keep_last {
-            if !destination.is_regular() {
+            if !destination.is_regular_file() {
                 bail!("--keep-last rewrites the recording, so -o must name a file, not a pipe or a device");
             }
             header.settings.insert("keep-last".to_owned(), format!("{}s", keep.as_secs_f64()));
@@ -79,30 +74,31 @@ impl RecordingArgs {
         Recorder::start(destination, &header, keep_last)
     }
 
-    /// Finishes the file and prints the summary. Returns whether the gates passed; a file that is missing
-    /// something is an error, once all has been printed.
-    pub fn conclude(&self, recorder: Recorder, end: Time) -> anyhow::Result<bool> {
-        let Recorded { path, summary, shortfall } = recorder.finish(end)?;
-        say(&summary.to_string());
+    /// Finishes the file and prints the summary. Returns whether the gates passed. An incomplete file is an
+    /// error, which is returned only after everything has been printed.
+    pub fn finish(&self, recorder: Recorder, end: Time) -> anyhow::Result<bool> {
+        let FinishedRecording { path, summary, write_outcome } = recorder.finish(end)?;
+        print_to_stderr(&summary.to_string());
         let name = format::escape_control(&path.to_string_lossy());
         if path.is_file() {
-            let part = self
+            let kept_part = self
                 .keep_last
                 .map(|keep| format!(" (its last {} s)", keep.as_secs_f64()))
                 .unwrap_or_default();
-            say(&format!(
-                "  Saved to    {name}{part}; `flipscope report --format html` draws its timeline\n"
+            print_to_stderr(&format!(
+                "  Saved to    {name}{kept_part}; `flipscope report --format html` draws its timeline\n"
             ));
         }
         let passed = self.gates.check(&summary);
-        if let Some(reason) = shortfall.reason {
-            let lost = format::count(shortfall.entries);
+        if let Some(reason) = write_outcome.error {
+            let lost = format::count(write_outcome.lost_entries);
             bail!("{name} is incomplete, with {lost} entries missing: {reason}; record elsewhere with -o");
         }
         Ok(passed)
     }
 }
 
+/// How far `CLOCK_BOOTTIME` is ahead of `CLOCK_MONOTONIC`.
 fn boottime_offset() -> Span {
     let before = crate::sys::now();
     let boot = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);

@@ -1,27 +1,29 @@
-//! The entries that later frames depend on, kept for when the lines around them are dropped.
+//! The latest mode and surface entries. Later frames depend on them, so they are kept when lines are dropped.
 
 use std::collections::BTreeMap;
 
 use crate::record::{Entry, ModeChange, Surface};
 
-const MOST_SURFACES: usize = 1_024;
+const MAX_SURFACES: usize = 1_024;
 
 #[derive(Default)]
-pub struct Context {
+pub struct Descriptions {
     mode: Option<ModeChange>,
     surfaces: BTreeMap<u64, Surface>,
 }
 
-impl Context {
-    pub fn note(&mut self, entry: &Entry) {
+impl Descriptions {
+    /// Keeps `entry` if it describes the mode or a surface.
+    pub fn update(&mut self, entry: &Entry) {
         match entry {
             Entry::Mode(change) => self.mode = Some(*change),
             Entry::Surface(surface) => {
                 self.surfaces.insert(surface.id, surface.clone());
-                // The first surfaces tend to be the long-lived ones, and the last are the current ones.
-                if self.surfaces.len() > MOST_SURFACES {
-                    let middle = self.surfaces.keys().nth(MOST_SURFACES / 4).copied();
-                    middle.and_then(|id| self.surfaces.remove(&id));
+                // Drop one from the middle: the first surfaces tend to be long-lived, the last are current.
+                if self.surfaces.len() > MAX_SURFACES
+                    && let Some(&id) = self.surfaces.keys().nth(MAX_SURFACES / 4)
+                {
+                    self.surfaces.remove(&id);
                 }
             }
             _ => {}

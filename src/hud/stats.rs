@@ -1,0 +1,76 @@
+//! Miss counts, and the recent frame times of one active surface, for the status line and the HUD.
+
+use std::collections::VecDeque;
+
+use crate::analysis::{Cause, Judgement, Miss, Verdict};
+use crate::record::Frame;
+use crate::timing::{Span, Time};
+
+pub const MAX_SAMPLES: usize = 160;
+/// The samples switch to another surface once the current one has shown nothing for this long.
+const SURFACE_IDLE_TIMEOUT: Span = Span::from_millis(500);
+
+#[derive(Clone, Copy)]
+pub struct FrameSample {
+    pub interval: Span,
+    pub latency: Span,
+    pub cause: Option<Cause>,
+}
+
+#[derive(Default)]
+pub struct LiveStats {
+    /// The surface that `samples` describes.
+    pub surface: u64,
+    pub period: Span,
+    pub samples: VecDeque<FrameSample>,
+    /// This count and `missed` cover all surfaces.
+    pub shown: u64,
+    pub missed: u64,
+    /// The index of the last frame that missed, and why it did.
+    pub last_miss: Option<(u64, Miss)>,
+    last_flip: Option<Time>,
+}
+
+impl LiveStats {
+    pub fn push(&mut self, frame: &Frame, analysis: &Judgement) {
+        let Some(flip) = frame.shown() else { return };
+        self.shown += 1;
+        if let Some(miss) = analysis.miss {
+            self.missed += 1;
+            self.last_miss = Some((frame.index, miss));
+        }
+        if frame.surface != self.surface {
+            if self.last_flip.is_some_and(|last| flip - last < SURFACE_IDLE_TIMEOUT) {
+                return;
+            }
+            self.surface = frame.surface;
+            self.samples.clear();
+        }
+        self.last_flip = Some(flip);
+        self.period = frame.period.span();
+        let Some(interval) = analysis.interval.filter(|_| analysis.verdict != Verdict::AfterPause) else {
+            return;
+        };
+        if self.samples.len() == MAX_SAMPLES {
+            self.samples.pop_front();
+        }
+        let cause = analysis.miss.map(|miss| miss.cause);
+        self.samples.push_back(FrameSample { interval, latency: flip - frame.start(), cause });
+    }
+
+    /// The frames per second and the mean latency in milliseconds, over about the last second.
+    pub fn fps_and_latency(&self) -> Option<(f64, f64)> {
+        let mut count = 0.0;
+        let mut seconds = 0.0;
+        let mut total_latency_ms = 0.0;
+        for sample in self.samples.iter().rev() {
+            count += 1.0;
+            seconds += sample.interval.as_secs_f64();
+            total_latency_ms += sample.latency.as_millis_f64();
+            if seconds >= 1.0 {
+                break;
+            }
+        }
+        (seconds > 0.0).then(|| (count / seconds, total_latency_ms / count))
+    }
+}
