@@ -1,17 +1,17 @@
-//! What to change, where the figures say so.
+//! Derives the summary's advice from a surface's figures.
 
 use super::format::{millis, percent, plural};
 use super::summary::RecordingSummary;
-use super::{Stage, SurfaceSummary, verdict};
+use super::{FrameStage, SurfaceSummary, verdict};
 use crate::analysis::Cause;
 use crate::timing::PresentMode;
 
-const MOST_ADVICE: usize = 3;
-/// Fewer frames than this show no pattern.
-const FEWEST_FRAMES: u64 = 10;
+const MAX_ADVICE: usize = 3;
+/// Fewer frames than this are too few to base advice on.
+const MIN_FRAMES: u64 = 10;
 
-pub fn of(surface: &SurfaceSummary, recording: &RecordingSummary) -> Vec<String> {
-    if surface.counts.presented < FEWEST_FRAMES || surface.id.is_none() {
+pub fn for_surface(surface: &SurfaceSummary, recording: &RecordingSummary) -> Vec<String> {
+    if surface.counts.presented < MIN_FRAMES || surface.id.is_none() {
         return Vec::new();
     }
     let causes = verdict::ranked_causes(surface).into_iter().take(2);
@@ -19,35 +19,37 @@ pub fn of(surface: &SurfaceSummary, recording: &RecordingSummary) -> Vec<String>
     let general = [uneven_targets(surface), slow_rate(surface), deep_queue(surface), wasted_frames(surface)];
     let mut advice: Vec<_> = for_causes.chain(general.into_iter().flatten()).collect();
     advice.dedup();
-    advice.truncate(MOST_ADVICE);
+    advice.truncate(MAX_ADVICE);
     advice
 }
 
-/// Whether that many frames are more than the odd one.
+/// Whether `frames` is over 2% of the frames shown.
 fn is_common(frames: u64, surface: &SurfaceSummary) -> bool {
     frames * 50 > surface.counts.presented
 }
 
-fn median(surface: &SurfaceSummary, stage: Stage) -> f64 {
+fn median(surface: &SurfaceSummary, stage: FrameStage) -> f64 {
     surface.stage(stage).p50.unwrap_or_default()
 }
 
-/// From a frame's start until its buffer is ready, at the 90th percentile. Known only through the layer.
-fn work(surface: &SurfaceSummary) -> Option<f64> {
-    Some(surface.stage(Stage::App).p90? + surface.stage(Stage::Gpu).p90?)
+/// Milliseconds from a frame's start until its buffer is ready. Only the Vulkan layer reports the start.
+fn work_time_p90(surface: &SurfaceSummary) -> Option<f64> {
+    Some(surface.stage(FrameStage::App).p90? + surface.stage(FrameStage::Gpu).p90?)
 }
 
 fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummary) -> Option<String> {
     let amounts = surface.cause_amounts_ms.get(&cause)?;
-    let (usual, most) = (millis(amounts.p50?), millis(amounts.max?));
-    let budget = |stage: Stage, whose: &str| {
-        let (time, refresh) = (surface.stage(stage), surface.refresh_ms);
+    let typical = millis(amounts.p50?);
+    let worst = millis(amounts.max?);
+    let for_slow_stage = |stage: FrameStage, subject: &str| {
+        let time = surface.stage(stage);
+        let refresh = surface.refresh_ms;
         Some(match (time.p50, time.max) {
             (Some(median), _)
                 if median > refresh && is_common(amounts.count, surface) && surface.counts.targeted == 0 =>
             {
                 format!(
-                    "{whose} takes {} a frame and a refresh lasts {}: cut it, or lock to every {} refreshes, \
+                    "{subject} takes {} a frame and a refresh lasts {}: cut it, or lock to every {} refreshes, \
                  which looks smoother than an uneven rate.",
                     millis(median),
                     millis(refresh),
@@ -55,37 +57,37 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
                 )
             }
             (Some(median), Some(max)) if max - median >= amounts.p50? => format!(
-                "{whose} takes {} at the median but up to {}: look at the worst frames. \
-                 Saving {most} there would have caught every one.",
+                "{subject} takes {} at the median but up to {}: look at the worst frames. \
+                 Saving {worst} there would have caught every one.",
                 millis(median),
                 millis(max)
             ),
-            _ => format!("Beginning frames {most} sooner would have caught every {} frame.", cause.name()),
+            _ => format!("Beginning frames {worst} sooner would have caught every {} frame.", cause.name()),
         })
     };
     let injected = recording.injected_faults > 0 && cause.is_system();
     match cause {
-        Cause::AppLate => budget(Stage::App, "The app's CPU work"),
-        Cause::GpuLate => budget(Stage::Gpu, "The wait for the GPU"),
+        Cause::AppLate => for_slow_stage(FrameStage::App, "The app's CPU work"),
+        Cause::GpuLate => for_slow_stage(FrameStage::Gpu, "The wait for the GPU"),
         Cause::Queued => Some(format!(
-            "Frames queued behind earlier ones for {usual}: give each a vblank of its own, and after a miss \
+            "Frames queued behind earlier ones for {typical}: give each a vblank of its own, and after a miss \
              set the next targets from the feedback."
         )),
         Cause::TargetPassed => Some(format!(
-            "Targets lay {usual} in the past when their frames began: count from the latest feedback, and \
+            "Targets lay {typical} in the past when their frames began: count from the latest feedback, and \
              add a refresh for each frame still queued."
         )),
         _ if injected => Some("Faults were injected, so misses of the compositor and the display are to be expected.".to_owned()),
         Cause::WakeLate | Cause::FeedbackLate => Some(format!(
-            "Not the app's doing: the compositor was held up for up to {most}. Quieten the machine or allow \
+            "Not the app's doing: the compositor was held up for up to {worst}. Quieten the machine or allow \
              real-time priority (see `flipscope doctor`)."
         )),
         Cause::ComposeLate => Some(format!(
-            "Not the app's doing: composing ran up to {most} over. Go full screen, or allow for it with \
+            "Not the app's doing: composing ran up to {worst} over. Go full screen, or allow for it with \
              --latch-lead."
         )),
         Cause::LatchEarly => Some(format!(
-            "Not the app's doing: the compositor latched {usual} early, for another window. A shorter \
+            "Not the app's doing: the compositor latched {typical} early, for another window. A shorter \
              --latch-lead, or fewer windows, would let these frames in."
         )),
         Cause::FlipLate => Some(
@@ -112,15 +114,16 @@ fn uneven_targets(surface: &SurfaceSummary) -> Option<String> {
     })
 }
 
-/// A steady fraction of the refresh rate, which the work forces.
+/// Advice for an app whose CPU and GPU time keep it at a steady fraction of the refresh rate.
 fn slow_rate(surface: &SurfaceSummary) -> Option<String> {
     let hold = verdict::steady_hold(surface).filter(|&hold| hold > 1)?;
-    let (app, gpu) = (median(surface, Stage::App), median(surface, Stage::Gpu));
-    let room = surface.refresh_ms * f64::from(hold - 1);
-    (app + gpu > room && !is_common(surface.counts.late, surface)).then(|| {
-        let remedy = match app.max(gpu) < room {
+    let app = median(surface, FrameStage::App);
+    let gpu = median(surface, FrameStage::Gpu);
+    let budget = surface.refresh_ms * f64::from(hold - 1);
+    (app + gpu > budget && !is_common(surface.counts.late, surface)).then(|| {
+        let remedy = match app.max(gpu) < budget {
             true => "overlap them, with another image and frame in flight,".to_owned(),
-            false => format!("bring the longer under {}", millis(room)),
+            false => format!("bring the longer under {}", millis(budget)),
         };
         format!(
             "Each frame is held for {hold} refreshes. CPU work takes {} and the GPU {}: {remedy} for a \
@@ -131,18 +134,20 @@ fn slow_rate(surface: &SurfaceSummary) -> Option<String> {
     })
 }
 
-/// Frames that are finished long before they are shown.
+/// Advice for an app whose frames are ready long before they are shown.
 fn deep_queue(surface: &SurfaceSummary) -> Option<String> {
-    let (work, frame_time) = (work(surface)?, surface.frame_time_ms.p50?);
-    let idle = median(surface, Stage::Queue) + median(surface, Stage::Flip) - surface.guard_ms;
-    let struggles = is_common(surface.counts.late + surface.counts.uneven, surface);
-    if struggles || !surface.present_mode.keeps_every_frame() || idle < surface.refresh_ms / 2.0 {
+    let work = work_time_p90(surface)?;
+    let frame_time = surface.frame_time_ms.p50?;
+    let idle = median(surface, FrameStage::Queue) + median(surface, FrameStage::Flip) - surface.guard_ms;
+    let misses_often = is_common(surface.counts.late + surface.counts.uneven, surface);
+    if misses_often || !surface.present_mode.keeps_every_frame() || idle < surface.refresh_ms / 2.0 {
         return None;
     }
     // Each image fewer takes a frame time off the wait, so long as the work still fits.
-    let spare = ((surface.latency_ms.p50? - work * 1.1) / frame_time).floor().max(0.0) as u32;
-    match surface.images.map(|images| (images, spare.min(images.saturating_sub(2)))) {
-        Some((images, fewer)) if fewer > 0 => Some(format!(
+    let spare_images = ((surface.latency_ms.p50? - work * 1.1) / frame_time).floor().max(0.0) as u32;
+    let fewer = surface.images.map_or(0, |images| spare_images.min(images.saturating_sub(2)));
+    match surface.images {
+        Some(images) if fewer > 0 => Some(format!(
             "{} wait in the queue: {1} images would save {2} (try --images {1}).",
             plural(u64::from(images - 1), "frame"),
             images - fewer,

@@ -1,9 +1,9 @@
-//! Two runs side by side.
+//! The table of `flipscope compare`: the figures of two runs and their differences.
 
 use comfy_table::{CellAlignment, Table, presets};
 
 use super::format::{self, escape_control, wrap};
-use super::{Stage, Stats, Summary, SurfaceSummary};
+use super::{FrameStage, Stats, Summary, SurfaceSummary};
 use crate::analysis::Cause;
 
 /// One side of a comparison.
@@ -16,19 +16,20 @@ pub struct Run<'a> {
 /// The surfaces to compare: the busiest of the first run, and the same app's in the second if it is there.
 pub fn counterparts<'a>(a: &'a Summary, b: &'a Summary) -> Option<[&'a SurfaceSummary; 2]> {
     let first = a.surfaces.first()?;
-    Some([first, b.surfaces.iter().find(|surface| surface.app == first.app).or(b.surfaces.first())?])
+    let same_app = b.surfaces.iter().find(|surface| surface.app == first.app);
+    Some([first, same_app.or(b.surfaces.first())?])
 }
 
-/// A label, how many decimals it deserves, and the value if it has one.
+/// A label, the number of decimals to print, and the value if there is one.
 type Figure = (String, usize, Option<f64>);
 
-/// Counts are given as shares, so that runs of different lengths compare.
+/// Counts are given as percentages, so that runs of different lengths can be compared.
 fn figures(surface: &SurfaceSummary) -> Vec<Figure> {
     let counts = &surface.counts;
-    let share = |label: &str, part: u64, whole: u64| {
-        (format!("{label} %"), 2, (whole > 0).then(|| part as f64 * 100.0 / whole as f64))
+    let share = |label: &str, part: u64, total: u64| {
+        (format!("{label} %"), 2, (total > 0).then(|| part as f64 * 100.0 / total as f64))
     };
-    let spread = |label: &str, stats: Stats| {
+    let percentiles = |label: &str, stats: Stats| {
         [(format!("{label} p50 ms"), 2, stats.p50), (format!("{label} p99 ms"), 2, stats.p99)]
     };
     let mut figures = vec![
@@ -39,13 +40,13 @@ fn figures(surface: &SurfaceSummary) -> Vec<Figure> {
         share("early", counts.early, counts.frames),
         share("discarded", counts.discarded, counts.frames),
     ];
-    figures.extend(spread("latency", surface.latency_ms));
+    figures.extend(percentiles("latency", surface.latency_ms));
     figures.extend(
-        Stage::LATENCY.map(|stage| (format!("  {} p50 ms", stage.name()), 2, surface.stage(stage).p50)),
+        FrameStage::LATENCY.map(|stage| (format!("  {} p50 ms", stage.name()), 2, surface.stage(stage).p50)),
     );
-    figures.extend(spread("input to flip", surface.input_latency_ms));
-    figures.extend(spread("frame time", surface.frame_time_ms));
-    figures.extend(spread("animation error", surface.animation_error_ms));
+    figures.extend(percentiles("input to flip", surface.input_latency_ms));
+    figures.extend(percentiles("frame time", surface.frame_time_ms));
+    figures.extend(percentiles("animation error", surface.animation_error_ms));
     figures.push(("queue depth".to_owned(), 2, Some(surface.queue_depth.mean)));
     figures
 }
@@ -54,16 +55,15 @@ pub fn side_by_side(runs: &[Run; 2]) -> String {
     let mut text = String::new();
     for (letter, run) in ['A', 'B'].into_iter().zip(runs) {
         let app = format::label(&run.surface.app, run.surface.id);
-        let [verdict, recording] =
-            [format!("{app}: {}", run.surface.verdict), run.summary.recording.to_string()]
-                .map(|line| wrap(&line, 97, "   "));
+        let wrap = |line: &str| wrap(line, 97, "   ");
+        let verdict = wrap(&format!("{app}: {}", run.surface.verdict));
+        let recording = wrap(&run.summary.recording.to_string());
         text += &format!("{letter}  {}\n   {verdict}\n   {recording}\n", escape_control(&run.name));
     }
 
     let [mut a, mut b] = [&runs[0], &runs[1]].map(|run| figures(run.surface));
-    for cause in
-        Cause::ALL.into_iter().filter(|cause| runs.iter().any(|run| run.surface.causes.contains_key(cause)))
-    {
+    let occurs = |cause: &Cause| runs.iter().any(|run| run.surface.causes.contains_key(cause));
+    for cause in Cause::ALL.into_iter().filter(occurs) {
         for (figures, run) in [&mut a, &mut b].into_iter().zip(runs) {
             let frames = run.surface.causes.get(&cause).copied().unwrap_or_default();
             let share = frames as f64 * 100.0 / run.surface.counts.frames as f64;
@@ -72,7 +72,10 @@ pub fn side_by_side(runs: &[Run; 2]) -> String {
     }
     let mut table = Table::new();
     table.load_preset(presets::NOTHING).set_header(["", "A", "B", "B - A"]);
-    for ((label, decimals, a), (_, _, b)) in a.into_iter().zip(b).filter(|(a, b)| a.2.or(b.2).is_some()) {
+    for ((label, decimals, a), (_, _, b)) in a.into_iter().zip(b) {
+        if a.is_none() && b.is_none() {
+            continue;
+        }
         let shown = |value: Option<f64>| value.map_or("-".to_owned(), |value| format!("{value:.decimals$}"));
         let change = a.zip(b).filter(|_| shown(a) != shown(b)).map(|(a, b)| format!("{:+.decimals$}", b - a));
         table.add_row([label, shown(a), shown(b), change.unwrap_or_default()]);

@@ -1,45 +1,46 @@
-//! A row a frame: PresentMon's columns where the meaning is the same, then ours.
+//! The CSV export, with one row for each frame: PresentMon's columns where the meaning is the same, then ours.
 
 use std::collections::HashMap;
 use std::fmt::{self, Write as _};
 use std::io::{self, Write};
 
-use super::{Export, Stage, Summary, format};
+use super::{Export, FrameStage, Summary, format};
 use crate::analysis::Judgement;
 use crate::record::{Frame, Header, Surface};
 use crate::timing::{Span, Time};
 
-/// As PresentMon writes it.
+/// What PresentMon writes for a missing value.
 const ABSENT: &str = "NA";
 
-struct Row<'a> {
+struct CsvRow<'a> {
     frame: &'a Frame,
     judgement: &'a Judgement,
-    app: &'a App,
+    app: &'a AppInfo,
     header: &'a Header,
 }
 
+/// The names of a surface, already escaped.
 #[derive(Default)]
-struct App {
+struct AppInfo {
     name: String,
     title: Option<String>,
     pid: Option<u32>,
 }
 
-enum Cell<'a> {
+enum CsvCell<'a> {
     Text(&'a str),
     Name(String),
     Number(u64),
     Millis(Span),
 }
 
-use Cell::{Millis, Name, Number, Text};
+use CsvCell::{Millis, Name, Number, Text};
 
-fn nanos(time: Option<Time>) -> Option<Cell<'static>> {
+fn nanos(time: Option<Time>) -> Option<CsvCell<'static>> {
     time.map(|time| Number(time.as_nanos()))
 }
 
-type Column = (&'static str, for<'a> fn(&Row<'a>) -> Option<Cell<'a>>);
+type Column = (&'static str, for<'a> fn(&CsvRow<'a>) -> Option<CsvCell<'a>>);
 
 const COLUMNS: &[Column] = &[
     ("Application", |row| Some(Text(&row.app.name))),
@@ -47,7 +48,7 @@ const COLUMNS: &[Column] = &[
     ("TimeInMs", |row| Some(Millis(row.frame.presented() - row.header.start))),
     ("MsBetweenPresents", |row| row.judgement.present_interval.map(Millis)),
     ("MsBetweenDisplayChange", |row| row.judgement.interval.map(Millis)),
-    ("MsRenderPresentLatency", |row| Stage::Gpu.span(row.frame).map(Millis)),
+    ("MsRenderPresentLatency", |row| FrameStage::Gpu.span(row.frame).map(Millis)),
     ("MsUntilDisplayed", |row| row.frame.shown().map(|flip| Millis(flip - row.frame.presented()))),
     ("MsAnimationError", |row| row.judgement.animation_error.map(Millis)),
     ("Surface", |row| Some(Number(row.frame.surface))),
@@ -64,12 +65,12 @@ const COLUMNS: &[Column] = &[
     ("EarliestMsc", |row| row.frame.earliest_msc.map(|msc| Number(msc.0))),
     ("Msc", |row| row.frame.msc.map(|msc| Number(msc.0))),
     ("MsLatency", |row| row.frame.shown().map(|flip| Millis(flip - row.frame.start()))),
-    ("MsAcquireWait", |row| Stage::Acquire.span(row.frame).map(Millis)),
-    ("MsApp", |row| Stage::App.span(row.frame).map(Millis)),
-    ("MsQueue", |row| Stage::Queue.span(row.frame).map(Millis)),
-    ("MsCompose", |row| Stage::Compose.span(row.frame).map(Millis)),
-    ("MsFlip", |row| Stage::Flip.span(row.frame).map(Millis)),
-    ("MsFeedback", |row| Stage::Feedback.span(row.frame).map(Millis)),
+    ("MsAcquireWait", |row| FrameStage::Acquire.span(row.frame).map(Millis)),
+    ("MsApp", |row| FrameStage::App.span(row.frame).map(Millis)),
+    ("MsQueue", |row| FrameStage::Queue.span(row.frame).map(Millis)),
+    ("MsCompose", |row| FrameStage::Compose.span(row.frame).map(Millis)),
+    ("MsFlip", |row| FrameStage::Flip.span(row.frame).map(Millis)),
+    ("MsFeedback", |row| FrameStage::Feedback.span(row.frame).map(Millis)),
     ("MsMargin", |row| row.frame.margin.map(Millis)),
     ("Queued", |row| Some(Number(row.frame.queued.into()))),
     ("Torn", |row| Some(Number(row.frame.torn.into()))),
@@ -80,23 +81,23 @@ const COLUMNS: &[Column] = &[
     ("FlipNs", |row| nanos(row.frame.shown())),
 ];
 
-impl fmt::Display for Cell<'_> {
+impl fmt::Display for CsvCell<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Text(text) => f.write_str(text),
             Name(name) => f.write_str(name),
             Number(number) => number.fmt(f),
             Millis(span) => {
-                let (sign, nanos) =
-                    (if *span < Span::ZERO { "-" } else { "" }, span.as_nanos().unsigned_abs());
+                let sign = if *span < Span::ZERO { "-" } else { "" };
+                let nanos = span.as_nanos().unsigned_abs();
                 write!(f, "{sign}{}.{:06}", nanos / 1_000_000, nanos % 1_000_000)
             }
         }
     }
 }
 
-/// Keeps a spreadsheet from running a name as a formula, also one that splits lines at semicolons.
-fn plain_text(text: &str) -> String {
+/// Stops a spreadsheet from evaluating a name as a formula, even if it splits cells at semicolons.
+fn escape_formulas(text: &str) -> String {
     let mut safe = String::new();
     for piece in format::escape_control(text).split_inclusive(';') {
         if piece.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']) {
@@ -110,32 +111,34 @@ fn plain_text(text: &str) -> String {
 pub struct Csv<W: Write> {
     output: csv::Writer<W>,
     header: Header,
-    apps: HashMap<u64, App>,
-    cell: String,
+    apps: HashMap<u64, AppInfo>,
+    /// Reused for every cell, to avoid an allocation for each.
+    cell_text: String,
 }
 
 impl<W: Write> Csv<W> {
     pub fn new(output: W, header: &Header) -> io::Result<Self> {
         let mut output = csv::Writer::from_writer(output);
         output.write_record(COLUMNS.iter().map(|(name, _)| name))?;
-        Ok(Self { output, header: header.clone(), apps: HashMap::new(), cell: String::new() })
+        Ok(Self { output, header: header.clone(), apps: HashMap::new(), cell_text: String::new() })
     }
 }
 
 impl<W: Write> Export for Csv<W> {
     fn surface(&mut self, surface: &Surface) -> io::Result<()> {
-        let title = surface.title.as_deref().map(plain_text);
-        self.apps.insert(surface.id, App { name: plain_text(&surface.app), title, pid: surface.pid });
+        let title = surface.title.as_deref().map(escape_formulas);
+        self.apps
+            .insert(surface.id, AppInfo { name: escape_formulas(&surface.app), title, pid: surface.pid });
         Ok(())
     }
 
     fn frame(&mut self, frame: &Frame, judgement: &Judgement) -> io::Result<()> {
-        let row =
-            Row { frame, judgement, app: self.apps.entry(frame.surface).or_default(), header: &self.header };
+        let app = self.apps.entry(frame.surface).or_default();
+        let row = CsvRow { frame, judgement, app, header: &self.header };
         for (_, value) in COLUMNS {
-            self.cell.clear();
-            let _ = write!(self.cell, "{}", value(&row).unwrap_or(Text(ABSENT)));
-            self.output.write_field(&self.cell)?;
+            self.cell_text.clear();
+            let _ = write!(self.cell_text, "{}", value(&row).unwrap_or(Text(ABSENT)));
+            self.output.write_field(&self.cell_text)?;
         }
         Ok(self.output.write_record(None::<&[u8]>)?)
     }

@@ -1,4 +1,4 @@
-//! What the forms that go frame by frame have in common.
+//! The interface that every output format of `flipscope report` implements.
 
 use std::io;
 
@@ -6,7 +6,7 @@ use super::Summary;
 use crate::analysis::Judgement;
 use crate::record::{Frame, Input, Surface};
 
-/// Is given a recording piece by piece, and then its summary.
+/// An output format. It receives a recording's entries in order, and then the summary.
 pub trait Export {
     fn surface(&mut self, _surface: &Surface) -> io::Result<()> {
         Ok(())
@@ -23,7 +23,7 @@ pub trait Export {
     fn finish(self: Box<Self>, summary: &Summary) -> anyhow::Result<()>;
 }
 
-/// The summary alone.
+/// Writes only the summary, as text or JSON.
 pub struct Plain<W> {
     pub output: W,
     pub json: bool,

@@ -1,4 +1,4 @@
-//! Numbers and names as people read them.
+//! Formats numbers and names for people to read, and makes untrusted text safe to print.
 
 use std::fmt::Write;
 
@@ -12,13 +12,13 @@ pub fn plural(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
 }
 
-/// A share that never rounds to none or all unless it is.
-pub fn percent(part: u64, whole: u64) -> String {
-    match part as f64 * 100.0 / whole.max(1) as f64 {
+/// A percentage that reads 0% or 100% only if that is exact.
+pub fn percent(part: u64, total: u64) -> String {
+    match part as f64 * 100.0 / total.max(1) as f64 {
         _ if part == 0 => "0%".to_owned(),
-        _ if part == whole => "100%".to_owned(),
+        _ if part == total => "100%".to_owned(),
         share if share < 0.05 => "<0.1%".to_owned(),
-        share if share >= 99.95 && part < whole => ">99.9%".to_owned(),
+        share if share >= 99.95 && part < total => ">99.9%".to_owned(),
         share => format!("{share:.1}%"),
     }
 }
@@ -43,34 +43,38 @@ pub fn name_of(value: &impl serde::Serialize) -> String {
     serde_json::to_value(value).ok().and_then(|value| value.as_str().map(str::to_owned)).unwrap_or_default()
 }
 
-/// At most `longest` characters.
-pub fn shorten(text: &str, longest: usize) -> String {
-    match text.char_indices().nth(longest) {
-        Some(_) => text.chars().take(longest.saturating_sub(1)).chain(['…']).collect(),
+/// Cuts `text` to at most `max_chars` characters, ending in an ellipsis if any were dropped.
+pub fn shorten(text: &str, max_chars: usize) -> String {
+    match text.char_indices().nth(max_chars) {
+        Some(_) => text.chars().take(max_chars.saturating_sub(1)).chain(['…']).collect(),
         None => text.to_owned(),
     }
 }
 
-/// Whether a terminal would act on the character: controls, and those that reorder or break a line.
-fn is_active(character: char) -> bool {
+/// Whether a terminal would act on the character: a control, a bidirectional mark or a line separator.
+fn is_terminal_control(character: char) -> bool {
     character.is_control()
         || matches!(character, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// Text that a client or a file chose, safe to print.
+/// Escapes control characters, so that text from a client or a file is safe to print.
 pub fn escape_control(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
-        if is_active(character) { safe.extend(character.escape_default()) } else { safe.push(character) }
+        if is_terminal_control(character) {
+            safe.extend(character.escape_default())
+        } else {
+            safe.push(character)
+        }
     }
     safe
 }
 
-/// The same JSON, safe to print and to put inside an HTML script element.
+/// Escapes control characters and `<`, so that the JSON is safe to print and to put in an HTML script element.
 pub fn escape_control_json(json: &str) -> String {
     let mut safe = String::with_capacity(json.len());
     for character in json.chars() {
-        if character == '<' || character != '\n' && is_active(character) {
+        if character == '<' || (character != '\n' && is_terminal_control(character)) {
             let _ = write!(safe, "\\u{:04x}", u32::from(character));
         } else {
             safe.push(character);
@@ -79,7 +83,7 @@ pub fn escape_control_json(json: &str) -> String {
     safe
 }
 
-/// What to call a surface.
+/// A surface's name in reports: its app's, or else its id.
 pub fn label(app: &str, id: Option<u64>) -> String {
     match id {
         Some(id) if app.is_empty() => format!("surface {id}"),
@@ -87,9 +91,12 @@ pub fn label(app: &str, id: Option<u64>) -> String {
     }
 }
 
-/// Breaks `text` into lines of at most `width` characters, each after the first begun with `indent`.
+/// Breaks `text` into lines of at most `width` characters, and puts `indent` before all but the first.
+///
+/// `textwrap` counts columns rather than characters, so it would break names in wide scripts at other places.
 pub fn wrap(text: &str, width: usize, indent: &str) -> String {
-    let (mut wrapped, mut used) = (String::new(), 0);
+    let mut wrapped = String::new();
+    let mut used = 0;
     for word in text.split(' ') {
         let length = word.chars().count();
         if used > 0 && used + 1 + length > width {

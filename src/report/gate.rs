@@ -1,18 +1,18 @@
-//! `--fail-on`: a condition over the numbers of the JSON summary.
+//! Parses and evaluates the gates of `--fail-on`, which are conditions on the numbers of the JSON summary.
 
 use std::str::FromStr;
 
 use serde_json::Value;
 
-use super::{Stage, Stats, Summary, SurfaceSummary, format};
+use super::{FrameStage, Stats, Summary, SurfaceSummary, format};
 use crate::analysis::Cause;
 
-const FORM: &str =
+const SYNTAX_HINT: &str =
     "give a key, a comparison and a number, in quotes, such as 'late>1%' or 'latency_ms.p99>20'";
 
 type Comparison = fn(&f64, &f64) -> bool;
 
-/// Longer signs first, so that `>=` is not read as `>`.
+/// Longer operators first, so that `>=` is not read as `>`.
 const COMPARISONS: [(&str, Comparison); 7] = [
     (">=", f64::ge),
     ("<=", f64::le),
@@ -33,19 +33,20 @@ pub struct Gate {
     percent: bool,
 }
 
-/// A key split into which surface it names, if any, and the rest.
-enum Scope<'a> {
+/// The part of the summary that a key refers to, and the path within that part.
+enum KeyScope<'a> {
     Recording(&'a str),
+    /// The surface at this index, or without one every surface.
     Surfaces(Option<usize>, &'a str),
 }
 
-fn scope(key: &str) -> Scope<'_> {
+fn scope(key: &str) -> KeyScope<'_> {
     if let Some(rest) = key.strip_prefix("recording.") {
-        return Scope::Recording(rest);
+        return KeyScope::Recording(rest);
     }
     let rest = key.strip_prefix("surfaces.").unwrap_or(key);
-    let numbered = rest.split_once('.').and_then(|(at, rest)| Some((at.parse().ok()?, rest)));
-    numbered.map_or(Scope::Surfaces(None, rest), |(at, rest)| Scope::Surfaces(Some(at), rest))
+    let numbered = rest.split_once('.').and_then(|(index, rest)| Some((index.parse().ok()?, rest)));
+    numbered.map_or(KeyScope::Surfaces(None, rest), |(index, rest)| KeyScope::Surfaces(Some(index), rest))
 }
 
 fn find<'a>(value: &'a Value, key: &str) -> Option<&'a Value> {
@@ -55,7 +56,7 @@ fn find<'a>(value: &'a Value, key: &str) -> Option<&'a Value> {
     })
 }
 
-/// A summary that has every key, with a number or null for just those that can hold a number.
+/// A summary that has every key. Exactly the keys that can hold a number are a number or null in it.
 fn template() -> Value {
     let worst = super::summary::WorstFrame {
         surface: 0,
@@ -69,15 +70,16 @@ fn template() -> Value {
     let surface = SurfaceSummary {
         title: Some(String::new()),
         role: Some(String::new()),
-        stages_ms: Stage::ALL.map(|stage| (stage, Stats::default())).into(),
-        cadence: (0..=super::tally::LONGEST_HOLD).map(|hold| (hold, 0)).collect(),
+        stages_ms: FrameStage::ALL.map(|stage| (stage, Stats::default())).into(),
+        cadence: (0..=super::totals::MAX_HOLD).map(|hold| (hold, 0)).collect(),
         causes: Cause::ALL.map(|cause| (cause, 0)).into(),
         cause_amounts_ms: Cause::ALL.map(|cause| (cause, Stats::default())).into(),
-        worst: vec![worst; super::tally::WORST_KEPT],
+        worst: vec![worst; super::totals::MAX_WORST_FRAMES],
         ..SurfaceSummary::default()
     };
     let mut summary = Summary { surfaces: vec![surface], ..Summary::default() };
-    (summary.recording.renderer, summary.recording.date) = (Some(String::new()), Some(String::new()));
+    summary.recording.renderer = Some(String::new());
+    summary.recording.date = Some(String::new());
     summary.to_value()
 }
 
@@ -85,16 +87,17 @@ fn template() -> Value {
 fn check_key(key: &str) -> Result<(), String> {
     let template = template();
     let (root, rest) = match scope(key) {
-        Scope::Recording(rest) => (&template["recording"], rest),
-        Scope::Surfaces(_, rest) => (&template["surfaces"][0], rest),
+        KeyScope::Recording(rest) => (&template["recording"], rest),
+        KeyScope::Surfaces(_, rest) => (&template["surfaces"][0], rest),
     };
     let found = find(root, rest);
     if let Some(Value::Number(_) | Value::Null) = found {
         return Ok(());
     }
     let parent = rest.rsplit_once('.').and_then(|(parent, _)| find(root, parent));
-    let near = [found, parent, Some(root)].into_iter().flatten().find_map(Value::as_object);
-    let choices = near.into_iter().flatten().filter(|(_, value)| !value.is_string() && !value.is_array());
+    let nearest_object = [found, parent, Some(root)].into_iter().flatten().find_map(Value::as_object);
+    let choices =
+        nearest_object.into_iter().flatten().filter(|(_, value)| !value.is_string() && !value.is_array());
     let choices: Vec<_> = choices.map(|(name, _)| name.as_str()).collect();
     Err(format!(
         "the summary has no number '{}'; there it has {}",
@@ -107,57 +110,64 @@ impl FromStr for Gate {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (key, rest) = text.split_at(text.find(['<', '>', '=', '!']).ok_or(FORM)?);
+        let (key, rest) = text.split_at(text.find(['<', '>', '=', '!']).ok_or(SYNTAX_HINT)?);
         let key = key.trim().to_lowercase().replace('[', ".").replace(']', "");
-        let (sign, compare) = COMPARISONS.into_iter().find(|(sign, _)| rest.starts_with(sign)).ok_or(FORM)?;
+        let (operator, compare) =
+            COMPARISONS.into_iter().find(|(operator, _)| rest.starts_with(operator)).ok_or(SYNTAX_HINT)?;
         check_key(&key)?;
-        let limit = rest[sign.len()..].trim();
+        let limit = rest[operator.len()..].trim();
         let percent = limit.ends_with('%');
         let unit = match scope(&key) {
             _ if key.contains("_ms") && !key.ends_with(".count") => "ms",
             _ if key.ends_with("fps") => "fps",
-            Scope::Surfaces(..) if !key.contains("queue_depth") => "%",
+            KeyScope::Surfaces(..) if !key.contains("queue_depth") => "%",
             _ => "",
         };
         if percent && unit != "%" {
             return Err(format!("'{key}' is not a number of frames; give its limit without the %"));
         }
         let number = limit.strip_suffix(unit).unwrap_or(limit).trim().parse().ok();
-        let limit = number.filter(|limit: &f64| limit.is_finite()).ok_or(FORM)?;
+        let limit = number.filter(|limit: &f64| limit.is_finite()).ok_or(SYNTAX_HINT)?;
         Ok(Self { text: text.trim().to_owned(), key, compare, limit, percent })
     }
 }
 
 impl Gate {
-    /// Why the gate fails, if it does. So does one with nothing to measure: an app that never drew must not pass.
+    /// Why the gate fails, if it does. A gate with nothing to measure fails, so that an app that never drew cannot
+    /// pass.
     fn failure(&self, summary: &Summary, json: &Value) -> Option<String> {
         let (only, key) = match scope(&self.key) {
-            Scope::Recording(key) => {
+            KeyScope::Recording(key) => {
                 return match find(&json["recording"], key).and_then(Value::as_f64) {
                     Some(value) => (self.compare)(&value, &self.limit).then(|| format!("it is {value}")),
                     None => Some("the recording has no such figure".to_owned()),
                 };
             }
-            Scope::Surfaces(only, key) => (only, key),
+            KeyScope::Surfaces(only, key) => (only, key),
         };
-        // What never happened is left out of the summary, and amounts to nothing.
-        let absent =
+        // These collections leave out what never happened, so a missing key counts as zero.
+        let missing_is_zero =
             ["causes.", "cause_amounts_ms.", "cadence.", "worst."].iter().any(|map| key.starts_with(map));
         let mut measured = false;
-        for (at, surface) in
-            summary.surfaces.iter().enumerate().filter(|(at, _)| only.is_none_or(|only| only == *at))
-        {
-            let Some(value) = find(&json["surfaces"][at], key).map_or(absent.then_some(0.0), Value::as_f64)
-            else {
+        for (index, surface) in summary.surfaces.iter().enumerate() {
+            if only.is_some_and(|only| only != index) {
                 continue;
+            }
+            let value = match find(&json["surfaces"][index], key) {
+                Some(value) => value.as_f64(),
+                None => missing_is_zero.then_some(0.0),
             };
+            let Some(value) = value else { continue };
             measured = true;
             let frames = surface.counts.frames;
             let share = value * 100.0 / frames.max(1) as f64;
             if (self.compare)(if self.percent { &share } else { &value }, &self.limit) {
-                let of =
+                let of_total =
                     if self.percent { format!(" of {frames} frames ({share:.2}%)") } else { String::new() };
-                return Some(format!("it is {value}{of} for {}", format::label(&surface.app, surface.id)));
+                return Some(format!(
+                    "it is {value}{of_total} for {}",
+                    format::label(&surface.app, surface.id)
+                ));
             }
         }
         (!measured).then(|| "no frame was recorded that gives this figure".to_owned())

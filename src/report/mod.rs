@@ -1,4 +1,4 @@
-//! What a recording says: the summary, and the forms that it can be exported in.
+//! Summarises a recording, and exports it as text, JSON, CSV, HTML or a Perfetto trace.
 
 mod advice;
 pub mod compare;
@@ -13,10 +13,10 @@ mod stage;
 mod story;
 mod summariser;
 mod summary;
-mod tally;
 #[cfg(test)]
 mod tests;
 mod text;
+mod totals;
 mod verdict;
 
 pub use self::csv::Csv;
@@ -24,7 +24,7 @@ pub use distribution::Stats;
 pub use export::{Export, Plain};
 pub use html::Html;
 pub use perfetto::Perfetto;
-pub use stage::Stage;
+pub use stage::FrameStage;
 pub use story::Story;
 pub use summariser::Summariser;
 pub use summary::{Summary, SurfaceSummary};

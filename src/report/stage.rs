@@ -4,7 +4,7 @@ use crate::record::Frame;
 use crate::timing::{Span, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Stage {
+pub enum FrameStage {
     Acquire,
     App,
     Gpu,
@@ -14,23 +14,23 @@ pub enum Stage {
     Feedback,
 }
 
-impl Stage {
+impl FrameStage {
     /// In the order of the discriminants, so that a stage can index an array.
     pub const ALL: [Self; 7] =
         [Self::Acquire, Self::App, Self::Gpu, Self::Queue, Self::Compose, Self::Flip, Self::Feedback];
 
-    /// These add up to the latency.
+    /// The stages whose durations add up to a frame's latency.
     pub const LATENCY: [Self; 5] = [Self::App, Self::Gpu, Self::Queue, Self::Compose, Self::Flip];
 
     pub fn name(self) -> &'static str {
-        self.words().0
+        self.name_and_description().0
     }
 
     pub fn describe(self) -> &'static str {
-        self.words().1
+        self.name_and_description().1
     }
 
-    fn words(self) -> (&'static str, &'static str) {
+    fn name_and_description(self) -> (&'static str, &'static str) {
         match self {
             Self::Acquire => ("acquire", "waiting for an image"),
             Self::App => ("app", "start to present"),
@@ -60,7 +60,7 @@ impl Stage {
     }
 }
 
-impl serde::Serialize for Stage {
+impl serde::Serialize for FrameStage {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(self.name())
     }

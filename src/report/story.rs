@@ -1,4 +1,4 @@
-//! `report --frame`: what happened to one frame, in order.
+//! `report --frame`: what happened to one frame, in time order.
 
 use std::collections::HashMap;
 use std::io::{self, Write};
@@ -16,8 +16,9 @@ pub struct Story<W> {
     index: u64,
     json: bool,
     start: Time,
-    /// By surface, since which one is the busiest is known only at the end.
+    /// The wanted frame of every surface, because the busiest surface is known only at the end.
     found: HashMap<u64, (Frame, Judgement)>,
+    /// The lowest and highest frame index seen, for the error message.
     range: Option<(u64, u64)>,
 }
 
@@ -61,31 +62,29 @@ impl<W: Write> Export for Story<W> {
             });
             format::escape_control_json(&format!("{story:#}\n"))
         } else {
-            let (app, when) = (
-                format::label(&surface.app, surface.id),
-                (frame.shown().unwrap_or(frame.answered) - self.start).as_secs_f64(),
-            );
+            let app = format::label(&surface.app, surface.id);
+            let when = (frame.shown().unwrap_or(frame.answered) - self.start).as_secs_f64();
             let title = format!("Frame {} of {app} (surface {}), {when:.3} s in", frame.index, frame.surface);
-            let [outcome, facts] =
-                [outcome(frame, judgement), facts(frame, judgement)].map(|text| format::wrap(&text, 100, ""));
-            format!("{title}\n{outcome}\n\n{}\n{facts}\n", events(frame, judgement))
+            let outcome = format::wrap(&outcome(frame, judgement), 100, "");
+            let details = format::wrap(&details(frame, judgement), 100, "");
+            format!("{title}\n{outcome}\n\n{}\n{details}\n", events(frame, judgement))
         };
         Ok(self.output.write_all(text.as_bytes())?)
     }
 }
 
-fn time(span: Span) -> String {
+fn duration(span: Span) -> String {
     millis(span.as_millis_f64())
 }
 
 fn outcome(frame: &Frame, judgement: &Judgement) -> String {
-    let off = time(judgement.delay.abs());
+    let delay = duration(judgement.delay.abs());
     let what = match judgement.verdict {
         Verdict::OnTarget if judgement.uneven => "It hit its target, which was out of rhythm".to_owned(),
         Verdict::OnTarget => "It hit its target".to_owned(),
-        Verdict::Early => format!("It was shown {off} before its target"),
-        Verdict::MissedTarget => format!("It missed its target by {off}"),
-        Verdict::Stuttered => format!("It had no target, and was shown {off} later than it was due"),
+        Verdict::Early => format!("It was shown {delay} before its target"),
+        Verdict::MissedTarget => format!("It missed its target by {delay}"),
+        Verdict::Stuttered => format!("It had no target, and was shown {delay} later than it was due"),
         Verdict::Shown => "It had no target, and was not late".to_owned(),
         Verdict::AfterPause => "It had no target, and came after the app had paused".to_owned(),
         Verdict::Discarded => format!("It was never shown ({})", name_of(&frame.outcome)),
@@ -97,7 +96,7 @@ fn outcome(frame: &Frame, judgement: &Judgement) -> String {
                 "{what}: {} ({}), {} {}.",
                 cause.describe(),
                 cause.name(),
-                time(miss.amount),
+                duration(miss.amount),
                 cause.measure()
             )
         }
@@ -139,19 +138,19 @@ fn events(frame: &Frame, judgement: &Judgement) -> String {
     events.into_iter().map(line).collect::<String>() + claims
 }
 
-fn facts(frame: &Frame, judgement: &Judgement) -> String {
+fn details(frame: &Frame, judgement: &Judgement) -> String {
     let reason = frame.path_reason.map(|reason| format!(" ({})", name_of(&reason))).unwrap_or_default();
-    let facts = [
+    let sentences = [
         Some(format!(
             "Mode {}, behind {}.",
             name_of(&frame.mode),
             plural(frame.queued.into(), "earlier frame")
         )),
-        frame.shown().map(|flip| format!("Latency {}.", time(flip - frame.start()))),
-        judgement.interval.map(|interval| format!("The frame before was held for {}.", time(interval))),
-        judgement.animation_error.map(|error| format!("Animation error {}.", time(error))),
+        frame.shown().map(|flip| format!("Latency {}.", duration(flip - frame.start()))),
+        judgement.interval.map(|interval| format!("The frame before was held for {}.", duration(interval))),
+        judgement.animation_error.map(|error| format!("Animation error {}.", duration(error))),
         frame.earliest_msc.zip(frame.margin).map(|(msc, margin)| {
-            format!("The first vblank that it could have made was {msc}, with {} to spare.", time(margin))
+            format!("The first vblank that it could have made was {msc}, with {} to spare.", duration(margin))
         }),
         frame.torn.then(|| {
             format!("It tore{}.", frame.scanline.map(|line| format!(" at line {line}")).unwrap_or_default())
@@ -159,5 +158,5 @@ fn facts(frame: &Frame, judgement: &Judgement) -> String {
         frame.path.map(|path| format!("Path: {}{reason}.", name_of(&path))),
         frame.timestamps.map(|source| format!("Source of the flip time: {}.", name_of(&source))),
     ];
-    facts.into_iter().flatten().collect::<Vec<_>>().join(" ")
+    sentences.into_iter().flatten().collect::<Vec<_>>().join(" ")
 }

@@ -3,26 +3,28 @@
 use std::collections::BTreeMap;
 
 use super::summary::{RecordingSummary, Summary};
-use super::tally::Tally;
+use super::totals::SurfaceTotals;
 use super::{advice, verdict};
 use crate::analysis::{Judge, Judgement};
 use crate::record::{Entry, Header};
 use crate::timing::{Span, Time};
 
-/// Beyond this many surfaces, quiet ones with few frames are summed into one.
-const SURFACES_KEPT: usize = 64;
-/// Beyond this many, busy ones are too.
-const MOST_SURFACES: usize = 512;
-const QUIET: Span = Span::from_millis(2_000);
+/// Beyond this many surfaces, the idle ones with the fewest frames are merged into one entry.
+const SOFT_MAX_SURFACES: usize = 64;
+/// Beyond this many surfaces, active ones are merged too.
+const MAX_SURFACES: usize = 512;
+/// A surface counts as idle after this long without a frame.
+const IDLE_AFTER: Span = Span::from_millis(2_000);
 
 pub struct Summariser {
-    /// With the mode that is now in force.
+    /// The recording's header, with its mode kept up to date.
     header: Header,
     recording: RecordingSummary,
-    judge: Judge,
+    analyser: Judge,
     only: Option<u64>,
-    tallies: BTreeMap<u64, Box<Tally>>,
-    others: Tally,
+    totals: BTreeMap<u64, Box<SurfaceTotals>>,
+    /// The sum of the surfaces that were evicted from `totals`.
+    others: SurfaceTotals,
     others_count: u64,
     first_commit: Option<Time>,
     now: Time,
@@ -49,39 +51,39 @@ impl Summariser {
         Self {
             header: header.clone(),
             recording,
-            judge: Judge::new(header),
+            analyser: Judge::new(header),
             only: None,
-            tallies: BTreeMap::new(),
-            others: Tally::default(),
+            totals: BTreeMap::new(),
+            others: SurfaceTotals::default(),
             others_count: 0,
             first_commit: None,
             now: header.start,
         }
     }
 
-    /// Leaves every other surface out of the summary. Their frames still count as evidence.
+    /// Leaves every other surface out of the summary. The analysis still uses their frames.
     pub fn only(self, surface: Option<u64>) -> Self {
         Self { only: surface, ..self }
     }
 
-    /// Takes the next entry. For a frame, returns how it fared.
+    /// Takes the next entry, and returns its analysis if it is a frame.
     pub fn push(&mut self, entry: &Entry) -> Option<Judgement> {
-        let judgement = self.judge.push(entry);
+        let judgement = self.analyser.push(entry);
         match (entry, &judgement) {
             (Entry::Frame(frame), Some(judgement)) => {
                 self.now = self.now.max(frame.answered);
                 self.first_commit.get_or_insert(frame.commit);
-                self.admit(frame.surface);
-                if let Some(tally) = self.tallies.get_mut(&frame.surface) {
-                    tally.frame(frame, judgement, &self.header);
+                self.ensure_totals(frame.surface);
+                if let Some(totals) = self.totals.get_mut(&frame.surface) {
+                    totals.add_frame(frame, judgement, &self.header);
                 }
             }
             (Entry::Surface(surface), _) => {
-                self.admit(surface.id);
-                self.tallies.entry(surface.id).and_modify(|tally| tally.describe(surface));
+                self.ensure_totals(surface.id);
+                self.totals.entry(surface.id).and_modify(|totals| totals.set_surface(surface));
             }
             (Entry::Input(input), _) => {
-                self.tallies.entry(input.surface).and_modify(|tally| tally.input(input));
+                self.totals.entry(input.surface).and_modify(|totals| totals.add_input(input));
             }
             (Entry::Mode(change), _) => {
                 self.header.mode = change.mode;
@@ -96,30 +98,31 @@ impl Summariser {
         judgement
     }
 
-    /// Makes sure that the surface has a tally, if it is wanted.
-    fn admit(&mut self, id: u64) {
-        if self.tallies.contains_key(&id) || self.only.is_some_and(|only| only != id) {
+    /// Starts totals for a surface that has none and is not filtered out, evicting others to make room.
+    fn ensure_totals(&mut self, id: u64) {
+        if self.totals.contains_key(&id) || self.only.is_some_and(|only| only != id) {
             return;
         }
-        while self.tallies.len() >= SURFACES_KEPT {
-            let full = self.tallies.len() >= MOST_SURFACES;
-            let spare = self.tallies.iter().filter(|(_, tally)| full || self.now - tally.last_seen > QUIET);
-            let least = spare.min_by_key(|(_, tally)| tally.counts.frames).map(|(&id, _)| id);
-            let Some(tally) = least.and_then(|id| self.tallies.remove(&id)) else { break };
-            if tally.counts.frames > 0 {
-                self.others.merge(&tally);
+        while self.totals.len() >= SOFT_MAX_SURFACES {
+            let full = self.totals.len() >= MAX_SURFACES;
+            let evictable =
+                self.totals.iter().filter(|(_, totals)| full || self.now - totals.last_seen > IDLE_AFTER);
+            let smallest = evictable.min_by_key(|(_, totals)| totals.counts.frames).map(|(&id, _)| id);
+            let Some(totals) = smallest.and_then(|id| self.totals.remove(&id)) else { break };
+            if totals.counts.frames > 0 {
+                self.others.merge(&totals);
                 self.others_count += 1;
             }
         }
-        let mut tally = Box::<Tally>::default();
-        tally.last_seen = self.now;
-        self.tallies.insert(id, tally);
+        let mut totals = Box::<SurfaceTotals>::default();
+        totals.last_seen = self.now;
+        self.totals.insert(id, totals);
     }
 
     /// The summary of what has been pushed so far.
     pub fn finish(&self) -> Summary {
-        let busy = self.tallies.iter().filter(|(_, tally)| tally.counts.frames > 0);
-        let mut surfaces: Vec<_> = busy.map(|(&id, tally)| tally.summary(Some(id))).collect();
+        let with_frames = self.totals.iter().filter(|(_, totals)| totals.counts.frames > 0);
+        let mut surfaces: Vec<_> = with_frames.map(|(&id, totals)| totals.summary(Some(id))).collect();
         surfaces.sort_by_key(|surface| std::cmp::Reverse(surface.counts.frames));
         if self.others_count > 0 {
             let mut others = self.others.summary(None);
@@ -129,8 +132,8 @@ impl Summariser {
         let duration = self.first_commit.map_or(Span::ZERO, |first| self.now - first);
         let recording = RecordingSummary { duration_s: duration.as_secs_f64(), ..self.recording.clone() };
         for surface in &mut surfaces {
-            surface.verdict = verdict::of(surface);
-            surface.advice = advice::of(surface, &recording);
+            surface.verdict = verdict::for_surface(surface);
+            surface.advice = advice::for_surface(surface, &recording);
         }
         Summary { recording, surfaces }
     }

@@ -1,15 +1,15 @@
-//! The figures of a whole recording. Their names are the keys of `--format json`.
+//! The summary of a recording. Its field names are the keys of `--format json`.
 
 use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::{Stage, Stats, format};
+use super::{FrameStage, Stats, format};
 use crate::analysis::Cause;
 use crate::record::Source;
 use crate::timing::PresentMode;
 
-/// Displays as the text summary.
+/// Its `Display` is the text summary.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Summary {
     pub recording: RecordingSummary,
@@ -39,7 +39,7 @@ pub struct RecordingSummary {
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct SurfaceSummary {
-    /// Absent for the sum of the surfaces that there was no room to keep apart.
+    /// Absent for the entry that sums up the surfaces beyond the limit on their number.
     pub id: Option<u64>,
     pub app: String,
     pub title: Option<String>,
@@ -52,16 +52,17 @@ pub struct SurfaceSummary {
     pub counts: Counts,
     pub fps: Option<f64>,
     pub refresh_ms: f64,
-    /// How long before a vblank the display needed a flip, at the end.
+    /// How long before a vblank the display needed a flip, as of the last frame shown.
     #[serde(skip)]
     pub guard_ms: f64,
     pub latency_ms: Stats,
     pub frame_time_ms: Stats,
-    /// Without its sign.
+    /// Absolute values.
     pub animation_error_ms: Stats,
     pub input_latency_ms: Stats,
-    pub stages_ms: BTreeMap<Stage, Stats>,
-    /// How many frames were held for so many refreshes. The last key stands for anything longer too.
+    pub stages_ms: BTreeMap<FrameStage, Stats>,
+    /// The number of frames by how many refreshes they stayed on screen. The highest possible key includes
+    /// anything longer.
     pub cadence: BTreeMap<u32, u64>,
     pub queue_depth: QueueDepth,
     pub causes: BTreeMap<Cause, u64>,
@@ -98,7 +99,7 @@ counts! {
     late,
     missed_target,
     stuttered,
-    /// Frames that hit a target which was out of step with those before.
+    /// Frames that hit their target, but whose target was unevenly spaced from the earlier ones.
     uneven,
     /// Frames before which the app had stopped drawing.
     pauses,
@@ -108,7 +109,7 @@ counts! {
     estimated,
 }
 
-/// How many earlier frames were still unanswered when a frame was committed.
+/// How many earlier frames were neither presented nor discarded yet when a frame was committed.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct QueueDepth {
     pub mean: f64,
@@ -140,7 +141,7 @@ impl Summary {
 }
 
 impl SurfaceSummary {
-    pub fn stage(&self, stage: Stage) -> Stats {
+    pub fn stage(&self, stage: FrameStage) -> Stats {
         self.stages_ms.get(&stage).copied().unwrap_or_default()
     }
 }

@@ -1,3 +1,6 @@
+//! Tests of the summary, the gates and the exports on constructed frames.
+
+use std::io::sink;
 use std::iter::repeat_n;
 
 use serde_json::Value;
@@ -22,12 +25,12 @@ fn one_hitch() -> Vec<Entry> {
 }
 
 #[test]
-fn the_figures_are_those_of_the_frames() {
+fn the_summary_gives_the_figures_of_known_frames() {
     let surface = &summarise(one_hitch()).surfaces[0];
     assert_eq!(surface.verdict, "1 of 100 frames (1.0%) was late: the app presented late.");
     assert_eq!((surface.fps, surface.latency_ms.p99), (Some(98.02), Some(9.0)));
     assert_eq!(surface.cadence, [(1, 98), (3, 1)].into());
-    assert_eq!(Stage::LATENCY.map(|stage| surface.stage(stage).p50.unwrap()), [2.0, 2.0, 4.0, 0.5, 0.5]);
+    assert_eq!(FrameStage::LATENCY.map(|stage| surface.stage(stage).p50.unwrap()), [2.0, 2.0, 4.0, 0.5, 0.5]);
     assert_eq!((surface.worst[0].frame, surface.worst[0].late_ms), (50, 20.0));
 }
 
@@ -39,7 +42,7 @@ fn a_pause_is_left_out_of_the_rate() {
 }
 
 #[test]
-fn input_is_followed_to_the_first_frame_that_began_after_its_delivery() {
+fn input_latency_runs_to_the_first_frame_that_began_after_its_delivery() {
     let input = |time, delivered| {
         Entry::Input(Input { time: at(time), delivered: at(delivered), ..Input::default() })
     };
@@ -60,12 +63,12 @@ fn input_is_followed_to_the_first_frame_that_began_after_its_delivery() {
 
 #[test]
 fn a_thousand_restarts_are_summed_and_the_main_app_is_kept() {
-    let life = |id: u64, frames: u64| {
+    let app_run = |id: u64, frames: u64| {
         let surface = Entry::Surface(Surface { id, app: format!("app {id}"), ..Surface::default() });
         let frame = move |index| Entry::Frame(Frame { surface: id, ..vulkan(index, 10 + id * 50 + index) });
         [surface].into_iter().chain((0..frames).map(frame))
     };
-    let summary = summarise(life(0, 40).chain((1..=1_000).flat_map(|id| life(id, 3))));
+    let summary = summarise(app_run(0, 40).chain((1..=1_000).flat_map(|id| app_run(id, 3))));
     assert!(summary.surfaces.len() <= 65, "{}", summary.surfaces.len());
     assert_eq!(summary.surfaces.iter().map(|surface| surface.counts.frames).sum::<u64>(), 3_040);
     assert_eq!((summary.surfaces[0].app.as_str(), summary.surfaces[0].counts.frames), ("app 0", 40));
@@ -132,14 +135,16 @@ fn a_gate_that_could_never_fail_is_refused() {
     }
 }
 
-fn numbers<'a>(value: &'a mut Value, path: String, found: &mut Vec<(String, &'a mut Value)>) {
+/// Collects every number in `value`, with its dotted path.
+fn collect_numbers<'a>(value: &'a mut Value, path: String, found: &mut Vec<(String, &'a mut Value)>) {
     match value {
         Value::Number(_) => found.push((path, value)),
-        Value::Array(items) => {
-            items.iter_mut().enumerate().for_each(|(at, it)| numbers(it, format!("{path}.{at}"), found))
-        }
+        Value::Array(items) => items
+            .iter_mut()
+            .enumerate()
+            .for_each(|(at, it)| collect_numbers(it, format!("{path}.{at}"), found)),
         Value::Object(fields) => {
-            fields.iter_mut().for_each(|(name, it)| numbers(it, format!("{path}.{name}"), found))
+            fields.iter_mut().for_each(|(name, it)| collect_numbers(it, format!("{path}.{name}"), found))
         }
         _ => {}
     }
@@ -148,8 +153,9 @@ fn numbers<'a>(value: &'a mut Value, path: String, found: &mut Vec<(String, &'a 
 #[test]
 fn every_number_of_the_summary_can_be_gated() {
     let summary = summarise(one_hitch());
-    let (mut json, mut found) = (summary.to_value(), Vec::new());
-    numbers(&mut json, String::new(), &mut found);
+    let mut json = summary.to_value();
+    let mut found = Vec::new();
+    collect_numbers(&mut json, String::new(), &mut found);
     assert!(found.len() > 100);
     for (path, value) in found {
         assert_eq!(failure(&format!("{}!={value}", &path[1..]), &summary), None);
@@ -159,27 +165,27 @@ fn every_number_of_the_summary_can_be_gated() {
     }
 }
 
-/// Well-formed lines with absurd numbers get past the reader, so everything behind it has to cope.
+/// The reader accepts any number in a well-formed line, so the analysis and the exports must handle extremes.
 #[test]
-fn absurd_numbers_never_panic() {
+fn extreme_numbers_never_panic() {
     let fixture = include_str!("../../tests/fixtures/version-1.jsonl");
     let original: Vec<Value> =
         fixture.lines().take(14).map(|line| serde_json::from_str(line).unwrap()).collect();
     let mut random = fastrand::Rng::with_seed(5);
-    let mut survivors = 0;
+    let mut finished_exports = 0;
     for round in 0..300 {
         let mut lines = Value::Array(original.clone());
         if round % 3 == 0 {
             lines[0]["mode"]["longest_period_ps"] = 20_000_000_000_u64.into();
         }
         let mut found = Vec::new();
-        numbers(&mut lines, String::new(), &mut found);
+        collect_numbers(&mut lines, String::new(), &mut found);
         found.retain(|(path, _)| {
             !["version", "width", "height", "images", "queued"].iter().any(|key| path.ends_with(key))
         });
         for _ in 0..random.usize(1..40) {
-            let (at, extremes) =
-                (random.usize(..found.len()), [0, 1, random.u64(..1 << 31), i64::MAX as u64, u64::MAX]);
+            let at = random.usize(..found.len());
+            let extremes = [0, 1, random.u64(..1 << 31), i64::MAX as u64, u64::MAX];
             let signed = ["lead", "guard", "margin", "amount"].iter().any(|key| found[at].0.ends_with(key));
             let value = extremes[random.usize(..extremes.len())];
             *found[at].1 =
@@ -187,7 +193,7 @@ fn absurd_numbers_never_panic() {
         }
         let text: String = lines.as_array().unwrap().iter().map(|line| format!("{line}\n")).collect();
         let reader = Reader::new(text.as_bytes()).unwrap();
-        let (header, sink) = (reader.header().clone(), std::io::sink);
+        let header = reader.header().clone();
         let mut summariser = Summariser::new(&header);
         let mut exports: Vec<Box<dyn Export>> = vec![
             Box::new(Plain { output: sink(), json: false }),
@@ -197,12 +203,13 @@ fn absurd_numbers_never_panic() {
             Box::new(Html::new(sink(), &header).unwrap()),
         ];
         for entry in reader.map(Result::unwrap) {
-            if let (Some(judgement), Entry::Frame(frame)) = (summariser.push(&entry), &entry) {
+            let judgement = summariser.push(&entry);
+            if let (Some(judgement), Entry::Frame(frame)) = (judgement, &entry) {
                 exports.iter_mut().for_each(|export| export.frame(frame, &judgement).unwrap());
             }
         }
         let summary = summariser.finish();
-        survivors += exports.into_iter().filter_map(|export| export.finish(&summary).ok()).count();
+        finished_exports += exports.into_iter().filter_map(|export| export.finish(&summary).ok()).count();
     }
-    assert!(survivors > 1_400, "{survivors}");
+    assert!(finished_exports > 1_400, "{finished_exports}");
 }

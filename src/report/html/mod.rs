@@ -1,4 +1,4 @@
-//! One self-contained page. The frames go into it as gzipped rows of integers, which `data.js` unpacks.
+//! The HTML export: one self-contained page, with the frames as gzipped rows of integers that `data.js` unpacks.
 
 use std::collections::HashMap;
 use std::io::{self, Write};
@@ -18,7 +18,7 @@ use crate::timing::{Span, Time};
 
 const PAGE: &str = include_str!("page.html");
 const STYLE: &str = include_str!("page.css");
-/// In the order of their imports, which are dropped to make one module of them.
+/// In dependency order, because they are joined into one module without their `import` lines.
 const SCRIPTS: [&str; 7] = [
     include_str!("data.js"),
     include_str!("draw.js"),
@@ -29,18 +29,21 @@ const SCRIPTS: [&str; 7] = [
     include_str!("main.js"),
 ];
 
-struct Row<'a> {
+/// How many bytes of rows are collected before they are compressed.
+const CHUNK_SIZE: usize = 1 << 16;
+
+struct HtmlRow<'a> {
     frame: &'a Frame,
     judgement: &'a Judgement,
     start: Time,
 }
 
-/// Times are whole microseconds.
+/// Rounds to whole microseconds, the unit of the page's times.
 fn micros(span: Span) -> i64 {
     span.as_nanos().saturating_add(500).div_euclid(1_000)
 }
 
-impl Row<'_> {
+impl HtmlRow<'_> {
     fn since_start(&self, time: Time) -> i64 {
         micros(time - self.start)
     }
@@ -50,7 +53,7 @@ impl Row<'_> {
     }
 }
 
-type Column = (&'static str, fn(&Row) -> Option<i64>);
+type Column = (&'static str, fn(&HtmlRow) -> Option<i64>);
 
 const COLUMNS: [Column; 20] = [
     ("index", |row| Some(row.frame.index as i64)),
@@ -78,12 +81,13 @@ const COLUMNS: [Column; 20] = [
     ("amount", |row| row.judgement.miss.map(|miss| micros(miss.amount))),
 ];
 
-/// What the page is told about a surface, and the values that its next row is relative to.
+/// A surface's entry in the page's `tracks` list.
 #[derive(serde::Serialize)]
-struct Track {
+struct SurfaceTrack {
     id: u64,
     app: String,
     frames: u64,
+    /// The latest value of each column, against which the surface's next row is delta-encoded.
     #[serde(skip)]
     last: [i64; COLUMNS.len()],
 }
@@ -92,46 +96,49 @@ pub struct Html<W: Write> {
     rows: GzEncoder<EncoderWriter<'static, GeneralPurpose, W>>,
     pending: Vec<u8>,
     start: Time,
-    tracks: Vec<Track>,
-    numbers: HashMap<u64, usize>,
+    tracks: Vec<SurfaceTrack>,
+    /// The index in `tracks` of each surface id.
+    track_indices: HashMap<u64, usize>,
 }
 
-/// Zero is kept for an absent value. Steps are clamped to what a JavaScript number holds exactly.
-fn encode_step(value: Option<i64>, last: &mut i64, output: &mut Vec<u8>) {
+/// Writes the difference from `last` as a zigzag varint plus one, which leaves zero for an absent value.
+/// Differences are clamped to what a JavaScript number holds exactly.
+fn encode_delta(value: Option<i64>, last: &mut i64, output: &mut Vec<u8>) {
     let code = value.map_or(0, |value| {
-        let step = value.saturating_sub(*last).clamp(-(1 << 51), 1 << 51);
-        *last += step;
-        ((step << 1) ^ (step >> 63)) as u64 + 1
+        let delta = value.saturating_sub(*last).clamp(-(1 << 51), 1 << 51);
+        *last += delta;
+        ((delta << 1) ^ (delta >> 63)) as u64 + 1
     });
     encode_varint(code, output);
 }
 
-fn halves() -> (&'static str, &'static str) {
+/// The page's text before and after the rows.
+fn page_halves() -> (&'static str, &'static str) {
     PAGE.split_once("{{rows}}").expect("the page has a place for the rows")
 }
 
 impl<W: Write> Html<W> {
     pub fn new(mut output: W, header: &Header) -> io::Result<Self> {
-        output.write_all(halves().0.replace("/* style */", STYLE).as_bytes())?;
+        output.write_all(page_halves().0.replace("/* style */", STYLE).as_bytes())?;
         let rows = GzEncoder::new(EncoderWriter::new(output, &STANDARD), Compression::new(3));
         Ok(Self {
             rows,
             pending: Vec::new(),
             start: header.start,
             tracks: Vec::new(),
-            numbers: HashMap::new(),
+            track_indices: HashMap::new(),
         })
     }
 
-    fn number_of(&mut self, id: u64) -> usize {
-        *self.numbers.entry(id).or_insert_with(|| {
-            self.tracks.push(Track { id, app: String::new(), frames: 0, last: [0; COLUMNS.len()] });
+    fn track_index(&mut self, id: u64) -> usize {
+        *self.track_indices.entry(id).or_insert_with(|| {
+            self.tracks.push(SurfaceTrack { id, app: String::new(), frames: 0, last: [0; COLUMNS.len()] });
             self.tracks.len() - 1
         })
     }
 
-    fn pass_on(&mut self, at_least: usize) -> io::Result<()> {
-        if self.pending.len() >= at_least {
+    fn compress_pending(&mut self, min_bytes: usize) -> io::Result<()> {
+        if self.pending.len() >= min_bytes {
             self.rows.write_all(&self.pending)?;
             self.pending.clear();
         }
@@ -141,32 +148,33 @@ impl<W: Write> Html<W> {
 
 impl<W: Write> Export for Html<W> {
     fn surface(&mut self, surface: &Surface) -> io::Result<()> {
-        let number = self.number_of(surface.id);
-        self.tracks[number].app = format::shorten(&surface.app, 80);
+        let index = self.track_index(surface.id);
+        self.tracks[index].app = format::shorten(&surface.app, 80);
         Ok(())
     }
 
-    /// A row begins with twice its surface's number, plus one for an input.
+    /// A row begins with twice its track's index, plus one if it is an input rather than a frame.
     fn input(&mut self, input: &Input) -> io::Result<()> {
-        let number = self.number_of(input.surface);
-        encode_varint(number as u64 * 2 + 1, &mut self.pending);
-        encode_step(Some(micros(input.time - self.start)), &mut 0, &mut self.pending);
-        self.pass_on(1 << 16)
+        let index = self.track_index(input.surface);
+        encode_varint(index as u64 * 2 + 1, &mut self.pending);
+        encode_delta(Some(micros(input.time - self.start)), &mut 0, &mut self.pending);
+        self.compress_pending(CHUNK_SIZE)
     }
 
     fn frame(&mut self, frame: &Frame, judgement: &Judgement) -> io::Result<()> {
-        let number = self.number_of(frame.surface);
-        let (track, row) = (&mut self.tracks[number], Row { frame, judgement, start: self.start });
+        let index = self.track_index(frame.surface);
+        let track = &mut self.tracks[index];
+        let row = HtmlRow { frame, judgement, start: self.start };
         track.frames += 1;
-        encode_varint(number as u64 * 2, &mut self.pending);
+        encode_varint(index as u64 * 2, &mut self.pending);
         for ((_, value), last) in COLUMNS.iter().zip(&mut track.last) {
-            encode_step(value(&row), last, &mut self.pending);
+            encode_delta(value(&row), last, &mut self.pending);
         }
-        self.pass_on(1 << 16)
+        self.compress_pending(CHUNK_SIZE)
     }
 
     fn finish(mut self: Box<Self>, summary: &Summary) -> anyhow::Result<()> {
-        self.pass_on(0)?;
+        self.compress_pending(0)?;
         let causes = Cause::ALL.map(
             |cause| json!({ "name": cause.name(), "text": cause.describe(), "measure": cause.measure() }),
         );
@@ -180,8 +188,8 @@ impl<W: Write> Export for Html<W> {
         });
         let lines =
             SCRIPTS.iter().flat_map(|script| script.lines()).filter(|line| !line.starts_with("import "));
-        let page = halves().1.replace("/* script */", &lines.collect::<Vec<_>>().join("\n"));
-        // The facts go in last, so that nothing in them can be taken for a placeholder.
+        let page = page_halves().1.replace("/* script */", &lines.collect::<Vec<_>>().join("\n"));
+        // The JSON goes in last, so that a client's name in it cannot be mistaken for a placeholder.
         let page = page.replace("{{facts}}", &format::escape_control_json(&facts.to_string()));
         Ok(self.rows.finish()?.finish()?.write_all(page.as_bytes())?)
     }

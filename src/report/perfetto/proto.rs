@@ -1,4 +1,6 @@
-//! The part of Perfetto's trace format that is used, with its field numbers.
+//! The messages of Perfetto's protobuf trace format that the export writes.
+//!
+//! See <https://perfetto.dev/docs/reference/trace-packet-proto>.
 
 use prost::Message;
 
@@ -12,7 +14,7 @@ pub const COUNTER: i32 = 4;
 
 pub const EXPLICIT_ORDER: i32 = 3;
 
-/// Traces concatenate, so each packet is written as a trace of its own.
+/// Concatenated traces form a valid trace, so each packet is written as a trace of its own.
 #[derive(Clone, PartialEq, Message)]
 pub struct Trace {
     #[prost(message, optional, tag = "1")]
@@ -38,11 +40,11 @@ pub struct TracePacket {
 #[derive(Clone, PartialEq, Message)]
 pub struct ClockSnapshot {
     #[prost(message, repeated, tag = "1")]
-    pub clocks: Vec<Clock>,
+    pub clocks: Vec<ClockReading>,
 }
 
 #[derive(Clone, PartialEq, Message)]
-pub struct Clock {
+pub struct ClockReading {
     #[prost(uint32, tag = "1")]
     pub clock_id: u32,
     #[prost(uint64, required, tag = "2")]

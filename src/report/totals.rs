@@ -1,25 +1,25 @@
-//! The running totals of one surface.
+//! Accumulates one surface's frames and inputs into the figures of its summary.
 
 use std::collections::VecDeque;
 
 use super::distribution::Distribution;
 use super::summary::{Counts, QueueDepth, SurfaceSummary, WorstFrame};
-use super::{Stage, format};
+use super::{FrameStage, format};
 use crate::analysis::{Cause, Judgement, Verdict};
 use crate::record::{Frame, Header, Input, Path, Source, Surface};
 use crate::timing::{Period, PresentMode, Span, Time};
 
-/// Longer holds are counted with this one.
-pub const LONGEST_HOLD: u32 = 12;
-pub const WORST_KEPT: usize = 5;
-/// A second of an 8 kHz mouse.
-const MOST_INPUTS: usize = 8_192;
-/// An app that begins no frame this soon after an input did not react to it.
-const REACTION: Span = Span::from_millis(1_000);
-const LONGEST_NAME: usize = 256;
+/// Frames that stay on screen for more refreshes than this are counted under this number.
+pub const MAX_HOLD: u32 = 12;
+pub const MAX_WORST_FRAMES: usize = 5;
+/// Enough for one second of events from an 8 kHz mouse.
+const MAX_PENDING_INPUTS: usize = 8_192;
+/// An input is left out of the input latency if the app begins no frame this soon after it.
+const REACTION_TIMEOUT: Span = Span::from_millis(1_000);
+const MAX_NAME_CHARS: usize = 256;
 
 #[derive(Default)]
-pub struct Tally {
+pub struct SurfaceTotals {
     pub counts: Counts,
     pub last_seen: Time,
     surface: Surface,
@@ -30,19 +30,19 @@ pub struct Tally {
     frame_time: Distribution,
     animation_error: Distribution,
     input_latency: Distribution,
-    stages: [Distribution; Stage::ALL.len()],
+    stages: [Distribution; FrameStage::ALL.len()],
     causes: [Distribution; Cause::ALL.len()],
-    holds: [u64; LONGEST_HOLD as usize + 1],
+    holds: [u64; MAX_HOLD as usize + 1],
     queued_sum: u64,
     queued_max: u32,
     worst: Vec<WorstFrame>,
-    /// When each input that no frame has shown yet happened, and when it was delivered.
-    inputs: VecDeque<(Time, Time)>,
+    /// The device time and the delivery time of each input that no shown frame has followed yet.
+    pending_inputs: VecDeque<(Time, Time)>,
 }
 
-impl Tally {
-    pub fn describe(&mut self, surface: &Surface) {
-        let shorten = |text: &String| format::shorten(text, LONGEST_NAME);
+impl SurfaceTotals {
+    pub fn set_surface(&mut self, surface: &Surface) {
+        let shorten = |text: &String| format::shorten(text, MAX_NAME_CHARS);
         self.surface = Surface {
             app: shorten(&surface.app),
             title: surface.title.as_ref().map(shorten),
@@ -51,17 +51,22 @@ impl Tally {
         };
     }
 
-    pub fn input(&mut self, input: &Input) {
-        while self.inputs.len() >= MOST_INPUTS
-            || self.inputs.front().is_some_and(|&(_, delivered)| input.delivered - delivered > REACTION * 10)
+    pub fn add_input(&mut self, input: &Input) {
+        while self.pending_inputs.len() >= MAX_PENDING_INPUTS
+            || self
+                .pending_inputs
+                .front()
+                .is_some_and(|&(_, delivered)| input.delivered - delivered > REACTION_TIMEOUT * 10)
         {
-            self.inputs.pop_front();
+            self.pending_inputs.pop_front();
         }
-        self.inputs.push_back((input.time.min(input.delivered), input.delivered));
+        self.pending_inputs.push_back((input.time.min(input.delivered), input.delivered));
     }
 
-    pub fn frame(&mut self, frame: &Frame, judgement: &Judgement, header: &Header) {
-        (self.mode, self.period, self.last_seen) = (frame.mode, frame.period, frame.answered);
+    pub fn add_frame(&mut self, frame: &Frame, judgement: &Judgement, header: &Header) {
+        self.mode = frame.mode;
+        self.period = frame.period;
+        self.last_seen = frame.answered;
         self.count(frame, judgement.verdict, header.timestamps);
         self.queued_sum += u64::from(frame.queued);
         self.queued_max = self.queued_max.max(frame.queued);
@@ -73,7 +78,7 @@ impl Tally {
         self.counts.uneven += u64::from(judgement.uneven);
         self.guard = frame.guard.unwrap_or_default();
         self.latency.add(flip - frame.start());
-        for stage in Stage::ALL {
+        for stage in FrameStage::ALL {
             if let Some(span) = stage.span(frame) {
                 self.stages[stage as usize].add(span);
             }
@@ -82,20 +87,22 @@ impl Tally {
             self.frame_time.add(interval);
             if !frame.torn && !header.mode.refresh.is_variable() {
                 let refreshes = interval.as_nanos() as f64 * 1e3 / frame.period.as_picos() as f64;
-                self.holds[((refreshes + 0.5) as u32).min(LONGEST_HOLD) as usize] += 1;
+                self.holds[((refreshes + 0.5) as u32).min(MAX_HOLD) as usize] += 1;
             }
         }
         if let Some(error) = judgement.animation_error {
             self.animation_error.add(error.abs());
         }
-        while let Some(&(time, delivered)) = self.inputs.front().filter(|input| input.1 <= frame.start()) {
-            if frame.start() - delivered <= REACTION {
+        while let Some(&(time, delivered)) = self.pending_inputs.front()
+            && delivered <= frame.start()
+        {
+            if frame.start() - delivered <= REACTION_TIMEOUT {
                 self.input_latency.add(flip - time);
             }
-            self.inputs.pop_front();
+            self.pending_inputs.pop_front();
         }
         if let Some(miss) = judgement.miss {
-            self.rank(WorstFrame {
+            self.add_if_among_worst(WorstFrame {
                 surface: frame.surface,
                 frame: frame.index,
                 time_s: (flip - header.start).as_secs_f64(),
@@ -111,7 +118,10 @@ impl Tally {
         let counts = &mut self.counts;
         counts.frames += 1;
         match verdict {
-            Verdict::Discarded => return counts.discarded += 1,
+            Verdict::Discarded => {
+                counts.discarded += 1;
+                return;
+            }
             Verdict::OnTarget => counts.on_target += 1,
             Verdict::Early => counts.early += 1,
             Verdict::MissedTarget => counts.missed_target += 1,
@@ -127,23 +137,25 @@ impl Tally {
         counts.estimated += u64::from(frame.timestamps.unwrap_or(timestamps) == Source::Estimated);
     }
 
-    fn rank(&mut self, frame: WorstFrame) {
-        // Lateness counts as far as it left a gap that shows. It is rounded, so that jitter in the period
-        // does not decide between equally late frames.
-        let badness = |frame: &WorstFrame| {
-            let (late, gap) = (frame.late_ms.abs().round(), frame.gap_ms.unwrap_or_default().round());
+    fn add_if_among_worst(&mut self, frame: WorstFrame) {
+        // Lateness counts only up to the visible gap that it caused. Both are rounded to milliseconds, so that
+        // jitter in the period does not decide between equally late frames.
+        let severity = |frame: &WorstFrame| {
+            let late = frame.late_ms.abs().round();
+            let gap = frame.gap_ms.unwrap_or_default().round();
             (late.min(gap), gap > late, late)
         };
-        let at = self.worst.partition_point(|other| badness(other) >= badness(&frame));
-        if at < WORST_KEPT {
-            self.worst.insert(at, frame);
-            self.worst.truncate(WORST_KEPT);
+        let rank = self.worst.partition_point(|other| severity(other) >= severity(&frame));
+        if rank < MAX_WORST_FRAMES {
+            self.worst.insert(rank, frame);
+            self.worst.truncate(MAX_WORST_FRAMES);
         }
     }
 
     pub fn merge(&mut self, other: &Self) {
         self.counts.merge(&other.counts);
-        (self.mode, self.period) = (other.mode, other.period);
+        self.mode = other.mode;
+        self.period = other.period;
         self.latency.merge(&other.latency);
         self.frame_time.merge(&other.frame_time);
         self.animation_error.merge(&other.animation_error);
@@ -153,7 +165,7 @@ impl Tally {
         self.holds.iter_mut().zip(other.holds).for_each(|(ours, theirs)| *ours += theirs);
         self.queued_sum += other.queued_sum;
         self.queued_max = self.queued_max.max(other.queued_max);
-        other.worst.iter().for_each(|&frame| self.rank(frame));
+        other.worst.iter().for_each(|&frame| self.add_if_among_worst(frame));
     }
 
     /// The figures, still without a verdict or advice.
@@ -177,7 +189,7 @@ impl Tally {
             frame_time_ms,
             animation_error_ms: self.animation_error.stats(),
             input_latency_ms: self.input_latency.stats(),
-            stages_ms: Stage::ALL.into_iter().zip(self.stages.iter().map(Distribution::stats)).collect(),
+            stages_ms: FrameStage::ALL.into_iter().zip(self.stages.iter().map(Distribution::stats)).collect(),
             cadence: (0..).zip(self.holds).filter(|&(_, count)| count > 0).collect(),
             queue_depth: QueueDepth {
                 mean: self.queued_sum as f64 / self.counts.frames.max(1) as f64,
