@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::fmt::{self, Write as _};
 use std::io::{self, Write};
 
+use super::stamp::Stamp;
 use super::{Export, FrameStage, Summary, format};
 use crate::analysis::Judgement;
 use crate::record::{Frame, Header, Surface};
-use crate::timing::{Span, Time};
+use crate::timing::Span;
 
 /// What PresentMon writes for a missing value.
 const ABSENT: &str = "NA";
@@ -36,12 +37,9 @@ enum CsvCell<'a> {
 
 use CsvCell::{Millis, Name, Number, Text};
 
-fn nanos(time: Option<Time>) -> Option<CsvCell<'static>> {
-    time.map(|time| Number(time.as_nanos()))
-}
-
 type Column = (&'static str, for<'a> fn(&CsvRow<'a>) -> Option<CsvCell<'a>>);
 
+/// The columns of [`Stamp::csv_columns`] follow these.
 const COLUMNS: &[Column] = &[
     ("Application", |row| Some(Text(&row.app.name))),
     ("ProcessID", |row| row.app.pid.map(|pid| Number(pid.into()))),
@@ -76,9 +74,6 @@ const COLUMNS: &[Column] = &[
     ("Torn", |row| Some(Number(row.frame.torn.into()))),
     ("Path", |row| row.frame.path.map(|path| Name(format::name_of(&path)))),
     ("Timestamps", |row| Some(Name(format::name_of(&row.frame.timestamps.unwrap_or(row.header.timestamps))))),
-    ("StartNs", |row| nanos(Some(row.frame.start()))),
-    ("TargetNs", |row| nanos(row.frame.target_time)),
-    ("FlipNs", |row| nanos(row.frame.shown())),
 ];
 
 impl fmt::Display for CsvCell<'_> {
@@ -119,7 +114,8 @@ pub struct Csv<W: Write> {
 impl<W: Write> Csv<W> {
     pub fn new(output: W, header: &Header) -> io::Result<Self> {
         let mut output = csv::Writer::from_writer(output);
-        output.write_record(COLUMNS.iter().map(|(name, _)| name))?;
+        let stamp_names = Stamp::csv_columns().map(|(name, _)| name);
+        output.write_record(COLUMNS.iter().map(|&(name, _)| name).chain(stamp_names))?;
         Ok(Self { output, header: header.clone(), apps: HashMap::new(), cell_text: String::new() })
     }
 }
@@ -135,9 +131,10 @@ impl<W: Write> Export for Csv<W> {
     fn frame(&mut self, frame: &Frame, judgement: &Judgement) -> io::Result<()> {
         let app = self.apps.entry(frame.surface).or_default();
         let row = CsvRow { frame, judgement, app, header: &self.header };
-        for (_, value) in COLUMNS {
+        let stamps = Stamp::csv_columns().map(|(_, stamp)| Some(Number(stamp.time(frame)?.as_nanos())));
+        for cell in COLUMNS.iter().map(|(_, value)| value(&row)).chain(stamps) {
             self.cell_text.clear();
-            let _ = write!(self.cell_text, "{}", value(&row).unwrap_or(Text(ABSENT)));
+            let _ = write!(self.cell_text, "{}", cell.unwrap_or(Text(ABSENT)));
             self.output.write_field(&self.cell_text)?;
         }
         Ok(self.output.write_record(None::<&[u8]>)?)

@@ -10,6 +10,7 @@ pub mod gate;
 mod html;
 mod perfetto;
 mod stage;
+mod stamp;
 mod story;
 mod summariser;
 mod summary;

@@ -1,5 +1,6 @@
-//! The stages of a frame, as every report names and bounds them.
+//! The stages of a frame: the name of each, and the stamps at which it begins and ends.
 
+use super::stamp::Stamp;
 use crate::record::Frame;
 use crate::timing::{Span, Time};
 
@@ -14,6 +15,13 @@ pub enum FrameStage {
     Feedback,
 }
 
+struct StageRow {
+    name: &'static str,
+    description: &'static str,
+    begin: Stamp,
+    end: Stamp,
+}
+
 impl FrameStage {
     /// In the order of the discriminants, so that a stage can index an array.
     pub const ALL: [Self; 7] =
@@ -22,37 +30,31 @@ impl FrameStage {
     /// The stages whose durations add up to a frame's latency.
     pub const LATENCY: [Self; 5] = [Self::App, Self::Gpu, Self::Queue, Self::Compose, Self::Flip];
 
+    fn row(self) -> StageRow {
+        let row = |name, description, begin, end| StageRow { name, description, begin, end };
+        match self {
+            Self::Acquire => row("acquire", "waiting for an image", Stamp::AcquireBegin, Stamp::Acquire),
+            Self::App => row("app", "start to present", Stamp::AppStart, Stamp::PresentOrCommit),
+            Self::Gpu => row("gpu", "present to buffer ready", Stamp::PresentOrCommit, Stamp::Ready),
+            Self::Queue => row("queue", "ready to latch", Stamp::ReadyOrCommit, Stamp::LatchOrDiscard),
+            Self::Compose => row("compose", "latch to submit", Stamp::Latch, Stamp::Submit),
+            Self::Flip => row("flip", "submit to first pixel", Stamp::Submit, Stamp::Flip),
+            Self::Feedback => row("feedback", "first pixel to answer", Stamp::Flip, Stamp::Feedback),
+        }
+    }
+
     pub fn name(self) -> &'static str {
-        self.name_and_description().0
+        self.row().name
     }
 
     pub fn describe(self) -> &'static str {
-        self.name_and_description().1
-    }
-
-    fn name_and_description(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Acquire => ("acquire", "waiting for an image"),
-            Self::App => ("app", "start to present"),
-            Self::Gpu => ("gpu", "present to buffer ready"),
-            Self::Queue => ("queue", "ready to latch"),
-            Self::Compose => ("compose", "latch to submit"),
-            Self::Flip => ("flip", "submit to first pixel"),
-            Self::Feedback => ("feedback", "first pixel to answer"),
-        }
+        self.row().description
     }
 
     /// When the stage began and ended, if the frame went through it.
     pub fn bounds(self, frame: &Frame) -> Option<(Time, Time)> {
-        match self {
-            Self::Acquire => frame.acquire_begin.zip(frame.acquire),
-            Self::App => frame.input.or(frame.acquire).map(|start| (start, frame.presented())),
-            Self::Gpu => frame.ready.map(|ready| (frame.presented(), ready)),
-            Self::Queue => Some((frame.finished(), frame.latch.unwrap_or(frame.answered))),
-            Self::Compose => frame.latch.zip(frame.submit),
-            Self::Flip => frame.submit.zip(frame.shown()),
-            Self::Feedback => frame.shown().map(|flip| (flip, frame.answered)),
-        }
+        let StageRow { begin, end, .. } = self.row();
+        begin.time(frame).zip(end.time(frame))
     }
 
     pub fn span(self, frame: &Frame) -> Option<Span> {

@@ -6,10 +6,11 @@ use std::io::{self, Write};
 use anyhow::bail;
 
 use super::format::{self, millis, name_of, plural};
+use super::stamp::Stamp;
 use super::{Export, Summary};
 use crate::analysis::{Judgement, Verdict};
 use crate::record::{Frame, Header};
-use crate::timing::{Span, Time};
+use crate::timing::{Msc, Span, Time};
 
 pub struct Story<W> {
     output: W,
@@ -104,38 +105,32 @@ fn outcome(frame: &Frame, judgement: &Judgement) -> String {
     }
 }
 
-/// A line an event, timed from the frame's start.
+/// One line for each event, timed from the frame's start.
 fn events(frame: &Frame, judgement: &Judgement) -> String {
-    let vblank =
-        |msc: Option<crate::timing::Msc>| msc.map(|msc| format!(" (vblank {msc})")).unwrap_or_default();
-    let missed = judgement.due.filter(|_| judgement.delay != Span::ZERO);
-    let (due, shown) =
-        (format!("-- it was due{}", vblank(frame.target_msc)), format!("SHOWN{}", vblank(frame.msc)));
-    let mut events: Vec<_> = [
-        (frame.acquire_begin, "the app asked for an image *"),
-        (frame.acquire, "the app got the image *"),
-        (frame.input, "the app polled input *"),
-        (frame.present, "the app called present *"),
-        (Some(frame.commit), "the commit reached the compositor"),
-        (frame.ready, "its buffer was ready"),
-        (frame.target_time, "-- the time that the app asked for"),
-        (judgement.deadline, "-- the deadline to be ready"),
-        (frame.latch_due, "-- the compositor meant to latch it"),
-        (frame.latch, "the compositor latched it"),
-        (frame.composed, "it had been composed"),
-        (frame.submit, "the flip had been handed to the display"),
-        (missed, &due),
-        (frame.shown(), &shown),
-        (Some(frame.answered), "the client was told"),
-    ]
-    .into_iter()
-    .filter_map(|(time, what)| Some((time?, what)))
-    .collect();
+    let at_vblank = |label: &str, msc: Option<Msc>| match msc {
+        Some(msc) => format!("{label} (vblank {msc})"),
+        None => label.to_owned(),
+    };
+    let missed_due = judgement.due.filter(|_| judgement.delay != Span::ZERO);
+    let mut events = Vec::new();
+    let mut add = |time: Option<Time>, label: String| events.extend(time.map(|time| (time, label)));
+    for &stamp in Stamp::ALL {
+        let Some(label) = stamp.label() else { continue };
+        // The two times from the analysis go before the stamp that they limit, which decides the order of a tie.
+        match stamp {
+            Stamp::LatchDue => add(judgement.deadline, "-- the deadline to be ready".to_owned()),
+            Stamp::Flip => add(missed_due, at_vblank("-- it was due", frame.target_msc)),
+            _ => {}
+        }
+        add(stamp.time(frame), at_vblank(label, frame.msc.filter(|_| stamp == Stamp::Flip)));
+    }
     events.sort_by_key(|&(time, _)| time);
-    let line =
-        |(time, what): (Time, &str)| format!("{:>10.3} ms  {what}\n", (time - frame.start()).as_millis_f64());
-    let claims = if frame.present.is_some() { "               * by the client's own account\n" } else { "" };
-    events.into_iter().map(line).collect::<String>() + claims
+    let line = |(time, what): (Time, String)| {
+        format!("{:>10.3} ms  {what}\n", (time - frame.start()).as_millis_f64())
+    };
+    let footnote =
+        if frame.present.is_some() { "               * by the client's own account\n" } else { "" };
+    events.into_iter().map(line).collect::<String>() + footnote
 }
 
 fn details(frame: &Frame, judgement: &Judgement) -> String {

@@ -11,6 +11,7 @@ use flate2::write::GzEncoder;
 use prost::encoding::encode_varint;
 use serde_json::json;
 
+use super::stamp::Stamp;
 use super::{Export, Summary, format};
 use crate::analysis::{Cause, Judgement, Verdict};
 use crate::record::{Frame, Header, Input, Surface};
@@ -51,23 +52,26 @@ impl HtmlRow<'_> {
     fn after_commit(&self, time: Option<Time>) -> Option<i64> {
         time.map(|time| self.since_start(time) - self.since_start(self.frame.commit))
     }
+
+    /// In the order of [`column_names`].
+    fn values(&self) -> impl Iterator<Item = Option<i64>> {
+        let values = |columns: &'static [Column]| columns.iter().map(|(_, value)| value(self));
+        let stamps = Stamp::html_columns().map(|(_, stamp)| self.after_commit(stamp.time(self.frame)));
+        values(FIRST_COLUMNS).chain(stamps).chain(values(LAST_COLUMNS))
+    }
 }
 
 type Column = (&'static str, fn(&HtmlRow) -> Option<i64>);
 
-const COLUMNS: [Column; 20] = [
+/// The columns before those of [`Stamp::html_columns`].
+const FIRST_COLUMNS: &[Column] = &[
     ("index", |row| Some(row.frame.index as i64)),
     ("commit", |row| Some(row.since_start(row.frame.commit))),
     ("msc", |row| row.frame.msc.map(|msc| msc.0 as i64)),
-    ("acquireBegin", |row| row.after_commit(row.frame.acquire_begin)),
-    ("acquire", |row| row.after_commit(row.frame.acquire)),
-    ("start", |row| row.after_commit(Some(row.frame.start()))),
-    ("present", |row| row.after_commit(Some(row.frame.presented()))),
-    ("ready", |row| row.after_commit(Some(row.frame.finished()))),
-    ("latch", |row| row.after_commit(row.frame.latch)),
-    ("submit", |row| row.after_commit(row.frame.submit)),
-    ("flip", |row| row.after_commit(row.frame.shown())),
-    ("answered", |row| row.after_commit(Some(row.frame.answered))),
+];
+
+/// The columns after those of [`Stamp::html_columns`].
+const LAST_COLUMNS: &[Column] = &[
     ("due", |row| row.after_commit(row.judgement.due)),
     ("deadline", |row| row.after_commit(row.judgement.deadline)),
     // In nanoseconds, and negative for a torn frame.
@@ -81,6 +85,12 @@ const COLUMNS: [Column; 20] = [
     ("amount", |row| row.judgement.miss.map(|miss| micros(miss.amount))),
 ];
 
+fn column_names() -> Vec<&'static str> {
+    let names = |columns: &'static [Column]| columns.iter().map(|&(name, _)| name);
+    let stamps = Stamp::html_columns().map(|(name, _)| name);
+    names(FIRST_COLUMNS).chain(stamps).chain(names(LAST_COLUMNS)).collect()
+}
+
 /// A surface's entry in the page's `tracks` list.
 #[derive(serde::Serialize)]
 struct SurfaceTrack {
@@ -89,7 +99,7 @@ struct SurfaceTrack {
     frames: u64,
     /// The latest value of each column, against which the surface's next row is delta-encoded.
     #[serde(skip)]
-    last: [i64; COLUMNS.len()],
+    last: Vec<i64>,
 }
 
 pub struct Html<W: Write> {
@@ -132,7 +142,12 @@ impl<W: Write> Html<W> {
 
     fn track_index(&mut self, id: u64) -> usize {
         *self.track_indices.entry(id).or_insert_with(|| {
-            self.tracks.push(SurfaceTrack { id, app: String::new(), frames: 0, last: [0; COLUMNS.len()] });
+            self.tracks.push(SurfaceTrack {
+                id,
+                app: String::new(),
+                frames: 0,
+                last: vec![0; column_names().len()],
+            });
             self.tracks.len() - 1
         })
     }
@@ -167,8 +182,8 @@ impl<W: Write> Export for Html<W> {
         let row = HtmlRow { frame, judgement, start: self.start };
         track.frames += 1;
         encode_varint(index as u64 * 2, &mut self.pending);
-        for ((_, value), last) in COLUMNS.iter().zip(&mut track.last) {
-            encode_delta(value(&row), last, &mut self.pending);
+        for (value, last) in row.values().zip(&mut track.last) {
+            encode_delta(value, last, &mut self.pending);
         }
         self.compress_pending(CHUNK_SIZE)
     }
@@ -182,7 +197,7 @@ impl<W: Write> Export for Html<W> {
             "summary": summary,
             "recorded": summary.recording.to_string(),
             "tracks": self.tracks,
-            "columns": COLUMNS.map(|(name, _)| name),
+            "columns": column_names(),
             "verdicts": Verdict::ALL.map(Verdict::name),
             "causes": causes,
         });
