@@ -1,4 +1,4 @@
-//! The time and memory that `flipscope report` takes for an hour at 240 Hz, and for ten.
+//! Measures the time and memory that `flipscope report` takes for one hour of frames at 240 Hz, and for ten.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Write};
@@ -6,10 +6,11 @@ use std::path::Path;
 use std::process::{Child, Command, ExitCode, Stdio};
 use std::time::Instant;
 
-const HOUR: u64 = 864_000;
-const MOST_SECONDS: f64 = 5.0;
-const MOST_MEGABYTES: f64 = 200.0;
-const MOST_GROWTH: f64 = 12.0;
+const FRAMES_PER_HOUR: u64 = 864_000;
+const MAX_SECONDS: f64 = 5.0;
+const MAX_MEGABYTES: f64 = 200.0;
+/// How many times longer ten hours may take than one.
+const MAX_GROWTH: f64 = 12.0;
 const LOAD: &str = "--mode 240 --pacer locked --interval 1 --cpu 1.5ms --cpu-jitter 1ms --gpu 2ms --gpu-jitter 1ms \
                     --inject slow-cpu=9ms@0.05%,slow-gpu=9ms@0.05%,missed-flip@0.05%";
 
@@ -32,7 +33,8 @@ fn simulate(frames: u64, path: &Path) {
 
 /// Waits for `child`, and returns its peak resident memory in megabytes.
 fn peak_memory(child: Child) -> f64 {
-    let (mut status, mut usage) = (0, std::mem::MaybeUninit::<libc::rusage>::zeroed());
+    let mut status = 0;
+    let mut usage = std::mem::MaybeUninit::<libc::rusage>::zeroed();
     // SAFETY: both pointers are valid, and all zeroes are a valid `rusage`.
     let usage = unsafe {
         libc::wait4(child.id() as _, &mut status, 0, usage.as_mut_ptr());
@@ -42,8 +44,13 @@ fn peak_memory(child: Child) -> f64 {
     usage.ru_maxrss as f64 * 1_024.0 / 1e6
 }
 
-/// The seconds and megabytes of a report on `frames` frames.
-fn measure(recording: &Path, frames: u64, format: &str, output: &Path) -> (f64, f64) {
+struct Cost {
+    seconds: f64,
+    megabytes: f64,
+}
+
+/// Runs a report on a recording of `frames` frames.
+fn measure(recording: &Path, frames: u64, format: &str, output: &Path) -> Cost {
     let mut command = flipscope();
     command.arg("report").arg(recording).args([
         "--format",
@@ -56,12 +63,13 @@ fn measure(recording: &Path, frames: u64, format: &str, output: &Path) -> (f64, 
     let megabytes = peak_memory(command.arg(output).spawn().expect("flipscope starts"));
     let seconds = began.elapsed().as_secs_f64();
     println!("{frames:>9} frames as {format:<9}{seconds:>7.2} s{megabytes:>7.1} MB");
-    (seconds, megabytes)
+    Cost { seconds, megabytes }
 }
 
-/// The same file copied line by line, which is the least that any reader has to do.
+/// The seconds that it takes to copy the file line by line, which is a lower bound for any reader.
 fn baseline(recording: &Path) -> std::io::Result<f64> {
-    let (began, mut sink) = (Instant::now(), BufWriter::new(std::io::sink()));
+    let began = Instant::now();
+    let mut sink = BufWriter::new(std::io::sink());
     BufReader::new(File::open(recording)?).lines().try_for_each(|line| sink.write_all(line?.as_bytes()))?;
     Ok(began.elapsed().as_secs_f64())
 }
@@ -70,12 +78,12 @@ fn main() -> std::io::Result<ExitCode> {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
     let [recording, long, page] =
         ["hour.jsonl", "long.jsonl", "run.html"].map(|name| folder.path().join(name));
-    let nowhere = Path::new("/dev/null");
+    let dev_null = Path::new("/dev/null");
 
-    simulate(HOUR, &recording);
+    simulate(FRAMES_PER_HOUR, &recording);
     println!("{:>26}{:>7.2} s", "only reading its lines", baseline(&recording)?);
     for format in ["csv", "perfetto"] {
-        measure(&recording, HOUR, format, nowhere);
+        measure(&recording, FRAMES_PER_HOUR, format, dev_null);
     }
 
     simulate(1_000_000, &long);
@@ -87,17 +95,23 @@ fn main() -> std::io::Result<ExitCode> {
         .arg(&page)
         .status()?;
 
-    simulate(HOUR * 10, &long);
-    // In turns, and the fastest of each: a shared machine's speed drifts, and noise only ever adds time.
-    let turns = [(); 3]
-        .map(|()| [measure(&recording, HOUR, "text", nowhere), measure(&long, HOUR * 10, "text", nowhere)]);
-    let fastest = |size: usize| turns.iter().map(|turn| turn[size].0).fold(f64::INFINITY, f64::min);
-    let (seconds, growth) = (fastest(0), fastest(1) / fastest(0));
-    let megabytes = turns.as_flattened().iter().map(|run| run.1).fold(0.0, f64::max);
+    simulate(FRAMES_PER_HOUR * 10, &long);
+    // The sizes alternate because a shared machine's speed drifts, and the fastest run counts because noise only
+    // adds time.
+    let rounds = [(); 3].map(|()| {
+        [
+            measure(&recording, FRAMES_PER_HOUR, "text", dev_null),
+            measure(&long, FRAMES_PER_HOUR * 10, "text", dev_null),
+        ]
+    });
+    let fastest = |size: usize| rounds.iter().map(|round| round[size].seconds).fold(f64::INFINITY, f64::min);
+    let seconds = fastest(0);
+    let growth = fastest(1) / seconds;
+    let megabytes = rounds.as_flattened().iter().map(|run| run.megabytes).fold(0.0, f64::max);
     println!(
-        "An hour takes {seconds:.2} s of the {MOST_SECONDS} allowed and {megabytes:.1} MB of {MOST_MEGABYTES}; \
-         ten take {growth:.1} times as long, of {MOST_GROWTH}."
+        "An hour takes {seconds:.2} s of the {MAX_SECONDS} allowed and {megabytes:.1} MB of {MAX_MEGABYTES}; \
+         ten take {growth:.1} times as long, of {MAX_GROWTH}."
     );
-    let met = seconds <= MOST_SECONDS && megabytes <= MOST_MEGABYTES && growth <= MOST_GROWTH;
-    Ok(ExitCode::from(u8::from(!met || !browser.success())))
+    let within_limits = seconds <= MAX_SECONDS && megabytes <= MAX_MEGABYTES && growth <= MAX_GROWTH;
+    Ok(ExitCode::from(u8::from(!within_limits || !browser.success())))
 }

@@ -1,4 +1,4 @@
-//! `doctor`, `completions` and `man`, as a user runs them.
+//! Tests `doctor`, `completions` and `man` as a user runs them.
 
 pub mod support;
 
@@ -11,7 +11,7 @@ fn text(output: &Output) -> String {
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
-/// What the doctor says of `subject`, with its remedy.
+/// The entry for `subject` in the output of `doctor`, with its suggested fix.
 fn finding(output: &Output, subject: &str) -> String {
     let text = text(output).replace("\n ", " ");
     let line = text.lines().find_map(|line| line.strip_prefix(subject));
@@ -19,7 +19,7 @@ fn finding(output: &Output, subject: &str) -> String {
 }
 
 #[test]
-fn the_doctor_finds_a_desktop_and_a_driver_and_has_a_remedy_for_each_lack() {
+fn doctor_finds_a_desktop_and_a_driver_and_suggests_a_fix_for_whatever_is_missing() {
     let session = Session::headless(&["--mode", "64x64"]);
     let output = session.client(support::flipscope_path()).arg("doctor").output().unwrap();
     assert!(output.status.success(), "{output:?}");
@@ -43,18 +43,18 @@ fn looking_for_a_driver_without_a_runtime_folder_prints_no_error() {
 }
 
 #[test]
-fn the_doctor_fails_without_a_vulkan_driver() {
+fn doctor_fails_without_a_vulkan_driver() {
     let folder = TempDir::new().unwrap();
     let mut doctor = support::flipscope(folder.path());
     doctor.arg("doctor").env("VK_DRIVER_FILES", "none.json").env("VK_ICD_FILENAMES", "none.json");
     let output = doctor.env("SEATD_SOCK", "none.sock").env_remove("XDG_SEAT").output().unwrap();
     assert_eq!(output.status.code(), Some(1));
-    for (subject, remedy) in
+    for (subject, fix) in
         [("Vulkan", "mesa-vulkan-drivers"), ("Seat", "seatd"), ("Desktop", "Wayland session")]
     {
         let found = finding(&output, subject);
         assert!(
-            found.starts_with("no ") && found.split_once("To mend: ").unwrap().1.contains(remedy),
+            found.starts_with("no ") && found.split_once("To mend: ").unwrap().1.contains(fix),
             "{found}"
         );
     }
@@ -80,7 +80,7 @@ fn bash_completes_subcommands_options_and_values() {
 }
 
 #[test]
-fn groff_sets_the_man_page_without_a_complaint() {
+fn groff_renders_the_man_page_without_a_warning() {
     let script = r#"set -o pipefail; "$0" man | groff -man -Kutf8 -Tutf8 -P-cbou -rLL=200n -wall"#;
     let output = Command::new("bash").args(["-c", script]).arg(support::flipscope_path()).output().unwrap();
     assert!(

@@ -1,3 +1,4 @@
+// Starts headless Chromium and opens an HTML report in it.
 const fs = require('node:fs');
 const path = require('node:path');
 const { pathToFileURL } = require('node:url');
@@ -12,21 +13,29 @@ function launch() {
   return chromium.launch({ executablePath, args: ['--disable-gpu', '--disable-quic'] });
 }
 
-/** Opens a page with the network off, and notes all that it tries to load and all that goes wrong. */
+/** Opens a page with the network off, and collects its errors, dialogs and requests in `errors`. */
 async function open(browser, file, options = {}) {
   const page = await browser.newPage({ viewport: { width: 1280, height: 1000 }, offline: true, ...options });
   const url = pathToFileURL(file).href;
-  const trouble = [];
+  const errors = [];
   page.setDefaultTimeout(120_000);
-  page.on('pageerror', (error) => trouble.push(String(error)));
-  page.on('console', (message) => message.type() === 'error' && trouble.push(message.text()));
-  page.on('dialog', (dialog) => trouble.push('a dialog') && dialog.dismiss());
-  page.on('request', (request) => request.url() !== url && trouble.push(`a request for ${request.url()}`));
+  page.on('pageerror', (error) => errors.push(String(error)));
+  page.on('console', (message) => {
+    if (message.type() === 'error') errors.push(message.text());
+  });
+  page.on('dialog', (dialog) => {
+    errors.push('a dialog');
+    return dialog.dismiss();
+  });
+  page.on('request', (request) => {
+    if (request.url() !== url) errors.push(`a request for ${request.url()}`);
+  });
   await page.goto(url);
   await page.waitForFunction(() => document.getElementById('app').textContent !== 'Loading…');
-  return { page, trouble };
+  return { page, errors };
 }
 
-const drawn = (page) => page.evaluate(() => new Promise((done) => requestAnimationFrame(() => setTimeout(done))));
+/** Resolves once the page has drawn its next frame. */
+const nextPaint = (page) => page.evaluate(() => new Promise((done) => requestAnimationFrame(() => setTimeout(done))));
 
-module.exports = { launch, open, drawn };
+module.exports = { launch, open, nextPaint };

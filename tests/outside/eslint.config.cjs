@@ -1,3 +1,4 @@
+// Lint rules for the HTML report's scripts and for these tests.
 const js = require('@eslint/js');
 const globals = require('globals');
 

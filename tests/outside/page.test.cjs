@@ -1,11 +1,11 @@
-// The HTML report in headless Chromium, checked against the CSV and JSON of the same recording.
+// Opens the HTML report in headless Chromium, and checks it against the CSV and JSON of the same recording.
 const assert = require('node:assert/strict');
 const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
 const { after, before, describe, it } = require('node:test');
-const { launch, open, drawn } = require('./browser.cjs');
+const { launch, open, nextPaint } = require('./browser.cjs');
 
 const folder = fs.mkdtempSync(path.join(os.tmpdir(), 'flipscope-page-'));
 const flipscope = (...words) => execFileSync(process.env.FLIPSCOPE, words, { cwd: folder, encoding: 'utf8', stdio: 'pipe', maxBuffer: 1 << 28 });
@@ -14,7 +14,7 @@ const entriesOf = (name) => fs.readFileSync(path.join(folder, `${name}.jsonl`), 
 const save = (name, entries) => fs.writeFileSync(path.join(folder, `${name}.jsonl`), entries.map((entry) => JSON.stringify(entry)).join('\n'));
 const viewOf = async (page) => (await page.getAttribute('#timeline', 'data-view')).split(' ').map(Number);
 
-/** How many of a canvas's pixels have a colour of the style sheet. */
+/** How many of a canvas's pixels have the colour of the CSS variable `name`. */
 const pixelsOf = (page, id, name) =>
   page.evaluate(
     ([canvasId, variable]) => {
@@ -36,15 +36,15 @@ describe('the HTML report', () => {
 
   async function withPage(name, options, check) {
     flipscope('report', `${name}.jsonl`, '-o', `${name}.html`);
-    const { page, trouble } = await open(browser, path.join(folder, `${name}.html`), options);
+    const { page, errors } = await open(browser, path.join(folder, `${name}.html`), options);
     await check(page);
-    assert.deepEqual(trouble, []);
+    assert.deepEqual(errors, []);
     await page.close();
   }
 
   async function press(page, key) {
     await page.keyboard.press(key);
-    await drawn(page);
+    await nextPaint(page);
     return page.textContent('#selected');
   }
 
@@ -76,7 +76,7 @@ describe('the HTML report', () => {
       assert.match(await press(page, 'p'), new RegExp(`^Frame ${misses.at(first - 1).Frame} `));
     }));
 
-  it('passes over a cause that is switched off', () =>
+  it('skips a cause that is switched off', () =>
     withPage('faults', {}, async (page) => {
       for (const cause of ['app_late', 'gpu_late']) await page.click(`#causes button:has-text("${cause}")`);
       for (let step = 0; step < 3; step++) assert.match(await press(page, 'n'), /the display flipped late/);
@@ -87,7 +87,8 @@ describe('the HTML report', () => {
       const [miss] = misses;
       await page.fill('#goto', miss.Frame);
       await press(page, 'Enter');
-      const [[from, to], box] = [await viewOf(page), await page.locator('#timeline').boundingBox()];
+      const [from, to] = await viewOf(page);
+      const box = await page.locator('#timeline').boundingBox();
       const onScreen = Number(miss.TimeInMs) + Number(miss.MsUntilDisplayed) + 8;
       await page.mouse.move(box.x + 84 + ((onScreen - from) / (to - from)) * (box.width - 84), box.y + 265);
       const tip = await page.innerText('#tip');
@@ -96,9 +97,10 @@ describe('the HTML report', () => {
       assert.ok(await page.isHidden('#tip'));
     }));
 
-  it('zooms with the wheel, pans by dragging, and still shows every cause from afar', () =>
+  it('zooms with the wheel, pans by dragging, and still shows every cause when zoomed out', () =>
     withPage('faults', {}, async (page) => {
-      const [[from, to], box] = [await viewOf(page), await page.locator('#timeline').boundingBox()];
+      const [from, to] = await viewOf(page);
+      const box = await page.locator('#timeline').boundingBox();
       await page.mouse.move(box.x + 600, box.y + 100);
       await page.mouse.wheel(0, -200);
       await page.waitForFunction((old) => document.getElementById('timeline').dataset.view !== old, `${from} ${to}`);
@@ -107,7 +109,7 @@ describe('the HTML report', () => {
       await page.mouse.down();
       await page.mouse.move(box.x + 300, box.y + 100, { steps: 3 });
       await page.mouse.up();
-      await drawn(page);
+      await nextPaint(page);
       const moved = ((await viewOf(page))[0] - nearFrom) / (nearTo - nearFrom);
       assert.ok(Math.abs(moved - 300 / (box.width - 84)) < 0.01, `moved by ${moved}`);
       await press(page, '0');
@@ -117,7 +119,7 @@ describe('the HTML report', () => {
       for (const id of ['interval-histogram', 'latency-histogram']) assert.ok((await pixelsOf(page, id, 'even')) > 200);
     }));
 
-  it('follows the colour scheme, canvases included, until told otherwise', () =>
+  it('follows the colour scheme, canvases included, until the theme button is pressed', () =>
     withPage('faults', { colorScheme: 'dark' }, async (page) => {
       const brightness = () => page.evaluate(() => Number(getComputedStyle(document.body).backgroundColor.match(/\d+/)[0]));
       assert.ok((await brightness()) < 50 && (await pixelsOf(page, 'timeline', 'band')) > 10_000);

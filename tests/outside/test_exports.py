@@ -14,13 +14,13 @@ BOOTTIME_OFFSET = 5_000_000_000
 NAME = '=HYPERLINK("x"),\n\x1b[2J;@two'
 
 
-def flipscope(*words, given=None):
+def flipscope(*words, stdin=None):
     command = [os.environ["FLIPSCOPE"], *words]
-    return subprocess.run(command, input=given, capture_output=True, check=True).stdout
+    return subprocess.run(command, input=stdin, capture_output=True, check=True).stdout
 
 
 def simulate(options):
-    """A deep queue with faults, so that stages overlap and some frames miss."""
+    """Simulates a deep queue with faults, so that stages overlap and some frames miss."""
     options += " --frames 600 --cpu 3ms --gpu 9ms --images 4 --inject slow-cpu=80ms@2%,missed-flip@2%"
     lines = flipscope("sim", "-o", "-", *options.split()).splitlines()
     entries = [json.loads(line) for line in lines]
@@ -31,8 +31,9 @@ def simulate(options):
     return entries
 
 
-def export(entries, form):
-    return flipscope("report", "-", "--format", form, given="\n".join(map(json.dumps, entries)).encode())
+def export(entries, format_name):
+    recording = "\n".join(map(json.dumps, entries)).encode()
+    return flipscope("report", "-", "--format", format_name, stdin=recording)
 
 
 def frames_of(entries):
@@ -45,13 +46,13 @@ class Csv(unittest.TestCase):
         rows = list(csv.DictReader(io.StringIO(export(entries, "csv").decode()), strict=True))
         self.assertEqual(len(rows), 600)
         self.assertIn("replaced", {row["Cause"] for row in rows})
-        last = shown = None
+        previous = shown = None
         for frame, row in zip(frames_of(entries), rows):
             flip = frame.get("flip")
             held = flip - shown["flip"] if flip and shown else None
             expected = {
                 "TimeInMs": frame["present"] - entries[0]["start"],
-                "MsBetweenPresents": frame["present"] - last["present"] if last else None,
+                "MsBetweenPresents": frame["present"] - previous["present"] if previous else None,
                 "MsUntilDisplayed": flip - frame["present"] if flip else None,
                 "MsBetweenDisplayChange": held,
                 "MsAnimationError": frame["animation"] - shown["animation"] - held
@@ -60,7 +61,9 @@ class Csv(unittest.TestCase):
             }
             found = {name: None if row[name] == "NA" else round(float(row[name]) * 1e6) for name in expected}
             self.assertEqual(found, expected)
-            last, shown = frame, frame if flip else shown
+            previous = frame
+            if flip:
+                shown = frame
 
     def test_names_are_not_formulas(self):
         row = next(csv.DictReader(io.StringIO(export(simulate(""), "csv").decode())))

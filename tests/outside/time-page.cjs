@@ -4,7 +4,7 @@ const { launch, open } = require('./browser.cjs');
 (async () => {
   const browser = await launch();
   const start = performance.now();
-  const { page, trouble } = await open(browser, process.argv[2]);
+  const { page, errors } = await open(browser, process.argv[2]);
   const opening = performance.now() - start;
   const redraws = await page.evaluate(async () => {
     const times = [];
@@ -18,7 +18,8 @@ const { launch, open } = require('./browser.cjs');
     return times.sort((one, other) => one - other);
   });
   await browser.close();
-  if (trouble.length) throw new Error(trouble.join('\n'));
-  const [median, most] = [redraws[redraws.length >> 1], redraws.at(-1)].map(Math.round);
-  console.log(`opens in ${(opening / 1000).toFixed(1)} s; from a click to its picture ${median} ms at the median, ${most} ms at most`);
+  if (errors.length) throw new Error(errors.join('\n'));
+  const median = Math.round(redraws[redraws.length >> 1]);
+  const max = Math.round(redraws.at(-1));
+  console.log(`opens in ${(opening / 1000).toFixed(1)} s; from a click to its picture ${median} ms at the median, ${max} ms at most`);
 })();

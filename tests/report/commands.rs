@@ -1,4 +1,4 @@
-//! The commands as a user runs them, on the version 1 fixture.
+//! Tests `report` and `compare` as a user runs them, mostly on the version 1 fixture.
 
 use std::fs::{self, File};
 use std::process::{Command, Stdio};
@@ -18,7 +18,7 @@ fn folder_with(contents: &str) -> TempDir {
 }
 
 #[test]
-fn version_1_will_always_open() {
+fn the_version_1_fixture_gives_its_known_summary() {
     let folder = folder_with(FIXTURE);
     let summary: Value =
         serde_json::from_str(&stdout(folder.path(), &["report", "a.jsonl", "--format", "json"])).unwrap();
@@ -45,7 +45,7 @@ fn the_text_begins_with_the_verdict_and_fits_a_screen() {
 }
 
 #[test]
-fn a_frame_tells_its_story_in_order() {
+fn a_frames_events_are_listed_in_order() {
     let folder = folder_with(FIXTURE);
     let story = stdout(folder.path(), &["report", "a.jsonl", "--frame", "8"]);
     let parts = [
@@ -75,7 +75,7 @@ fn gates_decide_the_exit_status() {
 }
 
 #[test]
-fn a_reader_that_leaves_early_changes_no_status() {
+fn a_closed_pipe_does_not_change_the_exit_status() {
     let folder = folder_with(FIXTURE);
     for (gate, status) in [("early>0", 0), ("late>0", 1)] {
         let (reader, writer) = std::io::pipe().unwrap();
@@ -90,19 +90,20 @@ fn a_reader_that_leaves_early_changes_no_status() {
 }
 
 #[test]
-fn files_from_the_real_compressors_come_through_standard_input() {
+fn compressed_recordings_are_read_from_standard_input() {
     let folder = folder_with(FIXTURE);
     let expected = stdout(folder.path(), &["report", "a.jsonl"]);
     for (program, level) in [("gzip", "-9"), ("zstd", "-19"), ("pzstd", "-3")] {
-        let packed = folder.path().join(program);
-        let mut pack = Command::new(program);
-        pack.args(["-qc", level, "a.jsonl"])
+        let compressed = folder.path().join(program);
+        let mut compressor = Command::new(program);
+        compressor
+            .args(["-qc", level, "a.jsonl"])
             .current_dir(folder.path())
-            .stdout(File::create(&packed).unwrap());
-        assert!(pack.status().unwrap().success());
+            .stdout(File::create(&compressed).unwrap());
+        assert!(compressor.status().unwrap().success());
         let output = support::flipscope(folder.path())
             .args(["report", "-"])
-            .stdin(File::open(packed).unwrap())
+            .stdin(File::open(compressed).unwrap())
             .output()
             .unwrap();
         assert_eq!(
@@ -132,7 +133,7 @@ fn entries_of_an_unknown_type_are_skipped_with_a_warning() {
 }
 
 #[test]
-fn mistakes_get_one_line_and_lose_nothing() {
+fn each_error_is_one_line_and_changes_no_file() {
     let folder = folder_with(FIXTURE);
     fs::write(folder.path().join("old.csv"), "old").unwrap();
     fs::write(folder.path().join("bad.jsonl"), FIXTURE.replacen("\"index\":30,", "\"index\":?,", 1)).unwrap();
@@ -164,7 +165,7 @@ fn mistakes_get_one_line_and_lose_nothing() {
 }
 
 #[test]
-fn the_ending_of_the_output_chooses_the_format() {
+fn the_extension_of_the_output_file_chooses_the_format() {
     let folder = folder_with(FIXTURE);
     for (name, start) in
         [("a.HTML", "<!doctype"), ("a.csv", "Application,"), ("a.json", "{\n"), ("a.txt", "flipscope-sim:")]
@@ -176,7 +177,7 @@ fn the_ending_of_the_output_chooses_the_format() {
 }
 
 #[test]
-fn nothing_in_a_file_reaches_the_terminal_as_a_control() {
+fn control_characters_in_a_recording_are_escaped() {
     let hostile = r#""\u001b]0;x\u0007\u009b2J\u202e\r""#;
     let named = FIXTURE
         .replace("\"flipscope-sim\"", hostile)

@@ -1,11 +1,11 @@
-//! `report`, `compare` and the causes, through the command line.
+//! Tests the recorder, `report`, `compare` and the causes of missed frames through the command line.
 
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod causes;
 mod commands;
 mod session;
-mod truth;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -19,15 +19,15 @@ fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
 
-/// What a command that must succeed prints.
+/// Runs a command that must succeed, and returns its standard output.
 fn stdout(folder: &Path, arguments: &[&str]) -> String {
     let output = run(folder, arguments);
     assert!(output.status.success(), "{arguments:?}: {}", text(&output.stderr));
     text(&output.stdout)
 }
 
-/// The CSV export of a recording.
-fn rows(path: &Path) -> Vec<HashMap<String, String>> {
+/// The rows of a recording's CSV export, each keyed by column name.
+fn csv_rows(path: &Path) -> Vec<HashMap<String, String>> {
     let table = stdout(path.parent().unwrap(), &["report", path.to_str().unwrap(), "--format", "csv"]);
     csv::Reader::from_reader(table.as_bytes()).deserialize().map(Result::unwrap).collect()
 }

@@ -1,4 +1,4 @@
-//! The recorder in a live session. What depends on timing is checked in the VM, on the counted clock.
+//! Tests the recorder in a live session. Whatever depends on timing is checked in the VM, on the counted clock.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -11,9 +11,9 @@ use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 use rustix::time::{ClockId, clock_gettime};
 use tempfile::TempDir;
 
+use super::causes::CauseScore;
 use super::support::vm::Vm;
 use super::support::{self, Process, Session, Usage, flipscope_path, wait_for};
-use super::truth::Score;
 use super::{run, text};
 use crate::cases;
 
@@ -25,7 +25,7 @@ fn read(path: &Path) -> (Vec<Entry>, Ending) {
     (reader.by_ref().map(Result::unwrap).collect(), reader.ending())
 }
 
-/// None while the session has yet to write its header.
+/// The frames recorded so far. There are none until the session has written its header.
 fn frames(path: &Path) -> Vec<Frame> {
     if path.metadata().map_or(0, |found| found.len()) == 0 {
         return Vec::new();
@@ -42,6 +42,12 @@ fn wait_for_frame(path: &Path, index: u64) {
     wait_for("frames in the file", || frames(path).last().filter(|frame| frame.index >= index).map(drop));
 }
 
+/// Whether the first frames are missing, and no others.
+fn is_consecutive_tail(frames: &[Frame]) -> bool {
+    frames.first().is_none_or(|first| first.index > 0)
+        && frames.windows(2).all(|pair| pair[1].index == pair[0].index + 1)
+}
+
 fn sleep(millis: u64) {
     std::thread::sleep(Duration::from_millis(millis));
 }
@@ -49,7 +55,7 @@ fn sleep(millis: u64) {
 #[test]
 fn sessions_never_share_or_replace_a_default_file() {
     let folder = TempDir::new().unwrap();
-    let said: String = (0..3)
+    let stderr: String = (0..3)
         .map(|_| text(&run(folder.path(), &[&["run"], &HEADLESS[..], &["--", "true"]].concat()).stderr))
         .collect();
     let names =
@@ -57,7 +63,7 @@ fn sessions_never_share_or_replace_a_default_file() {
     let names: Vec<_> = names.filter(|name| name.ends_with(".jsonl")).collect();
     assert_eq!(names.len(), 3);
     for name in names {
-        assert!(said.contains(&name) && read(&folder.path().join(name)).1 == Ending::Complete, "{said}");
+        assert!(stderr.contains(&name) && read(&folder.path().join(name)).1 == Ending::Complete, "{stderr}");
     }
 }
 
@@ -92,22 +98,43 @@ fn a_file_size_limit_is_reported_and_leaves_a_readable_file() {
 fn keep_last_drops_the_beginning_and_keeps_the_names() {
     let session = Session::headless(&["--mode", "320x240@100", "--keep-last", "500ms"]);
     let _client = Process::spawn(&mut session.client(CLIENT));
-    wait_for("a trimmed file", || {
-        frames(&session.recording_path()).first().filter(|it| it.index > 0).map(drop)
-    });
+    let path = session.recording_path();
+    wait_for("a trimmed file", || frames(&path).first().filter(|frame| frame.index > 0).map(drop));
+    let (entries, _) = read(&path);
+    assert!(
+        entries
+            .iter()
+            .any(|entry| matches!(entry, Entry::Surface(surface) if surface.app.contains("simple-shm")))
+    );
+    assert!(is_consecutive_tail(&frames(&path)));
+
+    // A stalled host can leave no frame in the last 500 ms, so only the VM checks that there are some.
     let finished = session.stop();
     let kept = finished.recording.frames_of("simple-shm");
-    assert!(kept[0].index > 0 && kept.windows(2).all(|pair| pair[1].index == pair[0].index + 1));
+    assert!(kept.len() == finished.recording.frames().count() && is_consecutive_tail(&kept));
     assert!(finished.status.success() && finished.output.contains("(its last 0.5 s)"), "{}", finished.output);
 }
 
 #[test]
 fn a_status_line_is_drawn_on_a_terminal_and_erased_before_the_summary() {
     let folder = TempDir::new().unwrap();
-    let demo = format!("{} demo {} --frames 40 -o /dev/null", flipscope_path().display(), HEADLESS.join(" "));
-    let mut terminal = Command::new("script");
-    terminal.args(["--quiet", "--return", "--command", &demo, "/dev/null"]).env("TERM", "xterm");
-    let screen = text(&support::isolate(&mut terminal, folder.path()).output().unwrap().stdout);
+    // The session outlasts the demo until the line has been seen, however late the recorder's thread draws it.
+    let program = flipscope_path();
+    let client =
+        format!("{} demo --client --frames 40 && until [ -e seen ]; do sleep 0.01; done", program.display());
+    let session =
+        format!("{} run {} -o /dev/null -- sh -c '{client}'", program.display(), HEADLESS.join(" "));
+    let screen_path = folder.path().join("screen");
+    let mut script = Command::new("script");
+    script.args(["--quiet", "--return", "--command", &session, "/dev/null"]).env("TERM", "xterm");
+    script.stdout(File::create(&screen_path).unwrap());
+    let mut terminal = Process::spawn(support::isolate(&mut script, folder.path()));
+    let read_screen = || text(&fs::read(&screen_path).unwrap());
+    wait_for("the status line", || read_screen().contains(" fps  latency ").then_some(()));
+    fs::write(folder.path().join("seen"), "").unwrap();
+    terminal.wait();
+
+    let screen = read_screen();
     let (live, summary) = screen.rsplit_once("\r\x1b[K").unwrap_or_else(|| panic!("{screen:?}"));
     assert!(
         live.contains(" fps  latency ") && summary.contains("40 frames") && summary.contains("Rate"),
@@ -124,6 +151,7 @@ fn on_kms() {
         a_full_disk_disturbs_no_flip_and_recording_resumes,
         a_stalled_file_disturbs_no_flip,
         an_idle_recorder_never_wakes,
+        keep_last_keeps_the_frames_before_the_end,
     ]);
 }
 
@@ -131,7 +159,7 @@ fn kms(arguments: &[&str]) -> Session {
     Session::kms(&[&["--renderer", "pixman"], arguments].concat())
 }
 
-/// Runs the demo on KMS, and returns its exit status and what it said.
+/// Runs the demo on KMS, and returns its exit status and standard error.
 fn demo(options: &str) -> (Option<i32>, String) {
     let words: Vec<_> =
         "demo --backend kms --renderer pixman --force".split(' ').chain(options.split_whitespace()).collect();
@@ -142,10 +170,11 @@ fn demo(options: &str) -> (Option<i32>, String) {
 fn injected_faults_get_the_right_cause() {
     const FAULTS: &str = "late-wake=16ms@3%,slow-compose=16ms@3%,missed-flip@3%,late-feedback=16ms@3%";
     const REFRESH_MS: f64 = 13.4;
-    let (mut score, path) = (Score::default(), std::env::current_dir().unwrap().join("run.jsonl"));
+    let mut score = CauseScore::default();
+    let path = std::env::current_dir().unwrap().join("run.jsonl");
     for pacing in ["--pacer none --images 3", "--pacer locked --interval 1 --images 2"] {
-        let (status, said) = demo(&format!("{pacing} --frames 400 --inject {FAULTS} -o run.jsonl"));
-        assert_eq!(status, Some(0), "{said}");
+        let (status, stderr) = demo(&format!("{pacing} --frames 400 --inject {FAULTS} -o run.jsonl"));
+        assert_eq!(status, Some(0), "{stderr}");
         score.add(&path, REFRESH_MS, pacing);
     }
     let mut session =
@@ -157,7 +186,7 @@ fn injected_faults_get_the_right_cause() {
     demo("--pacer locked --interval 1 --images 2 --frames 200 --cpu-spike 20ms@10% -o run.jsonl");
     let spiked =
         |row: &std::collections::HashMap<String, String>| row["MsApp"].parse::<f64>().unwrap() > 20.0;
-    let rows = &super::rows(&path)[10..190];
+    let rows = &super::csv_rows(&path)[10..190];
     assert!(rows.iter().filter(|row| spiked(row)).count() > 10);
     rows.iter()
         .for_each(|row| assert_eq!(row["Cause"], if spiked(row) { "app_late" } else { "NA" }, "{row:?}"));
@@ -165,9 +194,9 @@ fn injected_faults_get_the_right_cause() {
 
 fn a_clean_run_gets_no_cause() {
     for pacing in ["--pacer none", "--pacer locked", "--pacer video"] {
-        let (status, said) =
+        let (status, stderr) =
             demo(&format!("{pacing} --frames 80 -o /dev/null --fail-on late>0 --fail-on early>0"));
-        assert!(status == Some(0) && !said.contains("Causes"), "{said}");
+        assert!(status == Some(0) && !stderr.contains("Causes"), "{stderr}");
     }
     let output = kms(&["--", "timeout", "3", CLIENT]).wait().output;
     assert!(output.contains("none late") && !output.contains("Causes"), "{output}");
@@ -197,17 +226,19 @@ fn a_full_disk_disturbs_no_flip_and_recording_resumes() {
             .unwrap()
             .success()
     );
-    fs::write("small/ballast", [1; 240 << 10]).unwrap();
+    fs::write("small/filler", [1; 240 << 10]).unwrap();
     let path = std::env::current_dir().unwrap().join("small/run.jsonl");
     let mut session = kms(&["-o", path.to_str().unwrap()]);
     let _client = Process::spawn(&mut session.client(CLIENT));
     sleep(2_500);
-    fs::remove_file("small/ballast").unwrap();
-    // Polling the file would keep the one CPU from the kernel's own work on flips.
+    fs::remove_file("small/filler").unwrap();
+    // Polling the file instead would take the guest's only CPU from the kernel's flip work.
     sleep(1_000);
-    let (status, output) = (session.process.terminate(), session.output());
+    let status = session.process.terminate();
+    let output = session.output();
 
-    let ((entries, ending), kept) = (read(&path), frames(&path));
+    let (entries, ending) = read(&path);
+    let kept = frames(&path);
     let lost: u64 =
         entries.iter().map(|entry| if let Entry::Loss(loss) = entry { loss.entries } else { 0 }).sum();
     assert!(
@@ -220,9 +251,9 @@ fn a_full_disk_disturbs_no_flip_and_recording_resumes() {
 fn a_stalled_file_disturbs_no_flip() {
     mkfifoat(CWD, "pipe", Mode::RWXU).unwrap();
     let _never_read = File::options().read(true).write(true).open("pipe").unwrap();
-    let (status, said) = demo("--interval 1 --frames 150 -o pipe");
-    assert!(status == Some(2) && said.contains("writing to it stalled"), "{said}");
-    assert!(said.contains("On time: 150 frames shown"), "{said}");
+    let (status, stderr) = demo("--interval 1 --frames 150 -o pipe");
+    assert!(status == Some(2) && stderr.contains("writing to it stalled"), "{stderr}");
+    assert!(stderr.contains("On time: 150 frames shown"), "{stderr}");
 }
 
 fn an_idle_recorder_never_wakes() {
@@ -234,4 +265,12 @@ fn an_idle_recorder_never_wakes() {
     let before = Usage::of(session.pid()).wake_ups;
     sleep(3_000);
     assert_eq!(Usage::of(session.pid()).wake_ups, before);
+}
+
+fn keep_last_keeps_the_frames_before_the_end() {
+    let session = kms(&["--keep-last", "500ms"]);
+    let _client = Process::spawn(&mut session.client(CLIENT));
+    sleep(2_000);
+    let kept = session.stop().recording.frames_of("simple-shm");
+    assert!(!kept.is_empty() && is_consecutive_tail(&kept), "{kept:?}");
 }

@@ -1,7 +1,7 @@
-//! The causes against injected faults.
+//! Checks the reported causes against injected faults.
 //!
-//! Which frame a fault struck, and whether that did harm, is worked out here from the recording's raw times
-//! and the app's known rate, without asking the judge.
+//! Which frame a fault affected, and whether it made that frame late, is worked out here from the recording's raw
+//! times and the app's known rate, independently of the analysis under test.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -10,9 +10,9 @@ use flipscope::record::{Entry, Fault, Frame};
 use tempfile::TempDir;
 
 use super::support::Recording;
-use super::{rows, stdout};
+use super::{csv_rows, stdout};
 
-const LIGHT: &str = "--cpu 3ms --gpu 4ms --cpu-jitter 1ms --gpu-jitter 1ms";
+const LIGHT_LOAD: &str = "--cpu 3ms --gpu 4ms --cpu-jitter 1ms --gpu-jitter 1ms";
 
 /// Options, and the longest that a frame stays on screen in a clean run, in milliseconds.
 const SETUPS: [(&str, f64); 10] = [
@@ -42,8 +42,8 @@ fn cause_of(fault: &Fault) -> &'static str {
     }
 }
 
-/// The place among `shown` of the first frame that the fault could delay.
-fn struck(fault: &Fault, shown: &[Frame]) -> usize {
+/// The index in `shown` of the first frame that the fault could delay.
+fn first_affected(fault: &Fault, shown: &[Frame]) -> usize {
     match cause_of(fault) {
         "app_late" | "gpu_late" | "target_passed" => {
             shown.partition_point(|frame| frame.present < Some(fault.time))
@@ -53,58 +53,78 @@ fn struck(fault: &Fault, shown: &[Frame]) -> usize {
     }
 }
 
+/// How well the reported causes match the injected faults, over one or more recordings.
 #[derive(Debug, Default)]
-pub struct Score {
-    /// By cause: faults that made their frame late, and how many of those were named.
-    pub harmful: BTreeMap<&'static str, (u32, u32)>,
-    pub wrong: Vec<String>,
-    /// Causes of frames that no fault struck, other than the knock-on ones of the frames just after.
-    pub invented: Vec<String>,
+pub struct CauseScore {
+    /// The faults that made their frame late, by the cause that they should get.
+    by_cause: BTreeMap<&'static str, FaultCount>,
+    /// Frames that a fault made late, but that got another cause or none.
+    wrong: Vec<String>,
+    /// Frames that got a cause without a fault, apart from the knock-on causes that follow a miss.
+    false_positives: Vec<String>,
 }
 
-impl Score {
+#[derive(Debug, Default)]
+struct FaultCount {
+    total: u32,
+    identified: u32,
+}
+
+impl CauseScore {
     pub fn add(&mut self, path: &Path, longest_hold_ms: f64, name: &str) {
         let recording = Recording::read(path);
-        let (shown, causes): (Vec<Frame>, Vec<String>) = (recording.frames().zip(rows(path)))
+        let (shown, causes): (Vec<Frame>, Vec<String>) = (recording.frames().zip(csv_rows(path)))
             .filter(|(frame, _)| frame.flip.is_some())
             .map(|(frame, row)| (*frame, row["Cause"].clone()))
             .unzip();
-        let mut strikes: BTreeMap<usize, Vec<&'static str>> = BTreeMap::new();
+        let mut faults_by_frame: BTreeMap<usize, Vec<&'static str>> = BTreeMap::new();
         for entry in &recording.entries {
             if let Entry::Fault(fault) = entry {
-                strikes.entry(struck(fault, &shown)).or_default().push(cause_of(fault));
+                faults_by_frame.entry(first_affected(fault, &shown)).or_default().push(cause_of(fault));
             }
         }
-        // Before that, an app without targets has no rhythm to break.
-        for at in 10..shown.len() {
-            let (frame, found) = (&shown[at], causes[at].as_str());
-            let held = (frame.flip.unwrap() - shown[at - 1].flip.unwrap()).as_millis_f64();
-            let harmed =
+        // The first frames are skipped, as an app without targets has no established cadence to miss yet.
+        for index in 10..shown.len() {
+            let frame = &shown[index];
+            let found = causes[index].as_str();
+            let held = (frame.flip.unwrap() - shown[index - 1].flip.unwrap()).as_millis_f64();
+            let is_late =
                 frame.target_msc.map_or(held > longest_hold_ms + 5.0, |target| frame.msc > Some(target));
-            let note =
-                |expected| format!("{name}: frame {} got {found}, struck by {expected:?}", frame.index);
-            let knock_on = ["queued", "target_passed"].contains(&found) && causes[at - 1] != "NA";
-            match strikes.get(&at) {
-                Some(expected) if harmed => {
-                    // Of two faults on one frame only one can be named.
-                    let right = expected.contains(&found);
-                    let tally = self.harmful.entry(expected[0]).or_default();
-                    *tally = (tally.0 + 1, tally.1 + u32::from(right));
-                    self.wrong.extend((!right).then(|| note(expected.clone())));
+            let note = |expected| {
+                format!("{name}: frame {} got {found}, but its faults were {expected:?}", frame.index)
+            };
+            let knock_on = ["queued", "target_passed"].contains(&found) && causes[index - 1] != "NA";
+            match faults_by_frame.get(&index) {
+                Some(expected) if is_late => {
+                    // A frame has one cause, so with two faults on it either is right.
+                    let count = self.by_cause.entry(expected[0]).or_default();
+                    count.total += 1;
+                    if expected.contains(&found) {
+                        count.identified += 1;
+                    } else {
+                        self.wrong.push(note(expected.clone()));
+                    }
                 }
                 _ if found == "NA" || knock_on => {}
-                // A frame that had slack can pass its fault on to the next.
-                _ if strikes.range(at - 2..=at).any(|(_, expected)| expected.contains(&found)) => {}
-                _ => self.invented.push(note(Vec::new())),
+                // A delayed frame that is still on time can make one of the next two late.
+                _ if faults_by_frame
+                    .range(index - 2..=index)
+                    .any(|(_, expected)| expected.contains(&found)) => {}
+                _ => self.false_positives.push(note(Vec::new())),
             }
         }
     }
 
-    pub fn check(&self, least_faults: u32) {
-        let (harmful, named) = self.harmful.values().fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
-        println!("{named} of {harmful} named, {} invented: {:?}", self.invented.len(), self.harmful);
-        assert!(harmful >= least_faults && named * 100 >= harmful * 99, "{self:#?}");
-        assert!(self.invented.len() * 200 <= harmful as usize, "{self:#?}");
+    pub fn check(&self, min_faults: u32) {
+        let total: u32 = self.by_cause.values().map(|count| count.total).sum();
+        let identified: u32 = self.by_cause.values().map(|count| count.identified).sum();
+        let false_positives = self.false_positives.len();
+        println!(
+            "{identified} of {total} identified, {false_positives} false positives: {:?}",
+            self.by_cause
+        );
+        assert!(total >= min_faults && identified * 100 >= total * 99, "{self:#?}");
+        assert!(false_positives * 200 <= total as usize, "{self:#?}");
     }
 }
 
@@ -116,7 +136,8 @@ fn simulate(folder: &Path, options: &str) -> serde_json::Value {
 
 #[test]
 fn injected_faults_get_the_right_cause() {
-    let (folder, mut score) = (TempDir::new().unwrap(), Score::default());
+    let folder = TempDir::new().unwrap();
+    let mut score = CauseScore::default();
     for (seed, (setup, hold)) in SETUPS.into_iter().enumerate() {
         let mut faults = "slow-cpu=55ms@1.5%,slow-gpu=55ms@1.5%,late-wake=22ms@1.5%,slow-compose=22ms@1.5%,\
                           missed-flip@1.5%,late-feedback=22ms@1.5%"
@@ -124,11 +145,17 @@ fn injected_faults_get_the_right_cause() {
         if setup.contains("locked") {
             faults += ",past-target@2%";
         }
-        simulate(folder.path(), &format!("{LIGHT} {setup} --frames 1700 --seed {seed} --inject {faults}"));
+        simulate(
+            folder.path(),
+            &format!("{LIGHT_LOAD} {setup} --frames 1700 --seed {seed} --inject {faults}"),
+        );
         score.add(&folder.path().join("run.jsonl"), hold, setup);
     }
     score.check(1_000);
-    assert!(score.harmful.len() == 7 && score.harmful.values().all(|tally| tally.0 >= 40), "{score:#?}");
+    assert!(
+        score.by_cause.len() == 7 && score.by_cause.values().all(|count| count.total >= 40),
+        "{score:#?}"
+    );
 }
 
 #[test]
@@ -145,7 +172,7 @@ fn a_clean_run_gets_no_cause() {
         "--vrr 20-144 --pacer video",
     ];
     let light =
-        SETUPS.map(|(setup, _)| setup).into_iter().chain(more).map(|setup| format!("{LIGHT} {setup}"));
+        SETUPS.map(|(setup, _)| setup).into_iter().chain(more).map(|setup| format!("{LIGHT_LOAD} {setup}"));
     let slow = [
         "--cpu 20ms --images 2",
         "--cpu 41.667ms",
@@ -161,7 +188,7 @@ fn a_clean_run_gets_no_cause() {
 }
 
 #[test]
-fn a_steady_overload_or_a_changed_display_is_named() {
+fn a_steady_overload_or_a_changed_display_gets_its_cause() {
     let folder = TempDir::new().unwrap();
     let cases = [
         ("--cpu 20ms --gpu 2ms", "app_late"),
@@ -206,7 +233,7 @@ fn amounts_are_those_injected() {
 fn following_the_advice_saves_what_it_says() {
     let folder = TempDir::new().unwrap();
     let [three, two] =
-        [3, 2].map(|images| simulate(folder.path(), &format!("{LIGHT} --frames 300 --images {images}")));
+        [3, 2].map(|images| simulate(folder.path(), &format!("{LIGHT_LOAD} --frames 300 --images {images}")));
     assert!(three["advice"][0].as_str().unwrap().contains("2 images would save 16.7 ms"), "{three}");
     let saved = three["latency_ms"]["p50"].as_f64().unwrap() - two["latency_ms"]["p50"].as_f64().unwrap();
     assert!((saved - 16.7).abs() < 0.1 && two["fps"] == three["fps"]);
