@@ -73,7 +73,9 @@ struct FaultCount {
 impl CauseScore {
     pub fn add(&mut self, path: &Path, longest_hold_ms: f64, name: &str) {
         let recording = Recording::read(path);
-        let (shown, causes): (Vec<Frame>, Vec<String>) = (recording.frames().zip(csv_rows(path)))
+        let (shown, causes): (Vec<Frame>, Vec<String>) = recording
+            .frames()
+            .zip(csv_rows(path))
             .filter(|(frame, _)| frame.flip.is_some())
             .map(|(frame, row)| (*frame, row["Cause"].clone()))
             .unzip();

@@ -29,7 +29,7 @@ const STAGES: [FrameStage; 6] = [
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Lane {
     Input,
-    FrameStage(FrameStage),
+    Stage(FrameStage),
     Screen,
     Due,
     Misses,
@@ -41,7 +41,7 @@ impl Lane {
     fn name_and_rank(self) -> (&'static str, i32) {
         match self {
             Self::Input => ("input", 1),
-            Self::FrameStage(stage) => (stage.name(), 2 + stage as i32),
+            Self::Stage(stage) => (stage.name(), 2 + stage as i32),
             Self::Screen => ("on screen", 10),
             Self::Due => ("due", 11),
             Self::Misses => ("misses", 12),
@@ -195,20 +195,15 @@ impl<W: Write> Export for Perfetto<W> {
             let Some((begin, end)) = stage.bounds(frame).filter(|(begin, end)| begin <= end) else {
                 continue;
             };
-            let track = self.reserve_track(surface, Lane::FrameStage(stage), begin, end)?;
+            let track = self.reserve_track(surface, Lane::Stage(stage), begin, end)?;
             self.write_event(begin, proto::SLICE_BEGIN, track, TrackEvent { flow_id, ..named(&name) })?;
             self.write_event(end, proto::SLICE_END, track, TrackEvent::default())?;
         }
         if let Some(miss) = judgement.miss {
             let event =
                 TrackEvent { debug_annotations: annotations(frame, judgement), ..named(miss.cause.name()) };
-            self.write_to_lane(
-                surface,
-                Lane::Misses,
-                frame.shown().unwrap_or(frame.answered),
-                proto::INSTANT,
-                event,
-            )?;
+            let time = frame.shown().unwrap_or(frame.answered);
+            self.write_to_lane(surface, Lane::Misses, time, proto::INSTANT, event)?;
         }
         let Some(flip) = frame.shown() else { return Ok(()) };
 
@@ -226,9 +221,8 @@ impl<W: Write> Export for Perfetto<W> {
         };
         let track = self.write_to_lane(surface, Lane::Screen, flip, proto::SLICE_BEGIN, event)?;
         self.groups.entry(surface).or_default().on_screen = Some((track, flip + frame.period.span()));
-        for (lane, span) in
-            [(Lane::Latency, Some(flip - frame.start())), (Lane::FrameTime, judgement.interval)]
-        {
+        let counters = [(Lane::Latency, Some(flip - frame.start())), (Lane::FrameTime, judgement.interval)];
+        for (lane, span) in counters {
             if let Some(span) = span {
                 let event =
                     TrackEvent { double_counter_value: Some(span.as_millis_f64()), ..Default::default() };
@@ -239,8 +233,8 @@ impl<W: Write> Export for Perfetto<W> {
     }
 
     fn finish(mut self: Box<Self>, _: &Summary) -> anyhow::Result<()> {
-        for (track, end) in std::mem::take(&mut self.groups).into_values().filter_map(|group| group.on_screen)
-        {
+        let groups = std::mem::take(&mut self.groups);
+        for (track, end) in groups.into_values().filter_map(|group| group.on_screen) {
             self.write_event(end, proto::SLICE_END, track, TrackEvent::default())?;
         }
         Ok(())
