@@ -1,4 +1,4 @@
-//! The system clock, for the parts that may read it.
+//! Reads and sleeps on `CLOCK_MONOTONIC`. The pure modules never use this: they are given the time.
 
 use rustix::time::{ClockId, clock_gettime};
 #[cfg(feature = "cli")]
@@ -14,10 +14,10 @@ pub fn now() -> Time {
     Time::from_nanos(time.tv_sec as u64 * NANOS_PER_SEC + time.tv_nsec as u64)
 }
 
-/// Blocks the thread until `time`.
+/// Blocks the thread until `time`, even if a signal interrupts the sleep.
 #[cfg(feature = "cli")]
 pub fn sleep_until(time: Time) {
-    while clock_nanosleep_absolute(ClockId::Monotonic, &timespec(time)) == Err(rustix::io::Errno::INTR) {}
+    let _ = rustix::io::retry_on_intr(|| clock_nanosleep_absolute(ClockId::Monotonic, &timespec(time)));
 }
 
 #[cfg(feature = "cli")]

@@ -1,4 +1,4 @@
-//! A descriptor that becomes readable at a time on `CLOCK_MONOTONIC`.
+//! A timerfd: a descriptor that becomes readable at a given time on `CLOCK_MONOTONIC`.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -10,7 +10,7 @@ use rustix::time::{
 use super::timespec;
 use crate::timing::Time;
 
-/// A timerfd: it takes an absolute time and, unlike a poll's timeout, has no slack.
+/// Used in place of a poll timeout because it takes an absolute time and has no timer slack.
 pub struct TimerFd {
     fd: OwnedFd,
     time: Option<Time>,
@@ -22,10 +22,10 @@ impl TimerFd {
         Ok(Self { fd, time: None })
     }
 
-    /// It is readable from `time` until it is set to something else.
+    /// Makes it readable from `time` until it is set to another time. `None` disarms it.
     pub fn set(&mut self, time: Option<Time>) -> io::Result<()> {
         if time != self.time {
-            // A time of zero disarms it.
+            // A value of zero disarms a timerfd, so the earliest time that can be set is one nanosecond.
             let it_value = timespec(time.map_or(Time::ZERO, |time| time.max(Time::from_nanos(1))));
             timerfd_settime(
                 &self.fd,
