@@ -9,6 +9,7 @@
 mod blocker;
 mod clock;
 mod commit;
+pub mod commit_worker;
 mod cycle;
 mod display;
 mod frame_record;
