@@ -1,4 +1,4 @@
-//! Connections, and what each one is using.
+//! Accepts clients, and counts what each one uses so that it can be held to the limits.
 
 use std::fs;
 use std::os::unix::net::UnixStream;
@@ -12,47 +12,57 @@ use wayland_server::{Client, DisplayHandle};
 
 use super::{Compositor, limits};
 
-/// The fewest requests between two counts of a client's objects.
-const AUDIT_INTERVAL: usize = 256;
+/// A client's objects are counted at most once in this many of its requests.
+const MIN_OBJECT_CHECK_INTERVAL: usize = 256;
 
+/// The interfaces whose objects can keep a file descriptor open.
+const INTERFACES_WITH_DESCRIPTORS: [&str; 4] =
+    ["wl_buffer", "wl_shm_pool", "zwp_linux_buffer_params_v1", "wp_linux_drm_syncobj_timeline_v1"];
+
+/// Atomic only because wayland-server requires a client's data to be `Sync`.
 #[derive(Default)]
-pub struct Count(AtomicUsize);
+pub struct Counter(AtomicUsize);
 
-impl Count {
+impl Counter {
     /// Returns the new count.
-    pub fn raise(&self) -> usize {
+    pub fn increment(&self) -> usize {
         self.0.fetch_add(1, Relaxed) + 1
     }
 
-    pub fn lower(&self) {
+    pub fn decrement(&self) {
         self.0.fetch_sub(1, Relaxed);
     }
 
-    pub fn clear(&self) {
+    pub fn reset(&self) {
         self.0.store(0, Relaxed);
     }
 }
 
+/// How much of each limited resource one client is using.
 #[derive(Default)]
-pub struct Usage {
-    pub surfaces: Count,
-    pub commits: Count,
-    pub fences: Count,
-    pub swapchains: Count,
-    pub registries: Count,
-    /// How many it made in the last batch in which it made any, and which that was.
-    pub registries_at_once: Count,
+pub struct ClientUsage {
+    pub surfaces: Counter,
+    /// Commits that have not completed.
+    pub commits: Counter,
+    /// Commits that are waiting for a fence.
+    pub fences: Counter,
+    pub swapchains: Counter,
+    pub registries: Counter,
+    /// How many registries it created in the batch of requests numbered `registry_batch`, the last in which it
+    /// created any.
+    pub registries_at_once: Counter,
     pub registry_batch: AtomicUsize,
-    until_audit: AtomicUsize,
+    requests_until_object_check: AtomicUsize,
 }
 
 #[derive(Default)]
 pub struct ClientState {
     pub compositor: CompositorClientState,
     pub pid: Option<u32>,
-    pub process: String,
-    pub usage: Arc<Usage>,
-    _census: Arc<()>,
+    pub process_name: String,
+    pub usage: Arc<ClientUsage>,
+    /// A clone of `Compositor::client_count`.
+    _client_count: Arc<()>,
 }
 
 impl ClientData for ClientState {}
@@ -62,43 +72,43 @@ impl ClientState {
         client.get_data().expect("every client is inserted with its state")
     }
 
-    /// Counts the client's objects, seldom enough that each request pays for only a few of them.
-    pub fn audit(display: &DisplayHandle, client: &Client) {
-        let until_audit = &Self::of(client).usage.until_audit;
-        if let Some(left) = until_audit.load(Relaxed).checked_sub(1) {
-            return until_audit.store(left, Relaxed);
+    /// Called after every request. Counting takes time in proportion to the objects, so the more there are, the less
+    /// often they are counted.
+    pub fn check_object_limits(display: &DisplayHandle, client: &Client) {
+        let countdown = &Self::of(client).usage.requests_until_object_check;
+        if let Some(remaining) = countdown.load(Relaxed).checked_sub(1) {
+            countdown.store(remaining, Relaxed);
+            return;
         }
-        let (mut objects, mut descriptors) = (0, 0);
+        let mut objects = 0;
+        let mut descriptors = 0;
         let _ = display.backend_handle().with_all_objects_for(client.id(), |object| {
-            let holders = [
-                "wl_buffer",
-                "wl_shm_pool",
-                "zwp_linux_buffer_params_v1",
-                "wp_linux_drm_syncobj_timeline_v1",
-            ];
             objects += 1;
-            descriptors += usize::from(holders.contains(&object.interface().name));
+            descriptors += usize::from(INTERFACES_WITH_DESCRIPTORS.contains(&object.interface().name));
         });
-        let _ = limits::OBJECTS.admits(objects, display, client)
-            && limits::DESCRIPTORS.admits(descriptors, display, client);
-        until_audit.store(AUDIT_INTERVAL.max(objects / 4), Relaxed);
+        limits::enforce_all(
+            [(limits::OBJECTS, objects), (limits::DESCRIPTORS, descriptors)],
+            display,
+            client,
+        );
+        countdown.store(MIN_OBJECT_CHECK_INTERVAL.max(objects / 4), Relaxed);
     }
 }
 
 impl Compositor {
     pub(super) fn accept(&mut self, stream: UnixStream) {
         let connected = Arc::strong_count(&self.client_count) - 1;
-        if connected >= limits::CLIENTS {
+        if connected >= limits::MAX_CLIENTS {
             return warn!("refused a client: {connected} are connected");
         }
         let pid =
             rustix::net::sockopt::socket_peercred(&stream).ok().map(|peer| peer.pid.as_raw_pid() as u32);
-        let process = pid.and_then(|pid| fs::read_to_string(format!("/proc/{pid}/comm")).ok());
-        let process = process.map_or_else(|| "unknown".to_owned(), |name| name.trim_end().to_owned());
-        if let Err(error) = self.display.insert_client(
-            stream,
-            Arc::new(ClientState { pid, process, _census: self.client_count.clone(), ..Default::default() }),
-        ) {
+        let comm = pid.and_then(|pid| fs::read_to_string(format!("/proc/{pid}/comm")).ok());
+        let process_name = comm.map_or_else(|| "unknown".to_owned(), |name| name.trim_end().to_owned());
+        let state =
+            ClientState { pid, process_name, _client_count: self.client_count.clone(), ..Default::default() };
+        let inserted = self.display.insert_client(stream, Arc::new(state));
+        if let Err(error) = inserted {
             warn!("refused a client: {error}");
         }
     }

@@ -1,94 +1,80 @@
-//! A commit's way into the scheduler, and from there into the scene.
+//! Queues each wl_surface commit in the scheduler, and applies it to the scene when the scheduler says so.
+//!
+//! A synchronized subsurface's commit is *cached*: it is queued with a blocker, which is removed when the ancestor's
+//! commit that took it is applied. <https://wayland.app/protocols/wayland#wl_subsurface:request:set_sync>
 
 use std::mem::take;
 
 use smithay::wayland::compositor::with_states;
 use tracing::debug_span;
 
-use super::answers::Reply;
 use super::clients::ClientState;
+use super::content_update::ContentUpdate;
+use super::feedback::CommitPayload;
 use super::fences::Fence;
-use super::surface::{CachedSubsurfaceCommit, Surface};
-use super::update::Update;
+use super::surface::{CachedSubsurfaceCommit, SurfaceState};
 use super::{Compositor, limits};
 use crate::record::Frame;
 use crate::render::{Picture, Pixels};
-use crate::scheduler::{Commit, Content, SurfaceId, Tearing};
+use crate::scheduler::{Commit, CommitId, Content, SurfaceId, Tearing};
 use crate::sys::now;
-use crate::timing::PresentMode;
+use crate::timing::{PresentMode, Time};
 
 impl Compositor {
+    /// Turns the surface's pending state into a content update at the end of its queue.
+    /// <https://wayland.app/protocols/wayland#wl_surface:request:commit>
     pub(super) fn queue_commit(&mut self, id: SurfaceId) {
         let now = now();
         let _span = debug_span!("commit", surface = id).entered();
         let surface = &mut self.surfaces[id];
         let mut update = with_states(&surface.resource, |states| {
-            Update::take(states, &surface.committed, |buffer| surface.holding(buffer))
+            ContentUpdate::take(states, &surface.committed_layout, |buffer| surface.held_buffer(buffer))
         });
         update.damage = take(&mut surface.pending.damage);
-        update.stack = take(&mut surface.pending.restacked).then(|| surface.next_stack.clone());
-        let (mut commit, mut reply) = schedule_of(surface, &update);
-        let was_mapped = std::mem::replace(&mut surface.committed, update.shape.clone()).view.is_some();
+        let is_restacked = take(&mut surface.pending.is_restacked);
+        update.stack = is_restacked.then(|| surface.pending_stack.clone());
+        let (mut commit, mut payload) = take_timing_state(surface, &update);
+        let was_mapped = surface.committed_layout.view.is_some();
+        surface.committed_layout = update.layout.clone();
 
-        let (client, (queued, unanswered)) = (surface.client.clone(), self.scheduler.backlog(id));
-        let within_limits =
-            limits::CLIENT_COMMITS.admits(reply.usage.commits.raise(), &self.display, &client)
-                && limits::QUEUED_COMMITS.admits(queued + 1, &self.display, &client)
-                && limits::UNANSWERED_COMMITS.admits(unanswered + 1, &self.display, &client);
-        if !within_limits || !self.configure_role(id, was_mapped) {
+        let client = surface.client.clone();
+        let (queued, outstanding) = self.scheduler.backlog(id);
+        let counts = [
+            (limits::OUTSTANDING_CLIENT_COMMITS, payload.usage.commits.increment()),
+            (limits::QUEUED_COMMITS, queued + 1),
+            (limits::OUTSTANDING_COMMITS, outstanding + 1),
+        ];
+        let is_within_limits = limits::enforce_all(counts, &self.display, &client);
+        if !is_within_limits {
             return;
         }
-        if reply.frame.is_some() && !self.describe_surface(id) {
-            reply.frame = None;
+        let is_valid = self.configure_role(id, was_mapped);
+        if !is_valid {
+            return;
+        }
+        if payload.frame.is_some() {
+            let is_recorded = self.record_surface_description(id);
+            if !is_recorded {
+                payload.frame = None;
+            }
         }
 
-        let mut riders = take(&mut self.surfaces[id].cached);
+        let mut cached = take(&mut self.surfaces[id].cached_commits);
         let is_synchronized = self.surfaces.is_synchronized(id);
         if !is_synchronized {
-            // Its own cached commits come before this one in its queue, so they cannot ride on it.
-            riders
-                .extract_if(.., |rider| rider.surface == id)
-                .for_each(|own| self.scheduler.release(id, own.commit_id, now));
+            // The surface's own cached commits are ahead of this one in its queue, so they cannot wait for it.
+            for own in cached.extract_if(.., |cached| cached.surface == id) {
+                self.scheduler.release(id, own.commit_id, now);
+            }
         }
-        self.gather_riders(id, is_synchronized, &mut riders);
+        self.take_cached_descendants(id, is_synchronized, &mut cached);
+        update.cached_commits = cached;
         let fence = Fence::of(&update);
         commit.fenced = fence.is_some();
         let commit_id = if is_synchronized {
-            let not_before = commit.target.floor().max(commit.not_before);
-            if update.buffer.is_some() && !commit.fenced {
-                // Its client may need the buffers that this one replaces before it commits the parent.
-                let cached = riders.iter().filter(|rider| rider.surface == id).count();
-                self.surfaces[id]
-                    .updates
-                    .iter_mut()
-                    .rev()
-                    .take(cached)
-                    .for_each(|replaced| replaced.buffer = None);
-            }
-            let rider = Commit {
-                content: commit.content,
-                not_before,
-                fenced: commit.fenced,
-                blockers: 1,
-                ..Commit::default()
-            };
-            let commit_id = self.scheduler.commit(id, rider, reply, now);
-            riders.push(CachedSubsurfaceCommit { surface: id, commit_id, not_before });
-            self.surfaces[id].cached = riders;
-            commit_id
+            self.queue_synchronized(id, commit, payload, &mut update, now)
         } else {
-            // The whole transaction waits for the latest of its times and the last of its fences.
-            commit.not_before =
-                riders.iter().map(|rider| rider.not_before).fold(commit.not_before, Option::max);
-            if commit.set_barrier && commit.content == Content::StateOnly {
-                commit.content = Content::FeedbackOnly;
-            }
-            commit.blockers =
-                riders.iter().filter(|rider| self.fences.is_waiting(rider.commit_id)).count() as u32;
-            let commit_id = self.scheduler.commit(id, commit, reply, now);
-            riders.iter().for_each(|rider| self.fences.also_release(rider.commit_id, id, commit_id));
-            update.riders = riders;
-            commit_id
+            self.queue_desynchronized(id, commit, payload, &update, now)
         };
         self.surfaces[id].updates.push_back(update);
         match fence {
@@ -97,118 +83,193 @@ impl Compositor {
         }
     }
 
-    /// Takes the cached commits of the descendants that are synchronized with `id`.
-    fn gather_riders(
+    /// Queues a commit that waits for an ancestor's. It is left on the surface for that ancestor to take, together
+    /// with the cached commits in `update`.
+    ///
+    /// Its fifo requests are dropped, as a synchronized subsurface must not wait for a barrier.
+    /// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:wait_barrier>
+    fn queue_synchronized(
+        &mut self,
+        id: SurfaceId,
+        commit: Commit,
+        payload: CommitPayload,
+        update: &mut ContentUpdate,
+        now: Time,
+    ) -> CommitId {
+        let mut cached = take(&mut update.cached_commits);
+        let not_before = commit.target.floor().max(commit.not_before);
+        if update.buffer.is_some() && !commit.fenced {
+            // Release the buffers that this one replaces, as the client may need them before it commits the parent.
+            let replaced_count = cached.iter().filter(|cached| cached.surface == id).count();
+            for replaced in self.surfaces[id].updates.iter_mut().rev().take(replaced_count) {
+                replaced.buffer = None;
+            }
+        }
+        let blocked = Commit {
+            content: commit.content,
+            not_before,
+            fenced: commit.fenced,
+            blockers: 1,
+            ..Commit::default()
+        };
+        let commit_id = self.scheduler.commit(id, blocked, payload, now);
+        cached.push(CachedSubsurfaceCommit { surface: id, commit_id, not_before });
+        self.surfaces[id].cached_commits = cached;
+        commit_id
+    }
+
+    /// Queues a commit that waits for no ancestor. The cached commits in `update` are applied with it, so it waits
+    /// for the latest of their timestamps and for all their fences.
+    fn queue_desynchronized(
+        &mut self,
+        id: SurfaceId,
+        mut commit: Commit,
+        payload: CommitPayload,
+        update: &ContentUpdate,
+        now: Time,
+    ) -> CommitId {
+        let descendants = &update.cached_commits;
+        commit.not_before =
+            descendants.iter().map(|cached| cached.not_before).fold(commit.not_before, Option::max);
+        // A barrier is cleared only after a latch, so a commit that sets one has to take part in a latch.
+        // <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:set_barrier>
+        if commit.set_barrier && commit.content == Content::StateOnly {
+            commit.content = Content::FeedbackOnly;
+        }
+        commit.blockers =
+            descendants.iter().filter(|cached| self.fences.is_waiting(cached.commit_id)).count() as u32;
+        let commit_id = self.scheduler.commit(id, commit, payload, now);
+        for cached in descendants {
+            self.fences.set_blocked_ancestor(cached.commit_id, id, commit_id);
+        }
+        commit_id
+    }
+
+    /// Moves the cached commits of the descendants that are synchronized with `id` into `cached`.
+    fn take_cached_descendants(
         &mut self,
         id: SurfaceId,
         is_synchronized: bool,
-        riders: &mut Vec<CachedSubsurfaceCommit>,
+        cached: &mut Vec<CachedSubsurfaceCommit>,
     ) {
-        for index in 0..self.surfaces[id].next_stack.len() {
-            let child = self.surfaces[id].next_stack[index].surface;
-            let Some(surface) = self.surfaces.get_mut(child).filter(|_| child != id) else { continue };
-            if is_synchronized || surface.link.is_some_and(|link| link.synchronized) {
-                riders.append(&mut surface.cached);
-                self.gather_riders(child, true, riders);
+        for index in 0..self.surfaces[id].pending_stack.len() {
+            let child = self.surfaces[id].pending_stack[index].surface;
+            if child == id {
+                continue;
+            }
+            let Some(surface) = self.surfaces.get_mut(child) else { continue };
+            if is_synchronized || surface.subsurface_link.is_some_and(|link| link.synchronized) {
+                cached.append(&mut surface.cached_commits);
+                self.take_cached_descendants(child, true, cached);
             }
         }
     }
 
-    /// Lets go the cached commits of a subsurface, and of its descendants, that no longer wait for an ancestor.
-    pub(super) fn release_desynchronized(&mut self, id: SurfaceId) {
+    /// Unblocks the cached commits of a subsurface, and of its descendants, that no longer wait for an ancestor.
+    /// <https://wayland.app/protocols/wayland#wl_subsurface:request:set_desync>
+    pub(super) fn unblock_desynchronized(&mut self, id: SurfaceId) {
         if self.surfaces.get(id).is_none() || self.surfaces.is_synchronized(id) {
             return;
         }
-        let cached = take(&mut self.surfaces[id].cached);
-        self.release_riders(&cached);
+        let cached = take(&mut self.surfaces[id].cached_commits);
+        self.unblock_cached_commits(&cached);
         for child in self.surfaces[id].children().collect::<Vec<_>>() {
-            self.release_desynchronized(child);
+            self.unblock_desynchronized(child);
         }
     }
 
-    fn release_riders(&mut self, riders: &[CachedSubsurfaceCommit]) {
-        for rider in riders {
-            self.scheduler.release(rider.surface, rider.commit_id, now());
+    fn unblock_cached_commits(&mut self, commits: &[CachedSubsurfaceCommit]) {
+        for cached in commits {
+            self.scheduler.release(cached.surface, cached.commit_id, now());
         }
     }
 
-    /// The scheduler applies a surface's commits in order, so this is the oldest.
+    /// Applies the surface's oldest queued update, as the scheduler keeps each surface's commits in order.
     pub(super) fn apply_commit(&mut self, id: SurfaceId) {
         let Some(surface) = self.surfaces.get_mut(id) else { return };
         let Some(update) = surface.updates.pop_front() else { return };
         let pixels = update.buffer.map(|buffer| Pixels::Client { buffer, surface: surface.resource.clone() });
-        match (update.shape.view, &surface.picture, pixels) {
+        match (update.layout.view, &surface.picture, pixels) {
             (Some(view), Some(picture), pixels) => picture.borrow_mut().update(pixels, view, &update.damage),
             (Some(view), None, Some(pixels)) => surface.picture = Some(Picture::new(pixels, view)),
             _ => surface.picture = None,
         }
-        let moved = update.shape != surface.shape
+        let has_layout_changed = update.layout != surface.layout
             || update.stack.as_ref().is_some_and(|stack| *stack != surface.stack);
-        (surface.shape, surface.input_region) = (update.shape, update.input_region);
+        surface.layout = update.layout;
+        surface.input_region = update.input_region;
         if let Some(stack) = update.stack {
             surface.stack = stack;
         }
-        self.callbacks.add(id, update.callbacks);
-        self.release_riders(&update.riders);
-        if moved {
-            self.rearrange();
+        self.frame_callbacks.add(id, update.frame_callbacks);
+        self.unblock_cached_commits(&update.cached_commits);
+        if has_layout_changed {
+            self.invalidate_layout();
         }
     }
 
+    /// Removes a subsurface from its parent at once, without waiting for a commit.
+    /// <https://wayland.app/protocols/wayland#wl_subsurface:request:destroy>
     pub(super) fn unlink_subsurface(&mut self, id: SurfaceId) {
-        // What an ancestor has cached for this branch would otherwise wait for a tree that it has left.
-        for ancestor in self.surfaces.lineage(id).skip(1).map(|surface| surface.id).collect::<Vec<_>>() {
-            let is_leaving = |rider: &CachedSubsurfaceCommit| {
-                self.surfaces.lineage(rider.surface).any(|surface| surface.id == id)
+        // Commits from this subtree that an ancestor has cached must stop waiting for that ancestor.
+        for ancestor in
+            self.surfaces.self_and_ancestors(id).skip(1).map(|surface| surface.id).collect::<Vec<_>>()
+        {
+            let is_in_subtree = |cached: &CachedSubsurfaceCommit| {
+                self.surfaces.self_and_ancestors(cached.surface).any(|surface| surface.id == id)
             };
-            let (leaving, staying): (Vec<_>, _) =
-                self.surfaces[ancestor].cached.iter().copied().partition(is_leaving);
-            self.surfaces[ancestor].cached = staying;
-            self.release_riders(&leaving);
+            let (in_subtree, others): (Vec<_>, _) =
+                self.surfaces[ancestor].cached_commits.iter().copied().partition(is_in_subtree);
+            self.surfaces[ancestor].cached_commits = others;
+            self.unblock_cached_commits(&in_subtree);
         }
-        let Some(link) = self.surfaces.get_mut(id).and_then(|surface| surface.link.take()) else { return };
+        let Some(link) = self.surfaces.get_mut(id).and_then(|surface| surface.subsurface_link.take()) else {
+            return;
+        };
         if let Some(parent) = self.surfaces.get_mut(link.parent) {
-            parent.next_stack.retain(|placed| placed.surface != id);
-            parent.stack.retain(|placed| placed.surface != id);
+            parent.pending_stack.retain(|entry| entry.surface != id);
+            parent.stack.retain(|entry| entry.surface != id);
         }
-        self.release_desynchronized(id);
-        self.rearrange();
+        self.unblock_desynchronized(id);
+        self.invalidate_layout();
     }
 
+    /// Forgets a destroyed surface, discarding its feedback and unblocking whatever waited for it.
     pub(super) fn remove_surface(&mut self, id: SurfaceId) {
         self.unlink_subsurface(id);
         let Some(surface) = self.surfaces.remove(id) else { return };
-        ClientState::of(&surface.client).usage.surfaces.lower();
+        ClientState::of(&surface.client).usage.surfaces.decrement();
         self.scheduler.remove_surface(id);
         self.cancel_fences(id);
         self.windows.remove(id);
         surface.pending.feedbacks.iter().for_each(|feedback| feedback.discarded());
-        surface.updates.iter().for_each(|update| self.release_riders(&update.riders));
-        surface.children().for_each(|child| self.release_desynchronized(child));
-        self.rearrange();
+        surface.updates.iter().for_each(|update| self.unblock_cached_commits(&update.cached_commits));
+        surface.children().for_each(|child| self.unblock_desynchronized(child));
+        self.invalidate_layout();
     }
 }
 
-/// How the commit is to wait, and whom to tell of its fate.
-fn schedule_of(surface: &mut Surface, update: &Update) -> (Commit, Reply) {
+/// Takes the surface's pending timing state: the conditions that the commit waits for, and who gets its feedback.
+fn take_timing_state(surface: &mut SurfaceState, update: &ContentUpdate) -> (Commit, CommitPayload) {
     let pending = &mut surface.pending;
-    pending.callbacks = 0;
-    let is_watched = !pending.feedbacks.is_empty() || !update.callbacks.is_empty();
-    let pixels = update.pixels(&surface.committed);
-    let content = match (&update.buffer, update.shape.view) {
+    pending.frame_callback_count = 0;
+    let wants_feedback = !pending.feedbacks.is_empty() || !update.frame_callbacks.is_empty();
+    let pixels = update.damaged_pixels(&surface.committed_layout);
+    let content = match (&update.buffer, update.layout.view) {
         (Some(_), _) => Content::Frame { pixels },
-        (None, None) if surface.committed.view.is_some() => Content::Unmap,
-        _ if is_watched => Content::FeedbackOnly,
+        (None, None) if surface.committed_layout.view.is_some() => Content::Unmap,
+        _ if wants_feedback => Content::FeedbackOnly,
         _ => Content::StateOnly,
     };
-    let described = surface.described.take_if(|_| update.buffer.is_some());
-    let (set_barrier, wait_barrier, timestamp) =
-        (take(&mut pending.set_barrier), take(&mut pending.wait_barrier), pending.timestamp.take());
-    let mut commit = match &described {
-        Some(described) => Commit {
-            target: described.target,
-            min_interval: described.min_interval,
-            ..Commit::frame(described.frame.mode, pixels)
+    let swapchain_frame = surface.swapchain_frame.take_if(|_| update.buffer.is_some());
+    let set_barrier = take(&mut pending.set_barrier);
+    let wait_barrier = take(&mut pending.wait_barrier);
+    let timestamp = pending.timestamp.take();
+    let mut commit = match &swapchain_frame {
+        Some(next) => Commit {
+            target: next.target,
+            min_interval: next.min_interval,
+            ..Commit::frame(next.frame.mode, pixels)
         },
         None => Commit {
             content,
@@ -219,23 +280,26 @@ fn schedule_of(surface: &mut Surface, update: &Update) -> (Commit, Reply) {
     commit.set_barrier |= set_barrier;
     commit.wait_barrier |= wait_barrier;
     commit.not_before = timestamp;
-    let mode = match (set_barrier, surface.may_tear) {
+    // For a client without a flipscope swapchain, the recording names the Vulkan mode that its requests amount to.
+    let inferred_mode = match (set_barrier, surface.may_tear) {
         (true, _) => PresentMode::Fifo,
         (false, true) => PresentMode::Immediate,
         (false, false) => PresentMode::Mailbox,
     };
-    let frame = update.buffer.as_ref().map(|_| {
-        surface.frames += 1;
-        Frame {
-            index: surface.frames - 1,
-            ..described.as_ref().map_or(Frame { mode, ..Frame::default() }, |described| described.frame)
-        }
-    });
-    let reply = Reply {
+    let mut frame = None;
+    if update.buffer.is_some() {
+        let from_client = match &swapchain_frame {
+            Some(next) => next.frame,
+            None => Frame { mode: inferred_mode, ..Frame::default() },
+        };
+        frame = Some(Frame { index: surface.frame_count, ..from_client });
+        surface.frame_count += 1;
+    }
+    let payload = CommitPayload {
         feedbacks: take(&mut pending.feedbacks),
-        swapchain: described.map(|described| (described.swapchain, described.serial)),
+        swapchain: swapchain_frame.map(|next| (next.swapchain, next.serial)),
         frame,
         usage: ClientState::of(&surface.client).usage.clone(),
     };
-    (commit, reply)
+    (commit, payload)
 }

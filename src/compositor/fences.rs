@@ -1,4 +1,4 @@
-//! Waits for buffers to be ready without ever blocking on one.
+//! Waits in the event loop for clients' buffers to be ready, so that the compositor never blocks on a fence.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,56 +9,68 @@ use calloop::generic::Generic;
 use calloop::{Interest, Mode, PostAction, RegistrationToken};
 use smithay::wayland::dmabuf::get_dmabuf;
 
-use super::clients::{ClientState, Usage};
-use super::update::Update;
+use super::clients::{ClientState, ClientUsage};
+use super::content_update::ContentUpdate;
 use super::{Compositor, limits};
 use crate::render::is_readable;
 use crate::scheduler::{CommitId, SurfaceId};
 use crate::sys::now;
 use crate::timing::Time;
 
-/// Descriptors that become readable when rendering has finished: a sync point's eventfd, or a dmabuf's planes.
+/// Descriptors that become readable when rendering has finished, or the error from obtaining them.
+///
+/// With explicit sync this is the acquire point's eventfd; with implicit sync, the dmabuf's planes.
+/// <https://wayland.app/protocols/linux-drm-syncobj-v1#wp_linux_drm_syncobj_surface_v1:request:set_acquire_point>
 pub struct Fence(io::Result<Vec<OwnedFd>>);
 
 impl Fence {
-    /// `None` if the update's buffer is ready now.
-    pub fn of(update: &Update) -> Option<Self> {
-        let fds: io::Result<Vec<_>> = match &update.acquire {
-            Some(point) => point
-                .eventfd()
-                .and_then(|fd| fd.try_clone())
-                .map(|fd| Some(fd).filter(|fd| !is_readable(fd)).into_iter().collect()),
+    /// `None` if the update has no buffer to wait for.
+    pub fn of(update: &ContentUpdate) -> Option<Self> {
+        let unsignalled: io::Result<Vec<_>> = match &update.acquire_point {
+            Some(point) => {
+                let eventfd = point.eventfd().and_then(|fd| fd.try_clone());
+                eventfd.map(|fd| if is_readable(&fd) { Vec::new() } else { vec![fd] })
+            }
             None => {
                 let planes = get_dmabuf(update.buffer.as_ref()?).ok()?.handles();
                 planes.filter(|plane| !is_readable(plane)).map(|plane| plane.try_clone_to_owned()).collect()
             }
         };
-        (!fds.as_ref().is_ok_and(Vec::is_empty)).then_some(Self(fds))
+        let is_ready = unsignalled.as_ref().is_ok_and(Vec::is_empty);
+        (!is_ready).then_some(Self(unsignalled))
     }
 }
 
-struct Wait {
+/// One commit's wait for its fence.
+struct FenceWait {
     surface: SurfaceId,
-    commit: Time,
+    commit_time: Time,
+    /// One event source for each of the fence's descriptors.
     sources: Vec<RegistrationToken>,
     unsignalled: usize,
-    /// The ancestor's commit that this one rides on.
-    carrier: Option<(SurfaceId, CommitId)>,
-    usage: Arc<Usage>,
+    /// For a synchronized subsurface, the ancestor's commit that this wait also blocks.
+    blocked_ancestor: Option<(SurfaceId, CommitId)>,
+    usage: Arc<ClientUsage>,
 }
 
+/// The commits that are waiting for a fence.
 #[derive(Default)]
-pub struct Fences(BTreeMap<CommitId, Wait>);
+pub struct Fences(BTreeMap<CommitId, FenceWait>);
 
 impl Fences {
     pub fn is_waiting(&self, commit_id: CommitId) -> bool {
         self.0.contains_key(&commit_id)
     }
 
-    /// If `commit_id` is waiting, the end of that wait lifts one hold of `carrier`.
-    pub fn also_release(&mut self, commit_id: CommitId, surface: SurfaceId, carrier: CommitId) {
+    /// If `commit_id` is waiting, the end of that wait will also remove one blocker from `ancestor_commit`.
+    pub fn set_blocked_ancestor(
+        &mut self,
+        commit_id: CommitId,
+        ancestor: SurfaceId,
+        ancestor_commit: CommitId,
+    ) {
         if let Some(wait) = self.0.get_mut(&commit_id) {
-            wait.carrier = Some((surface, carrier));
+            wait.blocked_ancestor = Some((ancestor, ancestor_commit));
         }
     }
 }
@@ -69,66 +81,70 @@ impl Compositor {
         fence: Fence,
         surface: SurfaceId,
         commit_id: CommitId,
-        commit: Time,
+        commit_time: Time,
     ) {
         let client = self.surfaces[surface].client.clone();
         let usage = ClientState::of(&client).usage.clone();
-        limits::FENCES.admits(usage.fences.raise(), &self.display, &client);
-        let mut wait = Wait { surface, commit, sources: Vec::new(), unsignalled: 0, carrier: None, usage };
-        let watched = fence.0.and_then(|fds| {
-            fds.into_iter().try_for_each(|fd| {
-                let source = self.events.insert_source(
-                    Generic::new(fd, Interest::READ, Mode::Level),
-                    move |_, _, state| {
-                        state.fence_signalled(commit_id);
-                        Ok(PostAction::Remove)
-                    },
-                );
-                wait.sources.push(source.map_err(|error| error.error)?);
-                wait.unsignalled += 1;
-                Ok(())
-            })
-        });
+        limits::FENCES.enforce(usage.fences.increment(), &self.display, &client);
+        let mut wait = FenceWait {
+            surface,
+            commit_time,
+            sources: Vec::new(),
+            unsignalled: 0,
+            blocked_ancestor: None,
+            usage,
+        };
+        let watched = self.watch_fence(fence, commit_id, &mut wait);
         if let Err(error) = watched {
-            limits::disconnect(
-                &self.display,
-                &client,
-                limits::IMPLEMENTATION,
-                format!("cannot wait for the buffer: {error}"),
-            );
+            let message = format!("cannot wait for the buffer: {error}");
+            limits::disconnect(&self.display, &client, limits::ERROR_IMPLEMENTATION, message);
         }
         self.fences.0.insert(commit_id, wait);
+    }
+
+    fn watch_fence(&self, fence: Fence, commit_id: CommitId, wait: &mut FenceWait) -> io::Result<()> {
+        for fd in fence.0? {
+            let source = Generic::new(fd, Interest::READ, Mode::Level);
+            let inserted = self.loop_handle.insert_source(source, move |_, _, state| {
+                state.fence_signalled(commit_id);
+                Ok(PostAction::Remove)
+            });
+            wait.sources.push(inserted.map_err(|error| error.error)?);
+            wait.unsignalled += 1;
+        }
+        Ok(())
     }
 
     fn fence_signalled(&mut self, commit_id: CommitId) {
         let Some(wait) = self.fences.0.get_mut(&commit_id) else { return };
         wait.unsignalled -= 1;
-        if wait.unsignalled == 0
-            && let Some(wait) = self.fences.0.remove(&commit_id)
-        {
-            self.buffer_ready(wait.surface, commit_id, wait.commit, now());
+        if wait.unsignalled > 0 {
+            return;
+        }
+        if let Some(wait) = self.fences.0.remove(&commit_id) {
+            self.buffer_ready(wait.surface, commit_id, wait.commit_time, now());
             self.end_wait(&wait);
         }
     }
 
     pub(super) fn cancel_fences(&mut self, surface: SurfaceId) {
-        let tickets: Vec<_> = self
+        let commit_ids: Vec<_> = self
             .fences
             .0
             .iter()
             .filter(|(_, wait)| wait.surface == surface)
             .map(|(&commit_id, _)| commit_id)
             .collect();
-        for commit_id in tickets {
+        for commit_id in commit_ids {
             let Some(wait) = self.fences.0.remove(&commit_id) else { continue };
-            wait.sources.iter().for_each(|&source| self.events.remove(source));
+            wait.sources.iter().for_each(|&source| self.loop_handle.remove(source));
             self.end_wait(&wait);
         }
     }
 
-    fn end_wait(&mut self, wait: &Wait) {
-        wait.usage.fences.lower();
-        if let Some((surface, commit_id)) = wait.carrier {
+    fn end_wait(&mut self, wait: &FenceWait) {
+        wait.usage.fences.decrement();
+        if let Some((surface, commit_id)) = wait.blocked_ancestor {
             self.scheduler.release(surface, commit_id, now());
         }
     }

@@ -1,23 +1,27 @@
-//! Turns windows, subsurfaces, popups and overlays into the scene's stack.
+//! Places windows, subsurfaces, popups and overlays on the output, and builds the scene's stack of elements from them.
 
 use super::Compositor;
 use super::surface::Surfaces;
-use crate::render::{Layer, Point, Rect, Size, clamped_rect};
+use super::windows::Placement;
+use crate::render::{Point, Rect, SceneElement, Size, clamped_rect};
 use crate::scheduler::SurfaceId;
 
-/// Between tiled windows, so that each shows through those that are laid over it.
-const GAP: i32 = 16;
+/// The space between tiles, through which windows in a lower layer of tiles stay visible.
+const TILE_GAP: i32 = 16;
 
-/// The first window is centred. Later ones are tiled, and each new layer of tiles is shifted.
-fn place(slot: usize, window: Size, output: Size) -> Point {
-    let Some(index) = (slot as i32).checked_sub(1).filter(|&index| index >= 0) else {
+/// Where the window in `slot` goes. Slot 0 is centred and the rest are tiled. When the output is full, a new layer of
+/// tiles starts, shifted a little.
+fn slot_position(slot: usize, window: Size, output: Size) -> Point {
+    if slot == 0 {
         return centre(window, output);
-    };
-    let (columns, rows) = ((output.w / (window.w + GAP)).max(1), (output.h / (window.h + GAP)).max(1));
-    let shift = index / (columns * rows) * 2 * GAP;
-    let x = index % columns * (window.w + GAP) + shift;
-    let y = index / columns % rows * (window.h + GAP) + shift;
-    (x % (output.w - GAP).max(1), y % (output.h - GAP).max(1)).into()
+    }
+    let tile = slot as i32 - 1;
+    let columns = (output.w / (window.w + TILE_GAP)).max(1);
+    let rows = (output.h / (window.h + TILE_GAP)).max(1);
+    let shift = tile / (columns * rows) * 2 * TILE_GAP;
+    let x = tile % columns * (window.w + TILE_GAP) + shift;
+    let y = tile / columns % rows * (window.h + TILE_GAP) + shift;
+    (x % (output.w - TILE_GAP).max(1), y % (output.h - TILE_GAP).max(1)).into()
 }
 
 fn centre(window: Size, output: Size) -> Point {
@@ -25,110 +29,144 @@ fn centre(window: Size, output: Size) -> Point {
 }
 
 impl Surfaces {
-    /// Adds a surface and its subsurfaces, from the bottom up.
-    pub(super) fn lay_out(&mut self, id: SurfaceId, origin: Point, layers: &mut Vec<Layer>) {
+    /// Appends the elements of a surface and its subsurfaces, from the bottom up. A surface without a buffer is
+    /// unmapped, and hides its subsurfaces too. <https://wayland.app/protocols/wayland#wl_subsurface>
+    pub(super) fn lay_out(&mut self, id: SurfaceId, origin: Point, elements: &mut Vec<SceneElement>) {
         let origin = clamped_rect(origin.x, origin.y, 0, 0).loc;
-        let Some(surface) =
-            self.get_mut(id).filter(|surface| surface.picture.is_some() && surface.origin.is_none())
-        else {
+        let Some(surface) = self.get_mut(id) else { return };
+        let is_already_laid_out = surface.origin.is_some();
+        if surface.picture.is_none() || is_already_laid_out {
             return;
-        };
+        }
         surface.origin = Some(origin);
         for index in 0..surface.stack.len() {
-            let (surface, placed) = (&self[id], self[id].stack[index]);
-            if placed.surface == id {
-                layers.extend(
-                    surface
-                        .picture
-                        .iter()
-                        .map(|picture| Layer::new(Some(id), picture, origin, surface.shape.opaque.clone())),
-                );
+            let surface = &self[id];
+            let entry = surface.stack[index];
+            if entry.surface == id {
+                if let Some(picture) = &surface.picture {
+                    elements.push(SceneElement::new(
+                        Some(id),
+                        picture,
+                        origin,
+                        surface.layout.opaque.clone(),
+                    ));
+                }
             } else if self
-                .get(placed.surface)
-                .and_then(|child| child.link)
+                .get(entry.surface)
+                .and_then(|child| child.subsurface_link)
                 .is_some_and(|link| link.parent == id)
             {
-                self.lay_out(placed.surface, origin + placed.offset, layers);
+                self.lay_out(entry.surface, origin + entry.offset, elements);
             }
         }
     }
 }
 
 impl Compositor {
-    /// Something moved, appeared or went.
-    pub(super) fn rearrange(&mut self) {
-        self.is_arranged = false;
+    /// Notes that something moved, appeared or disappeared, so that the next latch rebuilds the scene.
+    pub(super) fn invalidate_layout(&mut self) {
+        self.is_layout_valid = false;
         self.scheduler.damage();
     }
 
-    pub(super) fn arrange(&mut self) {
-        if std::mem::replace(&mut self.is_arranged, true) {
+    /// Rebuilds the scene's stack and updates the focus, if anything has changed since the last call.
+    pub(super) fn update_layout(&mut self) {
+        if self.is_layout_valid {
             return;
         }
-        let was_mapped: Vec<_> =
-            self.surfaces.iter_mut().map(|surface| surface.origin.take().is_some()).collect();
-        let mut layers = Vec::new();
-        self.place_windows();
-        for window in &self.windows.stack {
-            let (Some((_, corner)), shape) = (window.place, &self.surfaces[window.surface].shape) else {
-                continue;
-            };
-            let corner = if shape.is_spread { centre(shape.window().size, self.output.size) } else { corner };
-            self.surfaces.lay_out(window.surface, corner - shape.window().loc, &mut layers);
+        self.is_layout_valid = true;
+        let mut was_mapped = Vec::new();
+        for surface in self.surfaces.iter_mut() {
+            was_mapped.push(surface.origin.is_some());
+            surface.origin = None;
         }
-        for popup in &self.windows.popups {
-            let corner = self
-                .surfaces
-                .get(popup.parent)
-                .and_then(|parent| Some(parent.origin? + parent.shape.window().loc));
-            let (Some(corner), shape) = (corner, &self.surfaces[popup.surface].shape) else { continue };
-            self.surfaces.lay_out(
-                popup.surface,
-                corner + shape.popup_offset - shape.window().loc,
-                &mut layers,
-            );
-        }
-        self.input_layers = layers.len();
-        self.lay_out_overlays(&mut layers);
-        self.scene.arrange(self.output.size, layers);
+        let mut elements = Vec::new();
+        self.place_new_windows();
+        self.lay_out_windows(&mut elements);
+        self.lay_out_popups(&mut elements);
+        self.input_element_count = elements.len();
+        self.lay_out_overlays(&mut elements);
+        self.scene.arrange(self.output.size, elements);
+        self.notify_surfaces(&was_mapped);
+        self.update_keyboard_focus();
+        self.update_pointer_focus();
+    }
 
-        for (surface, was_mapped) in self.surfaces.iter_mut().zip(was_mapped) {
+    fn lay_out_windows(&mut self, elements: &mut Vec<SceneElement>) {
+        for window in &self.windows.stack {
+            let Some(placement) = window.placement else { continue };
+            let layout = &self.surfaces[window.surface].layout;
+            let geometry = layout.window_geometry();
+            let position = if layout.is_fullscreen_or_maximized {
+                centre(geometry.size, self.output.size)
+            } else {
+                placement.position
+            };
+            self.surfaces.lay_out(window.surface, position - geometry.loc, elements);
+        }
+    }
+
+    /// A popup's position is relative to its parent's window geometry.
+    /// <https://wayland.app/protocols/xdg-shell#xdg_popup:event:configure>
+    fn lay_out_popups(&mut self, elements: &mut Vec<SceneElement>) {
+        for popup in &self.windows.popups {
+            let parent_position = self.surfaces.get(popup.parent).and_then(|parent| parent.window_position());
+            let Some(parent_position) = parent_position else { continue };
+            let layout = &self.surfaces[popup.surface].layout;
+            let origin = parent_position + layout.popup_offset - layout.window_geometry().loc;
+            self.surfaces.lay_out(popup.surface, origin, elements);
+        }
+    }
+
+    /// Tells each surface if it has entered or left the output, and if other dmabuf formats would suit it better.
+    /// `was_mapped` is in the order of `Surfaces::iter_mut`.
+    /// <https://wayland.app/protocols/wayland#wl_surface:event:enter>
+    fn notify_surfaces(&mut self, was_mapped: &[bool]) {
+        for (surface, &was_mapped) in self.surfaces.iter_mut().zip(was_mapped) {
             let rect =
-                surface.origin.zip(surface.shape.view).map(|(origin, view)| Rect::new(origin, view.size));
+                surface.origin.zip(surface.layout.view).map(|(origin, view)| Rect::new(origin, view.size));
             match (was_mapped, rect.is_some()) {
                 (false, true) => self.wl_output.enter(&surface.resource),
                 (true, false) => self.wl_output.leave(&surface.resource),
                 _ => {}
             }
-            surface.is_seen = false;
+            // The next composition sets this again for the surfaces that it shows.
+            surface.is_visible = false;
             let fills_output = rect == Some(Rect::from_size(self.output.size));
-            if std::mem::replace(&mut surface.fills_output, fills_output) != fills_output {
-                self.protocols.dmabuf.advise(&surface.resource, fills_output);
+            if surface.fills_output != fills_output {
+                surface.fills_output = fills_output;
+                self.protocols.dmabuf.update_feedback(&surface.resource, fills_output);
             }
         }
         self.wl_output.cleanup();
-        self.refocus();
-        self.refocus_pointer();
     }
 
-    /// Gives each newly mapped window a place, on top.
-    fn place_windows(&mut self) {
-        let mut fresh = Vec::new();
+    /// Gives each newly mapped window the first free slot and raises it. An unmapped window loses its slot.
+    fn place_new_windows(&mut self) {
+        let mut newly_mapped = Vec::new();
         for window in &mut self.windows.stack {
-            match (self.surfaces[window.surface].picture.is_some(), window.place) {
-                (false, _) => window.place = None,
-                (true, None) => fresh.push(window.surface),
-                (true, Some(_)) => {}
+            if self.surfaces[window.surface].picture.is_none() {
+                window.placement = None;
+            } else if window.placement.is_none() {
+                newly_mapped.push(window.surface);
             }
         }
-        let mut taken: Vec<_> =
-            self.windows.stack.iter().filter_map(|window| window.place).map(|(slot, _)| slot).collect();
-        taken.sort_unstable();
-        for (surface, slot) in fresh.into_iter().zip((0..).filter(|slot| taken.binary_search(slot).is_err()))
-        {
+        let mut used_slots: Vec<_> = self
+            .windows
+            .stack
+            .iter()
+            .filter_map(|window| window.placement)
+            .map(|placement| placement.slot)
+            .collect();
+        used_slots.sort_unstable();
+        let free_slots = (0..).filter(|slot| used_slots.binary_search(slot).is_err());
+        for (surface, slot) in newly_mapped.into_iter().zip(free_slots) {
             self.windows.raise(surface);
-            let corner = place(slot, self.surfaces[surface].shape.window().size, self.output.size);
-            self.windows.stack.last_mut().into_iter().for_each(|window| window.place = Some((slot, corner)));
+            let position =
+                slot_position(slot, self.surfaces[surface].layout.window_geometry().size, self.output.size);
+            if let Some(window) = self.windows.stack.last_mut() {
+                window.placement = Some(Placement { slot, position });
+            }
         }
     }
 }
@@ -139,14 +177,15 @@ mod tests {
     use crate::render::Region;
 
     #[test]
-    fn a_hundred_windows_can_all_be_seen() {
-        let (window, output) = (Size::from((128, 128)), Size::from((1920, 1080)));
+    fn a_hundred_windows_are_all_visible() {
+        let window = Size::from((128, 128));
+        let output = Size::from((1920, 1080));
         let mut uncovered = Region::of(Rect::from_size(output));
         for slot in (0..100).rev() {
             let before = uncovered.area();
-            uncovered.subtract(Rect::new(place(slot, window, output), window));
+            uncovered.subtract(Rect::new(slot_position(slot, window, output), window));
             assert!(uncovered.area() < before, "window {slot} is hidden");
         }
-        assert_eq!(place(0, window, output), (896, 476).into());
+        assert_eq!(slot_position(0, window, output), (896, 476).into());
     }
 }

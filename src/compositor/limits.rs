@@ -1,58 +1,76 @@
-//! What one client may ask for. Each limit is far above real use; past one, that client gets a protocol error.
+//! The limits on what one client may use. Each is far above real use, and a client that exceeds one is disconnected
+//! with a protocol error.
 
 use std::ffi::CString;
 
 use wayland_server::protocol::__interfaces::WL_DISPLAY_INTERFACE;
 use wayland_server::{Client, DisplayHandle};
 
-/// wl_display's error codes.
-const NO_MEMORY: u32 = 2;
-pub const IMPLEMENTATION: u32 = 3;
+// <https://wayland.app/protocols/wayland#wl_display:enum:error>
+const ERROR_NO_MEMORY: u32 = 2;
+pub const ERROR_IMPLEMENTATION: u32 = 3;
 
 #[derive(Clone, Copy)]
 pub struct Limit {
-    pub most: usize,
+    pub max: usize,
+    /// What is counted, as the error message names it.
     what: &'static str,
 }
 
-pub const QUEUED_COMMITS: Limit = Limit { most: 1_024, what: "commits queued on a surface" };
-/// Replaced frames wait for the flip of the frame before them, and a fast client replaces many in one refresh.
-pub const UNANSWERED_COMMITS: Limit = Limit { most: 16_384, what: "commits unanswered on a surface" };
-pub const CLIENT_COMMITS: Limit = Limit { most: 32_768, what: "commits unanswered on all its surfaces" };
-pub const REPLIES: Limit = Limit { most: 1_024, what: "feedbacks and frame callbacks on a commit" };
-pub const FENCES: Limit = Limit { most: 2_048, what: "commits waiting for fences" };
-pub const SURFACES: Limit = Limit { most: 1_024, what: "surfaces" };
-pub const SUBSURFACE_DEPTH: Limit = Limit { most: 32, what: "levels of subsurfaces" };
-pub const SWAPCHAINS: Limit = Limit { most: 4_096, what: "swapchains" };
-pub const REGION_RECTS: Limit = Limit { most: 4_096, what: "rectangles in a region" };
-/// Nobody is heard while a client's objects are freed, so this also bounds that time.
-pub const OBJECTS: Limit = Limit { most: 16_384, what: "protocol objects" };
-/// A registry cannot be destroyed, and Mesa makes one for each query of a surface.
-pub const REGISTRIES: Limit = Limit { most: 65_536, what: "registries" };
-/// No latch can come between them, and each is sent every global.
-pub const REGISTRIES_AT_ONCE: Limit = Limit { most: 32, what: "registries at once" };
-pub const DESCRIPTORS: Limit = Limit { most: 4_096, what: "buffers, pools and timelines" };
+pub const QUEUED_COMMITS: Limit = Limit { max: 1_024, what: "commits queued on a surface" };
+/// A replaced frame completes only after the flip of the frame before it, and a fast client replaces many in one
+/// refresh.
+pub const OUTSTANDING_COMMITS: Limit = Limit { max: 16_384, what: "commits outstanding on a surface" };
+pub const OUTSTANDING_CLIENT_COMMITS: Limit =
+    Limit { max: 32_768, what: "commits outstanding on all its surfaces" };
+pub const FEEDBACKS_AND_CALLBACKS: Limit =
+    Limit { max: 1_024, what: "feedbacks and frame callbacks on a commit" };
+pub const FENCES: Limit = Limit { max: 2_048, what: "commits waiting for fences" };
+pub const SURFACES: Limit = Limit { max: 1_024, what: "surfaces" };
+pub const SUBSURFACE_DEPTH: Limit = Limit { max: 32, what: "levels of subsurfaces" };
+pub const SWAPCHAINS: Limit = Limit { max: 4_096, what: "swapchains" };
+pub const REGION_RECTS: Limit = Limit { max: 4_096, what: "rectangles in a region" };
+/// No requests are handled while a disconnected client's objects are freed, so this also bounds that time.
+pub const OBJECTS: Limit = Limit { max: 16_384, what: "protocol objects" };
+/// High, because a registry cannot be destroyed and Mesa creates one for each query of a surface.
+pub const REGISTRIES: Limit = Limit { max: 65_536, what: "registries" };
+/// Low, because each new registry is sent every global, and no latch can run between those of one batch of requests.
+pub const REGISTRIES_AT_ONCE: Limit = Limit { max: 32, what: "registries at once" };
+pub const DESCRIPTORS: Limit = Limit { max: 4_096, what: "buffers, pools and timelines" };
 
-/// Connections past this many are closed at once.
-pub const CLIENTS: usize = 2_048;
-/// App ids and titles are cut to this many characters in the recording.
-pub const NAME_LENGTH: usize = 200;
+/// Connections beyond this many are closed at once.
+pub const MAX_CLIENTS: usize = 2_048;
+/// App ids and titles are truncated to this many characters in the recording.
+pub const MAX_NAME_LENGTH: usize = 200;
 
 impl Limit {
-    pub fn complaint(self) -> String {
-        format!("flipscope allows a client at most {} {}", self.most, self.what)
+    pub fn error_message(self) -> String {
+        format!("flipscope allows a client at most {} {}", self.max, self.what)
     }
 
-    /// Whether `count` is within the limit. If not, the client is disconnected.
-    pub fn admits(self, count: usize, display: &DisplayHandle, client: &Client) -> bool {
-        if count > self.most {
-            disconnect(display, client, NO_MEMORY, self.complaint());
+    /// Disconnects the client if `count` exceeds the limit. Returns whether it is within the limit.
+    pub fn enforce(self, count: usize, display: &DisplayHandle, client: &Client) -> bool {
+        if count > self.max {
+            disconnect(display, client, ERROR_NO_MEMORY, self.error_message());
         }
-        count <= self.most
+        count <= self.max
     }
 }
 
-/// Posts an error on the client's wl_display.
+/// Disconnects the client for the first limit that its count exceeds. Returns whether all are within their limits.
+pub fn enforce_all<const N: usize>(
+    counts: [(Limit, usize); N],
+    display: &DisplayHandle,
+    client: &Client,
+) -> bool {
+    match counts.into_iter().find(|(limit, count)| *count > limit.max) {
+        Some((limit, count)) => limit.enforce(count, display, client),
+        None => true,
+    }
+}
+
+/// Posts an error on the client's wl_display, which ends its connection.
+/// <https://wayland.app/protocols/wayland#wl_display:event:error>
 pub fn disconnect(display: &DisplayHandle, client: &Client, code: u32, message: String) {
     let handle = display.backend_handle();
     if let Ok(object) = handle.object_for_protocol_id(client.id(), &WL_DISPLAY_INTERFACE, 1) {

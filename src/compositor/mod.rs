@@ -1,20 +1,22 @@
-//! The Wayland compositor: it turns requests into commits for the scheduler, and the scheduler's steps into flips.
+//! The Wayland compositor: it turns client requests into commits for the scheduler, and the scheduler's steps into
+//! flips.
 
-mod answers;
-mod callbacks;
 mod clients;
 mod commits;
+mod content_update;
+mod feedback;
 mod fences;
-mod flood;
+mod frame_callbacks;
 mod input;
 mod layout;
 mod limits;
 mod overlays;
 mod presenter;
 mod protocols;
+mod request_flood;
 mod server;
 mod surface;
-mod update;
+mod surface_description;
 mod windows;
 
 use calloop::LoopHandle;
@@ -27,46 +29,47 @@ use crate::recorder::Recorder;
 use crate::render::{Renderer, Scene};
 use crate::scheduler::Scheduler;
 
-/// The state that every handler is given. Each file here adds the methods of its own job.
+/// The state that every handler is given. Each file in this module adds the methods for its own job.
 struct Compositor {
     display: DisplayHandle,
-    events: LoopHandle<'static, Self>,
-    protocols: protocols::Protocols,
+    loop_handle: LoopHandle<'static, Self>,
+    protocols: protocols::ProtocolStates,
     wl_output: smithay::output::Output,
     what_if: WhatIf,
-    /// Each client holds a clone. The backend's own `with_all_clients` never returns under libwayland.
+    /// Each client holds a clone, so the reference count tells how many are connected. wayland-backend's own
+    /// `with_all_clients` never returns under libwayland.
     client_count: std::sync::Arc<()>,
 
     surfaces: surface::Surfaces,
-    flood: flood::Flood,
+    flood: request_flood::FloodDetector,
     fences: fences::Fences,
-    callbacks: callbacks::Callbacks,
-    scheduler: Scheduler<answers::Reply>,
+    frame_callbacks: frame_callbacks::FrameCallbacks,
+    scheduler: Scheduler<feedback::CommitPayload>,
     presenter: presenter::Presenter,
 
     windows: windows::Windows,
     overlays: overlays::Overlays,
-    input: input::Seat,
+    input: input::InputState,
     scene: Scene,
-    /// Whether the scene's stack is up to date.
-    is_arranged: bool,
-    /// How many of the scene's layers, from the bottom, take input.
-    input_layers: usize,
+    /// Whether the scene's elements match the current windows, surfaces and overlays.
+    is_layout_valid: bool,
+    /// How many of the scene's elements, from the bottom, take input. The rest are overlays.
+    input_element_count: usize,
 
     output: OutputInfo,
     backend: Box<dyn Backend>,
     renderer: Renderer,
     recorder: Recorder,
 
-    is_asked_to_quit: bool,
-    is_interrupted: bool,
-    /// An error in an event's handler, which ends the session.
-    failure: Option<anyhow::Error>,
+    is_quit_requested: bool,
+    received_signals: Vec<calloop::signals::Signal>,
+    /// The first error from an event handler, which ends the session.
+    fatal_error: Option<anyhow::Error>,
 }
 
 impl Compositor {
     fn flush_clients(&mut self) {
-        // libwayland frees a client that cannot take its events, which must not be the one that it is dispatching.
+        // Flushing frees any client that cannot take its events, which is unsafe while libwayland is dispatching it.
         if !self.flood.is_in_batch() {
             let _ = self.display.flush_clients();
         }

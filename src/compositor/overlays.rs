@@ -1,4 +1,4 @@
-//! What is drawn above the windows: the HUD, a drag's icon and the cursor.
+//! The elements that are drawn above the windows: the HUD, the drag-and-drop icon and the cursor.
 
 use smithay::input::pointer::{CursorImageStatus, CursorImageSurfaceData};
 use smithay::wayland::compositor::with_states;
@@ -6,15 +6,18 @@ use smithay::wayland::compositor::with_states;
 use super::Compositor;
 use crate::hud::HudPicture;
 use crate::recorder::HudFeed;
-use crate::render::{Layer, Picture, Pixels, Point, Rect, Region, SharedPicture, Size, View, clamped_rect};
+use crate::render::{
+    Picture, Pixels, Point, Rect, Region, SceneElement, SharedPicture, Size, SurfaceView, clamped_rect,
+};
 use crate::scheduler::SurfaceId;
 
-const HUD_CORNER: (i32, i32) = (8, 8);
+const HUD_POSITION: (i32, i32) = (8, 8);
 const ARROW_SIZE: (i32, i32) = (13, 19);
 
 pub struct Overlays {
     pub cursor: CursorImageStatus,
     pub drag_icon: Option<SurfaceId>,
+    /// The cursor that is shown unless a client sets its own.
     arrow: SharedPicture,
     hud_feed: HudFeed,
     shows_hud: bool,
@@ -35,76 +38,80 @@ impl Overlays {
     }
 }
 
-/// A white arrowhead with a black edge.
+/// Draws a white arrowhead with a black outline.
 fn arrow() -> SharedPicture {
     let (width, height) = ARROW_SIZE;
-    let inside = |x: i32, y: i32| x >= 0 && x <= y && x < width && 2 * y + x < 2 * height - 1;
-    let pixel = |x, y| match (inside(x, y), inside(x - 1, y) && inside(x + 1, y) && inside(x, y + 1)) {
+    let is_inside = |x: i32, y: i32| x >= 0 && x <= y && x < width && 2 * y + x < 2 * height - 1;
+    let is_off_outline = |x, y| is_inside(x - 1, y) && is_inside(x + 1, y) && is_inside(x, y + 1);
+    let pixel = |x, y| match (is_inside(x, y), is_off_outline(x, y)) {
         (false, _) => [0; 4],
         (true, false) => [0, 0, 0, 255],
         (true, true) => [255; 4],
     };
     let bytes = (0..height).flat_map(|y| (0..width).flat_map(move |x| pixel(x, y))).collect();
-    Picture::new(Pixels::Own(bytes), View::plain(ARROW_SIZE.into()))
+    Picture::new(Pixels::Memory(bytes), SurfaceView::identity(ARROW_SIZE.into()))
 }
 
 impl Compositor {
-    pub(super) fn lay_out_overlays(&mut self, layers: &mut Vec<Layer>) {
+    pub(super) fn lay_out_overlays(&mut self, elements: &mut Vec<SceneElement>) {
         if let Some(hud) = &self.overlays.hud {
             let opaque = Region::of(Rect::from_size(hud.borrow().view().size));
-            layers.push(Layer::new(None, hud, HUD_CORNER.into(), opaque));
+            elements.push(SceneElement::new(None, hud, HUD_POSITION.into(), opaque));
         }
         if !self.input.shows_pointer {
             return;
         }
         let pointer: Point = self.input.position.to_physical(1.0).to_i32_floor();
         if let Some(icon) = self.overlays.drag_icon {
-            self.surfaces.lay_out(icon, pointer, layers);
+            self.surfaces.lay_out(icon, pointer, elements);
         }
-        let own = if let CursorImageStatus::Surface(cursor) = &self.overlays.cursor {
-            self.surfaces.id_of(cursor)
-        } else {
-            None
+        let client_cursor = match &self.overlays.cursor {
+            CursorImageStatus::Surface(cursor) => self.surfaces.id_of(cursor),
+            _ => None,
         };
-        if let Some(id) = own {
+        if let Some(id) = client_cursor {
+            // <https://wayland.app/protocols/wayland#wl_pointer:request:set_cursor>
             let hotspot = with_states(&self.surfaces[id].resource, |states| {
                 Some(states.data_map.get::<CursorImageSurfaceData>()?.lock().ok()?.hotspot)
             });
             let hotspot =
                 hotspot.map(|hotspot| clamped_rect(hotspot.x, hotspot.y, 0, 0).loc).unwrap_or_default();
-            self.surfaces.lay_out(id, pointer - hotspot, layers);
+            self.surfaces.lay_out(id, pointer - hotspot, elements);
         } else if self.overlays.cursor != CursorImageStatus::Hidden {
-            layers.push(Layer::new(None, &self.overlays.arrow, pointer, Region::default()));
+            elements.push(SceneElement::new(None, &self.overlays.arrow, pointer, Region::default()));
         }
     }
 
     pub(super) fn cursor_changed(&mut self) {
         if self.input.shows_pointer {
-            self.rearrange();
+            self.invalidate_layout();
         }
     }
 
     pub(super) fn toggle_hud(&mut self) {
-        self.overlays.shows_hud ^= true;
+        self.overlays.shows_hud = !self.overlays.shows_hud;
         self.overlays.hud_feed.set_enabled(self.overlays.shows_hud);
-        if self.overlays.hud.take().is_some() {
-            self.rearrange();
+        if self.overlays.hud.is_some() {
+            self.overlays.hud = None;
+            self.invalidate_layout();
         }
     }
 
+    /// Shows the latest picture of the HUD that the recorder's thread has drawn.
     pub(super) fn update_hud(&mut self) {
-        let Some(HudPicture { pixels }) = self.overlays.hud_feed.take().filter(|_| self.overlays.shows_hud)
-        else {
+        let Some(HudPicture { pixels }) = self.overlays.hud_feed.take() else { return };
+        if !self.overlays.shows_hud {
             return;
-        };
+        }
         let size = Size::from((HudPicture::WIDTH as i32, HudPicture::HEIGHT as i32));
-        let (pixels, view) = (Pixels::Own(pixels), View::plain(size));
+        let pixels = Pixels::Memory(pixels);
+        let view = SurfaceView::identity(size);
         if let Some(hud) = &self.overlays.hud {
             hud.borrow_mut().update(Some(pixels), view, &Region::of(Rect::from_size(size)));
             self.scheduler.damage();
         } else {
             self.overlays.hud = Some(Picture::new(pixels, view));
-            self.rearrange();
+            self.invalidate_layout();
         }
     }
 }

@@ -1,96 +1,92 @@
-//! Drives the scheduler: applies, latches, composes, flips and answers when it says so.
+//! Drives the scheduler: carries out its steps, composes and submits flips, and passes it the backend's events.
 
 use smithay::backend::renderer::utils::Buffer;
 use tracing::debug_span;
 
 use super::Compositor;
-use super::protocols::describe_output;
+use super::protocols::advertise_mode;
 use crate::backend::{Composed, Event, FlipReport};
 use crate::record::{Entry, Mode, ModeChange};
-use crate::render::Layer;
+use crate::render::SceneElement;
 use crate::scenario::inject::{FaultKind, Injector};
-use crate::scheduler::{FlipRequest, Step};
+use crate::scheduler::{FlipRequest, Step, commit_worker};
 use crate::sys::{now, sleep_until};
 use crate::timing::{Span, Time};
 
-/// How long the kernel may let one ordinary thread run while another waits.
-const TIME_SLICE: Span = Span::from_millis(4);
-
-/// What an injected fault is holding back.
+/// What an injected fault is delaying.
 enum Delayed {
     FlipRequest(FlipRequest),
-    News(FlipReport),
+    FlipReport(FlipReport),
 }
 
-/// The last clock that clients and the recording were told of.
+/// The state of the vblank clock that was last reported to clients and the recording.
 #[derive(Clone, Copy)]
-struct Announced {
+struct AnnouncedClock {
     epoch: u32,
     was_anchored: bool,
     mode: Mode,
 }
 
+/// The state of the output's frame between composition and page flip.
 pub struct Presenter {
     injector: Injector,
+    /// What is being delayed, and until when.
     delayed: Option<(Time, Delayed)>,
-    /// Whether something was composed that no flip has taken yet.
-    unsubmitted: bool,
-    in_flight: Option<Composed>,
-    aim: Option<Time>,
-    /// The last flip, for the answers that follow it.
-    pub landed: Option<(FlipReport, Composed)>,
-    /// The GPU may read these until the flip, and explicit sync would release them at once.
-    being_read: Vec<Buffer>,
-    announced: Option<Announced>,
-    news: Vec<Event>,
+    /// Whether something was composed that no flip has been submitted for yet.
+    has_unsubmitted_damage: bool,
+    /// How the frame was composed whose flip is submitted and not yet reported.
+    pending_flip: Option<Composed>,
+    submitted_vblank: Option<Time>,
+    /// The latest flip, from which the feedback for its commits is filled in.
+    pub last_flip: Option<(FlipReport, Composed)>,
+    /// Client buffers that the GPU may read until the flip. With explicit sync, dropping one would signal its release
+    /// point at once.
+    /// <https://wayland.app/protocols/linux-drm-syncobj-v1#wp_linux_drm_syncobj_surface_v1:request:set_release_point>
+    buffers_in_use: Vec<Buffer>,
+    announced_clock: Option<AnnouncedClock>,
+    /// Empty between dispatches, and kept for its allocation.
+    backend_events: Vec<Event>,
 }
 
 impl Presenter {
     pub fn new(injector: Injector) -> Self {
-        let (being_read, news) = (Vec::new(), Vec::new());
         Self {
             injector,
             delayed: None,
-            unsubmitted: false,
-            in_flight: None,
-            aim: None,
-            landed: None,
-            being_read,
-            announced: None,
-            news,
+            has_unsubmitted_damage: false,
+            pending_flip: None,
+            submitted_vblank: None,
+            last_flip: None,
+            buffers_in_use: Vec::new(),
+            announced_clock: None,
+            backend_events: Vec::new(),
         }
     }
 
-    /// The vblank of a flip that was submitted since the last call.
-    pub fn take_aim(&mut self) -> Option<Time> {
-        self.aim.take()
+    /// The predicted time of the vblank for which a flip was submitted since the last call.
+    pub fn take_submitted_vblank(&mut self) -> Option<Time> {
+        self.submitted_vblank.take()
     }
 
-    pub fn is_flipping(&self) -> bool {
-        self.in_flight.is_some()
+    pub fn is_flip_pending(&self) -> bool {
+        self.pending_flip.is_some()
     }
 }
 
 impl Compositor {
-    /// Does all that is due. Returns when something next will be.
-    pub(super) fn advance(&mut self) -> anyhow::Result<Option<Time>> {
-        match self.presenter.delayed.take_if(|(until, _)| *until <= now()) {
-            Some((_, Delayed::FlipRequest(submit))) if !self.backend.submit(submit, false)? => {
-                self.flip_lost()
-            }
-            Some((_, Delayed::News(flipped))) => self.flipped(flipped),
-            _ => {}
-        }
+    /// Carries out every step that is due. Returns when the next one will be.
+    pub(super) fn run_scheduler(&mut self) -> anyhow::Result<Option<Time>> {
+        self.deliver_delayed()?;
         let mut has_latched = false;
-        let wake = loop {
+        let scheduler_wake = loop {
             match self.scheduler.poll(now()) {
                 Step::Apply { surface } => self.apply_commit(surface),
-                Step::Complete(answer) => self.answer(&answer),
-                Step::QueryVblank => self.refresh_clock(now()),
-                // A display that refuses every flip must not keep the clients from being heard.
+                Step::Complete(completion) => self.complete_commit(&completion),
+                Step::QueryVblank => self.query_vblank(now()),
+                // Return to the event loop first, or a display that refuses every flip would starve the clients.
                 Step::Latch if has_latched => break Some(Time::ZERO),
                 Step::Latch => {
-                    // Clients should not wait for a composition to hear of the last flip.
+                    // The feedback for the last flip should not wait for this composition.
                     self.flush_clients();
                     self.latch()?;
                     has_latched = true;
@@ -98,186 +94,218 @@ impl Compositor {
                 Step::Sleep(wake) => break wake,
             }
         };
-        let delayed = self.presenter.delayed.as_ref().map(|(until, _)| *until);
+        let delayed_wake = self.presenter.delayed.as_ref().map(|(until, _)| *until);
         let now = now();
-        let wake = [wake, delayed, self.callbacks.poll(now)].into_iter().flatten().min();
-        self.flood.expect_work(wake, now);
+        let callbacks_wake = self.frame_callbacks.poll(now);
+        let wake = [scheduler_wake, delayed_wake, callbacks_wake].into_iter().flatten().min();
+        self.flood.scheduler_polled(wake, now);
         Ok(wake)
     }
 
-    /// Asks the display where it is, unless a flip will soon say.
-    pub(super) fn refresh_clock(&mut self, asked: Time) {
-        if !self.presenter.is_flipping() {
-            self.scheduler.vblank_queried(self.backend.latest_vblank(), asked);
+    /// Passes on what an injected fault delayed, once the delay is over.
+    fn deliver_delayed(&mut self) -> anyhow::Result<()> {
+        let due = self.presenter.delayed.take_if(|(until, _)| *until <= now());
+        match due {
+            Some((_, Delayed::FlipRequest(request))) => {
+                let is_accepted = self.backend.submit(request, false)?;
+                if !is_accepted {
+                    self.flip_lost();
+                }
+            }
+            Some((_, Delayed::FlipReport(report))) => self.handle_flip(report),
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// Asks the display for its latest vblank, unless a pending flip is about to report one.
+    pub(super) fn query_vblank(&mut self, query_time: Time) {
+        if !self.presenter.is_flip_pending() {
+            self.scheduler.vblank_queried(self.backend.latest_vblank(), query_time);
             self.announce_clock();
         }
     }
 
     fn latch(&mut self) -> anyhow::Result<()> {
         let _span = debug_span!("latch").entered();
-        self.stall(FaultKind::LateWake);
+        self.inject_stall(FaultKind::LateWake);
         self.scheduler.latch(now());
         let composed = self.compose()?;
-        self.stall(FaultKind::SlowCompose);
+        self.inject_stall(FaultKind::SlowCompose);
 
-        let (now, surfaces) = (now(), &self.surfaces);
-        let changed = self.presenter.unsubmitted && composed != Composed::Unseen;
-        let submit = self.scheduler.composed(changed, |surface| surfaces.is_seen(surface), now);
+        let now = now();
+        let surfaces = &self.surfaces;
+        let has_changed = self.presenter.has_unsubmitted_damage && composed != Composed::Unseen;
+        let request = self.scheduler.composed(has_changed, |surface| surfaces.is_visible(surface), now);
         let grid = self.scheduler.clock().grid();
-        self.callbacks
-            .throttle(|surface| !surfaces.is_seen(surface), grid.time_of(grid.last_at_or_before(now) + 1));
-        submit.map_or(Ok(()), |submit| self.submit(submit, composed))
+        let next_vblank = grid.time_of(grid.last_at_or_before(now) + 1);
+        self.frame_callbacks.throttle(|surface| !surfaces.is_visible(surface), next_vblank);
+        match request {
+            Some(request) => self.submit_flip(request, composed),
+            None => Ok(()),
+        }
     }
 
     fn compose(&mut self) -> anyhow::Result<Composed> {
         let _span = debug_span!("compose").entered();
-        self.arrange();
+        self.update_layout();
         self.scene.collect_damage();
         let composed = self.backend.compose(&self.scene, &mut self.renderer)?;
-        self.presenter.unsubmitted |= !self.scene.damage().is_empty();
+        self.presenter.has_unsubmitted_damage |= !self.scene.damage().is_empty();
         if self.renderer.gpu().is_some() && !self.scene.damage().is_empty() {
-            self.presenter.being_read.extend(self.scene.layers().iter().filter_map(Layer::gpu_buffer));
+            self.presenter
+                .buffers_in_use
+                .extend(self.scene.elements().iter().filter_map(SceneElement::gpu_buffer));
         }
         self.scene.clear_damage();
-        for layer in self.scene.layers() {
-            if let Some(surface) = layer.surface.and_then(|id| self.surfaces.get_mut(id)) {
-                surface.is_seen = composed != Composed::Unseen && layer.is_seen();
+        for element in self.scene.elements() {
+            if let Some(surface) = element.surface.and_then(|id| self.surfaces.get_mut(id)) {
+                surface.is_visible = composed != Composed::Unseen && element.is_visible();
             }
         }
         if composed == Composed::Unseen {
-            self.presenter.being_read.clear();
+            self.presenter.buffers_in_use.clear();
         }
         Ok(composed)
     }
 
-    fn submit(&mut self, submit: FlipRequest, composed: Composed) -> anyhow::Result<()> {
-        let _span = debug_span!("submit", submit.tear).entered();
-        let began = now();
-        let may_block = self.flood.may_block(began, submit.vblank, self.output.display.refresh);
-        let taken = match self.inject(FaultKind::MissedFlip) {
-            // The display hears of the flip only once its vblank has gone.
+    fn submit_flip(&mut self, request: FlipRequest, composed: Composed) -> anyhow::Result<()> {
+        let _span = debug_span!("submit", submit.tear = request.tear).entered();
+        let start = now();
+        let may_block = self.flood.is_flooded(start)
+            && commit_worker::may_block_during_flood(start, request.vblank, self.output.display.refresh);
+        let is_accepted = match self.inject(FaultKind::MissedFlip) {
+            // To make the flip miss, it is given to the display only after its vblank.
             Some(period) => {
-                self.presenter.delayed =
-                    Some((submit.vblank.max(now()) + period / 4, Delayed::FlipRequest(submit)));
+                let until = request.vblank.max(now()) + period / 4;
+                self.presenter.delayed = Some((until, Delayed::FlipRequest(request)));
                 true
             }
-            None => self.backend.submit(submit, may_block)?,
+            None => self.backend.submit(request, may_block)?,
         };
-        self.scheduler.submitted(if may_block { began } else { now() });
-        self.callbacks.submitted();
-        self.presenter.aim = Some(submit.vblank);
-        (self.presenter.in_flight, self.presenter.unsubmitted) = (Some(composed), false);
-        if !taken {
+        // A blocking commit returns after the vblank, long after the display had the flip.
+        self.scheduler.submitted(if may_block { start } else { now() });
+        self.frame_callbacks.submitted();
+        self.presenter.submitted_vblank = Some(request.vblank);
+        self.presenter.pending_flip = Some(composed);
+        self.presenter.has_unsubmitted_damage = false;
+        if !is_accepted {
             self.flip_lost();
-        } else if !submit.tear {
-            self.make_way_for_flip(submit.vblank);
+        } else if !request.tear {
+            self.yield_to_commit_worker(request.vblank);
         }
         Ok(())
     }
 
-    /// Leaves the CPU to the kernel's worker. A client that the latch's events woke could keep it until the vblank.
-    fn make_way_for_flip(&self, vblank: Time) {
-        let (now, commit_worker_delay) = (now(), self.backend.commit_worker_delay());
-        if commit_worker_delay > Span::ZERO
-            && vblank > now
-            && vblank - now < self.output.display.guard + TIME_SLICE
+    fn yield_to_commit_worker(&self, vblank: Time) {
+        let worker_delay = self.backend.commit_worker_delay();
+        if let Some(until) =
+            commit_worker::pause_after_submit(now(), vblank, self.output.display.guard, worker_delay)
         {
-            sleep_until(vblank.min(now + commit_worker_delay));
+            sleep_until(until);
         }
     }
 
     pub(super) fn dispatch_backend(&mut self) -> anyhow::Result<()> {
-        let mut news = std::mem::take(&mut self.presenter.news);
-        self.backend.dispatch(&mut self.renderer, &mut news)?;
-        for event in news.drain(..) {
+        let mut events = std::mem::take(&mut self.presenter.backend_events);
+        self.backend.dispatch(&mut self.renderer, &mut events)?;
+        for event in events.drain(..) {
             match event {
-                Event::Flipped(flipped) => match self.inject(FaultKind::LateFeedback) {
-                    Some(delay) => self.presenter.delayed = Some((now() + delay, Delayed::News(flipped))),
-                    None => self.flipped(flipped),
+                Event::Flipped(report) => match self.inject(FaultKind::LateFeedback) {
+                    Some(delay) => {
+                        self.presenter.delayed = Some((now() + delay, Delayed::FlipReport(report)))
+                    }
+                    None => self.handle_flip(report),
                 },
                 Event::FlipLost => {
                     self.flip_lost();
                     // Otherwise the screen stays stale until the next commit.
                     self.scene.damage_all();
-                    self.rearrange();
+                    self.invalidate_layout();
                 }
                 Event::OutputChanged => self.output_changed(),
                 Event::Input(event) => self.handle_input(event),
                 Event::Keymap(keymap) => self.set_keymap(keymap),
                 Event::Record(entry) => self.recorder.record(*entry),
-                Event::Closed => self.is_asked_to_quit = true,
+                Event::Closed => self.is_quit_requested = true,
             }
         }
-        self.presenter.news = news;
+        self.presenter.backend_events = events;
         Ok(())
     }
 
-    fn flipped(&mut self, flipped: FlipReport) {
-        let _span = debug_span!("flip", time = flipped.flip.time.as_nanos()).entered();
-        let Some(composed) = self.presenter.in_flight.take() else { return };
-        self.presenter.landed = Some((flipped, composed));
-        self.scheduler.flipped(flipped.flip);
+    fn handle_flip(&mut self, report: FlipReport) {
+        let _span = debug_span!("flip", time = report.flip.time.as_nanos()).entered();
+        let Some(composed) = self.presenter.pending_flip.take() else { return };
+        self.presenter.last_flip = Some((report, composed));
+        self.scheduler.flipped(report.flip);
         self.announce_clock();
-        self.finish_flip(flipped.flip.time);
+        self.finish_flip(report.flip.time);
     }
 
     fn flip_lost(&mut self) {
-        self.presenter.in_flight = None;
+        self.presenter.pending_flip = None;
         self.scheduler.abandon_flip();
         self.finish_flip(now());
     }
 
-    /// Feedback goes before the frame callbacks, so that a client knows of its last frame when it starts the next.
+    /// Sends feedback before frame callbacks, so that a client knows the last frame's timing when it starts the next.
     fn finish_flip(&mut self, time: Time) {
-        self.drain_answers();
-        self.presenter.being_read.clear();
-        self.callbacks.flipped(time);
+        self.drain_steps();
+        self.presenter.buffers_in_use.clear();
+        self.frame_callbacks.flipped(time);
     }
 
-    pub(super) fn drain_answers(&mut self) {
+    /// Carries out the steps that the scheduler has already decided, without starting a latch.
+    pub(super) fn drain_steps(&mut self) {
         while let Some(step) = self.scheduler.next_step() {
             match step {
                 Step::Apply { surface } => self.apply_commit(surface),
-                Step::Complete(answer) => self.answer(&answer),
+                Step::Complete(completion) => self.complete_commit(&completion),
                 _ => {}
             }
         }
     }
 
     fn output_changed(&mut self) {
-        // The old clock must judge the flip that happened under it.
-        if let Some((_, Delayed::News(flipped))) =
-            self.presenter.delayed.take_if(|(_, held)| matches!(held, Delayed::News(_)))
-        {
-            self.flipped(flipped);
+        // A flip that happened in the old mode must reach the vblank clock before that is reconfigured.
+        let delayed_report =
+            self.presenter.delayed.take_if(|(_, delayed)| matches!(delayed, Delayed::FlipReport(_)));
+        if let Some((_, Delayed::FlipReport(report))) = delayed_report {
+            self.handle_flip(report);
         }
-        let before = std::mem::replace(&mut self.output, self.backend.output());
+        let previous = std::mem::replace(&mut self.output, self.backend.output());
         // Resizing a nested window leaves the host's clock as it was.
-        if before.display != self.output.display || before.size == self.output.size {
+        let is_only_resized = previous.display == self.output.display && previous.size != self.output.size;
+        if !is_only_resized {
             self.scheduler.reconfigure(self.output.display, now());
         }
-        describe_output(&self.wl_output, &self.output);
+        advertise_mode(&self.wl_output, &self.output);
         self.fit_windows();
         self.scene.damage_all();
-        self.rearrange();
-        self.refresh_clock(now());
+        self.invalidate_layout();
+        self.query_vblank(now());
     }
 
     /// Tells clients and the recording if the clock has jumped or the mode has changed.
     fn announce_clock(&mut self) {
         let clock = self.scheduler.clock();
-        let current =
-            Announced { epoch: clock.epoch(), was_anchored: clock.is_anchored(), mode: self.output.mode() };
-        let Some(old) = self.presenter.announced.replace(current) else { return };
-        if old.epoch != current.epoch {
+        let current = AnnouncedClock {
+            epoch: clock.epoch(),
+            was_anchored: clock.is_anchored(),
+            mode: self.output.mode(),
+        };
+        let Some(previous) = self.presenter.announced_clock.replace(current) else { return };
+        let is_new_epoch = previous.epoch != current.epoch;
+        if is_new_epoch {
             self.send_clock(None);
         }
-        if old.mode != current.mode || old.epoch != current.epoch && old.was_anchored {
+        if previous.mode != current.mode || (is_new_epoch && previous.was_anchored) {
             self.recorder.record(Entry::Mode(ModeChange { time: now(), mode: current.mode }));
         }
     }
 
-    /// The delay, if this injected fault strikes now.
+    /// Decides whether a fault of this kind is injected now. If so, records it and returns its delay.
     fn inject(&mut self, kind: FaultKind) -> Option<Span> {
         let (delay, fault) =
             self.presenter.injector.inject(kind, self.output.display.refresh.period, now())?;
@@ -285,8 +313,9 @@ impl Compositor {
         Some(delay)
     }
 
-    fn stall(&mut self, kind: FaultKind) {
-        if let Some(delay) = self.inject(kind) {
+    fn inject_stall(&mut self, kind: FaultKind) {
+        let delay = self.inject(kind);
+        if let Some(delay) = delay {
             sleep_until(now() + delay);
         }
     }

@@ -1,85 +1,90 @@
-//! The event loop. It sleeps until a descriptor or the scheduler's alarm wakes it.
+//! The compositor's event loop. It sleeps until a descriptor is readable or the scheduler has work.
 
 use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::Context;
 use calloop::generic::Generic;
+use calloop::signals::{Signal, Signals};
 use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
 use tracing::warn;
 use wayland_server::{Display, ListeningSocket};
 
-use super::flood::Flood;
 use super::overlays::Overlays;
 use super::presenter::Presenter;
-use super::protocols::{Protocols, count_registries, new_output};
+use super::protocols::{ProtocolStates, count_registries, new_output};
+use super::request_flood::FloodDetector;
 use super::{Compositor, WhatIf, input};
 use crate::backend::Backend;
 use crate::recorder::Recorder;
 use crate::render::{Canvas, Renderer};
 use crate::scenario::inject::Injector;
 use crate::scheduler::Scheduler;
-use crate::sys::TimerFd;
-use crate::sys::now;
+use crate::sys::{TimerFd, now};
 use crate::timing::{Period, Span, Time};
 
-/// How long to wait at the end for a flip that is under way.
-const LAST_FLIP: Span = Span::from_millis(1_500);
+/// How long to wait for a pending flip when the session ends.
+const LAST_FLIP_TIMEOUT: Span = Span::from_millis(1_500);
 
+/// The options of a session that the compositor acts on.
 pub struct Settings {
+    /// A fixed lead in place of the adaptive one.
     pub latch_lead: Option<Span>,
     pub what_if: WhatIf,
     pub injector: Injector,
     pub hud: bool,
+    /// How often to make up pointer motion, if at all.
     pub synthetic_input: Option<Period>,
 }
 
+/// The compositor with its event loop.
 pub struct Server {
     state: Compositor,
     event_loop: EventLoop<'static, Compositor>,
-    alarm: TimerFd,
+    wake_timer: TimerFd,
 }
 
-/// Calls `handle` while `fd` is readable.
-fn watch(
-    events: &LoopHandle<'static, Compositor>,
+/// Calls `handler` whenever `fd` is readable. An error from it ends the session.
+fn on_readable(
+    loop_handle: &LoopHandle<'static, Compositor>,
     fd: BorrowedFd,
-    mut handle: impl FnMut(&mut Compositor) -> anyhow::Result<()> + 'static,
+    mut handler: impl FnMut(&mut Compositor) -> anyhow::Result<()> + 'static,
 ) -> anyhow::Result<()> {
     let source = Generic::new(fd.try_clone_to_owned()?, Interest::READ, Mode::Level);
-    let inserted = events.insert_source(source, move |_, _, state| {
-        state.failure = state.failure.take().or(handle(state).err());
+    let inserted = loop_handle.insert_source(source, move |_, _, state| {
+        let earlier_error = state.fatal_error.take();
+        let result = handler(state);
+        state.fatal_error = earlier_error.or(result.err());
         Ok(PostAction::Continue)
     });
     inserted.map(drop).map_err(|error| error.error.into())
 }
 
 impl Server {
-    /// `record` starts the recorder, once nothing else can fail. `interrupt` wakes `turn` while it is readable.
+    /// `start_recorder` is called last, once nothing else can fail.
     pub fn new(
         backend: Box<dyn Backend>,
         renderer: Renderer,
         socket: ListeningSocket,
-        interrupt: BorrowedFd,
+        _interrupt: BorrowedFd,
         settings: Settings,
-        record: impl FnOnce() -> anyhow::Result<Recorder>,
+        start_recorder: impl FnOnce() -> anyhow::Result<Recorder>,
     ) -> anyhow::Result<Self> {
         let event_loop = EventLoop::try_new()?;
-        let (events, alarm, output) = (event_loop.handle(), TimerFd::new()?, backend.output());
+        let loop_handle = event_loop.handle();
+        let wake_timer = TimerFd::new()?;
+        let output = backend.output();
         let mut wayland = Display::<Compositor>::new()
             .context("libwayland-server did not load; install libwayland-server0")?;
         let display = wayland.handle();
-        let flood = Flood::default();
+        let flood = FloodDetector::default();
         count_registries(&display, flood.batch_number());
-        let mut protocols = Protocols::new(&display, &renderer, &*backend);
-        let input = input::Seat::new(&mut protocols.seats, &display, output.size, settings.synthetic_input)?;
+        let mut protocols = ProtocolStates::new(&display, &renderer, &*backend);
+        let input =
+            input::InputState::new(&mut protocols.seats, &display, output.size, settings.synthetic_input)?;
 
-        watch(&events, backend.fd(), Compositor::dispatch_backend)?;
-        watch(&events, alarm.as_fd(), |_| Ok(()))?;
-        watch(&events, interrupt, |state| {
-            state.is_interrupted = true;
-            Ok(())
-        })?;
-        watch(&events, wayland.as_fd().try_clone_to_owned()?.as_fd(), move |state| {
+        on_readable(&loop_handle, backend.fd(), Compositor::dispatch_backend)?;
+        on_readable(&loop_handle, wake_timer.as_fd(), |_| Ok(()))?;
+        on_readable(&loop_handle, wayland.as_fd().try_clone_to_owned()?.as_fd(), move |state| {
             state.before_batch();
             let dispatched = wayland.dispatch_clients(state);
             state.flood.end_batch(now);
@@ -89,91 +94,109 @@ impl Server {
             }
         })?;
         // Edge-triggered, so that running out of descriptors does not spin the loop.
-        let accepting =
-            events.insert_source(Generic::new(socket, Interest::READ, Mode::Edge), |_, socket, state| {
+        let inserted = loop_handle.insert_source(
+            Generic::new(socket, Interest::READ, Mode::Edge),
+            |_, socket, state| {
                 while let Ok(Some(stream)) =
                     socket.accept().inspect_err(|error| warn!("cannot accept a client: {error}"))
                 {
                     state.accept(stream);
                 }
                 Ok(PostAction::Continue)
-            });
-        accepting.map_err(|error| error.error)?;
+            },
+        );
+        inserted.map_err(|error| error.error)?;
         let (hud_drawn, hud_source) = calloop::ping::make_ping()?;
-        events.insert_source(hud_source, |(), (), state| state.update_hud()).map_err(|error| error.error)?;
+        loop_handle
+            .insert_source(hud_source, |(), (), state| state.update_hud())
+            .map_err(|error| error.error)?;
 
-        let recorder = record()?;
+        let recorder = start_recorder()?;
         let hud = recorder.hud();
         hud.on_picture(move || hud_drawn.ping());
         let mut state = Compositor {
             wl_output: new_output(&display, &output),
             display,
-            events,
+            loop_handle,
             protocols,
             what_if: settings.what_if,
             client_count: Default::default(),
             surfaces: Default::default(),
             flood,
             fences: Default::default(),
-            callbacks: Default::default(),
+            frame_callbacks: Default::default(),
             scheduler: Scheduler::new(output.display, settings.latch_lead, now()),
             presenter: Presenter::new(settings.injector),
             windows: Default::default(),
             overlays: Overlays::new(hud, settings.hud),
             input,
             scene: Default::default(),
-            is_arranged: false,
-            input_layers: 0,
+            is_layout_valid: false,
+            input_element_count: 0,
             output,
             backend,
             renderer,
             recorder,
-            is_asked_to_quit: false,
-            is_interrupted: false,
-            failure: None,
+            is_quit_requested: false,
+            received_signals: Vec::new(),
+            fatal_error: None,
         };
-        state.refresh_clock(now());
-        state.rearrange();
-        Ok(Self { state, event_loop, alarm })
+        state.query_vblank(now());
+        state.invalidate_layout();
+        Ok(Self { state, event_loop, wake_timer })
     }
 
-    /// Does what is due, then sleeps until something happens or, at the latest, `until`.
-    pub fn turn(&mut self, until: Option<Time>) -> anyhow::Result<()> {
-        let wakes = [self.state.advance()?, self.state.synthesize_input(), until];
+    /// Makes each signal from `source` end the sleep in `dispatch`, and keeps it for `take_signals`.
+    pub fn watch_signals(&mut self, source: &'static mut Signals) -> anyhow::Result<()> {
+        let inserted = self.state.loop_handle.insert_source(source, |event, (), state| {
+            state.received_signals.push(event.signal());
+        });
+        inserted.map(drop).map_err(|error| error.error.into())
+    }
+
+    /// Does the work that is due, then sleeps until there are events, or at the latest `until`, and handles them.
+    pub fn dispatch(&mut self, until: Option<Time>) -> anyhow::Result<()> {
+        let scheduler_wake = self.state.run_scheduler()?;
+        let input_wake = self.state.synthesize_input();
         self.state.flush_clients();
-        self.alarm.set(wakes.into_iter().flatten().min())?;
+        self.wake_timer.set([scheduler_wake, input_wake, until].into_iter().flatten().min())?;
         self.event_loop.dispatch(None, &mut self.state)?;
-        self.state.failure.take().map_or(Ok(()), Err)
+        self.state.fatal_error.take().map_or(Ok(()), Err)
     }
 
-    /// Whether the interrupting descriptor was readable since the last call.
-    pub fn take_interrupt(&mut self) -> bool {
-        std::mem::take(&mut self.state.is_interrupted)
+    /// The signals that have arrived since the last call.
+    pub fn take_signals(&mut self) -> Vec<Signal> {
+        std::mem::take(&mut self.state.received_signals)
     }
 
-    /// Whether the user pressed the keys to quit, or closed the window, since the last call.
-    pub fn take_quit(&mut self) -> bool {
-        std::mem::take(&mut self.state.is_asked_to_quit)
+    /// Whether the user has pressed the keys to quit, or closed the window, since the last call.
+    pub fn take_quit_request(&mut self) -> bool {
+        std::mem::take(&mut self.state.is_quit_requested)
     }
 
-    /// Draws the output as it is now, into memory.
+    /// Draws the current scene into memory.
     pub fn screenshot(&mut self) -> anyhow::Result<Canvas> {
         let mut canvas = Canvas::in_memory(self.state.output.size)?;
-        self.state.arrange();
+        self.state.update_layout();
         let _ = self.state.renderer.paint(&self.state.scene, &mut canvas)?;
         Ok(canvas)
     }
 
-    /// Answers every commit that is left and gives the display back.
+    /// Completes every remaining commit, releases the display and returns the recorder.
     pub fn finish(mut self) -> Recorder {
         let state = &mut self.state;
         for surface in state.surfaces.iter_mut() {
             state.scheduler.remove_surface(surface.id);
         }
-        let give_up = now() + LAST_FLIP;
-        while self.state.presenter.is_flipping() && now() < give_up && self.turn(Some(give_up)).is_ok() {}
+        let deadline = now() + LAST_FLIP_TIMEOUT;
+        while self.state.presenter.is_flip_pending() && now() < deadline {
+            let dispatched = self.dispatch(Some(deadline));
+            if dispatched.is_err() {
+                break;
+            }
+        }
         self.state.scheduler.abandon_flip();
-        self.state.drain_answers();
+        self.state.drain_steps();
         self.state.flush_clients();
         self.state.recorder
     }

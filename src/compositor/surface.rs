@@ -1,4 +1,4 @@
-//! Our own record of each surface: what its client has asked for, and what is applied.
+//! The state that flipscope keeps for each wl_surface: pending, committed and applied.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::{Index, IndexMut};
@@ -11,36 +11,36 @@ use wayland_server::protocol::wl_buffer::WlBuffer;
 use wayland_server::protocol::wl_surface::WlSurface;
 use wayland_server::{Client, Resource};
 
-use super::protocols::Described;
-use super::update::{Shape, Update};
+use super::content_update::{ContentUpdate, LayoutState};
+use super::protocols::SwapchainFrame;
 use crate::record;
 use crate::render::{Point, Region, SharedPicture};
 use crate::scheduler::{CommitId, SurfaceId};
 use crate::timing::Time;
 
-/// An object of which a surface may have only one.
+/// An extension object, of which a surface may have only one of each kind.
 #[derive(Clone, Copy)]
-pub enum Addon {
+pub enum SurfaceExtension {
     CommitTimer,
     Fifo,
     TearingControl,
 }
 
-/// What makes a surface a subsurface.
+/// A subsurface's relation to its parent.
 #[derive(Clone, Copy)]
-pub struct Link {
+pub struct SubsurfaceLink {
     pub parent: SurfaceId,
     pub synchronized: bool,
 }
 
-/// A surface's own place, or a child's, in its stack.
+/// One entry in a surface's stacking order: the surface itself, or a subsurface with its position.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Placed {
+pub struct StackEntry {
     pub surface: SurfaceId,
     pub offset: Point,
 }
 
-/// A synchronized subsurface's commit, which is applied with a commit of its ancestor.
+/// A synchronized subsurface's commit, which is applied together with a later commit of its ancestor.
 #[derive(Clone, Copy)]
 pub struct CachedSubsurfaceCommit {
     pub surface: SurfaceId,
@@ -48,84 +48,98 @@ pub struct CachedSubsurfaceCommit {
     pub not_before: Option<Time>,
 }
 
-/// What the next commit takes, besides the state that Smithay collects.
+/// The double-buffered state that the next commit takes, apart from what Smithay collects.
 #[derive(Default)]
-pub struct Pending {
+pub struct PendingState {
     pub damage: Region,
     pub feedbacks: Vec<WpPresentationFeedback>,
-    pub callbacks: usize,
+    /// Smithay holds the callbacks themselves.
+    pub frame_callback_count: usize,
+    /// From commit-timing-v1.
     pub timestamp: Option<Time>,
     pub set_barrier: bool,
     pub wait_barrier: bool,
-    pub restacked: bool,
+    /// Whether `pending_stack` has changed since the last commit.
+    pub is_restacked: bool,
 }
 
-impl Pending {
-    pub fn replies(&self) -> usize {
-        self.feedbacks.len() + self.callbacks
+impl PendingState {
+    pub fn feedback_and_callback_count(&self) -> usize {
+        self.feedbacks.len() + self.frame_callback_count
     }
 }
 
-pub struct Surface {
+pub struct SurfaceState {
     pub id: SurfaceId,
     pub resource: WlSurface,
     pub client: Client,
 
-    pub pending: Pending,
-    /// Waits for a commit with a buffer.
-    pub described: Option<Described>,
+    pub pending: PendingState,
+    /// What a swapchain has said about the next frame. Only a commit with a buffer takes it.
+    pub swapchain_frame: Option<SwapchainFrame>,
+    /// Whether the tearing-control hint is `async`.
     pub may_tear: bool,
-    addons: [bool; 3],
-    pub link: Option<Link>,
-    /// From the bottom up, as the next commit will have it.
-    pub next_stack: Vec<Placed>,
-    /// Its own and its descendants' commits that no ancestor's commit has taken yet.
-    pub cached: Vec<CachedSubsurfaceCommit>,
+    /// Indexed by `SurfaceExtension`.
+    extensions: [bool; 3],
+    /// `None` unless this is a subsurface.
+    pub subsurface_link: Option<SubsurfaceLink>,
+    /// The surface and its subsurfaces from the bottom up, as the next commit will have them.
+    pub pending_stack: Vec<StackEntry>,
+    /// Commits of this surface and its descendants that no ancestor's commit has taken yet.
+    pub cached_commits: Vec<CachedSubsurfaceCommit>,
 
-    /// As of the last commit.
-    pub committed: Shape,
-    /// Committed and not yet applied.
-    pub updates: VecDeque<Update>,
-    pub frames: u64,
-    pub images: Option<u32>,
+    /// As of the last commit, which may not be applied yet.
+    pub committed_layout: LayoutState,
+    /// Committed and not yet applied, oldest first.
+    pub updates: VecDeque<ContentUpdate>,
+    /// How many commits had a buffer.
+    pub frame_count: u64,
+    /// The image count and the app's name, as the latest swapchain gave them.
+    pub swapchain_images: Option<u32>,
     pub vulkan_app: Option<String>,
-    /// How the recording last described it.
-    pub recorded: Option<record::Surface>,
+    /// The description that was last written to the recording.
+    pub recorded_description: Option<record::Surface>,
 
-    /// As applied.
-    pub shape: Shape,
-    pub stack: Vec<Placed>,
+    /// This and the fields below are the applied state.
+    pub layout: LayoutState,
+    pub stack: Vec<StackEntry>,
     pub picture: Option<SharedPicture>,
     pub input_region: Option<RegionAttributes>,
     /// Where it is on the output, while it is mapped.
     pub origin: Option<Point>,
     pub fills_output: bool,
     /// Whether the last composition showed any of it.
-    pub is_seen: bool,
+    pub is_visible: bool,
 }
 
-impl Surface {
-    /// The stack, to be changed with the next commit.
-    pub fn restack(&mut self) -> &mut Vec<Placed> {
-        self.pending.restacked = true;
-        &mut self.next_stack
+impl SurfaceState {
+    /// Gives access to the pending stack, and marks it as changed for the next commit.
+    pub fn pending_stack_mut(&mut self) -> &mut Vec<StackEntry> {
+        self.pending.is_restacked = true;
+        &mut self.pending_stack
     }
 
-    /// Its own reference to `buffer`, if that is applied or queued.
-    pub fn holding(&self, buffer: &WlBuffer) -> Option<Buffer> {
+    /// The surface's existing reference to `buffer`, if that is applied or queued.
+    pub fn held_buffer(&self, buffer: &WlBuffer) -> Option<Buffer> {
         let applied = self.picture.as_ref().and_then(|picture| picture.borrow().buffer().cloned());
         let queued = self.updates.iter().rev().filter_map(|update| update.buffer.as_ref());
         queued.chain(&applied).find(|held| **held == *buffer).cloned()
     }
 
+    /// Where its window geometry starts on the output, while it is mapped.
+    pub fn window_position(&self) -> Option<Point> {
+        Some(self.origin? + self.layout.window_geometry().loc)
+    }
+
     pub fn children(&self) -> impl Iterator<Item = SurfaceId> {
-        self.next_stack.iter().map(|placed| placed.surface).filter(|&child| child != self.id)
+        self.pending_stack.iter().map(|entry| entry.surface).filter(|&child| child != self.id)
     }
 }
 
+/// All the surfaces of all clients.
 #[derive(Default)]
 pub struct Surfaces {
-    by_id: BTreeMap<SurfaceId, Box<Surface>>,
+    by_id: BTreeMap<SurfaceId, Box<SurfaceState>>,
     ids: HashMap<ObjectId, SurfaceId>,
     /// Ids start at 1, so 0 names no surface.
     last_id: SurfaceId,
@@ -135,105 +149,110 @@ impl Surfaces {
     pub fn insert(&mut self, resource: &WlSurface, client: Client) {
         self.last_id += 1;
         let id = self.last_id;
-        let stack = vec![Placed { surface: id, offset: Point::default() }];
-        let surface = Surface {
+        let stack = vec![StackEntry { surface: id, offset: Point::default() }];
+        let surface = SurfaceState {
             id,
             resource: resource.clone(),
             client,
-            pending: Pending::default(),
-            described: None,
+            pending: PendingState::default(),
+            swapchain_frame: None,
             may_tear: false,
-            addons: [false; 3],
-            link: None,
-            next_stack: stack.clone(),
-            cached: Vec::new(),
-            committed: Shape::default(),
+            extensions: [false; 3],
+            subsurface_link: None,
+            pending_stack: stack.clone(),
+            cached_commits: Vec::new(),
+            committed_layout: LayoutState::default(),
             updates: VecDeque::new(),
-            frames: 0,
-            images: None,
+            frame_count: 0,
+            swapchain_images: None,
             vulkan_app: None,
-            recorded: None,
-            shape: Shape::default(),
+            recorded_description: None,
+            layout: LayoutState::default(),
             stack,
             picture: None,
             input_region: None,
             origin: None,
             fills_output: false,
-            is_seen: false,
+            is_visible: false,
         };
         self.ids.insert(resource.id(), id);
         self.by_id.insert(id, Box::new(surface));
     }
 
-    pub fn remove(&mut self, id: SurfaceId) -> Option<Box<Surface>> {
-        self.by_id.remove(&id).inspect(|surface| _ = self.ids.remove(&surface.resource.id()))
+    pub fn remove(&mut self, id: SurfaceId) -> Option<Box<SurfaceState>> {
+        let surface = self.by_id.remove(&id)?;
+        self.ids.remove(&surface.resource.id());
+        Some(surface)
     }
 
     pub fn id_of(&self, resource: &WlSurface) -> Option<SurfaceId> {
         self.ids.get(&resource.id()).copied()
     }
 
-    pub fn find_mut(&mut self, resource: &WlSurface) -> Option<&mut Surface> {
+    pub fn find_mut(&mut self, resource: &WlSurface) -> Option<&mut SurfaceState> {
         self.get_mut(self.id_of(resource)?)
     }
 
-    pub fn get(&self, id: SurfaceId) -> Option<&Surface> {
+    pub fn get(&self, id: SurfaceId) -> Option<&SurfaceState> {
         self.by_id.get(&id).map(|surface| &**surface)
     }
 
-    pub fn get_mut(&mut self, id: SurfaceId) -> Option<&mut Surface> {
+    pub fn get_mut(&mut self, id: SurfaceId) -> Option<&mut SurfaceState> {
         self.by_id.get_mut(&id).map(|surface| &mut **surface)
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Surface> {
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut SurfaceState> {
         self.by_id.values_mut().map(|surface| &mut **surface)
     }
 
-    pub fn is_seen(&self, id: SurfaceId) -> bool {
-        self.get(id).is_some_and(|surface| surface.is_seen)
+    pub fn is_visible(&self, id: SurfaceId) -> bool {
+        self.get(id).is_some_and(|surface| surface.is_visible)
     }
 
-    /// Gives the surface an addon, unless it has one already.
-    pub fn attach(&mut self, resource: &WlSurface, addon: Addon) -> Option<SurfaceId> {
+    /// Notes that the surface has this extension object. Returns `None` if it had one already.
+    pub fn add_extension(&mut self, resource: &WlSurface, extension: SurfaceExtension) -> Option<SurfaceId> {
         let surface = self.find_mut(resource)?;
-        (!std::mem::replace(&mut surface.addons[addon as usize], true)).then_some(surface.id)
+        let had_one = std::mem::replace(&mut surface.extensions[extension as usize], true);
+        (!had_one).then_some(surface.id)
     }
 
-    pub fn detach(&mut self, id: SurfaceId, addon: Addon) {
+    pub fn remove_extension(&mut self, id: SurfaceId, extension: SurfaceExtension) {
         if let Some(surface) = self.get_mut(id) {
-            surface.addons[addon as usize] = false;
+            surface.extensions[extension as usize] = false;
         }
     }
 
-    /// The surface and its ancestors.
-    pub fn lineage(&self, id: SurfaceId) -> impl Iterator<Item = &Surface> {
-        std::iter::successors(self.get(id), |surface| self.get(surface.link?.parent))
+    /// The surface, then its parent, and so on up to the root.
+    pub fn self_and_ancestors(&self, id: SurfaceId) -> impl Iterator<Item = &SurfaceState> {
+        std::iter::successors(self.get(id), |surface| self.get(surface.subsurface_link?.parent))
     }
 
     /// How many levels of subsurfaces lie under it.
-    pub fn height(&self, id: SurfaceId) -> usize {
+    pub fn subtree_depth(&self, id: SurfaceId) -> usize {
         self.get(id)
-            .and_then(|surface| surface.children().map(|child| self.height(child) + 1).max())
+            .and_then(|surface| surface.children().map(|child| self.subtree_depth(child) + 1).max())
             .unwrap_or(0)
     }
 
-    /// Whether its commits wait for an ancestor's. One whose parent is gone has nothing to wait for.
+    /// Whether its commits wait for an ancestor's, as they do if it or any ancestor is in synchronized mode. A
+    /// subsurface whose parent is destroyed has nothing to wait for.
+    /// <https://wayland.app/protocols/wayland#wl_subsurface>
     pub fn is_synchronized(&self, id: SurfaceId) -> bool {
-        let links = self.lineage(id).filter_map(|surface| surface.link);
-        links.into_iter().any(|link| link.synchronized && self.get(link.parent).is_some())
+        let mut links = self.self_and_ancestors(id).filter_map(|surface| surface.subsurface_link);
+        links.any(|link| link.synchronized && self.get(link.parent).is_some())
     }
 }
 
 impl Index<SurfaceId> for Surfaces {
-    type Output = Surface;
+    type Output = SurfaceState;
 
-    fn index(&self, id: SurfaceId) -> &Surface {
+    fn index(&self, id: SurfaceId) -> &SurfaceState {
         &self.by_id[&id]
     }
 }
 
 impl IndexMut<SurfaceId> for Surfaces {
-    fn index_mut(&mut self, id: SurfaceId) -> &mut Surface {
+    fn index_mut(&mut self, id: SurfaceId) -> &mut SurfaceState {
         self.get_mut(id).expect("the id was just looked up")
     }
 }

@@ -1,4 +1,4 @@
-//! Minimal window management: a stack of windows, their popups, and the focus.
+//! Minimal window management: the stack of toplevels, their popups, their configure events and the keyboard focus.
 
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::State;
 use smithay::utils::{Rectangle, SERIAL_COUNTER};
@@ -10,13 +10,23 @@ use super::Compositor;
 use crate::render::Point;
 use crate::scheduler::SurfaceId;
 
-const SPREAD: [State; 2] = [State::Fullscreen, State::Maximized];
+/// The states in which a window is given the size of the output.
+const OUTPUT_SIZED_STATES: [State; 2] = [State::Fullscreen, State::Maximized];
 
-pub struct Window {
+/// Where a mapped window is.
+#[derive(Clone, Copy)]
+pub struct Placement {
+    /// Unique among the mapped windows. It decides the window's first position.
+    pub slot: usize,
+    /// Where its window geometry starts on the output.
+    pub position: Point,
+}
+
+pub struct ToplevelWindow {
     pub surface: SurfaceId,
     pub toplevel: ToplevelSurface,
-    /// Its slot among the mapped windows, and where its geometry starts. It gets them when it is mapped.
-    pub place: Option<(usize, Point)>,
+    /// `None` while it is unmapped.
+    pub placement: Option<Placement>,
 }
 
 pub struct Popup {
@@ -29,7 +39,7 @@ pub struct Popup {
 #[derive(Default)]
 pub struct Windows {
     /// From the bottom up.
-    pub stack: Vec<Window>,
+    pub stack: Vec<ToplevelWindow>,
     /// Each comes after its parent.
     pub popups: Vec<Popup>,
 }
@@ -40,15 +50,17 @@ impl Windows {
         self.popups.retain(|popup| popup.surface != surface);
     }
 
-    pub fn grab(&mut self, handle: &PopupSurface) {
+    /// <https://wayland.app/protocols/xdg-shell#xdg_popup:request:grab>
+    pub fn grab_popup(&mut self, handle: &PopupSurface) {
         self.popups
             .iter_mut()
             .filter(|popup| popup.handle == *handle)
             .for_each(|popup| popup.has_grab = true);
     }
 
-    pub fn top(&self) -> Option<&Window> {
-        self.stack.iter().rfind(|window| window.place.is_some())
+    /// The topmost mapped window.
+    pub fn top(&self) -> Option<&ToplevelWindow> {
+        self.stack.iter().rfind(|window| window.placement.is_some())
     }
 
     pub fn raise(&mut self, surface: SurfaceId) {
@@ -58,7 +70,8 @@ impl Windows {
     }
 }
 
-/// The first configure must wait for the first commit.
+/// Sends a configure, unless the first is still to come, as that must wait for the client's initial commit.
+/// <https://wayland.app/protocols/xdg-shell#xdg_surface>
 pub fn reconfigure(toplevel: &ToplevelSurface) {
     if toplevel.is_initial_configure_sent() {
         toplevel.send_configure();
@@ -70,9 +83,9 @@ impl Compositor {
         let Some(surface) = self.surfaces.id_of(toplevel.wl_surface()) else { return };
         toplevel.with_pending_state(|state| state.states.set(State::Activated));
         toplevel.reset_initial_configure_sent();
-        self.fit(&toplevel);
+        self.fit_to_output(&toplevel);
         self.windows.remove(surface);
-        self.windows.stack.push(Window { surface, toplevel, place: None });
+        self.windows.stack.push(ToplevelWindow { surface, toplevel, placement: None });
     }
 
     pub(super) fn add_popup(&mut self, handle: PopupSurface) {
@@ -86,17 +99,21 @@ impl Compositor {
     pub(super) fn remove_role(&mut self, surface: &WlSurface) {
         if let Some(id) = self.surfaces.id_of(surface) {
             self.windows.remove(id);
-            self.rearrange();
+            self.invalidate_layout();
         }
     }
 
-    /// Answers a first commit with a configure. Returns false if the commit broke the protocol.
+    /// Enforces the sequence for mapping a window or popup: a commit without a buffer, a configure, its
+    /// acknowledgement, and only then a buffer. Unmapping starts it again. Returns false if the commit broke it.
+    /// <https://wayland.app/protocols/xdg-shell#xdg_surface>
     pub(super) fn configure_role(&mut self, id: SurfaceId, was_mapped: bool) -> bool {
-        let is_mapped = self.surfaces[id].committed.view.is_some();
+        let is_mapped = self.surfaces[id].committed_layout.view.is_some();
         if was_mapped && is_mapped {
             return true;
         }
-        if let Some(Window { toplevel, .. }) = self.windows.stack.iter().find(|window| window.surface == id) {
+        if let Some(ToplevelWindow { toplevel, .. }) =
+            self.windows.stack.iter().find(|window| window.surface == id)
+        {
             match (was_mapped, is_mapped) {
                 (_, true) => return toplevel.ensure_configured(),
                 (true, _) => toplevel.reset_initial_configure_sent(),
@@ -116,32 +133,38 @@ impl Compositor {
         true
     }
 
-    pub(super) fn set_window_state(&mut self, toplevel: &ToplevelSurface, which: State, on: bool) {
-        toplevel.with_pending_state(|state| {
-            let _ = if on { state.states.set(which) } else { state.states.unset(which) };
-            state.size = None;
+    /// Enters or leaves full screen or the maximized state. A window that enters one is raised.
+    /// <https://wayland.app/protocols/xdg-shell#xdg_toplevel:enum:state>
+    pub(super) fn set_window_state(&mut self, toplevel: &ToplevelSurface, state: State, is_set: bool) {
+        toplevel.with_pending_state(|pending| {
+            if is_set {
+                pending.states.set(state);
+            } else {
+                pending.states.unset(state);
+            }
+            pending.size = None;
         });
-        self.fit(toplevel);
+        self.fit_to_output(toplevel);
         reconfigure(toplevel);
-        if let Some(id) = self.surfaces.id_of(toplevel.wl_surface()).filter(|_| on) {
+        if is_set && let Some(id) = self.surfaces.id_of(toplevel.wl_surface()) {
             self.windows.raise(id);
-            self.rearrange();
+            self.invalidate_layout();
         }
     }
 
-    fn fit(&self, toplevel: &ToplevelSurface) {
+    fn fit_to_output(&self, toplevel: &ToplevelSurface) {
         let output = self.output.size.to_logical(1);
         toplevel.with_pending_state(|state| {
-            if SPREAD.iter().any(|&spread| state.states.contains(spread)) {
+            if OUTPUT_SIZED_STATES.iter().any(|&output_sized| state.states.contains(output_sized)) {
                 state.size = Some(output);
             }
         });
     }
 
-    /// The output's size may have changed.
+    /// Resizes full-screen and maximized windows after the output's size may have changed.
     pub(super) fn fit_windows(&self) {
-        for Window { toplevel, .. } in &self.windows.stack {
-            self.fit(toplevel);
+        for ToplevelWindow { toplevel, .. } in &self.windows.stack {
+            self.fit_to_output(toplevel);
             if toplevel.has_pending_changes() {
                 reconfigure(toplevel);
             }
@@ -149,17 +172,20 @@ impl Compositor {
     }
 
     /// Keeps a popup on the output, as far as its positioner allows.
+    /// <https://wayland.app/protocols/xdg-shell#xdg_positioner:enum:constraint_adjustment>
     pub(super) fn fit_popup(&self, popup: &PopupSurface) {
         let parent =
             popup.get_parent_surface().and_then(|parent| self.surfaces.get(self.surfaces.id_of(&parent)?));
-        let corner =
-            parent.and_then(|parent| Some(parent.origin? + parent.shape.window().loc)).unwrap_or_default();
-        let output = Rectangle::new((-corner.x, -corner.y).into(), self.output.size.to_logical(1));
+        let parent_position = parent.and_then(|parent| parent.window_position()).unwrap_or_default();
+        // The positioner works in coordinates relative to the parent.
+        let output =
+            Rectangle::new((-parent_position.x, -parent_position.y).into(), self.output.size.to_logical(1));
         popup
             .with_pending_state(|state| state.geometry = state.positioner.get_unconstrained_geometry(output));
     }
 
-    /// Closes the menus of every client but the one that was clicked.
+    /// Dismisses the grabbing popups of every client but the one that was clicked, topmost first.
+    /// <https://wayland.app/protocols/xdg-shell#xdg_popup:event:popup_done>
     pub(super) fn dismiss_popups(&mut self, clicked: Option<&Client>) {
         let surfaces = &self.surfaces;
         let is_dismissed = |popup: &mut Popup| {
@@ -168,39 +194,41 @@ impl Compositor {
         let dismissed: Vec<_> = self.windows.popups.extract_if(.., is_dismissed).collect();
         dismissed.iter().rev().for_each(|popup| popup.handle.send_popup_done());
         if !dismissed.is_empty() {
-            self.rearrange();
+            self.invalidate_layout();
         }
     }
 
     pub(super) fn cycle_windows(&mut self) {
-        if let Some(lowest) = self.windows.stack.iter().find(|window| window.place.is_some()) {
+        if let Some(lowest) = self.windows.stack.iter().find(|window| window.placement.is_some()) {
             self.windows.raise(lowest.surface);
             self.dismiss_popups(None);
-            self.rearrange();
+            self.invalidate_layout();
         }
     }
 
-    /// Gives the keyboard to the newest menu, or else to the top window.
-    pub(super) fn refocus(&mut self) {
+    /// Activates the top window, and gives the keyboard focus to the topmost grabbing popup or else to that window.
+    /// <https://wayland.app/protocols/xdg-shell#xdg_popup:request:grab>
+    pub(super) fn update_keyboard_focus(&mut self) {
         let top = self.windows.top().map(|window| window.surface);
-        for window in self.windows.stack.iter().filter(|window| window.place.is_some()) {
-            let changed = window.toplevel.with_pending_state(|state| match Some(window.surface) == top {
-                true => state.states.set(State::Activated),
-                false => state.states.unset(State::Activated),
+        for window in self.windows.stack.iter().filter(|window| window.placement.is_some()) {
+            let has_changed = window.toplevel.with_pending_state(|state| {
+                if Some(window.surface) == top {
+                    state.states.set(State::Activated)
+                } else {
+                    state.states.unset(State::Activated)
+                }
             });
-            if changed {
+            if has_changed {
                 reconfigure(&window.toplevel);
             }
         }
-        let menus = self
-            .windows
-            .popups
-            .iter()
-            .filter(|popup| popup.has_grab)
-            .filter_map(|popup| self.surfaces.get(popup.surface));
-        let focus =
-            menus.rev().find(|menu| menu.origin.is_some()).or(top.and_then(|top| self.surfaces.get(top)));
-        let (focus, keyboard) = (focus.map(|surface| surface.resource.clone()), self.input.keyboard.clone());
+        let grabbing_popups = self.windows.popups.iter().filter(|popup| popup.has_grab);
+        let top_popup = grabbing_popups
+            .filter_map(|popup| self.surfaces.get(popup.surface))
+            .rfind(|surface| surface.origin.is_some());
+        let top_window = top.and_then(|top| self.surfaces.get(top));
+        let focus = top_popup.or(top_window).map(|surface| surface.resource.clone());
+        let keyboard = self.input.keyboard.clone();
         if keyboard.current_focus() != focus {
             keyboard.set_focus(self, focus, SERIAL_COUNTER.next_serial());
         }

@@ -1,4 +1,4 @@
-//! A buffer that a scene is drawn into.
+//! A render target: a buffer that the scene is drawn into, with the region of it that is out of date.
 
 use anyhow::{Context, anyhow};
 use memmap2::MmapMut;
@@ -9,12 +9,12 @@ use smithay::reexports::pixman::{FormatCode, Image};
 
 use super::{Rect, Region, Size};
 
-/// XRGB8888 in memory. The image is declared first so that it is dropped before the mapping that it points into.
+/// XRGB8888 pixels in mapped memory. `image` points into `bytes`, so it is declared first and thus dropped first.
 pub(super) struct Mapped {
     pub image: Image<'static, 'static>,
     pub bytes: MmapMut,
     pub stride: usize,
-    /// GLES draws here, and the result is read back.
+    /// GLES cannot draw into mapped memory, so it draws here and the result is read back.
     pub staging: Option<GlesRenderbuffer>,
 }
 
@@ -27,12 +27,12 @@ pub(super) enum Storage {
 pub struct Canvas {
     pub(super) storage: Storage,
     pub(super) size: Size,
-    /// What has changed in the scene since this was last drawn.
+    /// The damage that has built up since this canvas was last drawn.
     pub(super) stale: Region,
 }
 
 impl Canvas {
-    /// Rows of XRGB8888, `stride` bytes apart, such as a dumb buffer or a shm pool.
+    /// Wraps mapped memory, such as a dumb buffer or a shm pool, that holds rows of XRGB8888 `stride` bytes apart.
     pub fn mapped(mut bytes: MmapMut, size: Size, stride: usize) -> anyhow::Result<Self> {
         let (width, height) = (size.w as usize, size.h as usize);
         anyhow::ensure!(
@@ -64,7 +64,8 @@ impl Canvas {
         Self { storage, size, stale: Region::of(Rect::from_size(size)) }
     }
 
-    /// Every canvas of a backend must be told of the scene's damage, whichever is drawn next.
+    /// Adds to the region that is out of date. A backend must call this on all its canvases, not only the next to
+    /// be drawn.
     pub fn invalidate(&mut self, damage: &Region) {
         self.stale.cover_all(damage);
     }

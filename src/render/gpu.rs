@@ -1,4 +1,4 @@
-//! A DRM device to render on, through GBM and EGL.
+//! Opens a DRM device for rendering, through GBM and EGL.
 
 use std::fs::{self, File};
 use std::os::fd::OwnedFd;
@@ -20,10 +20,10 @@ pub struct Gpu {
 }
 
 impl Gpu {
-    /// The nodes in /dev/dri whose names start with `kind`.
-    pub fn nodes(kind: &str) -> Vec<PathBuf> {
+    /// The nodes in /dev/dri whose names start with `prefix`, sorted by name.
+    pub fn nodes(prefix: &str) -> Vec<PathBuf> {
         let entries = fs::read_dir("/dev/dri").into_iter().flatten().flatten();
-        let named = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(kind));
+        let named = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix));
         let mut paths: Vec<_> = named.map(|entry| entry.path()).collect();
         paths.sort();
         paths
@@ -40,19 +40,19 @@ impl Gpu {
     }
 
     pub(super) fn start(device: DrmDeviceFd) -> anyhow::Result<(Self, GlesRenderer)> {
-        // Smithay panics where the library is missing.
+        // Check first, because Smithay panics if the library is missing.
         // SAFETY: libEGL is the system's, and Smithay loads it next in any case.
         let loaded = !unsafe { libc::dlopen(c"libEGL.so.1".as_ptr(), libc::RTLD_LAZY) }.is_null();
         anyhow::ensure!(loaded, "libEGL.so.1 is not installed");
-        let own_node = DrmNode::from_file(&device).context("not a DRM device")?;
+        let device_node = DrmNode::from_file(&device).context("not a DRM device")?;
         let gbm = GbmDevice::new(device).context("GBM does not know the device")?;
         // SAFETY: nothing else in this process makes or terminates an EGL display.
         let display = unsafe { EGLDisplay::new(gbm.clone()) }.context("EGL does not know the device")?;
         let egl_device = EGLDevice::device_for_display(&display).ok();
         // A display controller without a GPU of its own renders on another device.
         let node = (egl_device.as_ref().and_then(|device| device.try_get_render_node().ok().flatten()))
-            .or_else(|| own_node.node_with_type(NodeType::Render)?.ok())
-            .unwrap_or(own_node);
+            .or_else(|| device_node.node_with_type(NodeType::Render)?.ok())
+            .unwrap_or(device_node);
         let context =
             EGLContext::new_with_priority(&display, ContextPriority::High).context("no EGL context")?;
         // SAFETY: the context was just made, so it is current on no other thread.
@@ -62,7 +62,8 @@ impl Gpu {
     }
 }
 
-/// The EGL device does not tell: Mesa's fallback to llvmpipe keeps the hardware's node.
+/// Goes by the renderer's name, because the EGL device still names the hardware's node when Mesa falls back to
+/// llvmpipe.
 fn is_software(gles: &mut GlesRenderer) -> bool {
     use smithay::backend::renderer::gles::ffi;
     // SAFETY: the context is current, and a name that is not null is a C string that the context owns.

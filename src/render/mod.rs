@@ -1,4 +1,4 @@
-//! Draws a scene into a backend's buffers, with pixman or GLES.
+//! Composes a scene into a backend's buffers, with pixman or GLES.
 
 mod canvas;
 mod gpu;
@@ -9,7 +9,7 @@ mod scene;
 
 pub use canvas::Canvas;
 pub use gpu::Gpu;
-pub use picture::{Picture, Pixels, SharedPicture, View, is_readable};
+pub use picture::{Picture, Pixels, SharedPicture, SurfaceView, is_readable};
 pub use region::{Point, Rect, Region, Size, clamped_rect};
 pub use renderer::{Renderer, RendererChoice};
-pub use scene::{Layer, Scene};
+pub use scene::{Scene, SceneElement};

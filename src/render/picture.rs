@@ -1,4 +1,4 @@
-//! The pixels of one surface, cursor or overlay.
+//! The content of one surface, cursor or overlay: its pixels, how they are shown, and their texture.
 
 use std::cell::RefCell;
 use std::os::fd::AsFd;
@@ -18,78 +18,80 @@ use super::{Rect, Region, Size};
 pub type SharedPicture = Rc<RefCell<Picture>>;
 
 pub enum Pixels {
-    /// The buffer goes back to its client when its last clone is dropped.
+    /// The buffer is released to its client when its last clone is dropped.
+    /// <https://wayland.app/protocols/wayland#wl_buffer:event:release>
     Client { buffer: Buffer, surface: WlSurface },
-    /// Packed rows of little-endian ARGB8888.
-    Own(Vec<u8>),
+    /// Drawn by flipscope itself, as packed rows of little-endian ARGB8888.
+    Memory(Vec<u8>),
 }
 
 /// Which part of a buffer is shown, and at what size.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct View {
+pub struct SurfaceView {
     pub buffer_size: Size,
     pub source: Rectangle<f64, utils::Buffer>,
     pub transform: Transform,
     pub size: Size,
 }
 
-impl View {
-    /// All of a buffer, pixel for pixel.
-    pub fn plain(size: Size) -> Self {
+impl SurfaceView {
+    /// The whole buffer, neither cropped, scaled nor transformed.
+    pub fn identity(size: Size) -> Self {
         let source = Rectangle::from_size((f64::from(size.w), f64::from(size.h)).into());
         Self { buffer_size: size, source, transform: Transform::Normal, size }
     }
 
-    pub fn is_plain(&self) -> bool {
-        *self == Self::plain(self.buffer_size)
+    pub fn is_identity(&self) -> bool {
+        *self == Self::identity(self.buffer_size)
     }
 }
 
 pub(super) enum Texture {
-    Stale,
+    /// The current pixels have not been imported yet.
+    NotImported,
     Pixman(PixmanTexture),
     Gles(GlesTexture),
-    /// The renderer cannot read these pixels, so they are not shown.
-    Refused,
+    /// The renderer cannot read the current pixels, so they are not shown.
+    Unreadable,
 }
 
 pub struct Picture {
     pub(super) pixels: Pixels,
-    pub(super) view: View,
+    pub(super) view: SurfaceView,
     pub(super) texture: Texture,
-    /// What changed since the scene last looked.
+    /// What has changed since `Scene::collect_damage`, in surface coordinates.
     pub(super) damage: Region,
-    /// What changed since a renderer last copied the pixels.
-    pub(super) uncopied: Region,
+    /// What has changed since a renderer last imported the pixels, in buffer coordinates.
+    pub(super) import_damage: Region,
 }
 
 impl Picture {
-    pub fn new(pixels: Pixels, view: View) -> SharedPicture {
-        let (damage, uncopied) =
-            (Region::of(Rect::from_size(view.size)), Region::of(Rect::from_size(view.buffer_size)));
-        Rc::new(RefCell::new(Self { pixels, view, texture: Texture::Stale, damage, uncopied }))
+    pub fn new(pixels: Pixels, view: SurfaceView) -> SharedPicture {
+        let damage = Region::of(Rect::from_size(view.size));
+        let import_damage = Region::of(Rect::from_size(view.buffer_size));
+        Rc::new(RefCell::new(Self { pixels, view, texture: Texture::NotImported, damage, import_damage }))
     }
 
-    pub fn view(&self) -> View {
+    pub fn view(&self) -> SurfaceView {
         self.view
     }
 
-    /// Takes new pixels, if any, of which `damage` differs from the old ones.
-    pub fn update(&mut self, pixels: Option<Pixels>, view: View, damage: &Region) {
-        if view != self.view
-            || matches!(self.texture, Texture::Refused)
-            || !view.is_plain() && !damage.is_empty()
-        {
+    /// Replaces the view and, if given, the pixels. `damage` is where the new pixels differ from the old.
+    pub fn update(&mut self, pixels: Option<Pixels>, view: SurfaceView, damage: &Region) {
+        // Damage may be in surface or buffer coordinates, which agree only for an identity view.
+        let is_damage_ambiguous = !view.is_identity() && !damage.is_empty();
+        if view != self.view || matches!(self.texture, Texture::Unreadable) || is_damage_ambiguous {
             self.damage.cover(Rect::from_size(view.size));
-            self.uncopied.clear();
-            self.uncopied.cover(Rect::from_size(view.buffer_size));
+            self.import_damage.clear();
+            self.import_damage.cover(Rect::from_size(view.buffer_size));
         } else {
             self.damage.cover_all(damage);
-            self.uncopied.cover_all(damage);
+            self.import_damage.cover_all(damage);
         }
         self.view = view;
         if let Some(pixels) = pixels {
-            (self.pixels, self.texture) = (pixels, Texture::Stale);
+            self.pixels = pixels;
+            self.texture = Texture::NotImported;
         }
     }
 
@@ -102,7 +104,9 @@ impl Picture {
     }
 }
 
-/// Whether a fence has signalled, or for a dmabuf's plane, whether all writing to it has finished.
+/// Polls without blocking: whether a fence has signalled or, for a dmabuf's plane, whether all writes to it have
+/// finished.
+/// <https://docs.kernel.org/driver-api/dma-buf.html#implicit-fence-poll-support>
 pub fn is_readable(fd: impl AsFd) -> bool {
     let no_wait = Timespec { tv_sec: 0, tv_nsec: 0 };
     rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&no_wait))) == Ok(1)

@@ -1,4 +1,4 @@
-//! Sets of pixels.
+//! Rectangles and regions in output pixels, for damage and occlusion.
 
 use smallvec::SmallVec;
 use smithay::utils::{self, Physical};
@@ -7,28 +7,29 @@ pub type Point = utils::Point<i32, Physical>;
 pub type Size = utils::Size<i32, Physical>;
 pub type Rect = utils::Rectangle<i32, Physical>;
 
-/// Coordinates stay within this of the origin, so that sums of many of them fit in 32 bits.
-const REACH: i64 = 1 << 20;
+/// Coordinates are clamped to plus or minus this, so that sums of many of them fit in 32 bits.
+const MAX_COORDINATE: i64 = 1 << 20;
 
-/// A rectangle from a client's numbers, which may be anything.
+/// Makes a rectangle from a client's numbers, which may have any value. A negative size becomes zero.
 pub fn clamped_rect(x: i32, y: i32, width: i32, height: i32) -> Rect {
-    let span = |start: i32, length: i32| {
-        let [from, to] =
-            [0, length.max(0)].map(|step| (i64::from(start) + i64::from(step)).clamp(-REACH, REACH));
+    let clamp_axis = |start: i32, length: i32| {
+        let from = i64::from(start).clamp(-MAX_COORDINATE, MAX_COORDINATE);
+        let to = (i64::from(start) + i64::from(length.max(0))).clamp(-MAX_COORDINATE, MAX_COORDINATE);
         (from as i32, (to - from) as i32)
     };
-    let ((x, width), (y, height)) = (span(x, width), span(y, height));
+    let (x, width) = clamp_axis(x, width);
+    let (y, height) = clamp_axis(y, height);
     Rect::new((x, y).into(), (width, height).into())
 }
 
-/// Rectangles that do not overlap. A lone one, as most commits have, is stored inline. Beyond that the storage is
-/// reused, so a region that is kept stops allocating.
+/// A set of pixels, as rectangles that do not overlap. A single rectangle, which is what most commits have, is stored
+/// inline. Heap storage is reused, so a long-lived region soon stops allocating.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Region(SmallVec<[Rect; 1]>);
 
 impl Region {
-    /// Past this many rectangles, `cover` gives up precision for speed.
-    const MOST_RECTS: usize = 256;
+    /// At this many rectangles, `cover` merges them into their bounding box to stay fast.
+    const MAX_RECTS: usize = 256;
 
     pub fn of(rect: Rect) -> Self {
         let mut region = Self::default();
@@ -44,8 +45,8 @@ impl Region {
         self.0.is_empty()
     }
 
-    pub fn is_intricate(&self) -> bool {
-        self.0.len() >= Self::MOST_RECTS
+    pub fn is_at_rect_limit(&self) -> bool {
+        self.0.len() >= Self::MAX_RECTS
     }
 
     pub fn area(&self) -> u64 {
@@ -57,15 +58,15 @@ impl Region {
     }
 
     pub fn add(&mut self, rect: Rect) {
-        if !rect.is_empty() && !self.0.iter().any(|held| held.contains_rect(rect)) {
+        if !rect.is_empty() && !self.0.iter().any(|existing| existing.contains_rect(rect)) {
             self.subtract(rect);
             self.0.push(rect);
         }
     }
 
-    /// Adds `rect` and possibly more, as is right for damage.
+    /// Adds `rect` and possibly other pixels too, which is harmless for damage.
     pub fn cover(&mut self, mut rect: Rect) {
-        if self.is_intricate() {
+        if self.is_at_rect_limit() {
             rect = self.0.drain(..).fold(rect, Rect::merge);
         }
         self.add(rect);
@@ -81,35 +82,35 @@ impl Region {
 
     pub fn subtract(&mut self, hole: Rect) {
         for index in (0..self.0.len()).rev() {
-            let Some(cut) = overlap(self.0[index], hole) else { continue };
+            let Some(cut) = intersection(self.0[index], hole) else { continue };
             let rect = self.0.swap_remove(index);
-            let (end, cut_end) = (rect.loc + rect.size, cut.loc + cut.size);
-            let rest = [
-                Rect::from_extremities(rect.loc, (end.x, cut.loc.y)),
-                Rect::from_extremities((rect.loc.x, cut_end.y), end),
-                Rect::from_extremities((rect.loc.x, cut.loc.y), (cut.loc.x, cut_end.y)),
-                Rect::from_extremities((cut_end.x, cut.loc.y), (end.x, cut_end.y)),
-            ];
-            self.0.extend(rest.into_iter().filter(|piece| !piece.is_empty()));
+            let end = rect.loc + rect.size;
+            let cut_end = cut.loc + cut.size;
+            let above = Rect::from_extremities(rect.loc, (end.x, cut.loc.y));
+            let below = Rect::from_extremities((rect.loc.x, cut_end.y), end);
+            let left = Rect::from_extremities((rect.loc.x, cut.loc.y), (cut.loc.x, cut_end.y));
+            let right = Rect::from_extremities((cut_end.x, cut.loc.y), (end.x, cut_end.y));
+            self.0.extend([above, below, left, right].into_iter().filter(|piece| !piece.is_empty()));
         }
     }
 
-    /// Becomes the pixels that are in both `one` and `other`, with `origin` as their origin.
-    pub fn set_overlap(&mut self, one: &Self, other: &[Rect], origin: Point) {
+    /// Replaces this region with the pixels that are in both `one` and `other`, relative to `origin`.
+    pub fn set_intersection(&mut self, one: &Self, other: &[Rect], origin: Point) {
         self.0.clear();
         for &rect in other {
-            let shared = one.0.iter().filter_map(|&held| overlap(held, rect));
+            let shared = one.0.iter().filter_map(|&existing| intersection(existing, rect));
             self.0.extend(shared.map(|shared| Rect::new(shared.loc - origin, shared.size)));
         }
     }
 }
 
-/// Smithay's `intersection` can give an empty rectangle, and pays for saturation that `REACH` makes needless.
-pub fn overlap(one: Rect, other: Rect) -> Option<Rect> {
-    let (left, right) =
-        (one.loc.x.max(other.loc.x), (one.loc.x + one.size.w).min(other.loc.x + other.size.w));
-    let (top, bottom) =
-        (one.loc.y.max(other.loc.y), (one.loc.y + one.size.h).min(other.loc.y + other.size.h));
+/// Smithay's own method is not used: it can return an empty rectangle, and its saturating arithmetic is needless
+/// within `MAX_COORDINATE`.
+pub fn intersection(one: Rect, other: Rect) -> Option<Rect> {
+    let left = one.loc.x.max(other.loc.x);
+    let right = (one.loc.x + one.size.w).min(other.loc.x + other.size.w);
+    let top = one.loc.y.max(other.loc.y);
+    let bottom = (one.loc.y + one.size.h).min(other.loc.y + other.size.h);
     (left < right && top < bottom).then(|| Rect::from_extremities((left, top), (right, bottom)))
 }
 
@@ -126,19 +127,21 @@ mod tests {
     #[test]
     fn a_region_holds_each_of_its_pixels_once() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut region, mut truth) = (Region::default(), HashSet::new());
+        let mut region = Region::default();
+        let mut expected = HashSet::new();
         for _ in 0..500 {
             let rect =
                 clamped_rect(random.i32(-8..16), random.i32(-8..16), random.i32(-1..12), random.i32(-1..12));
-            if random.bool() {
+            let is_added = random.bool();
+            if is_added {
                 region.add(rect);
-                truth.extend(pixels(rect));
+                expected.extend(pixels(rect));
             } else {
                 region.subtract(rect);
-                pixels(rect).for_each(|pixel| _ = truth.remove(&pixel));
+                pixels(rect).for_each(|pixel| _ = expected.remove(&pixel));
             }
-            assert_eq!(region.area(), truth.len() as u64);
-            assert_eq!(region.rects().iter().copied().flat_map(pixels).collect::<HashSet<_>>(), truth);
+            assert_eq!(region.area(), expected.len() as u64);
+            assert_eq!(region.rects().iter().copied().flat_map(pixels).collect::<HashSet<_>>(), expected);
         }
     }
 
@@ -153,7 +156,7 @@ mod tests {
     fn damage_stays_bounded_and_loses_nothing() {
         let mut region = Region::default();
         (0..10_000).for_each(|step| region.cover(clamped_rect(step * 2, 0, 1, 1)));
-        assert!(region.rects().len() <= Region::MOST_RECTS);
+        assert!(region.rects().len() <= Region::MAX_RECTS);
         assert!((0..10_000).all(|step| region.rects().iter().any(|rect| rect.contains((step * 2, 0)))));
     }
 

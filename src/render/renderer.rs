@@ -1,4 +1,4 @@
-//! Paints the stale part of a canvas.
+//! Redraws the out-of-date part of a canvas from the scene, with pixman or GLES.
 
 use anyhow::{Context, anyhow, bail};
 use smithay::backend::allocator::Fourcc;
@@ -17,7 +17,7 @@ use tracing::warn;
 
 use super::canvas::{Mapped, Storage};
 use super::picture::Texture;
-use super::region::overlap;
+use super::region::intersection;
 use super::{Canvas, Gpu, Picture, Pixels, Point, Rect, Region, Scene, is_readable};
 
 const BACKGROUND: Color32F = Color32F::new(0.06, 0.07, 0.09, 1.0);
@@ -31,15 +31,16 @@ pub enum RendererChoice {
     Pixman,
 }
 
-enum Engine {
+enum RendererKind {
     Pixman(PixmanRenderer),
     Gles(Box<GlesRenderer>, Gpu),
 }
 
 pub struct Renderer {
-    engine: Engine,
+    kind: RendererKind,
     /// The device for clients' dmabufs and sync objects.
     device: Option<DrmDeviceFd>,
+    /// Scratch space, kept so that drawing does not allocate.
     clip: Region,
 }
 
@@ -54,90 +55,91 @@ impl Renderer {
                 Some(gles().map_err(|error| anyhow!("cannot use GLES: {error:#}; try --renderer pixman"))?)
             }
         };
-        let engine = match started {
-            Some((gpu, gles)) => Engine::Gles(Box::new(gles), gpu),
+        let kind = match started {
+            Some((gpu, gles)) => RendererKind::Gles(Box::new(gles), gpu),
             None => {
                 let mut pixman = PixmanRenderer::new().context("pixman did not start")?;
                 // Smithay's linear filter blends a scaled buffer's edges with black.
                 draw::Renderer::upscale_filter(&mut pixman, draw::TextureFilter::Nearest)?;
-                Engine::Pixman(pixman)
+                RendererKind::Pixman(pixman)
             }
         };
-        Ok(Self { engine, device, clip: Region::default() })
+        Ok(Self { kind, device, clip: Region::default() })
     }
 
     pub fn name(&self) -> &'static str {
         if self.gpu().is_some() { "gles" } else { "pixman" }
     }
 
-    /// Present under GLES.
+    /// `None` under pixman.
     pub fn gpu(&self) -> Option<&Gpu> {
-        if let Engine::Gles(_, gpu) = &self.engine { Some(gpu) } else { None }
+        if let RendererKind::Gles(_, gpu) = &self.kind { Some(gpu) } else { None }
     }
 
     pub fn device(&self) -> Option<&DrmDeviceFd> {
         self.device.as_ref()
     }
 
-    /// The dmabufs that it can read.
+    /// The dmabuf formats that it can read.
     pub fn texture_formats(&self) -> FormatSet {
-        match &self.engine {
-            Engine::Pixman(pixman) => pixman.dmabuf_formats(),
-            Engine::Gles(gles, _) => gles.dmabuf_formats(),
+        match &self.kind {
+            RendererKind::Pixman(pixman) => pixman.dmabuf_formats(),
+            RendererKind::Gles(gles, _) => gles.dmabuf_formats(),
         }
     }
 
-    /// The dmabufs that it can draw into.
+    /// The dmabuf formats that it can draw into.
     pub fn target_formats(&self) -> FormatSet {
-        match &self.engine {
-            Engine::Pixman(_) => FormatSet::default(),
-            Engine::Gles(gles, _) => gles.egl_context().dmabuf_render_formats().clone(),
+        match &self.kind {
+            RendererKind::Pixman(_) => FormatSet::default(),
+            RendererKind::Gles(gles, _) => gles.egl_context().dmabuf_render_formats().clone(),
         }
     }
 
-    pub fn can_read(&mut self, dmabuf: &Dmabuf) -> bool {
-        match &mut self.engine {
-            Engine::Pixman(pixman) if PixmanRenderer::would_block(dmabuf) => {
+    pub fn can_import(&mut self, dmabuf: &Dmabuf) -> bool {
+        match &mut self.kind {
+            // A trial import would wait for the client's rendering, so only the format is checked.
+            RendererKind::Pixman(pixman) if PixmanRenderer::would_block(dmabuf) => {
                 dmabuf.num_planes() == 1
                     && pixman.has_dmabuf_format(smithay::backend::allocator::Buffer::format(dmabuf))
             }
-            Engine::Pixman(pixman) => ImportDma::import_dmabuf(pixman, dmabuf, None).is_ok(),
-            Engine::Gles(gles, _) => {
-                // Painting frees the textures of dead buffers too, but direct scan-out paints nothing.
+            RendererKind::Pixman(pixman) => ImportDma::import_dmabuf(pixman, dmabuf, None).is_ok(),
+            RendererKind::Gles(gles, _) => {
+                // Drawing also frees the textures of destroyed buffers, but under direct scan-out nothing is drawn.
                 let _ = draw::Renderer::cleanup_texture_cache(&mut **gles);
                 gles.import_dmabuf(dmabuf, None).is_ok()
             }
         }
     }
 
-    /// Brings `canvas` up to date. A dmabuf canvas is complete once the returned point is reached.
+    /// Brings `canvas` up to date. A dmabuf canvas is complete only when the returned sync point has signalled.
     pub fn paint(&mut self, scene: &Scene, canvas: &mut Canvas) -> anyhow::Result<SyncPoint> {
         let Canvas { storage, size, stale } = canvas;
         if stale.is_empty() {
             return Ok(SyncPoint::signaled());
         }
-        let job = Job { scene, stale, bounds: Rect::from_size(*size) };
-        let done = match (&mut self.engine, storage) {
-            (Engine::Pixman(pixman), Storage::Mapped(mapped)) => {
-                job.run(pixman, &mut mapped.image, &mut self.clip)?
+        let pass = RenderPass { scene, stale, bounds: Rect::from_size(*size) };
+        let done = match (&mut self.kind, storage) {
+            (RendererKind::Pixman(pixman), Storage::Mapped(mapped)) => {
+                pass.run(pixman, &mut mapped.image, &mut self.clip)?
             }
-            (Engine::Gles(gles, _), Storage::Dmabuf(dmabuf)) => {
-                job.run(&mut **gles, dmabuf, &mut self.clip)?
+            (RendererKind::Gles(gles, _), Storage::Dmabuf(dmabuf)) => {
+                pass.run(&mut **gles, dmabuf, &mut self.clip)?
             }
-            (Engine::Gles(gles, _), Storage::Mapped(mapped)) => {
-                job.read_back(gles, mapped, &mut self.clip)?
+            (RendererKind::Gles(gles, _), Storage::Mapped(mapped)) => {
+                pass.read_back(gles, mapped, &mut self.clip)?
             }
-            (Engine::Pixman(_), Storage::Dmabuf(_)) => bail!("pixman draws only into mapped buffers"),
+            (RendererKind::Pixman(_), Storage::Dmabuf(_)) => bail!("pixman draws only into mapped buffers"),
         };
         stale.clear();
         Ok(done)
     }
 }
 
-/// Keeps a renderer's textures in pictures.
-trait Textures: draw::Renderer<Error: Send + Sync + 'static> + ImportMemWl + ImportDma {
-    fn wrap(texture: Self::TextureId) -> Texture;
-    fn unwrap(texture: &Texture) -> Option<&Self::TextureId>;
+/// Imports a picture's pixels as this renderer's kind of texture, and stores that in the picture.
+trait ImportPicture: draw::Renderer<Error: Send + Sync + 'static> + ImportMemWl + ImportDma {
+    fn wrap_texture(texture: Self::TextureId) -> Texture;
+    fn texture_of(texture: &Texture) -> Option<&Self::TextureId>;
 
     /// Whether reading the dmabuf now would make this thread wait for its client's fences.
     fn would_block(_: &Dmabuf) -> bool {
@@ -145,109 +147,114 @@ trait Textures: draw::Renderer<Error: Send + Sync + 'static> + ImportMemWl + Imp
     }
 
     fn import(&mut self, picture: &mut Picture) {
-        let whole = Rect::from_size(picture.view.buffer_size);
+        let bounds = Rect::from_size(picture.view.buffer_size);
         let imported = match (&picture.pixels, picture.dmabuf()) {
             (_, Some(dmabuf)) => self.import_dmabuf(dmabuf, None),
-            (Pixels::Own(bytes), _) => {
-                self.import_memory(bytes, Fourcc::Argb8888, in_buffer(whole).size, false)
+            (Pixels::Memory(bytes), _) => {
+                self.import_memory(bytes, Fourcc::Argb8888, to_buffer_rect(bounds).size, false)
             }
             (Pixels::Client { buffer, surface }, _) => {
-                let changed = picture.uncopied.rects().iter().copied().reduce(Rect::merge);
-                let changed = [in_buffer(changed.and_then(|rect| overlap(rect, whole)).unwrap_or(whole))];
-                with_states(surface, |states| self.import_shm_buffer(buffer, Some(states), &changed))
+                let damage_bounds = picture.import_damage.rects().iter().copied().reduce(Rect::merge);
+                let damage = to_buffer_rect(
+                    damage_bounds.and_then(|rect| intersection(rect, bounds)).unwrap_or(bounds),
+                );
+                with_states(surface, |states| self.import_shm_buffer(buffer, Some(states), &[damage]))
             }
         };
-        picture.uncopied.clear();
+        picture.import_damage.clear();
         picture.texture = imported
             .inspect_err(|error| warn!("cannot read a buffer: {error}"))
-            .map_or(Texture::Refused, Self::wrap);
+            .map_or(Texture::Unreadable, Self::wrap_texture);
     }
 }
 
-impl Textures for PixmanRenderer {
+impl ImportPicture for PixmanRenderer {
     fn would_block(dmabuf: &Dmabuf) -> bool {
         !dmabuf.handles().all(is_readable)
     }
 
-    fn wrap(texture: PixmanTexture) -> Texture {
+    fn wrap_texture(texture: PixmanTexture) -> Texture {
         Texture::Pixman(texture)
     }
 
-    fn unwrap(texture: &Texture) -> Option<&PixmanTexture> {
+    fn texture_of(texture: &Texture) -> Option<&PixmanTexture> {
         if let Texture::Pixman(texture) = texture { Some(texture) } else { None }
     }
 }
 
-impl Textures for GlesRenderer {
-    fn wrap(texture: GlesTexture) -> Texture {
+impl ImportPicture for GlesRenderer {
+    fn wrap_texture(texture: GlesTexture) -> Texture {
         Texture::Gles(texture)
     }
 
-    fn unwrap(texture: &Texture) -> Option<&GlesTexture> {
+    fn texture_of(texture: &Texture) -> Option<&GlesTexture> {
         if let Texture::Gles(texture) = texture { Some(texture) } else { None }
     }
 }
 
-fn in_buffer(rect: Rect) -> Rectangle<i32, Buffer> {
+fn to_buffer_rect(rect: Rect) -> Rectangle<i32, Buffer> {
     Rectangle::new((rect.loc.x, rect.loc.y).into(), (rect.size.w, rect.size.h).into())
 }
 
-struct Job<'a> {
+/// One redraw of a canvas.
+struct RenderPass<'a> {
     scene: &'a Scene,
     stale: &'a Region,
     bounds: Rect,
 }
 
-impl Job<'_> {
-    fn run<T, R: Textures + Bind<T>>(
+impl RenderPass<'_> {
+    fn run<T, R: ImportPicture + Bind<T>>(
         &self,
         renderer: &mut R,
         target: &mut T,
         clip: &mut Region,
     ) -> anyhow::Result<SyncPoint> {
-        let seen = || self.scene.layers().iter().filter(|layer| !layer.visible.is_empty());
-        for layer in seen() {
-            let picture = &mut *layer.picture.borrow_mut();
+        let visible_elements = || self.scene.elements().iter().filter(|element| !element.visible.is_empty());
+        for element in visible_elements() {
+            let picture = &mut *element.picture.borrow_mut();
             if picture.dmabuf().is_some_and(R::would_block) {
-                // It was ready when it was applied, so its client is drawing into a buffer that is not its own.
-                picture.texture = Texture::Refused;
-            } else if matches!(picture.texture, Texture::Stale) {
+                // The buffer was ready when it was applied, so its client is drawing into it before its release.
+                picture.texture = Texture::Unreadable;
+            } else if matches!(picture.texture, Texture::NotImported) {
                 renderer.import(picture);
             }
         }
         let mut framebuffer = renderer.bind(target)?;
         let mut frame = renderer.render(&mut framebuffer, self.bounds.size, Transform::Normal)?;
-        clip.set_overlap(self.stale, self.scene.background.rects(), Point::default());
+        clip.set_intersection(self.stale, self.scene.background.rects(), Point::default());
         if !clip.is_empty() {
             frame.clear(BACKGROUND, clip.rects())?;
         }
-        for layer in seen() {
-            clip.set_overlap(self.stale, layer.visible.rects(), layer.rect.loc);
+        for element in visible_elements() {
+            clip.set_intersection(self.stale, element.visible.rects(), element.rect.loc);
             if clip.is_empty() {
                 continue;
             }
-            let Picture { texture, view, .. } = &mut *layer.picture.borrow_mut();
-            let (damage, opaque) = (clip.rects(), layer.opaque.rects());
-            let drawn = R::unwrap(texture).map(|texture| {
+            let Picture { texture, view, .. } = &mut *element.picture.borrow_mut();
+            let damage = clip.rects();
+            let opaque = element.opaque.rects();
+            let drawn = R::texture_of(texture).map(|texture| {
                 frame.render_texture_from_to(
                     texture,
                     view.source,
-                    layer.rect,
+                    element.rect,
                     damage,
                     opaque,
                     view.transform,
                     1.0,
                 )
             });
-            // A buffer that cannot be read, as in a truncated pool, is its client's loss alone.
+            // An unreadable buffer, as in a truncated pool, is drawn as background and does not end the session.
             if !matches!(drawn, Some(Ok(()))) {
-                *texture = Texture::Refused;
-                frame.draw_solid(layer.rect, damage, BACKGROUND)?;
+                *texture = Texture::Unreadable;
+                frame.draw_solid(element.rect, damage, BACKGROUND)?;
             }
         }
         Ok(frame.finish()?)
     }
 
+    /// Draws with GLES into the staging buffer, then copies the redrawn area into the mapped memory.
     fn read_back(
         &self,
         gles: &mut GlesRenderer,
@@ -256,9 +263,9 @@ impl Job<'_> {
     ) -> anyhow::Result<SyncPoint> {
         let staging: &mut GlesRenderbuffer = match &mut mapped.staging {
             Some(staging) => staging,
-            none => none.insert(gles.create_buffer(Fourcc::Abgr8888, in_buffer(self.bounds).size)?),
+            none => none.insert(gles.create_buffer(Fourcc::Abgr8888, to_buffer_rect(self.bounds).size)?),
         };
-        // Reading the pixels waits for the drawing.
+        // The sync point is not needed, because reading the pixels waits for the drawing.
         let _ = self.run(gles, staging, clip)?;
         let stale = self
             .stale
@@ -266,14 +273,15 @@ impl Job<'_> {
             .iter()
             .copied()
             .reduce(Rect::merge)
-            .and_then(|rect| overlap(rect, self.bounds));
+            .and_then(|rect| intersection(rect, self.bounds));
         let Some(area) = stale else { return Ok(SyncPoint::signaled()) };
         let framebuffer = gles.bind(staging)?;
-        let copy = gles.copy_framebuffer(&framebuffer, in_buffer(area), Fourcc::Argb8888)?;
-        let (width, left) = (area.size.w as usize * 4, area.loc.x as usize * 4);
+        let copy = gles.copy_framebuffer(&framebuffer, to_buffer_rect(area), Fourcc::Argb8888)?;
+        let row_bytes = area.size.w as usize * 4;
+        let row_offset = area.loc.x as usize * 4;
         let rows = mapped.bytes.chunks_mut(mapped.stride).skip(area.loc.y as usize);
-        for (row, read) in rows.zip(gles.map_texture(&copy)?.chunks_exact(width)) {
-            row[left..left + width].copy_from_slice(read);
+        for (row, source) in rows.zip(gles.map_texture(&copy)?.chunks_exact(row_bytes)) {
+            row[row_offset..row_offset + row_bytes].copy_from_slice(source);
         }
         Ok(SyncPoint::signaled())
     }

@@ -1,4 +1,4 @@
-//! What is on the output: pictures in a stack, which parts of them can be seen, and what changed.
+//! The stack of elements on the output, with the visible part of each and the damage since the last composition.
 
 use std::rc::Rc;
 
@@ -6,39 +6,41 @@ use smithay::backend::allocator::dmabuf::Dmabuf;
 use smithay::backend::renderer::utils::Buffer;
 
 use super::picture::Texture;
-use super::region::overlap;
+use super::region::intersection;
 use super::{Point, Rect, Region, SharedPicture, Size};
 use crate::record::PathReason;
 
-pub struct Layer {
-    /// The surface that it shows, if any.
+/// A picture at a position on the output.
+pub struct SceneElement {
+    /// The id of the surface that it shows. `None` for the HUD and the default cursor.
     pub surface: Option<u64>,
     pub(super) picture: SharedPicture,
     pub rect: Rect,
     /// Relative to `rect`.
     pub(super) opaque: Region,
+    /// The part of the output where no opaque element above hides it.
     pub(super) visible: Region,
 }
 
-impl Layer {
+impl SceneElement {
     /// `opaque` is relative to the picture.
     pub fn new(surface: Option<u64>, picture: &SharedPicture, origin: Point, opaque: Region) -> Self {
         let rect = Rect::new(origin, picture.borrow().view.size);
         Self { surface, picture: picture.clone(), rect, opaque, visible: Region::default() }
     }
 
-    /// Whether any of it reaches the output.
-    pub fn is_seen(&self) -> bool {
-        !self.visible.is_empty() && !matches!(self.picture.borrow().texture, Texture::Refused)
+    /// Whether any of it is drawn on the output.
+    pub fn is_visible(&self) -> bool {
+        !self.visible.is_empty() && !matches!(self.picture.borrow().texture, Texture::Unreadable)
     }
 
-    /// Its client's buffer, if a GPU may be reading that.
+    /// The client's buffer if that is a dmabuf, which the GPU reads in place.
     pub fn gpu_buffer(&self) -> Option<Buffer> {
         let picture = self.picture.borrow();
         picture.dmabuf().and(picture.buffer()).cloned()
     }
 
-    fn looks_like(&self, other: &Self) -> bool {
+    fn has_same_appearance(&self, other: &Self) -> bool {
         Rc::ptr_eq(&self.picture, &other.picture) && self.rect == other.rect && self.opaque == other.opaque
     }
 }
@@ -47,16 +49,16 @@ impl Layer {
 pub struct Scene {
     bounds: Rect,
     /// From the bottom up.
-    layers: Vec<Layer>,
-    /// What no opaque layer covers.
+    elements: Vec<SceneElement>,
+    /// The part of the output that no opaque element covers.
     pub(super) background: Region,
     damage: Region,
     scratch: Region,
 }
 
 impl Scene {
-    pub fn layers(&self) -> &[Layer] {
-        &self.layers
+    pub fn elements(&self) -> &[SceneElement] {
+        &self.elements
     }
 
     /// What changed since `clear_damage`.
@@ -73,91 +75,101 @@ impl Scene {
     }
 
     /// Replaces the stack. Occlusion is worked out here, so that a frame that moves nothing does not pay for it.
-    pub fn arrange(&mut self, size: Size, mut layers: Vec<Layer>) {
+    pub fn arrange(&mut self, size: Size, mut elements: Vec<SceneElement>) {
         if size != self.bounds.size {
-            (self.bounds, self.damage) = (Rect::from_size(size), Region::of(Rect::from_size(size)));
+            self.bounds = Rect::from_size(size);
+            self.damage = Region::of(self.bounds);
         }
         self.background = Region::of(self.bounds);
-        for layer in layers.iter_mut().rev() {
-            layer.visible.set_overlap(&self.background, &[layer.rect], Point::default());
-            for rect in layer.opaque.rects() {
-                // Ignoring an occluder is slower to draw, but right.
-                if !self.background.is_intricate() {
-                    self.background.subtract(Rect::new(rect.loc + layer.rect.loc, rect.size));
+        for element in elements.iter_mut().rev() {
+            element.visible.set_intersection(&self.background, &[element.rect], Point::default());
+            for rect in element.opaque.rects() {
+                // Past the limit occluders are ignored, which draws more than is needed but gives the same picture.
+                if !self.background.is_at_rect_limit() {
+                    self.background.subtract(Rect::new(rect.loc + element.rect.loc, rect.size));
                 }
             }
         }
-        for index in 0..layers.len().max(self.layers.len()) {
-            let pair = [self.layers.get(index), layers.get(index)];
-            if !matches!(pair, [Some(old), Some(new)] if old.looks_like(new)) {
-                let rects = pair.into_iter().flatten().filter_map(|layer| overlap(layer.rect, self.bounds));
+        for index in 0..elements.len().max(self.elements.len()) {
+            let pair = [self.elements.get(index), elements.get(index)];
+            if !matches!(pair, [Some(old), Some(new)] if old.has_same_appearance(new)) {
+                let rects =
+                    pair.into_iter().flatten().filter_map(|element| intersection(element.rect, self.bounds));
                 rects.for_each(|rect| self.damage.cover(rect));
             }
         }
-        self.layers = layers;
+        self.elements = elements;
     }
 
     /// Adds what changed inside the pictures to the damage.
     pub fn collect_damage(&mut self) {
-        for layer in &self.layers {
-            let changed = &mut layer.picture.borrow_mut().damage;
+        for element in &self.elements {
+            let changed = &mut element.picture.borrow_mut().damage;
             for rect in changed.rects() {
-                let on_output = Rect::new(rect.loc + layer.rect.loc, rect.size);
-                self.scratch.set_overlap(&layer.visible, &[on_output], Point::default());
+                let on_output = Rect::new(rect.loc + element.rect.loc, rect.size);
+                self.scratch.set_intersection(&element.visible, &[on_output], Point::default());
                 self.damage.cover_all(&self.scratch);
             }
             changed.clear();
         }
     }
 
-    /// The one dmabuf that the whole scene amounts to, or why there is none.
+    /// The dmabuf that could be scanned out in place of composing the scene, or why there is none.
     pub fn sole_dmabuf(&self) -> Result<(Dmabuf, Buffer), PathReason> {
-        let seen = || self.layers.iter().filter(|layer| !layer.visible.is_empty());
-        let is_dmabuf = |layer: &&Layer| layer.picture.borrow().dmabuf().is_some();
-        let layer = seen().find(is_dmabuf).ok_or(PathReason::NotDmabuf)?;
-        let picture = layer.picture.borrow();
+        let visible_elements = || self.elements.iter().filter(|element| !element.visible.is_empty());
+        let is_dmabuf = |element: &&SceneElement| element.picture.borrow().dmabuf().is_some();
+        let element = visible_elements().find(is_dmabuf).ok_or(PathReason::NotDmabuf)?;
+        let picture = element.picture.borrow();
         let (dmabuf, buffer) = picture.dmabuf().zip(picture.buffer()).ok_or(PathReason::NotDmabuf)?;
-        let opaque = layer.opaque.area() == self.bounds.size.w as u64 * self.bounds.size.h as u64;
-        if layer.rect != self.bounds || !picture.view.is_plain() || !opaque || dmabuf.y_inverted() {
+        let is_opaque = element.opaque.area() == self.bounds.size.w as u64 * self.bounds.size.h as u64;
+        if element.rect != self.bounds || !picture.view.is_identity() || !is_opaque || dmabuf.y_inverted() {
             return Err(PathReason::NotFullScreen);
         }
-        if seen().count() > 1 { Err(PathReason::Overlapped) } else { Ok((dmabuf.clone(), buffer.clone())) }
+        if visible_elements().count() > 1 {
+            Err(PathReason::Overlapped)
+        } else {
+            Ok((dmabuf.clone(), buffer.clone()))
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::render::{Picture, Pixels, View, clamped_rect};
+    use crate::render::{Picture, Pixels, SurfaceView, clamped_rect};
 
     fn picture(side: i32) -> SharedPicture {
-        Picture::new(Pixels::Own(Vec::new()), View::plain((side, side).into()))
+        Picture::new(Pixels::Memory(Vec::new()), SurfaceView::identity((side, side).into()))
     }
 
-    fn opaque_at(picture: &SharedPicture, x: i32) -> Layer {
-        let whole = Region::of(Rect::from_size(picture.borrow().view.size));
-        Layer::new(None, picture, (x, 0).into(), whole)
+    fn opaque_at(picture: &SharedPicture, x: i32) -> SceneElement {
+        let bounds = Region::of(Rect::from_size(picture.borrow().view.size));
+        SceneElement::new(None, picture, (x, 0).into(), bounds)
     }
 
-    fn settled(layers: Vec<Layer>) -> Scene {
+    fn scene_without_damage(elements: Vec<SceneElement>) -> Scene {
         let mut scene = Scene::default();
-        scene.arrange((100, 100).into(), layers);
+        scene.arrange((100, 100).into(), elements);
         scene.collect_damage();
         scene.clear_damage();
         scene
     }
 
     #[test]
-    fn a_layer_is_unseen_off_the_output_or_under_several_others() {
+    fn an_element_is_not_visible_off_the_output_or_under_several_others() {
         let places = [5, 0, 10, 100];
-        let scene = settled(places.map(|x| opaque_at(&picture(10), x)).into());
-        assert_eq!(scene.layers().iter().map(Layer::is_seen).collect::<Vec<_>>(), [false, true, true, false]);
+        let scene = scene_without_damage(places.map(|x| opaque_at(&picture(10), x)).into());
+        assert_eq!(
+            scene.elements().iter().map(SceneElement::is_visible).collect::<Vec<_>>(),
+            [false, true, true, false]
+        );
     }
 
     #[test]
-    fn damage_is_what_changed_and_can_be_seen() {
-        let (below, above) = (picture(20), picture(10));
-        let mut scene = settled(vec![opaque_at(&below, 0), opaque_at(&above, 0)]);
+    fn damage_is_what_changed_and_is_visible() {
+        let below = picture(20);
+        let above = picture(10);
+        let mut scene = scene_without_damage(vec![opaque_at(&below, 0), opaque_at(&above, 0)]);
         let view = below.borrow().view();
         below.borrow_mut().update(None, view, &Region::of(clamped_rect(5, 0, 10, 10)));
         scene.collect_damage();

@@ -1,4 +1,4 @@
-//! The command that a session runs, and all that it starts.
+//! Starts, signals and reaps the command that a session runs, along with every process that it starts.
 
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -15,19 +15,20 @@ use crate::sys::process::descendants;
 pub struct Child {
     pid: Pid,
     status: Option<WaitStatus>,
-    /// Our children from before the command, such as libseat's built-in server.
-    helpers: Vec<Pid>,
+    /// flipscope's children from before the command started, such as libseat's built-in server. They are never
+    /// signalled.
+    earlier_children: Vec<Pid>,
 }
 
 impl Child {
     pub fn spawn(mut command: Command, inheritance: Inheritance) -> anyhow::Result<Self> {
-        let helpers = descendants(getpid(), &[]);
-        // Orphans become our children, so that none is missed when the session is stopped.
+        let earlier_children = descendants(getpid(), &[]);
+        // The command's orphans become flipscope's children, so that none is missed when the session is stopped.
         set_child_subreaper(Some(getpid()))?;
         // SAFETY: both calls are plain system calls, which are safe between fork and exec.
         unsafe {
             command.pre_exec(move || {
-                signals::set_blocked(false);
+                signals::unblock_signals();
                 Ok(inheritance.restore()?)
             })
         };
@@ -41,16 +42,16 @@ impl Child {
             }
             _ => anyhow!("cannot run {name:?}: {error}"),
         })?;
-        Ok(Self { pid: Pid::from_child(&child), status: None, helpers })
+        Ok(Self { pid: Pid::from_child(&child), status: None, earlier_children })
     }
 
-    /// As a shell would report it, once the command has ended.
+    /// The exit code as a shell would report it, once the command has ended.
     pub fn status(&self) -> Option<u8> {
         let status = self.status?;
         status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal)).map(|code| code as u8)
     }
 
-    /// The signal that it died of, if that means a crash rather than a request to stop.
+    /// The signal that killed it, if that means a crash rather than a request to stop.
     pub fn crash(&self) -> Option<&'static str> {
         match self.status?.terminating_signal()? {
             libc::SIGSEGV => Some("SIGSEGV"),
@@ -62,11 +63,12 @@ impl Child {
         }
     }
 
-    /// Whether the command, or anything that it started, is still there.
-    pub fn lingers(&self) -> bool {
-        self.status.is_none() || !descendants(getpid(), &self.helpers).is_empty()
+    /// Whether the command, or any process that it started, still exists.
+    pub fn has_live_processes(&self) -> bool {
+        self.status.is_none() || !descendants(getpid(), &self.earlier_children).is_empty()
     }
 
+    /// Collects every child that has exited, adopted orphans included.
     pub fn reap(&mut self) {
         while let Ok(Some((pid, status))) = rustix::io::retry_on_intr(|| wait(WaitOptions::NOHANG)) {
             if pid == self.pid {
@@ -77,8 +79,12 @@ impl Child {
 
     /// Signals the command and everything that descends from it.
     pub fn signal(&self, signal: Signal) {
-        let mut family = descendants(getpid(), &self.helpers);
-        family.extend(Some(self.pid).filter(|pid| self.status.is_none() && !family.contains(pid)));
-        family.into_iter().for_each(|pid| _ = kill_process(pid, signal));
+        let mut targets = descendants(getpid(), &self.earlier_children);
+        if self.status.is_none() && !targets.contains(&self.pid) {
+            targets.push(self.pid);
+        }
+        for pid in targets {
+            let _ = kill_process(pid, signal);
+        }
     }
 }

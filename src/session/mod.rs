@@ -1,5 +1,6 @@
 //! The process around the compositor: its socket, its priority, its signals and the command that it runs.
 
+mod borrowed_signals;
 mod child;
 mod priority;
 mod screenshot;
@@ -7,9 +8,7 @@ mod signals;
 mod socket;
 mod supervise;
 
+pub use borrowed_signals::{Signals, supervise};
 pub use child::Child;
 pub use priority::{Inheritance, request_real_time};
-use signals::Signal;
-pub use signals::Signals;
 pub use socket::Socket;
-pub use supervise::supervise;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use crate::render::Canvas;
 
-/// The file appears whole or not at all.
+/// Writes a temporary file and renames it, so that no reader sees a partial image.
 pub fn save(canvas: &Canvas, path: &Path) -> anyhow::Result<()> {
     let (width, height) = (canvas.rows().next().map_or(0, |row| row.len() / 4), canvas.rows().count());
     let pixels = canvas.rows().flat_map(|row| row.chunks_exact(4));

@@ -1,65 +1,35 @@
-//! Signals as events on a descriptor.
+//! Blocks the signals that a session handles, so that they arrive as events in its event loop.
 
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::{io, mem, ptr};
 
-const WATCHED: [i32; 6] =
-    [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT, libc::SIGCHLD, libc::SIGUSR1];
+use calloop::signals::{Signal, Signals};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Signal {
-    Stop(i32),
-    ChildExited,
-    Screenshot,
+const HANDLED_SIGNALS: [Signal; 6] =
+    [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGQUIT, Signal::SIGCHLD, Signal::SIGUSR1];
+
+/// calloop's source unblocks its signals when it is dropped, so it is leaked. Otherwise a second Ctrl+C after the event
+/// loop has ended would kill flipscope while it finishes the recording.
+pub type SignalSource = &'static mut Signals;
+
+/// Blocks the handled signals for the rest of the process's life. They stay pending until the source is polled.
+///
+/// Must be called before any thread is started, because a thread that did not inherit the mask would receive them.
+pub fn block_signals() -> io::Result<SignalSource> {
+    // If flipscope's parent left SIGCHLD ignored, the kernel would discard the command's exit status.
+    // SAFETY: the default action is valid for every signal.
+    unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
+    Ok(Box::leak(Box::new(Signals::new(&HANDLED_SIGNALS)?)))
 }
 
-pub struct Signals(OwnedFd);
-
-/// Blocks or unblocks the watched signals on this thread. It is safe between fork and exec.
-pub fn set_blocked(blocked: bool) -> libc::sigset_t {
+/// Unblocks the handled signals in a child, which inherits the mask. It is safe to call between fork and exec.
+pub fn unblock_signals() {
     // SAFETY: the set is initialised by sigemptyset before it is used, and the signal numbers are valid.
     unsafe {
         let mut set = mem::zeroed();
         libc::sigemptyset(&mut set);
-        for signal in WATCHED {
-            libc::sigaddset(&mut set, signal);
+        for signal in HANDLED_SIGNALS {
+            libc::sigaddset(&mut set, signal as i32);
         }
-        libc::pthread_sigmask(
-            if blocked { libc::SIG_BLOCK } else { libc::SIG_UNBLOCK },
-            &set,
-            ptr::null_mut(),
-        );
-        set
-    }
-}
-
-impl Signals {
-    /// Must come before any thread is started, as a thread that did not block the signals would take them.
-    pub fn catch() -> io::Result<Self> {
-        // SAFETY: the default action is always valid. If SIGCHLD were ignored, no exit status could be read.
-        unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
-        // SAFETY: the set is valid, and a descriptor that is returned is new and ours alone.
-        match unsafe { libc::signalfd(-1, &set_blocked(true), libc::SFD_CLOEXEC | libc::SFD_NONBLOCK) } {
-            -1 => Err(io::Error::last_os_error()),
-            // SAFETY: as above.
-            fd => Ok(Self(unsafe { OwnedFd::from_raw_fd(fd) })),
-        }
-    }
-
-    pub fn next(&self) -> Option<Signal> {
-        let mut info = [0; mem::size_of::<libc::signalfd_siginfo>()];
-        rustix::io::read(&self.0, &mut info).ok()?;
-        // The record starts with the signal's number.
-        Some(match i32::from_ne_bytes(*info.first_chunk()?) {
-            libc::SIGCHLD => Signal::ChildExited,
-            libc::SIGUSR1 => Signal::Screenshot,
-            number => Signal::Stop(number),
-        })
-    }
-}
-
-impl AsFd for Signals {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        libc::pthread_sigmask(libc::SIG_UNBLOCK, &set, ptr::null_mut());
     }
 }

@@ -1,8 +1,8 @@
-//! Where clients connect.
+//! Creates the Wayland socket and points the command at it.
 
 use std::env;
 use std::fs::Permissions;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -10,44 +10,44 @@ use anyhow::{Context, anyhow, bail};
 use tempfile::TempDir;
 use wayland_server::{BindError, ListeningSocket};
 
-const MOST_SESSIONS: usize = 256;
+/// How many names of the form `flipscope-N` are tried.
+const MAX_SESSIONS: usize = 256;
 
 pub struct Socket {
     folder: PathBuf,
     name: PathBuf,
-    /// Stands in for a missing XDG_RUNTIME_DIR, and is removed with the session.
-    private: Option<TempDir>,
+    /// Replaces a missing or unusable XDG_RUNTIME_DIR, and is removed when the session ends.
+    private_folder: Option<TempDir>,
 }
 
 impl Socket {
+    /// Listens on `name`, or else on the first free `flipscope-N`.
     pub fn bind(name: Option<&Path>) -> anyhow::Result<(Self, ListeningSocket)> {
-        let given = env::var_os("XDG_RUNTIME_DIR")
+        let runtime_dir = env::var_os("XDG_RUNTIME_DIR")
             .map(PathBuf::from)
             .filter(|folder| folder.is_absolute() && is_usable(folder));
-        let (folder, private) = match given {
+        let (folder, private_folder) = match runtime_dir {
             Some(folder) => (folder, None),
             None => {
-                let private = tempfile::Builder::new()
+                let private_folder = tempfile::Builder::new()
                     .prefix("flipscope-")
                     .permissions(Permissions::from_mode(0o700))
                     .tempdir();
-                let private = private.context("cannot make a folder for the socket; set XDG_RUNTIME_DIR")?;
-                (private.path().to_owned(), Some(private))
+                let private_folder =
+                    private_folder.context("cannot make a folder for the socket; set XDG_RUNTIME_DIR")?;
+                (private_folder.path().to_owned(), Some(private_folder))
             }
         };
-        let numbered = (0..MOST_SESSIONS).map(|number| PathBuf::from(format!("flipscope-{number}")));
+        let numbered = (0..MAX_SESSIONS).map(|number| PathBuf::from(format!("flipscope-{number}")));
         let names: Vec<_> = name.map_or_else(|| numbered.collect(), |name| vec![name.to_owned()]);
         for name in names {
             let path = folder.join(&name);
-            // Binding removes whatever is in the way.
-            if path
-                .symlink_metadata()
-                .is_ok_and(|found| !std::os::unix::fs::FileTypeExt::is_socket(&found.file_type()))
-            {
+            // Binding would delete whatever file is at the path.
+            if path.symlink_metadata().is_ok_and(|metadata| !metadata.file_type().is_socket()) {
                 bail!("{} exists and is not a socket; choose another --socket", path.display());
             }
             match ListeningSocket::bind_absolute(path.clone()) {
-                Ok(listener) => return Ok((Self { folder, name, private }, listener)),
+                Ok(listener) => return Ok((Self { folder, name, private_folder }, listener)),
                 Err(BindError::AlreadyInUse) => {}
                 Err(error) => bail!("cannot listen on {}: {error}; choose another --socket", path.display()),
             }
@@ -61,10 +61,10 @@ impl Socket {
 
     /// The value of WAYLAND_DISPLAY for a client started elsewhere.
     pub fn address(&self) -> PathBuf {
-        if self.private.is_some() { self.folder.join(&self.name) } else { self.name.clone() }
+        if self.private_folder.is_some() { self.folder.join(&self.name) } else { self.name.clone() }
     }
 
-    /// Points a command here, and away from any other display.
+    /// Sets a command's environment so that it connects to this socket and to no other display.
     pub fn direct(&self, command: &mut Command) {
         command
             .env("XDG_RUNTIME_DIR", &self.folder)

@@ -1,66 +1,77 @@
-//! Keeps the compositor turning until the command ends or the user stops it.
+//! Runs the compositor until the command ends or the user stops the session.
 
 use std::path::Path;
 
-use rustix::process::Signal as Kill;
+use calloop::signals::Signal::{SIGCHLD, SIGINT, SIGUSR1};
+use rustix::process::Signal;
 use tracing::warn;
 
-use super::{Child, Signal, Signals, screenshot};
+use super::signals::SignalSource;
+use super::{Child, screenshot};
 use crate::compositor::Server;
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
-/// How long a command has to end by itself, and then to die.
-const GRACE: Span = Span::from_millis(2_000);
+/// How long the command has to exit after it is asked to, and again after SIGKILL.
+const EXIT_TIMEOUT: Span = Span::from_millis(2_000);
 
-enum Phase {
+enum CommandState {
     Running,
     Stopping { kill_at: Time },
     Killing { give_up_at: Time },
 }
 
-/// The compositor keeps serving while the command stops, as that may be waiting for a frame.
+/// A request to stop is passed on to the command, and a second one kills it. The compositor keeps running meanwhile,
+/// because the command may be waiting for a frame.
 pub fn supervise(
     server: &mut Server,
-    signals: &Signals,
+    signals: SignalSource,
     mut child: Option<&mut Child>,
-    screenshots: Option<&Path>,
+    screenshot_path: Option<&Path>,
 ) -> anyhow::Result<()> {
-    let mut phase = Phase::Running;
+    server.watch_signals(signals)?;
+    let mut state = CommandState::Running;
     loop {
-        let mut stop = server.take_quit().then_some(Kill::TERM);
-        let interrupted = server.take_interrupt();
-        for signal in std::iter::from_fn(|| interrupted.then(|| signals.next())?) {
-            match (signal, screenshots) {
-                (Signal::Stop(number), _) => {
-                    stop = Some(if number == libc::SIGINT { Kill::INT } else { Kill::TERM })
-                }
-                (Signal::ChildExited, _) => child.iter_mut().for_each(|child| child.reap()),
-                (Signal::Screenshot, Some(path)) => {
-                    let saved = server.screenshot().and_then(|canvas| screenshot::save(&canvas, path));
-                    saved.unwrap_or_else(|error| warn!("cannot save {}: {error:#}", path.display()));
-                }
-                (Signal::Screenshot, None) => {}
+        let mut stop_signal = server.take_quit_request().then_some(Signal::TERM);
+        let received = server.take_signals();
+        for signal in &received {
+            match signal {
+                SIGCHLD => child.iter_mut().for_each(|child| child.reap()),
+                SIGUSR1 => screenshot_path.into_iter().for_each(|path| save_screenshot(server, path)),
+                SIGINT => stop_signal = Some(Signal::INT),
+                _ => stop_signal = Some(Signal::TERM),
             }
         }
-        phase = match (phase, child.as_deref(), stop) {
+        state = match (state, child.as_deref(), stop_signal) {
             (_, None, Some(_)) => return Ok(()),
-            (Phase::Running, Some(child), Some(signal)) if child.lingers() => {
+            (CommandState::Running, Some(child), Some(signal)) if child.has_live_processes() => {
                 child.signal(signal);
-                Phase::Stopping { kill_at: now() + GRACE }
+                CommandState::Stopping { kill_at: now() + EXIT_TIMEOUT }
             }
-            (Phase::Running, Some(child), _) if child.status().is_some() => return Ok(()),
-            (_, Some(child), _) if interrupted && !child.lingers() => return Ok(()),
-            (Phase::Stopping { kill_at }, Some(child), again) if now() >= kill_at || again.is_some() => {
-                child.signal(Kill::KILL);
-                Phase::Killing { give_up_at: now() + GRACE }
+            (CommandState::Running, Some(child), _) if child.status().is_some() => return Ok(()),
+            // Looking for live processes reads all of /proc, so it is done only after a signal.
+            (_, Some(child), _) if !received.is_empty() && !child.has_live_processes() => return Ok(()),
+            (CommandState::Stopping { kill_at }, Some(child), _)
+                if now() >= kill_at || stop_signal.is_some() =>
+            {
+                child.signal(Signal::KILL);
+                CommandState::Killing { give_up_at: now() + EXIT_TIMEOUT }
             }
-            (Phase::Killing { give_up_at }, ..) if now() >= give_up_at => return Ok(()),
-            (phase, ..) => phase,
+            (CommandState::Killing { give_up_at }, ..) if now() >= give_up_at => return Ok(()),
+            (state, ..) => state,
         };
-        server.turn(match phase {
-            Phase::Running => None,
-            Phase::Stopping { kill_at: until } | Phase::Killing { give_up_at: until } => Some(until),
-        })?;
+        let deadline = match state {
+            CommandState::Running => None,
+            CommandState::Stopping { kill_at } => Some(kill_at),
+            CommandState::Killing { give_up_at } => Some(give_up_at),
+        };
+        server.dispatch(deadline)?;
+    }
+}
+
+fn save_screenshot(server: &mut Server, path: &Path) {
+    let saved = server.screenshot().and_then(|canvas| screenshot::save(&canvas, path));
+    if let Err(error) = saved {
+        warn!("cannot save {}: {error:#}", path.display());
     }
 }

@@ -1,8 +1,8 @@
-//! The seat: input from the backend to the clients, and when it came into the recording.
+//! Passes input from the backend to the clients, and records when each event was delivered.
 
-mod drag;
 mod keyboard;
-mod layout;
+mod keyboard_layout;
+mod move_resize;
 mod pointer;
 
 use anyhow::Context;
@@ -23,28 +23,31 @@ use crate::sys::now;
 use crate::timing::{Period, Time};
 
 const REPEAT_DELAY_MS: i32 = 400;
-const REPEATS_A_SECOND: i32 = 30;
+const REPEAT_RATE_HZ: i32 = 30;
 
 type Position = Point<f64, Logical>;
 
-pub struct Seat {
+/// The only seat, with its keyboard and pointer.
+pub struct InputState {
     seat: smithay::input::Seat<Compositor>,
     pub keyboard: KeyboardHandle<Compositor>,
     pointer: PointerHandle<Compositor>,
+    /// The pointer's position on the output.
     pub position: Position,
-    /// The cursor stays away until the pointer moves, so that it does not spoil a measurement or direct scan-out.
+    /// The cursor is hidden until the pointer moves, so that it neither affects a measurement nor prevents direct
+    /// scan-out.
     pub shows_pointer: bool,
-    /// Where a locking client says that the pointer should reappear.
+    /// Where a client that locks the pointer wants it to be after the lock.
     pub position_hint: Option<(SurfaceId, Position)>,
-    is_locked: bool,
-    drag: Option<drag::Drag>,
-    /// Presses that were ours, so that their releases are not passed on.
-    swallowed: Vec<u32>,
+    is_pointer_locked: bool,
+    move_resize: Option<move_resize::MoveResize>,
+    /// Keys that were pressed as shortcuts, so that their releases are not passed on either.
+    intercepted_keys: Vec<u32>,
     /// The period of synthetic input, and when it is next due.
     synthetic: Option<(Period, Time)>,
 }
 
-impl Seat {
+impl InputState {
     pub fn new(
         seats: &mut SeatState<Compositor>,
         display: &DisplayHandle,
@@ -52,19 +55,18 @@ impl Seat {
         synthetic: Option<Period>,
     ) -> anyhow::Result<Self> {
         let mut seat = seats.new_wl_seat(display, "seat0");
-        let layout = layout::Layout::of_user();
-        let keyboard =
-            seat.add_keyboard(layout.config(), REPEAT_DELAY_MS, REPEATS_A_SECOND).or_else(|error| {
-                warn!("the keyboard layout did not load: {error}");
-                let plain = XkbConfig {
-                    rules: "evdev",
-                    model: "pc105",
-                    layout: "us",
-                    variant: "basic",
-                    options: Some(String::new()),
-                };
-                seat.add_keyboard(plain, REPEAT_DELAY_MS, REPEATS_A_SECOND)
-            });
+        let layout = keyboard_layout::KeyboardLayout::from_system();
+        let keyboard = seat.add_keyboard(layout.config(), REPEAT_DELAY_MS, REPEAT_RATE_HZ).or_else(|error| {
+            warn!("the keyboard layout did not load: {error}");
+            let us_layout = XkbConfig {
+                rules: "evdev",
+                model: "pc105",
+                layout: "us",
+                variant: "basic",
+                options: Some(String::new()),
+            };
+            seat.add_keyboard(us_layout, REPEAT_DELAY_MS, REPEAT_RATE_HZ)
+        });
         Ok(Self {
             keyboard: keyboard.context("no keyboard layout loads; install xkb-data")?,
             pointer: seat.add_pointer(),
@@ -72,9 +74,9 @@ impl Seat {
             position: (f64::from(output.w / 2), f64::from(output.h / 2)).into(),
             shows_pointer: false,
             position_hint: None,
-            is_locked: false,
-            drag: None,
-            swallowed: Vec::new(),
+            is_pointer_locked: false,
+            move_resize: None,
+            intercepted_keys: Vec::new(),
             synthetic: synthetic.map(|period| (period, now())),
         })
     }
@@ -84,12 +86,13 @@ impl Compositor {
     pub(super) fn handle_input(&mut self, InputEvent { time, input }: InputEvent) {
         match input {
             Input::Key { code, pressed } => {
-                if self.key(code, pressed, time) {
+                let was_forwarded = self.handle_key(code, pressed, time);
+                if was_forwarded {
                     self.record_input(self.input.keyboard.current_focus(), InputKind::Key, time);
                 }
             }
             Input::Locks { caps, num, layout } => self.set_locks(caps, num, layout),
-            Input::KeyboardLeft => self.release_keys(time),
+            Input::KeyboardLeft => self.release_all_keys(time),
             Input::PointerLeft => self.pointer_left(time),
             _ => {
                 self.pointer_input(input, time);
@@ -98,7 +101,7 @@ impl Compositor {
         }
     }
 
-    /// Sends synthetic input if it is due. Returns when it next is.
+    /// Sends synthetic pointer motion to the top window if that is due. Returns when it is next due.
     pub(super) fn synthesize_input(&mut self) -> Option<Time> {
         let (period, due) = self.input.synthetic?;
         let window = self.windows.top()?.surface;
@@ -108,11 +111,13 @@ impl Compositor {
         }
         self.nudge_pointer(window, now);
         self.record_input(self.input.pointer.current_focus(), InputKind::Synthetic, now);
-        let next = Some(due + period.span()).filter(|&next| next > now).unwrap_or(now + period.span());
+        // After a delay of a period or more, start afresh instead of catching up.
+        let next = if due + period.span() > now { due + period.span() } else { now + period.span() };
         self.input.synthetic = Some((period, next));
         Some(next)
     }
 
+    /// Flushes the event to its client first, so that the recorded time of delivery is true.
     fn record_input(&mut self, focus: Option<WlSurface>, kind: InputKind, time: Time) {
         if let Some(surface) = focus.and_then(|focus| self.surfaces.id_of(&focus)) {
             self.flush_clients();

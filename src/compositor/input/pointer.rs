@@ -1,4 +1,4 @@
-//! The pointer: its focus, its buttons and clients' constraints on it.
+//! Handles pointer events, the pointer's focus, and the locks and confinements that clients put on it.
 
 use smithay::backend::input::{Axis, AxisSource, ButtonState};
 use smithay::input::pointer::{AxisFrame, ButtonEvent, MotionEvent, RelativeMotionEvent};
@@ -8,13 +8,13 @@ use smithay::wayland::pointer_constraints::{PointerConstraint, with_pointer_cons
 use super::Position;
 use crate::backend::Input;
 use crate::compositor::Compositor;
-use crate::compositor::callbacks::millis;
-use crate::compositor::surface::Surface;
+use crate::compositor::frame_callbacks::timestamp_millis;
+use crate::compositor::surface::SurfaceState;
 use crate::scheduler::SurfaceId;
 use crate::sys::now;
 use crate::timing::Time;
 
-fn origin(surface: &Surface) -> Position {
+fn origin(surface: &SurfaceState) -> Position {
     surface.origin.unwrap_or_default().to_logical(1).to_f64()
 }
 
@@ -28,17 +28,19 @@ impl Compositor {
             }
             Input::Relative { delta, unaccelerated } => self.relative_motion(delta, unaccelerated, time),
             Input::Position(x, y) => self.move_pointer((x, y).into(), time),
-            Input::Button { code, pressed } => self.button(code, pressed, time),
-            Input::Scroll { distance, clicks } => self.scroll(distance, clicks, time),
+            Input::Button { code, pressed } => self.handle_button(code, pressed, time),
+            Input::Scroll { distance, clicks } => self.handle_scroll(distance, clicks, time),
             _ => {}
         }
         self.input.pointer.clone().frame(self);
     }
 
-    fn surface_at(&self, position: Position) -> Option<&Surface> {
-        let layers = self.scene.layers().iter().take(self.input_layers).rev();
-        let under = layers.filter(|layer| layer.rect.to_logical(1).to_f64().contains(position));
-        under.filter_map(|layer| self.surfaces.get(layer.surface?)).find(|surface| {
+    /// The topmost surface whose input region contains `position`.
+    /// <https://wayland.app/protocols/wayland#wl_surface:request:set_input_region>
+    fn surface_at(&self, position: Position) -> Option<&SurfaceState> {
+        let elements = self.scene.elements().iter().take(self.input_element_count).rev();
+        let under = elements.filter(|element| element.rect.to_logical(1).to_f64().contains(position));
+        under.filter_map(|element| self.surfaces.get(element.surface?)).find(|surface| {
             surface
                 .input_region
                 .as_ref()
@@ -46,6 +48,8 @@ impl Compositor {
         })
     }
 
+    /// Relative motion is sent even while the pointer is locked or at the edge of the output.
+    /// <https://wayland.app/protocols/relative-pointer-unstable-v1#zwp_relative_pointer_v1:event:relative_motion>
     fn relative_motion(&mut self, delta: (f64, f64), unaccelerated: (f64, f64), time: Time) {
         let focus =
             self.surface_at(self.input.position).map(|surface| (surface.resource.clone(), origin(surface)));
@@ -58,31 +62,32 @@ impl Compositor {
     }
 
     fn move_pointer(&mut self, to: Position, time: Time) {
-        let edge = |place: f64, side: i32| place.clamp(0.0, f64::from(side - 1));
-        let to = Position::from((edge(to.x, self.output.size.w), edge(to.y, self.output.size.h)));
-        if self.input.is_locked || !self.confinement_allows(to) {
+        let clamp = |coordinate: f64, length: i32| coordinate.clamp(0.0, f64::from(length - 1));
+        let to = Position::from((clamp(to.x, self.output.size.w), clamp(to.y, self.output.size.h)));
+        if self.input.is_pointer_locked || !self.confinement_allows(to) {
             return;
         }
-        (self.input.position, self.input.shows_pointer) = (to, true);
-        self.continue_drag();
+        self.input.position = to;
+        self.input.shows_pointer = true;
+        self.continue_move_resize();
         self.send_motion(time);
         self.update_constraint();
-        self.rearrange();
+        self.invalidate_layout();
     }
 
     fn send_motion(&mut self, time: Time) {
-        let under = self.surface_at(self.input.position).filter(|_| self.input.drag.is_none());
+        let under = self.surface_at(self.input.position).filter(|_| self.input.move_resize.is_none());
         let focus = under.map(|surface| (surface.resource.clone(), origin(surface)));
         let event = MotionEvent {
             location: self.input.position,
             serial: SERIAL_COUNTER.next_serial(),
-            time: millis(time),
+            time: timestamp_millis(time),
         };
         self.input.pointer.clone().motion(self, focus, &event);
     }
 
-    /// A window may have moved under a pointer that stood still.
-    pub(in crate::compositor) fn refocus_pointer(&mut self) {
+    /// Updates the focus after the scene has changed, as a window may have moved under a stationary pointer.
+    pub(in crate::compositor) fn update_pointer_focus(&mut self) {
         let under = self.surface_at(self.input.position).map(|surface| surface.resource.clone());
         if self.input.shows_pointer
             && !self.input.pointer.is_grabbed()
@@ -97,23 +102,24 @@ impl Compositor {
     pub(super) fn pointer_left(&mut self, time: Time) {
         self.cursor_changed();
         self.input.shows_pointer = false;
-        let (pointer, location) = (self.input.pointer.clone(), self.input.position);
+        let pointer = self.input.pointer.clone();
+        let location = self.input.position;
         pointer.motion(
             self,
             None,
-            &MotionEvent { location, serial: SERIAL_COUNTER.next_serial(), time: millis(time) },
+            &MotionEvent { location, serial: SERIAL_COUNTER.next_serial(), time: timestamp_millis(time) },
         );
         pointer.frame(self);
     }
 
-    /// Moves the pointer by one pixel, to and fro in the middle of a window, without showing a cursor.
+    /// Moves the pointer one pixel back or forth in the middle of a window, without showing the cursor.
     pub(super) fn nudge_pointer(&mut self, window: SurfaceId, time: Time) {
         self.update_constraint();
         let surface = &self.surfaces[window];
-        let area = surface.shape.window().to_logical(1);
+        let area = surface.layout.window_geometry().to_logical(1);
         let middle = origin(surface) + (area.loc + area.size.downscale(2)).to_f64();
         let step = (if self.input.position == middle { 1.0 } else { -1.0 }, 0.0);
-        if !self.input.is_locked {
+        if !self.input.is_pointer_locked {
             self.input.position = if step.0 > 0.0 { middle + Position::from(step) } else { middle };
             self.send_motion(time);
         }
@@ -121,30 +127,34 @@ impl Compositor {
         self.input.pointer.clone().frame(self);
     }
 
-    fn button(&mut self, button: u32, pressed: bool, time: Time) {
+    /// A press dismisses other clients' popups and raises the window under the pointer.
+    fn handle_button(&mut self, button: u32, pressed: bool, time: Time) {
         if pressed && !self.input.pointer.is_grabbed() {
             let clicked =
                 self.surface_at(self.input.position).map(|surface| (surface.id, surface.client.clone()));
             self.dismiss_popups(clicked.as_ref().map(|(_, client)| client));
-            if let Some(root) = clicked.and_then(|(id, _)| self.surfaces.lineage(id).last()) {
+            if let Some(root) = clicked.and_then(|(id, _)| self.surfaces.self_and_ancestors(id).last()) {
                 self.windows.raise(root.id);
-                self.rearrange();
+                self.invalidate_layout();
             }
         }
         let state = if pressed { ButtonState::Pressed } else { ButtonState::Released };
-        let event = ButtonEvent { serial: SERIAL_COUNTER.next_serial(), time: millis(time), button, state };
+        let event =
+            ButtonEvent { serial: SERIAL_COUNTER.next_serial(), time: timestamp_millis(time), button, state };
         self.input.pointer.clone().button(self, &event);
         if !pressed {
-            self.end_drag();
+            self.end_move_resize();
         }
     }
 
-    fn scroll(&mut self, distance: (f64, f64), clicks: Option<(i32, i32)>, time: Time) {
-        let mut frame =
-            AxisFrame::new(millis(time)).source(clicks.map_or(AxisSource::Finger, |_| AxisSource::Wheel));
+    /// Scrolling without `clicks` comes from a finger, and ends with a distance of zero.
+    /// <https://wayland.app/protocols/wayland#wl_pointer:event:axis_stop>
+    fn handle_scroll(&mut self, distance: (f64, f64), clicks: Option<(i32, i32)>, time: Time) {
+        let source = if clicks.is_some() { AxisSource::Wheel } else { AxisSource::Finger };
+        let mut frame = AxisFrame::new(timestamp_millis(time)).source(source);
         let axes = [
-            (Axis::Horizontal, distance.0, clicks.map(|both| both.0)),
-            (Axis::Vertical, distance.1, clicks.map(|both| both.1)),
+            (Axis::Horizontal, distance.0, clicks.map(|(horizontal, _)| horizontal)),
+            (Axis::Vertical, distance.1, clicks.map(|(_, vertical)| vertical)),
         ];
         for (axis, amount, clicks) in axes {
             frame = match clicks {
@@ -157,49 +167,55 @@ impl Compositor {
         self.input.pointer.clone().axis(self, frame);
     }
 
-    /// Whether an active confinement, if there is one, lets the pointer go to `to`.
+    fn pointer_focus(&self) -> Option<&SurfaceState> {
+        let focus = self.input.pointer.current_focus()?;
+        self.surfaces.get(self.surfaces.id_of(&focus)?)
+    }
+
+    /// Whether an active confinement, if there is one, lets the pointer move to `to`.
+    /// <https://wayland.app/protocols/pointer-constraints-unstable-v1#zwp_pointer_constraints_v1:request:confine_pointer>
     fn confinement_allows(&self, to: Position) -> bool {
-        let focus = self
-            .input
-            .pointer
-            .current_focus()
-            .and_then(|focus| self.surfaces.get(self.surfaces.id_of(&focus)?));
-        let Some(surface) = focus else { return true };
-        let stays = self.surface_at(to).is_some_and(|under| under.id == surface.id);
-        with_pointer_constraint(&surface.resource, &self.input.pointer, |constraint| {
-            constraint.filter(|constraint| constraint.is_active()).is_none_or(|constraint| {
-                stays
-                    && constraint
-                        .region()
-                        .is_none_or(|region| region.contains((to - origin(surface)).to_i32_floor()))
-            })
+        let Some(surface) = self.pointer_focus() else { return true };
+        let stays_on_surface = self.surface_at(to).is_some_and(|under| under.id == surface.id);
+        with_pointer_constraint(&surface.resource, &self.input.pointer, |constraint| match constraint {
+            Some(constraint) if constraint.is_active() => {
+                stays_on_surface && is_in_region(&constraint, surface, to)
+            }
+            _ => true,
         })
     }
 
-    /// Activates the constraint of the surface under the pointer, and follows a lock's start and end.
+    /// Activates the focused surface's constraint once the pointer is in its region, and tells the backend when a
+    /// lock starts or ends.
+    /// <https://wayland.app/protocols/pointer-constraints-unstable-v1#zwp_pointer_constraints_v1:request:lock_pointer>
     pub(in crate::compositor) fn update_constraint(&mut self) {
-        let focus = self
-            .input
-            .pointer
-            .current_focus()
-            .and_then(|focus| self.surfaces.get(self.surfaces.id_of(&focus)?));
-        let is_locked = focus.is_some_and(|surface| {
+        let mut is_locked = false;
+        if let Some(surface) = self.pointer_focus() {
             with_pointer_constraint(&surface.resource, &self.input.pointer, |constraint| {
-                let Some(constraint) = constraint else { return false };
-                let within = (self.input.position - origin(surface)).to_i32_floor();
-                if !constraint.is_active() && constraint.region().is_none_or(|region| region.contains(within))
-                {
+                let Some(constraint) = constraint else { return };
+                if !constraint.is_active() && is_in_region(&constraint, surface, self.input.position) {
                     constraint.activate();
                 }
-                constraint.is_active() && matches!(*constraint, PointerConstraint::Locked(_))
-            })
-        });
-        if std::mem::replace(&mut self.input.is_locked, is_locked) != is_locked {
-            self.backend.lock_pointer(is_locked);
-            let hint = self.input.position_hint.take_if(|_| !is_locked);
-            if let Some((surface, hint)) = hint.and_then(|(id, hint)| Some((self.surfaces.get(id)?, hint))) {
-                self.input.position = origin(surface) + hint;
-            }
+                is_locked = constraint.is_active() && matches!(*constraint, PointerConstraint::Locked(_));
+            });
+        }
+        if is_locked == self.input.is_pointer_locked {
+            return;
+        }
+        self.input.is_pointer_locked = is_locked;
+        self.backend.lock_pointer(is_locked);
+        if is_locked {
+            return;
+        }
+        // <https://wayland.app/protocols/pointer-constraints-unstable-v1#zwp_locked_pointer_v1:request:set_cursor_position_hint>
+        let Some((id, hint)) = self.input.position_hint.take() else { return };
+        if let Some(surface) = self.surfaces.get(id) {
+            self.input.position = origin(surface) + hint;
         }
     }
+}
+
+/// A constraint without a region covers its whole surface.
+fn is_in_region(constraint: &PointerConstraint, surface: &SurfaceState, position: Position) -> bool {
+    constraint.region().is_none_or(|region| region.contains((position - origin(surface)).to_i32_floor()))
 }

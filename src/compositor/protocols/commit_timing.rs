@@ -1,4 +1,6 @@
-//! commit-timing-v1.
+//! commit-timing-v1: lets a client give the earliest time at which its next commit may be presented.
+//!
+//! <https://wayland.app/protocols/commit-timing-v1>
 
 use smithay::reexports::wayland_protocols::wp::commit_timing::v1::server::wp_commit_timer_v1::{
     self as timer, WpCommitTimerV1,
@@ -9,9 +11,9 @@ use smithay::reexports::wayland_protocols::wp::commit_timing::v1::server::wp_com
 use wayland_server::backend::ClientId;
 use wayland_server::{Client, Resource};
 
-use super::guard::{Init, Requests, global, route};
+use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::Compositor;
-use crate::compositor::surface::Addon;
+use crate::compositor::surface::SurfaceExtension;
 use crate::protocol::join;
 use crate::scheduler::SurfaceId;
 use crate::timing::Time;
@@ -21,7 +23,7 @@ const NANOS_PER_SEC: u32 = 1_000_000_000;
 global!(WpCommitTimingManagerV1);
 route!(own: WpCommitTimingManagerV1: (), WpCommitTimerV1: SurfaceId);
 
-impl Requests<WpCommitTimingManagerV1, ()> for Compositor {
+impl RequestHandler<WpCommitTimingManagerV1, ()> for Compositor {
     fn request(
         &mut self,
         _: &Client,
@@ -30,8 +32,10 @@ impl Requests<WpCommitTimingManagerV1, ()> for Compositor {
         (): &(),
         init: &mut Init,
     ) {
+        // <https://wayland.app/protocols/commit-timing-v1#wp_commit_timing_manager_v1:request:get_timer>
         let manager::Request::GetTimer { id, surface } = request else { return };
-        match self.surfaces.attach(&surface, Addon::CommitTimer) {
+        let added = self.surfaces.add_extension(&surface, SurfaceExtension::CommitTimer);
+        match added {
             Some(surface) => _ = init.init(id, surface),
             None => resource
                 .post_error(manager::Error::CommitTimerExists, "the surface already has a commit timer"),
@@ -39,7 +43,7 @@ impl Requests<WpCommitTimingManagerV1, ()> for Compositor {
     }
 }
 
-impl Requests<WpCommitTimerV1, SurfaceId> for Compositor {
+impl RequestHandler<WpCommitTimerV1, SurfaceId> for Compositor {
     fn request(
         &mut self,
         _: &Client,
@@ -48,6 +52,7 @@ impl Requests<WpCommitTimerV1, SurfaceId> for Compositor {
         &id: &SurfaceId,
         _: &mut Init,
     ) {
+        // <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
         let timer::Request::SetTimestamp { tv_sec_hi, tv_sec_lo, tv_nsec } = request else { return };
         let Some(surface) = self.surfaces.get_mut(id) else {
             return resource.post_error(timer::Error::SurfaceDestroyed, "the surface is gone");
@@ -55,15 +60,18 @@ impl Requests<WpCommitTimerV1, SurfaceId> for Compositor {
         if tv_nsec >= NANOS_PER_SEC {
             return resource.post_error(timer::Error::InvalidTimestamp, "tv_nsec must be below one second");
         }
-        // A time too large to hold is never reached; it must not wrap into the past.
+        // Saturate, so that a time too large to hold is never reached instead of wrapping into the past.
         let nanos =
             join(tv_sec_hi, tv_sec_lo).saturating_mul(NANOS_PER_SEC.into()).saturating_add(tv_nsec.into());
-        if surface.pending.timestamp.replace(Time::from_nanos(nanos)).is_some() {
+        let previous = surface.pending.timestamp.replace(Time::from_nanos(nanos));
+        if previous.is_some() {
             resource.post_error(timer::Error::TimestampExists, "the next commit already has a timestamp");
         }
     }
 
+    /// A timestamp that is already set stays in force.
+    /// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:destroy>
     fn destroyed(&mut self, _: &WpCommitTimerV1, &id: &SurfaceId, _: ClientId) {
-        self.surfaces.detach(id, Addon::CommitTimer);
+        self.surfaces.remove_extension(id, SurfaceExtension::CommitTimer);
     }
 }

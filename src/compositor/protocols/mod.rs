@@ -1,23 +1,28 @@
-//! The Wayland protocols, a file each.
+//! Creates the Wayland globals. Each protocol's handlers are in a file of their own.
 
 mod commit_timing;
+mod dispatch;
 mod dmabuf;
 mod fifo;
-mod guard;
+mod flipscope_timing;
 mod output;
 mod presentation;
 mod registry;
 mod seat;
 mod subsurface;
-mod tearing;
-mod timing;
+mod tearing_control;
 mod wl_surface;
 mod xdg_shell;
 
 use std::collections::{HashMap, HashSet};
 
 use smithay::input::SeatState;
-use smithay::reexports::wayland_protocols::wp;
+use smithay::reexports::wayland_protocols::wp::{
+    commit_timing::v1::server::wp_commit_timing_manager_v1::WpCommitTimingManagerV1,
+    fifo::v1::server::wp_fifo_manager_v1::WpFifoManagerV1,
+    presentation_time::server::wp_presentation::WpPresentation,
+    tearing_control::v1::server::wp_tearing_control_manager_v1::WpTearingControlManagerV1,
+};
 use smithay::wayland::compositor::CompositorState;
 use smithay::wayland::output::OutputManagerState;
 use smithay::wayland::pointer_constraints::PointerConstraintsState;
@@ -30,37 +35,33 @@ use smithay::wayland::viewporter::ViewporterState;
 use wayland_server::DisplayHandle;
 use wayland_server::backend::ObjectId;
 
-pub use self::output::{describe_output, new_output};
+pub use self::flipscope_timing::{SwapchainFrame, WhatIf};
+pub use self::output::{advertise_mode, new_output};
 pub use self::registry::count_registries;
-pub use self::timing::{Described, WhatIf};
 use super::Compositor;
 use crate::backend::Backend;
 use crate::protocol::server::flipscope_timing_manager_v1::FlipscopeTimingManagerV1;
 use crate::render::Renderer;
 
 /// The state behind the globals.
-pub struct Protocols {
+pub struct ProtocolStates {
     compositor: CompositorState,
     shm: ShmState,
     xdg_shell: XdgShellState,
     pub seats: SeatState<Compositor>,
     data_device: DataDeviceState,
-    pub dmabuf: dmabuf::Dmabufs,
+    pub dmabuf: dmabuf::DmabufGlobals,
     timing_managers: HashSet<FlipscopeTimingManagerV1>,
+    /// How many rectangles each wl_region has been given.
     region_sizes: HashMap<ObjectId, usize>,
 }
 
-impl Protocols {
+impl ProtocolStates {
     pub fn new(display: &DisplayHandle, renderer: &Renderer, backend: &dyn Backend) -> Self {
-        display
-            .create_global::<Compositor, wp::presentation_time::server::wp_presentation::WpPresentation, _>(
-                2,
-                (),
-            );
-        display.create_global::<Compositor, wp::commit_timing::v1::server::wp_commit_timing_manager_v1::WpCommitTimingManagerV1, _>(1, ());
-        display
-            .create_global::<Compositor, wp::fifo::v1::server::wp_fifo_manager_v1::WpFifoManagerV1, _>(1, ());
-        display.create_global::<Compositor, wp::tearing_control::v1::server::wp_tearing_control_manager_v1::WpTearingControlManagerV1, _>(1, ());
+        display.create_global::<Compositor, WpPresentation, _>(2, ());
+        display.create_global::<Compositor, WpCommitTimingManagerV1, _>(1, ());
+        display.create_global::<Compositor, WpFifoManagerV1, _>(1, ());
+        display.create_global::<Compositor, WpTearingControlManagerV1, _>(1, ());
         display.create_global::<Compositor, FlipscopeTimingManagerV1, _>(1, ());
         OutputManagerState::new_with_xdg_output::<Compositor>(display);
         ViewporterState::new::<Compositor>(display);
@@ -74,7 +75,7 @@ impl Protocols {
             xdg_shell: xdg_shell::new_state(display),
             seats: SeatState::new(),
             data_device: DataDeviceState::new::<Compositor>(display),
-            dmabuf: dmabuf::Dmabufs::new(display, renderer, backend),
+            dmabuf: dmabuf::DmabufGlobals::new(display, renderer, backend),
             timing_managers: HashSet::new(),
             region_sizes: HashMap::new(),
         }

@@ -1,4 +1,4 @@
-//! wl_output and xdg-output.
+//! wl_output and xdg-output: describes the only output to clients.
 
 use smithay::output::{Mode, Output, PhysicalProperties, Subpixel};
 use smithay::reexports::wayland_protocols::xdg::xdg_output::zv1::server::{
@@ -10,7 +10,7 @@ use smithay::wayland::output::{
 use wayland_server::DisplayHandle;
 use wayland_server::protocol::wl_output::WlOutput;
 
-use super::guard::{global, route};
+use super::dispatch::{global, route};
 use crate::backend;
 use crate::compositor::Compositor;
 
@@ -21,23 +21,25 @@ route!(OutputManagerState => WlOutput: OutputUserData, ZxdgOutputManagerV1: (), 
 impl OutputHandler for Compositor {}
 
 pub fn new_output(display: &DisplayHandle, output: &backend::OutputInfo) -> Output {
-    let (make, model) = ("flipscope".to_owned(), output.name.clone());
-    let global = Output::new(
+    let make = "flipscope".to_owned();
+    let model = output.name.clone();
+    let wl_output = Output::new(
         output.name.clone(),
         PhysicalProperties { size: (0, 0).into(), subpixel: Subpixel::Unknown, make, model },
     );
-    describe_output(&global, output);
-    global.create_global::<Compositor>(display);
-    global
+    advertise_mode(&wl_output, output);
+    wl_output.create_global::<Compositor>(display);
+    wl_output
 }
 
-/// Makes the backend's mode the only one.
-pub fn describe_output(global: &Output, output: &backend::OutputInfo) {
+/// Advertises the backend's current mode as the only one. Its refresh rate is in mHz.
+/// <https://wayland.app/protocols/wayland#wl_output:event:mode>
+pub fn advertise_mode(wl_output: &Output, output: &backend::OutputInfo) {
     let mode =
         Mode { size: output.size, refresh: (output.display.refresh.period.as_hz() * 1e3).round() as i32 };
-    if let Some(old) = global.current_mode().filter(|&old| old != mode) {
-        global.delete_mode(old);
+    if let Some(old) = wl_output.current_mode().filter(|&old| old != mode) {
+        wl_output.delete_mode(old);
     }
-    global.set_preferred(mode);
-    global.change_current_state(Some(mode), None, None, None);
+    wl_output.set_preferred(mode);
+    wl_output.change_current_state(Some(mode), None, None, None);
 }

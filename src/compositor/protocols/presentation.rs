@@ -1,4 +1,7 @@
-//! wp_presentation. A feedback travels with its own commit, which Smithay's does not ensure.
+//! presentation-time: collects the feedback objects for each surface's next commit.
+//!
+//! Smithay's implementation is not used, because it can report one commit's outcome on another commit's feedback.
+//! <https://wayland.app/protocols/presentation-time#wp_presentation:request:feedback>
 
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation::{
     Request, WpPresentation,
@@ -8,20 +11,25 @@ use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_pre
 };
 use wayland_server::Client;
 
-use super::guard::{Init, Requests, global, route};
+use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::{Compositor, limits};
 
+// <https://wayland.app/protocols/presentation-time#wp_presentation:event:clock_id>
 global!(WpPresentation => |_, presentation| presentation.clock_id(libc::CLOCK_MONOTONIC as u32));
 route!(own: WpPresentation: (), WpPresentationFeedback: ());
 
-impl Requests<WpPresentation, ()> for Compositor {
+impl RequestHandler<WpPresentation, ()> for Compositor {
     fn request(&mut self, client: &Client, _: &WpPresentation, request: Request, (): &(), init: &mut Init) {
         if let Request::Feedback { surface, callback } = request {
             let feedback = init.init(callback, ());
             match self.surfaces.find_mut(&surface) {
                 Some(surface) => {
                     surface.pending.feedbacks.push(feedback);
-                    limits::REPLIES.admits(surface.pending.replies(), &self.display, client);
+                    limits::FEEDBACKS_AND_CALLBACKS.enforce(
+                        surface.pending.feedback_and_callback_count(),
+                        &self.display,
+                        client,
+                    );
                 }
                 None => feedback.discarded(),
             }
@@ -29,7 +37,8 @@ impl Requests<WpPresentation, ()> for Compositor {
     }
 }
 
-impl Requests<WpPresentationFeedback, ()> for Compositor {
+/// This interface has no requests.
+impl RequestHandler<WpPresentationFeedback, ()> for Compositor {
     fn request(
         &mut self,
         _: &Client,

@@ -1,4 +1,4 @@
-//! wl_seat, the data device, relative pointer and pointer constraints.
+//! wl_seat, wl_data_device, relative-pointer and pointer-constraints: connects Smithay's handlers to the compositor.
 
 use smithay::input::pointer::{CursorImageStatus, PointerHandle};
 use smithay::input::{Seat, SeatHandler, SeatState};
@@ -30,7 +30,7 @@ use wayland_server::protocol::{
     wl_touch::WlTouch,
 };
 
-use super::guard::{global, route};
+use super::dispatch::{global, route};
 use crate::compositor::Compositor;
 
 global!(WlSeat: SeatGlobalData<Compositor> => SeatState<Compositor>);
@@ -53,6 +53,8 @@ impl SeatHandler for Compositor {
         &mut self.protocols.seats
     }
 
+    /// The selection is offered to the client that has the keyboard focus.
+    /// <https://wayland.app/protocols/wayland#wl_data_device:event:selection>
     fn focus_changed(&mut self, seat: &Seat<Self>, focused: Option<&WlSurface>) {
         set_data_device_focus(&self.display, seat, focused.and_then(Resource::client));
     }

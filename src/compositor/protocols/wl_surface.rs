@@ -1,7 +1,7 @@
-//! wl_compositor, wl_surface, wl_region, wl_shm and the viewporter.
+//! wl_compositor, wl_surface, wl_region, wl_shm and viewporter: checks their requests and passes them on to Smithay.
 //!
-//! Smithay applies each commit at once and knows of no subsurfaces. Its state is then taken out into an `Update`,
-//! which waits in our own queue.
+//! Smithay is not told of subsurfaces, so it applies every commit at once. The resulting state is then moved into an
+//! `ContentUpdate`, which waits in flipscope's own queue.
 
 use smithay::reexports::wayland_protocols::wp::viewporter::server::{
     wp_viewport::WpViewport, wp_viewporter::WpViewporter,
@@ -22,7 +22,7 @@ use wayland_server::protocol::wl_shm_pool::{self, WlShmPool};
 use wayland_server::protocol::wl_surface::{self, WlSurface};
 use wayland_server::{Client, Dispatch, Resource};
 
-use super::guard::{Init, Requests, global, route};
+use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::clients::ClientState;
 use crate::compositor::{Compositor, limits};
 use crate::render::clamped_rect;
@@ -36,7 +36,7 @@ route!(ViewporterState => WpViewporter: ());
 route!(ViewportState => WpViewport: ViewportState);
 route!(own: WlSurface: SurfaceUserData, WlRegion: RegionUserData, WlShmPool: ShmPoolUserData);
 
-impl Requests<WlSurface, SurfaceUserData> for Compositor {
+impl RequestHandler<WlSurface, SurfaceUserData> for Compositor {
     fn request(
         &mut self,
         client: &Client,
@@ -46,7 +46,10 @@ impl Requests<WlSurface, SurfaceUserData> for Compositor {
         init: &mut Init,
     ) {
         match request {
-            // Smithay would keep every rectangle. The two kinds differ only where any damage redraws the whole surface.
+            // Damage is collected here because Smithay would keep every rectangle. Surface and buffer coordinates
+            // differ only for a scaled, cropped or transformed buffer, and then any damage redraws the whole
+            // surface.
+            // <https://wayland.app/protocols/wayland#wl_surface:request:damage_buffer>
             wl_surface::Request::Damage { x, y, width, height }
             | wl_surface::Request::DamageBuffer { x, y, width, height } => {
                 if let Some(surface) = self.surfaces.find_mut(surface) {
@@ -57,8 +60,12 @@ impl Requests<WlSurface, SurfaceUserData> for Compositor {
                 if matches!(request, wl_surface::Request::Frame { .. })
                     && let Some(surface) = self.surfaces.find_mut(surface)
                 {
-                    surface.pending.callbacks += 1;
-                    limits::REPLIES.admits(surface.pending.replies(), &self.display, client);
+                    surface.pending.frame_callback_count += 1;
+                    limits::FEEDBACKS_AND_CALLBACKS.enforce(
+                        surface.pending.feedback_and_callback_count(),
+                        &self.display,
+                        client,
+                    );
                 }
                 CompositorState::request(self, client, surface, request, data, &self.display.clone(), init)
             }
@@ -70,7 +77,7 @@ impl Requests<WlSurface, SurfaceUserData> for Compositor {
     }
 }
 
-impl Requests<WlRegion, RegionUserData> for Compositor {
+impl RequestHandler<WlRegion, RegionUserData> for Compositor {
     fn request(
         &mut self,
         client: &Client,
@@ -79,7 +86,7 @@ impl Requests<WlRegion, RegionUserData> for Compositor {
         data: &RegionUserData,
         init: &mut Init,
     ) {
-        // Such a rectangle is empty, but Smithay asserts that no size is negative.
+        // A rectangle with a negative size is empty, but Smithay would panic on it.
         if let wl_region::Request::Add { width, height, .. }
         | wl_region::Request::Subtract { width, height, .. } = request
             && width.min(height) < 0
@@ -88,7 +95,8 @@ impl Requests<WlRegion, RegionUserData> for Compositor {
         }
         let size = self.protocols.region_sizes.entry(region.id()).or_default();
         *size += usize::from(!matches!(request, wl_region::Request::Destroy));
-        if limits::REGION_RECTS.admits(*size, &self.display, client) {
+        let is_within_limit = limits::REGION_RECTS.enforce(*size, &self.display, client);
+        if is_within_limit {
             CompositorState::request(self, client, region, request, data, &self.display.clone(), init);
         }
     }
@@ -98,7 +106,7 @@ impl Requests<WlRegion, RegionUserData> for Compositor {
     }
 }
 
-impl Requests<WlShmPool, ShmPoolUserData> for Compositor {
+impl RequestHandler<WlShmPool, ShmPoolUserData> for Compositor {
     fn request(
         &mut self,
         client: &Client,
@@ -108,10 +116,12 @@ impl Requests<WlShmPool, ShmPoolUserData> for Compositor {
         init: &mut Init,
     ) {
         match request {
+            // A pool may only grow, and Smithay would panic on such a size.
+            // <https://wayland.app/protocols/wayland#wl_shm_pool:request:resize>
             wl_shm_pool::Request::Resize { size: ..=0 } => {
                 pool.post_error(wl_shm::Error::InvalidFd, "a pool cannot shrink")
             }
-            // pixman reads whole pixels.
+            // pixman reads pixels as aligned 32-bit words.
             wl_shm_pool::Request::CreateBuffer { offset, stride, .. } if (offset | stride) % 4 != 0 => {
                 pool.post_error(wl_shm::Error::InvalidStride, "offset and stride must be multiples of 4");
             }
@@ -131,7 +141,7 @@ impl CompositorHandler for Compositor {
 
     fn new_surface(&mut self, surface: &WlSurface) {
         let Some(client) = surface.client() else { return };
-        limits::SURFACES.admits(ClientState::of(&client).usage.surfaces.raise(), &self.display, &client);
+        limits::SURFACES.enforce(ClientState::of(&client).usage.surfaces.increment(), &self.display, &client);
         self.surfaces.insert(surface, client);
     }
 

@@ -1,4 +1,4 @@
-//! xdg-shell and decoration negotiation.
+//! xdg-shell and xdg-decoration: checks their requests and connects Smithay's handlers to the window management.
 
 use smithay::reexports::wayland_protocols::xdg::decoration::zv1::server::{
     zxdg_decoration_manager_v1::ZxdgDecorationManagerV1,
@@ -25,7 +25,7 @@ use wayland_server::backend::ClientId;
 use wayland_server::protocol::{wl_output::WlOutput, wl_seat::WlSeat};
 use wayland_server::{Client, Dispatch, DisplayHandle, Resource};
 
-use super::guard::{Init, Requests, global, route};
+use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::Compositor;
 use crate::compositor::windows::reconfigure;
 
@@ -36,17 +36,18 @@ route!(own: XdgPositioner: XdgPositionerUserData, XdgSurface: XdgSurfaceUserData
 route!(XdgDecorationState => ZxdgDecorationManagerV1: (), ZxdgToplevelDecorationV1: ToplevelSurface);
 
 /// Later versions add only hints, and their events abort Weston 10's demo clients, which bind whatever is offered.
-const VERSION: u32 = 3;
+const XDG_WM_BASE_VERSION: u32 = 3;
 
+/// Replaces Smithay's global with one of version `XDG_WM_BASE_VERSION`.
 pub fn new_state(display: &DisplayHandle) -> XdgShellState {
     let state = XdgShellState::new::<Compositor>(display);
     display.remove_global::<Compositor>(state.global());
-    display.create_global::<Compositor, XdgWmBase, ()>(VERSION, ());
+    display.create_global::<Compositor, XdgWmBase, ()>(XDG_WM_BASE_VERSION, ());
     state
 }
 
-/// Smithay adds a positioner's numbers up unchecked.
-impl Requests<XdgPositioner, XdgPositionerUserData> for Compositor {
+/// Clamps a positioner's numbers, because Smithay adds them up without checking for overflow.
+impl RequestHandler<XdgPositioner, XdgPositionerUserData> for Compositor {
     fn request(
         &mut self,
         client: &Client,
@@ -56,20 +57,23 @@ impl Requests<XdgPositioner, XdgPositionerUserData> for Compositor {
         init: &mut Init,
     ) {
         use xdg_positioner::Request::{SetAnchorRect, SetOffset, SetParentSize, SetSize};
-        const FAR: i32 = 1 << 20;
-        let (numbers, least) = match &mut request {
-            SetSize { width: x, height: y } | SetOffset { x, y } => (vec![x, y], -FAR),
-            SetAnchorRect { x, y, width, height } => (vec![x, y, width, height], -FAR),
+        const MAX: i32 = 1 << 20;
+        let (numbers, min) = match &mut request {
+            SetSize { width: x, height: y } | SetOffset { x, y } => (vec![x, y], -MAX),
+            SetAnchorRect { x, y, width, height } => (vec![x, y, width, height], -MAX),
             SetParentSize { parent_width, parent_height } => (vec![parent_width, parent_height], 0),
             _ => (Vec::new(), 0),
         };
-        numbers.into_iter().for_each(|number| *number = (*number).clamp(least, FAR));
+        for number in numbers {
+            *number = (*number).clamp(min, MAX);
+        }
         XdgShellState::request(self, client, positioner, request, data, &self.display.clone(), init);
     }
 }
 
-/// Smithay takes any size, and later asserts that none is negative.
-impl Requests<XdgSurface, XdgSurfaceUserData> for Compositor {
+/// Rejects a negative size, which Smithay would accept and later panic on.
+/// <https://wayland.app/protocols/xdg-shell#xdg_surface:request:set_window_geometry>
+impl RequestHandler<XdgSurface, XdgSurfaceUserData> for Compositor {
     fn request(
         &mut self,
         client: &Client,
@@ -89,7 +93,9 @@ impl Requests<XdgSurface, XdgSurfaceUserData> for Compositor {
     }
 }
 
-impl Requests<XdgToplevel, XdgShellSurfaceUserData> for Compositor {
+/// Rejects a negative minimum or maximum size.
+/// <https://wayland.app/protocols/xdg-shell#xdg_toplevel:request:set_max_size>
+impl RequestHandler<XdgToplevel, XdgShellSurfaceUserData> for Compositor {
     fn request(
         &mut self,
         client: &Client,
@@ -138,9 +144,10 @@ impl XdgShellHandler for Compositor {
     }
 
     fn grab(&mut self, popup: PopupSurface, _: WlSeat, _: Serial) {
-        self.windows.grab(&popup);
+        self.windows.grab_popup(&popup);
     }
 
+    /// <https://wayland.app/protocols/xdg-shell#xdg_popup:request:reposition>
     fn reposition_request(&mut self, popup: PopupSurface, positioner: PositionerState, token: u32) {
         popup.with_pending_state(|state| state.positioner = positioner);
         self.fit_popup(&popup);
@@ -148,11 +155,11 @@ impl XdgShellHandler for Compositor {
     }
 
     fn move_request(&mut self, toplevel: ToplevelSurface, _: WlSeat, serial: Serial) {
-        self.begin_drag(&toplevel, serial, None);
+        self.begin_move_resize(&toplevel, serial, None);
     }
 
     fn resize_request(&mut self, toplevel: ToplevelSurface, _: WlSeat, serial: Serial, edges: ResizeEdge) {
-        self.begin_drag(&toplevel, serial, Some(edges));
+        self.begin_move_resize(&toplevel, serial, Some(edges));
     }
 
     fn maximize_request(&mut self, toplevel: ToplevelSurface) {
@@ -172,7 +179,8 @@ impl XdgShellHandler for Compositor {
     }
 }
 
-/// Clients are asked to leave decoration to us, and we draw none, so that a window is only its app's frames.
+/// Server-side decoration is the default and flipscope draws none, so that a window holds only its app's frames.
+/// <https://wayland.app/protocols/xdg-decoration-unstable-v1#zxdg_toplevel_decoration_v1:request:set_mode>
 impl XdgDecorationHandler for Compositor {
     fn new_decoration(&mut self, toplevel: ToplevelSurface) {
         self.unset_mode(toplevel);

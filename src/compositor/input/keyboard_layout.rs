@@ -1,28 +1,30 @@
-//! The user's keyboard layout: the XKB_DEFAULT variables, or else the system's setting.
+//! Finds the user's keyboard layout: the `XKB_DEFAULT_*` variables, or else the system's setting.
 
 use std::{env, fs};
 
 use smithay::input::keyboard::XkbConfig;
 
-/// Debian's file and systemd's. Both are shell assignments.
-const FILES: [&str; 2] = ["/etc/default/keyboard", "/etc/vconsole.conf"];
+/// Where Debian and systemd keep the setting. Both files hold shell assignments.
+const CONFIG_FILES: [&str; 2] = ["/etc/default/keyboard", "/etc/vconsole.conf"];
 
-/// An empty part is left to libxkbcommon, which reads the variables itself.
+/// An empty field is left to libxkbcommon, which reads the `XKB_DEFAULT_*` variables itself.
 #[derive(Debug, Default, PartialEq)]
-pub struct Layout {
+pub struct KeyboardLayout {
     model: String,
     layout: String,
     variant: String,
     options: String,
 }
 
-impl Layout {
-    pub fn of_user() -> Self {
+impl KeyboardLayout {
+    pub fn from_system() -> Self {
         if env::var_os("XKB_DEFAULT_LAYOUT").is_some() {
             return Self::default();
         }
-        let mut layouts =
-            FILES.iter().filter_map(|path| fs::read_to_string(path).ok()).map(|text| Self::parse(&text));
+        let mut layouts = CONFIG_FILES
+            .iter()
+            .filter_map(|path| fs::read_to_string(path).ok())
+            .map(|text| Self::parse(&text));
         layouts.find(|layout| !layout.layout.is_empty()).unwrap_or_default()
     }
 
@@ -51,8 +53,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_systems_file_is_read() {
-        let layout = Layout::parse(
+    fn the_system_file_is_parsed_with_its_quotes_and_comments() {
+        let layout = KeyboardLayout::parse(
             "# XKBLAYOUT=fr\nXKBMODEL=\"pc105\"\nXKBLAYOUT=de\nXKBVARIANT='nodeadkeys'\nXKBOPTIONS=\"\"\n",
         );
         let config = layout.config();

@@ -1,4 +1,4 @@
-//! Every request passes through here, so that a client that floods or trips a handler costs only itself.
+//! Wraps every request handler, so that a client that floods the compositor or makes a handler panic harms only itself.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -8,28 +8,26 @@ use wayland_server::{Client, DisplayHandle};
 use crate::compositor::clients::ClientState;
 use crate::compositor::{Compositor, limits};
 
-/// Smithay panics on some malformed requests, such as resizing a pool to nothing.
-pub fn guard(
+/// Runs one request's handler. If that panics, as Smithay does on malformed requests such as resizing a pool to zero,
+/// the client is disconnected.
+pub fn run_handler(
     state: &mut Compositor,
     display: &DisplayHandle,
     client: &Client,
-    handle: impl FnOnce(&mut Compositor),
+    handler: impl FnOnce(&mut Compositor),
 ) {
     state.before_request(ClientState::of(client));
-    if catch_unwind(AssertUnwindSafe(|| handle(state))).is_err() {
-        state.flood.spoil_batch();
-        limits::disconnect(
-            display,
-            client,
-            limits::IMPLEMENTATION,
-            "flipscope could not handle this request".to_owned(),
-        );
+    let result = catch_unwind(AssertUnwindSafe(|| handler(state)));
+    if result.is_err() {
+        state.flood.note_handler_panic();
+        let message = "flipscope could not handle this request".to_owned();
+        limits::disconnect(display, client, limits::ERROR_IMPLEMENTATION, message);
     }
-    ClientState::audit(display, client);
+    ClientState::check_object_limits(display, client);
 }
 
-/// Handles one interface's requests.
-pub trait Requests<I: wayland_server::Resource, Data> {
+/// flipscope's own handler for one interface. `route!(own: ...)` implements `Dispatch` with it.
+pub trait RequestHandler<I: wayland_server::Resource, Data> {
     fn request(
         &mut self,
         client: &Client,
@@ -44,13 +42,14 @@ pub trait Requests<I: wayland_server::Resource, Data> {
 
 pub type Init<'a> = wayland_server::DataInit<'a, Compositor>;
 
-/// Sends interfaces' requests through the guard: to one of Smithay's handlers, or to our own `Requests`.
+/// Implements `Dispatch` for each `Interface: UserData`, through `run_handler`. `route!(Handler => ...)` delegates to
+/// one of Smithay's handlers, and `route!(own: ...)` to the compositor's `RequestHandler`.
 macro_rules! route {
     (own: $($interface:ty: $data:ty),+ $(,)?) => {
         $(route!(@impl $interface, $data, |state, client, resource, request, data, _display, init|
-            $crate::compositor::protocols::guard::Requests::<$interface, $data>::request(state, client, resource, request, data, init),
+            $crate::compositor::protocols::dispatch::RequestHandler::<$interface, $data>::request(state, client, resource, request, data, init),
             |state, client, resource, data|
-            $crate::compositor::protocols::guard::Requests::<$interface, $data>::destroyed(state, resource, data, client));)+
+            $crate::compositor::protocols::dispatch::RequestHandler::<$interface, $data>::destroyed(state, resource, data, client));)+
     };
     ($handler:ty => $($interface:ty: $data:ty),+ $(,)?) => {
         $(route!(@impl $interface, $data,
@@ -68,34 +67,36 @@ macro_rules! route {
                 display: &wayland_server::DisplayHandle,
                 init: &mut wayland_server::DataInit<'_, Self>,
             ) {
-                $crate::compositor::protocols::guard::guard(state, display, client, |state| {
-                    let handle = $request;
-                    handle(state, client, resource, request, data, display, init)
+                $crate::compositor::protocols::dispatch::run_handler(state, display, client, |state| {
+                    let handler = $request;
+                    handler(state, client, resource, request, data, display, init)
                 });
             }
 
             fn destroyed(state: &mut Self, client: wayland_server::backend::ClientId, resource: &$interface, data: &$data) {
-                let handle = $destroyed;
-                let is_leaving = state.display.backend_handle().get_client_data(client.clone()).is_err();
+                let handler = $destroyed;
+                let is_disconnected = state.display.backend_handle().get_client_data(client.clone()).is_err();
                 // After a panic in a request, Smithay's locks on that client's objects may be poisoned.
-                let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| handle(state, client, resource, data)));
-                if is_leaving {
-                    state.after_freeing();
+                let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| handler(state, client, resource, data)));
+                if is_disconnected {
+                    state.after_freeing_object();
                 }
             }
         }
     };
 }
 
-/// Sends a global's binds through the guard: to one of Smithay's handlers, to a method, or to nothing.
+/// Implements `GlobalDispatch` through `run_handler`. `global!(Interface: Data => Handler)` delegates to one of
+/// Smithay's handlers, `global!(Interface => function)` calls a function with each new object, and
+/// `global!(Interface)` only creates the object.
 macro_rules! global {
     ($interface:ty: $data:ty => $handler:ty) => {
         global!(@impl $interface, $data, <$handler as wayland_server::GlobalDispatch<$interface, $data, Self>>::bind);
     };
-    ($interface:ty => $bound:expr) => {
+    ($interface:ty => $on_bind:expr) => {
         global!(@impl $interface, (), |state, _, _, resource, _, init: &mut wayland_server::DataInit<'_, Self>| {
-            let bound: fn(&mut Self, $interface) = $bound;
-            bound(state, init.init(resource, ()))
+            let on_bind: fn(&mut Self, $interface) = $on_bind;
+            on_bind(state, init.init(resource, ()))
         });
     };
     ($interface:ty) => {
@@ -111,7 +112,7 @@ macro_rules! global {
                 data: &$data,
                 init: &mut wayland_server::DataInit<'_, Self>,
             ) {
-                $crate::compositor::protocols::guard::guard(state, display, client, |state| {
+                $crate::compositor::protocols::dispatch::run_handler(state, display, client, |state| {
                     let bind = $bind;
                     bind(state, display, client, resource, data, init)
                 });

@@ -1,12 +1,13 @@
-//! flipscope-timing-v1.
+//! flipscope-timing-v1: takes each frame's present mode, target and timestamps from the Vulkan layer, and sends it the
+//! vblank clock. The rules are in `protocols/flipscope-timing-v1.xml`.
 
 use std::sync::Arc;
 
 use wayland_server::backend::ClientId;
 use wayland_server::{Client, Resource, WEnum};
 
-use super::guard::{Init, Requests, global, route};
-use crate::compositor::clients::{ClientState, Usage};
+use super::dispatch::{Init, RequestHandler, global, route};
+use crate::compositor::clients::{ClientState, ClientUsage};
 use crate::compositor::{Compositor, limits};
 use crate::protocol::server::flipscope_swapchain_v1::{
     Error, FlipscopeSwapchainV1, Mode, Request, Stamp, TargetKind,
@@ -28,7 +29,7 @@ const MODES: [(Mode, PresentMode); 5] = [
     (Mode::Immediate, PresentMode::Immediate),
 ];
 
-/// What the layer is asked to do differently from its app.
+/// The what-if switches: settings that the layer uses in place of the app's own.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct WhatIf {
     pub images: Option<u32>,
@@ -38,26 +39,27 @@ pub struct WhatIf {
     pub snap: Option<Span>,
 }
 
-/// A frame as its client described it.
-pub struct Described {
+/// What a swapchain has said about its next frame, from `begin_frame` until the commit.
+pub struct SwapchainFrame {
     pub swapchain: FlipscopeSwapchainV1,
     pub serial: u32,
     pub target: Target,
     pub min_interval: u32,
-    /// The mode, the id and the client's stamps.
+    /// The start of the frame's record: its present mode, its present id and the client's timestamps.
     pub frame: Frame,
 }
 
-pub struct Swapchain {
+pub struct SwapchainData {
     surface: SurfaceId,
-    usage: Arc<Usage>,
+    usage: Arc<ClientUsage>,
 }
 
-global!(FlipscopeTimingManagerV1 => Compositor::greet);
-route!(own: FlipscopeTimingManagerV1: (), FlipscopeSwapchainV1: Swapchain);
+global!(FlipscopeTimingManagerV1 => Compositor::bind_timing_manager);
+route!(own: FlipscopeTimingManagerV1: (), FlipscopeSwapchainV1: SwapchainData);
 
 impl Compositor {
-    fn greet(&mut self, manager: FlipscopeTimingManagerV1) {
+    /// Sends a newly bound manager the what-if settings and the current clock.
+    fn bind_timing_manager(&mut self, manager: FlipscopeTimingManagerV1) {
         let what_if = self.what_if;
         let mode = MODES.iter().find(|(_, mode)| Some(*mode) == what_if.present_mode);
         let settings = [
@@ -68,9 +70,11 @@ impl Compositor {
             (Setting::Snap, what_if.snap.map(|snap| snap.as_nanos().try_into().unwrap_or(u32::MAX))),
         ];
         for (setting, value) in settings {
-            value.into_iter().for_each(|value| manager.setting(setting, value));
+            if let Some(value) = value {
+                manager.setting(setting, value);
+            }
         }
-        self.refresh_clock(now());
+        self.query_vblank(now());
         self.send_clock_to(&manager);
         self.protocols.timing_managers.insert(manager);
     }
@@ -87,28 +91,31 @@ impl Compositor {
 
     fn send_clock_to(&self, manager: &FlipscopeTimingManagerV1) {
         let clock = self.scheduler.clock();
-        let (grid, refresh) = (clock.grid(), clock.refresh());
+        let grid = clock.grid();
+        let refresh = clock.refresh();
         let mut flags = ClockFlags::empty();
         flags.set(ClockFlags::Variable, refresh.is_variable());
         flags.set(ClockFlags::Tearing, self.output.display.can_tear);
-        let [msc, time, period, nominal] =
-            [grid.msc.0, grid.time.as_nanos(), grid.period.as_picos(), refresh.period.as_picos()].map(split);
+        let (msc_hi, msc_lo) = split(grid.msc.0);
+        let (time_hi, time_lo) = split(grid.time.as_nanos());
+        let (period_hi, period_lo) = split(grid.period.as_picos());
+        let (nominal_hi, nominal_lo) = split(refresh.period.as_picos());
         manager.clock(
             clock.epoch(),
-            msc.0,
-            msc.1,
-            time.0,
-            time.1,
-            period.0,
-            period.1,
-            nominal.0,
-            nominal.1,
+            msc_hi,
+            msc_lo,
+            time_hi,
+            time_lo,
+            period_hi,
+            period_lo,
+            nominal_hi,
+            nominal_lo,
             flags,
         );
     }
 }
 
-impl Requests<FlipscopeTimingManagerV1, ()> for Compositor {
+impl RequestHandler<FlipscopeTimingManagerV1, ()> for Compositor {
     fn request(
         &mut self,
         client: &Client,
@@ -119,15 +126,17 @@ impl Requests<FlipscopeTimingManagerV1, ()> for Compositor {
     ) {
         let manager::Request::GetSwapchain { id, surface, images, app } = request else { return };
         let usage = ClientState::of(client).usage.clone();
-        if usage.swapchains.raise() > limits::SWAPCHAINS.most {
-            resource.post_error(manager::Error::TooManySwapchains, limits::SWAPCHAINS.complaint());
+        let swapchain_count = usage.swapchains.increment();
+        if swapchain_count > limits::SWAPCHAINS.max {
+            resource.post_error(manager::Error::TooManySwapchains, limits::SWAPCHAINS.error_message());
         }
-        let surface = self.surfaces.find_mut(&surface).map(|surface| {
-            (surface.images, surface.vulkan_app) =
-                ((images > 0).then_some(images), app.filter(|app| !app.is_empty()));
-            surface.id
-        });
-        init.init(id, Swapchain { surface: surface.unwrap_or_default(), usage });
+        let mut surface_id = SurfaceId::default();
+        if let Some(surface) = self.surfaces.find_mut(&surface) {
+            surface.swapchain_images = (images > 0).then_some(images);
+            surface.vulkan_app = app.filter(|app| !app.is_empty());
+            surface_id = surface.id;
+        }
+        init.init(id, SwapchainData { surface: surface_id, usage });
     }
 
     fn destroyed(&mut self, resource: &FlipscopeTimingManagerV1, (): &(), _: ClientId) {
@@ -135,67 +144,67 @@ impl Requests<FlipscopeTimingManagerV1, ()> for Compositor {
     }
 }
 
-impl Requests<FlipscopeSwapchainV1, Swapchain> for Compositor {
+impl RequestHandler<FlipscopeSwapchainV1, SwapchainData> for Compositor {
     fn request(
         &mut self,
         _: &Client,
         swapchain: &FlipscopeSwapchainV1,
         request: Request,
-        data: &Swapchain,
+        data: &SwapchainData,
         _: &mut Init,
     ) {
-        let Some(open) = self.surfaces.get_mut(data.surface).map(|surface| &mut surface.described) else {
-            return;
-        };
-        let outcome = match request {
-            Request::BeginFrame { serial, mode, id_hi, id_lo } => {
-                let mode =
-                    MODES.iter().find(|(known, _)| WEnum::Value(*known) == mode).ok_or(Error::InvalidValue);
-                mode.map(|&(_, mode)| {
-                    let frame = Frame {
-                        mode,
-                        present_id: Some(join(id_hi, id_lo)).filter(|&id| id != 0),
-                        ..Frame::default()
-                    };
-                    *open = Some(Described {
+        let Some(surface) = self.surfaces.get_mut(data.surface) else { return };
+        let next_frame = &mut surface.swapchain_frame;
+        let result = match request {
+            Request::BeginFrame { serial, mode, id_hi, id_lo } => match present_mode(mode) {
+                Some(mode) => {
+                    let present_id = Some(join(id_hi, id_lo)).filter(|&id| id != 0);
+                    *next_frame = Some(SwapchainFrame {
                         swapchain: swapchain.clone(),
                         serial,
                         target: Target::None,
                         min_interval: 0,
-                        frame,
+                        frame: Frame { mode, present_id, ..Frame::default() },
                     });
-                })
-            }
+                    Ok(())
+                }
+                None => Err(Error::InvalidValue),
+            },
             Request::CancelFrame | Request::Destroy => {
-                open.take_if(|open| open.swapchain == *swapchain);
+                next_frame.take_if(|frame| frame.swapchain == *swapchain);
                 Ok(())
             }
             Request::Flush => {
-                self.scheduler.flush(data.surface, |reply| reply.is_from(swapchain), now());
+                self.scheduler.flush(data.surface, |payload| payload.is_from(swapchain), now());
                 Ok(())
             }
-            request => {
-                let open = open.as_mut().filter(|open| open.swapchain == *swapchain);
-                open.ok_or(Error::NoFrame).and_then(|open| open.set(request))
-            }
+            request => match next_frame {
+                Some(frame) if frame.swapchain == *swapchain => frame.apply_request(request),
+                _ => Err(Error::NoFrame),
+            },
         };
-        match outcome {
+        match result {
             Err(Error::NoFrame) => swapchain.post_error(Error::NoFrame, "begin_frame must come first"),
             Err(error) => swapchain.post_error(error, "no such mode, target kind or stamp"),
             Ok(()) => {}
         }
     }
 
-    fn destroyed(&mut self, _: &FlipscopeSwapchainV1, data: &Swapchain, _: ClientId) {
-        data.usage.swapchains.lower();
+    fn destroyed(&mut self, _: &FlipscopeSwapchainV1, data: &SwapchainData, _: ClientId) {
+        data.usage.swapchains.decrement();
     }
 }
 
-impl Described {
-    fn set(&mut self, request: Request) -> Result<(), Error> {
+fn present_mode(wire_mode: WEnum<Mode>) -> Option<PresentMode> {
+    MODES.iter().find(|(known, _)| WEnum::Value(*known) == wire_mode).map(|&(_, mode)| mode)
+}
+
+impl SwapchainFrame {
+    fn apply_request(&mut self, request: Request) -> Result<(), Error> {
         match request {
             Request::SetTarget { kind, value_hi, value_lo, tolerance } => {
-                let (value, tolerance) = (join(value_hi, value_lo), Span::from_nanos(tolerance.into()));
+                let value = join(value_hi, value_lo);
+                let tolerance = Span::from_nanos(tolerance.into());
                 let count = value.try_into().unwrap_or(i64::MAX);
                 self.target = match kind.into_result().or(Err(Error::InvalidValue))? {
                     TargetKind::Time => {
@@ -215,13 +224,14 @@ impl Described {
             }
             Request::SetMinInterval { vblanks } => self.min_interval = vblanks,
             Request::SetStamp { stamp, time_hi, time_lo } => {
-                *match stamp.into_result().or(Err(Error::InvalidValue))? {
+                let field = match stamp.into_result().or(Err(Error::InvalidValue))? {
                     Stamp::AcquireBegin => &mut self.frame.acquire_begin,
                     Stamp::Acquire => &mut self.frame.acquire,
                     Stamp::Input => &mut self.frame.input,
                     Stamp::Animation => &mut self.frame.animation,
                     Stamp::Present => &mut self.frame.present,
-                } = Some(Time::from_nanos(join(time_hi, time_lo)));
+                };
+                *field = Some(Time::from_nanos(join(time_hi, time_lo)));
             }
             _ => {}
         }

@@ -1,4 +1,6 @@
-//! tearing-control-v1.
+//! tearing-control-v1: lets a client say that its frames may be shown without waiting for a vblank.
+//!
+//! <https://wayland.app/protocols/tearing-control-v1>
 
 use smithay::reexports::wayland_protocols::wp::tearing_control::v1::server::wp_tearing_control_manager_v1::{
     self as manager, WpTearingControlManagerV1,
@@ -9,15 +11,15 @@ use smithay::reexports::wayland_protocols::wp::tearing_control::v1::server::wp_t
 use wayland_server::backend::ClientId;
 use wayland_server::{Client, Resource, WEnum};
 
-use super::guard::{Init, Requests, global, route};
+use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::Compositor;
-use crate::compositor::surface::Addon;
+use crate::compositor::surface::SurfaceExtension;
 use crate::scheduler::SurfaceId;
 
 global!(WpTearingControlManagerV1);
 route!(own: WpTearingControlManagerV1: (), WpTearingControlV1: SurfaceId);
 
-impl Requests<WpTearingControlManagerV1, ()> for Compositor {
+impl RequestHandler<WpTearingControlManagerV1, ()> for Compositor {
     fn request(
         &mut self,
         _: &Client,
@@ -26,8 +28,10 @@ impl Requests<WpTearingControlManagerV1, ()> for Compositor {
         (): &(),
         init: &mut Init,
     ) {
+        // <https://wayland.app/protocols/tearing-control-v1#wp_tearing_control_manager_v1:request:get_tearing_control>
         let manager::Request::GetTearingControl { id, surface } = request else { return };
-        match self.surfaces.attach(&surface, Addon::TearingControl) {
+        let added = self.surfaces.add_extension(&surface, SurfaceExtension::TearingControl);
+        match added {
             Some(surface) => _ = init.init(id, surface),
             None => resource.post_error(
                 manager::Error::TearingControlExists,
@@ -37,8 +41,9 @@ impl Requests<WpTearingControlManagerV1, ()> for Compositor {
     }
 }
 
-impl Requests<WpTearingControlV1, SurfaceId> for Compositor {
-    /// Destroying the object, its only other request, also goes back to vsync.
+impl RequestHandler<WpTearingControlV1, SurfaceId> for Compositor {
+    /// The only request besides `set_presentation_hint` is `destroy`, which reverts the hint to vsync.
+    /// <https://wayland.app/protocols/tearing-control-v1#wp_tearing_control_v1:request:destroy>
     fn request(
         &mut self,
         _: &Client,
@@ -56,6 +61,6 @@ impl Requests<WpTearingControlV1, SurfaceId> for Compositor {
     }
 
     fn destroyed(&mut self, _: &WpTearingControlV1, &id: &SurfaceId, _: ClientId) {
-        self.surfaces.detach(id, Addon::TearingControl);
+        self.surfaces.remove_extension(id, SurfaceExtension::TearingControl);
     }
 }

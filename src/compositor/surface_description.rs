@@ -1,0 +1,57 @@
+//! Writes each surface's app, title and role to the recording, whenever they change.
+
+use smithay::wayland::compositor::with_states;
+use smithay::wayland::seat::CURSOR_IMAGE_ROLE;
+use smithay::wayland::shell::xdg::XdgToplevelSurfaceData;
+
+use super::clients::ClientState;
+use super::{Compositor, limits};
+use crate::record::{self, Entry};
+use crate::scheduler::SurfaceId;
+
+impl Compositor {
+    /// Records the surface's description if it has changed. Returns false for a cursor, whose frames are not recorded.
+    pub(super) fn record_surface_description(&mut self, id: SurfaceId) -> bool {
+        let surface = &self.surfaces[id];
+        let role = with_states(&surface.resource, |states| states.role);
+        if role == Some(CURSOR_IMAGE_ROLE) {
+            return false;
+        }
+        // A subsurface takes its app and title from its toplevel.
+        let root = self.surfaces.self_and_ancestors(id).last().unwrap_or(surface);
+        let client = ClientState::of(&surface.client);
+        let new_description = with_states(&root.resource, |states| {
+            let toplevel = states.data_map.get::<XdgToplevelSurfaceData>().and_then(|data| data.lock().ok());
+            let app_id = toplevel
+                .as_ref()
+                .and_then(|toplevel| toplevel.app_id.as_deref())
+                .filter(|app| !app.is_empty());
+            let app = truncate_name(app_id.or(surface.vulkan_app.as_deref()).unwrap_or(&client.process_name));
+            let title = toplevel.as_ref().and_then(|toplevel| toplevel.title.as_deref()).map(truncate_name);
+            // Compared before anything is copied, as this runs for every frame.
+            let is_unchanged = surface.recorded_description.as_ref().is_some_and(|old| {
+                old.app == app
+                    && old.title.as_deref() == title
+                    && old.role.as_deref() == role
+                    && old.images == surface.swapchain_images
+            });
+            (!is_unchanged).then(|| record::Surface {
+                id,
+                app: app.to_owned(),
+                title: title.map(str::to_owned),
+                pid: client.pid,
+                role: role.map(str::to_owned),
+                images: surface.swapchain_images,
+            })
+        });
+        if let Some(description) = new_description {
+            self.recorder.record(Entry::Surface(description.clone()));
+            self.surfaces[id].recorded_description = Some(description);
+        }
+        true
+    }
+}
+
+fn truncate_name(name: &str) -> &str {
+    name.char_indices().nth(limits::MAX_NAME_LENGTH).map_or(name, |(end, _)| &name[..end])
+}
