@@ -6,6 +6,8 @@
 pub mod client;
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
+#[path = "../../src/sys/toplevel.rs"]
+pub mod toplevel;
 
 mod peers;
 mod scale;

@@ -9,9 +9,8 @@ use wayland_client::backend::{ReadEventsGuard, WaylandError};
 use wayland_client::globals::{GlobalListContents, registry_queue_init};
 use wayland_client::protocol::{wl_compositor::WlCompositor, wl_registry::WlRegistry, wl_surface::WlSurface};
 use wayland_client::{ConnectError, Connection, Dispatch, EventQueue, Proxy, QueueHandle, delegate_noop};
-use wayland_protocols::xdg::shell::client::xdg_surface::{self, XdgSurface};
-use wayland_protocols::xdg::shell::client::xdg_toplevel::{self, XdgToplevel};
-use wayland_protocols::xdg::shell::client::xdg_wm_base::{self, XdgWmBase};
+
+use crate::sys::toplevel::{self, Toplevel, ToplevelHandler, delegate_toplevel};
 
 /// Small, so that a software driver spends little of a refresh on it.
 const SIZE: vk::Extent2D = vk::Extent2D { width: 480, height: 270 };
@@ -27,7 +26,6 @@ pub struct Window {
 
 #[derive(Default)]
 struct State {
-    configured: bool,
     closed: bool,
     suggested: Option<vk::Extent2D>,
 }
@@ -44,22 +42,19 @@ impl Window {
         let (globals, mut queue) = registry_queue_init::<State>(&connection).context(LOST)?;
         let handle = queue.handle();
         let compositor: WlCompositor = globals.bind(&handle, 1..=4, ()).context("no wl_compositor")?;
-        let shell: XdgWmBase = globals.bind(&handle, 1..=1, ()).context("no xdg_wm_base")?;
+        let wm_base = globals.bind(&handle, 1..=1, ()).context("no xdg_wm_base")?;
 
         let surface = compositor.create_surface(&handle, ());
-        let toplevel = shell.get_xdg_surface(&surface, &handle, ()).get_toplevel(&handle, ());
-        toplevel.set_app_id("flipscope-demo".to_owned());
-        toplevel.set_title("flipscope demo".to_owned());
+        let toplevel = Toplevel::new(&wm_base, &surface, "flipscope-demo", "flipscope demo", &handle);
         if fullscreen {
-            toplevel.set_fullscreen(None);
+            toplevel.xdg_toplevel.set_fullscreen(None);
         } else {
-            toplevel.set_min_size(SIZE.width as i32, SIZE.height as i32);
-            toplevel.set_max_size(SIZE.width as i32, SIZE.height as i32);
+            toplevel.set_fixed_size((SIZE.width as i32, SIZE.height as i32));
         }
         surface.commit();
 
         let mut state = State::default();
-        while !state.configured {
+        while !toplevel.is_configured() {
             queue.blocking_dispatch(&mut state).context(LOST)?;
         }
         let size = state.suggested.filter(|_| fullscreen).unwrap_or(SIZE);
@@ -108,52 +103,16 @@ impl Dispatch<WlRegistry, GlobalListContents> for State {
     }
 }
 
-impl Dispatch<XdgWmBase, ()> for State {
-    fn event(
-        _: &mut Self,
-        shell: &XdgWmBase,
-        event: xdg_wm_base::Event,
-        (): &(),
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        if let xdg_wm_base::Event::Ping { serial } = event {
-            shell.pong(serial);
+impl ToplevelHandler for State {
+    fn toplevel_configure(&mut self, (width, height): (i32, i32), _: bool) {
+        if width > 0 && height > 0 {
+            self.suggested = Some(vk::Extent2D { width: width as u32, height: height as u32 });
         }
+    }
+
+    fn close(&mut self) {
+        self.closed = true;
     }
 }
 
-impl Dispatch<XdgSurface, ()> for State {
-    fn event(
-        state: &mut Self,
-        surface: &XdgSurface,
-        event: xdg_surface::Event,
-        (): &(),
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        if let xdg_surface::Event::Configure { serial } = event {
-            surface.ack_configure(serial);
-            state.configured = true;
-        }
-    }
-}
-
-impl Dispatch<XdgToplevel, ()> for State {
-    fn event(
-        state: &mut Self,
-        _: &XdgToplevel,
-        event: xdg_toplevel::Event,
-        (): &(),
-        _: &Connection,
-        _: &QueueHandle<Self>,
-    ) {
-        match event {
-            xdg_toplevel::Event::Configure { width: width @ 1.., height: height @ 1.., .. } => {
-                state.suggested = Some(vk::Extent2D { width: width as u32, height: height as u32 });
-            }
-            xdg_toplevel::Event::Close => state.closed = true,
-            _ => {}
-        }
-    }
-}
+delegate_toplevel!(State);

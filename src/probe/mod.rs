@@ -12,6 +12,7 @@ use serde::Serialize;
 
 pub use output::Report;
 
+use crate::sys::toplevel;
 use crate::timing::Span;
 use client::{Client, ClientError, Result};
 use output::Status;

@@ -5,6 +5,8 @@ mod clock;
 pub mod process;
 #[cfg(feature = "cli")]
 mod timer;
+#[cfg(feature = "cli")]
+pub mod toplevel;
 
 pub use clock::now;
 #[cfg(feature = "cli")]

@@ -6,6 +6,8 @@ pub mod client;
 pub mod support;
 #[path = "../../src/sys/clock.rs"]
 pub mod sys;
+#[path = "../../src/sys/toplevel.rs"]
+pub mod toplevel;
 #[path = "../wayland/wrong/mod.rs"]
 pub mod wrong;
 

@@ -4,6 +4,8 @@
 pub mod client;
 #[path = "../support/mod.rs"]
 pub mod support;
+#[path = "../../src/sys/toplevel.rs"]
+pub mod toplevel;
 
 mod errors;
 mod fuzz;

@@ -99,24 +99,37 @@ impl Host {
         versions: RangeInclusive<u32>,
         mut listen: impl FnMut() -> On<I>,
     ) -> impl Iterator<Item = I> {
-        let (least, most) = versions.into_inner();
+        self.find_globals::<I>(versions)
+            .map(move |(name, version)| self.registry.bind(name, version, &self.handle, listen()))
+    }
+
+    /// The name of each global of an interface, with the highest of `versions` that it offers.
+    fn find_globals<I: Proxy>(&self, versions: RangeInclusive<u32>) -> impl Iterator<Item = (u32, u32)> {
+        let (min, max) = versions.into_inner();
         (self.heard.globals.iter())
-            .filter(move |(_, interface, version)| interface == I::interface().name && *version >= least)
-            .map(move |&(name, _, version)| {
-                self.registry.bind(name, version.min(most), &self.handle, listen())
-            })
+            .filter(move |(_, interface, version)| interface == I::interface().name && *version >= min)
+            .map(move |&(name, _, version)| (name, version.min(max)))
     }
 
     pub fn bind<I: Proxy + 'static>(&self, versions: RangeInclusive<u32>, listener: On<I>) -> Option<I> {
-        let mut listener = Some(listener);
-        self.bind_each(versions, || listener.take().unwrap_or_else(ignore)).next()
+        let (name, version) = self.find_globals::<I>(versions).next()?;
+        Some(self.registry.bind(name, version, &self.handle, listener))
     }
 
-    pub fn require<I: Proxy + 'static>(&self, version: u32, listener: On<I>) -> anyhow::Result<I> {
-        self.bind(version..=version, listener).with_context(|| {
-            let name = I::interface().name;
-            format!("the host compositor lacks {name} version {version}; choose another --backend")
-        })
+    /// Binds a global that the backend cannot work without.
+    pub fn require<I: Proxy + 'static, D: Send + Sync + 'static>(
+        &self,
+        version: u32,
+        data: D,
+    ) -> anyhow::Result<I>
+    where
+        Heard: Dispatch<I, D>,
+    {
+        let (name, _) = self.find_globals::<I>(version..=version).next().with_context(|| {
+            let interface = I::interface().name;
+            format!("the host compositor lacks {interface} version {version}; choose another --backend")
+        })?;
+        Ok(self.registry.bind(name, version, &self.handle, data))
     }
 
     pub fn roundtrip(&mut self) -> anyhow::Result<()> {

@@ -159,7 +159,7 @@ impl Nested {
     }
 
     fn commit(&mut self) {
-        let wishes = &mut self.host.heard.wishes;
+        let wishes = &self.host.heard.wishes;
         self.pictures.lend(|buffer, size, damage| self.window.show(buffer, size, damage, wishes));
         self.is_behind = false;
     }
@@ -211,7 +211,7 @@ impl Backend for Nested {
         }
         events.append(&mut self.host.heard.events);
 
-        let is_acknowledged = self.window.acknowledge(&mut self.host.heard.wishes);
+        let is_acknowledged = self.window.acknowledge(&self.host.heard.wishes);
         match self.asked {
             // Another commit could make the host discard the one that it was asked about.
             Some(_) => {}

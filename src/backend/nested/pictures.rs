@@ -49,7 +49,8 @@ pub struct Pictures {
 
 impl Pictures {
     pub fn new(host: &mut Host, renderer: &mut Renderer) -> anyhow::Result<Self> {
-        let (shm, dmabufs) = (host.require(1, ignore())?, Dmabufs::negotiate(host, renderer)?);
+        let shm = host.require(1, ignore::<WlShm>())?;
+        let dmabufs = Dmabufs::negotiate(host, renderer)?;
         Ok(Self {
             shm,
             dmabufs,

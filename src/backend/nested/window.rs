@@ -12,13 +12,12 @@ use wayland_protocols::xdg::decoration::zv1::client::zxdg_decoration_manager_v1:
 use wayland_protocols::xdg::decoration::zv1::client::zxdg_toplevel_decoration_v1::{
     self as decoration, ZxdgToplevelDecorationV1,
 };
-use wayland_protocols::xdg::shell::client::xdg_surface::{self, XdgSurface};
-use wayland_protocols::xdg::shell::client::xdg_toplevel::{self, ResizeEdge, State, XdgToplevel};
-use wayland_protocols::xdg::shell::client::xdg_wm_base::{self, XdgWmBase};
+use wayland_protocols::xdg::shell::client::xdg_toplevel::{ResizeEdge, XdgToplevel};
 
 use super::host::{Handle, Heard, Host, ignore, on};
 use crate::backend::Event;
 use crate::render::{Rect, Region, Size};
+use crate::sys::toplevel::{self, Toplevel, ToplevelHandler, delegate_toplevel};
 use crate::timing::Period;
 
 const SMALLEST_SIDE: i32 = 16;
@@ -38,7 +37,6 @@ pub struct Wishes {
     free_size: Size,
     is_maximised: bool,
     has_frame: bool,
-    unacknowledged: Option<u32>,
     periods: HashMap<ObjectId, Period>,
     entered: Option<ObjectId>,
 }
@@ -64,20 +62,41 @@ impl Wishes {
         self.toplevel.as_ref().zip(edge)
     }
 
-    fn configure(&mut self, serial: u32) {
-        let side = |wish: i32, own| if wish > 0 { wish.clamp(SMALLEST_SIDE, LARGEST_SIDE) } else { own };
+    fn apply_suggested_size(&mut self) {
+        let side = |suggested: i32, own| {
+            if suggested > 0 { suggested.clamp(SMALLEST_SIDE, LARGEST_SIDE) } else { own }
+        };
         self.size =
             (side(self.suggested.0, self.free_size.w), side(self.suggested.1, self.free_size.h)).into();
         if !self.is_maximised {
             self.free_size = self.size;
         }
-        self.unacknowledged = Some(serial);
     }
 }
 
+impl ToplevelHandler for Heard {
+    /// A configure is acknowledged only with a buffer of the size that it asks for.
+    const DEFERS_ACK: bool = true;
+
+    fn toplevel_configure(&mut self, size: (i32, i32), is_maximised_or_fullscreen: bool) {
+        self.wishes.suggested = size;
+        self.wishes.is_maximised = is_maximised_or_fullscreen;
+    }
+
+    fn surface_configure(&mut self) {
+        self.wishes.apply_suggested_size();
+    }
+
+    fn close(&mut self) {
+        self.events.push(Event::Closed);
+    }
+}
+
+delegate_toplevel!(Heard);
+
 pub struct Window {
     pub surface: WlSurface,
-    xdg: XdgSurface,
+    toplevel: Toplevel,
     /// Of the buffer that the host has.
     shown_size: Option<Size>,
 }
@@ -85,33 +104,28 @@ pub struct Window {
 impl Window {
     /// Returns once the host has configured it.
     pub fn open(host: &mut Host, size: Size) -> anyhow::Result<Self> {
-        let compositor: WlCompositor = host.require(1, ignore())?;
-        let pong = on(|_, shell: &XdgWmBase, event, _| {
-            if let xdg_wm_base::Event::Ping { serial } = event {
-                shell.pong(serial);
-            }
-        });
-        let shell = host.require(1, pong)?;
+        let compositor: WlCompositor = host.require(1, ignore::<WlCompositor>())?;
+        let wm_base = host.require(1, ())?;
         host.bind_each(1..=2, || on(output_event)).for_each(drop);
 
         let surface = compositor.create_surface(&host.handle, on(surface_event));
-        let xdg = shell.get_xdg_surface(&surface, &host.handle, on(xdg_event));
-        let toplevel = xdg.get_toplevel(&host.handle, on(toplevel_event));
-        toplevel.set_app_id("flipscope".to_owned());
-        toplevel.set_title("flipscope".to_owned());
-        toplevel.set_min_size(SMALLEST_SIDE, SMALLEST_SIDE);
+        let toplevel = Toplevel::new(&wm_base, &surface, "flipscope", "flipscope", &host.handle);
+        let xdg_toplevel = &toplevel.xdg_toplevel;
+        xdg_toplevel.set_min_size(SMALLEST_SIDE, SMALLEST_SIDE);
         if let Some(manager) = host.bind::<ZxdgDecorationManagerV1>(1..=1, ignore()) {
-            let frame = manager.get_toplevel_decoration(&toplevel, &host.handle, on(decoration_event));
-            frame.set_mode(decoration::Mode::ServerSide);
+            let decoration =
+                manager.get_toplevel_decoration(xdg_toplevel, &host.handle, on(decoration_event));
+            decoration.set_mode(decoration::Mode::ServerSide);
         }
         surface.commit();
-        (host.heard.wishes.free_size, host.heard.wishes.toplevel) = (size, Some(toplevel));
-        host.insist(|heard| heard.wishes.unacknowledged.is_some())?;
-        Ok(Self { surface, xdg, shown_size: None })
+        host.heard.wishes.free_size = size;
+        host.heard.wishes.toplevel = Some(xdg_toplevel.clone());
+        host.insist(|_| toplevel.is_configured())?;
+        Ok(Self { surface, toplevel, shown_size: None })
     }
 
     /// Commits a new picture.
-    pub fn show(&mut self, buffer: &WlBuffer, size: Size, damage: &Region, wishes: &mut Wishes) {
+    pub fn show(&mut self, buffer: &WlBuffer, size: Size, damage: &Region, wishes: &Wishes) {
         let is_resized = self.shown_size.replace(size) != Some(size);
         self.acknowledge(wishes);
         self.surface.attach(Some(buffer), 0, 0);
@@ -130,9 +144,11 @@ impl Window {
     }
 
     /// Acknowledges the last configure if the window has the size that it asked for, and says whether it did.
-    pub fn acknowledge(&self, wishes: &mut Wishes) -> bool {
-        let serial = wishes.unacknowledged.take_if(|_| self.shown_size == Some(wishes.size));
-        serial.map(|serial| self.xdg.ack_configure(serial)).is_some()
+    pub fn acknowledge(&self, wishes: &Wishes) -> bool {
+        if self.shown_size != Some(wishes.size) {
+            return false;
+        }
+        self.toplevel.ack_configure()
     }
 }
 
@@ -147,26 +163,6 @@ fn output_event(heard: &mut Heard, output: &WlOutput, event: wl_output::Event, _
 fn surface_event(heard: &mut Heard, _: &WlSurface, event: wl_surface::Event, _: &Handle) {
     if let wl_surface::Event::Enter { output } = event {
         heard.wishes.entered = Some(output.id());
-    }
-}
-
-fn xdg_event(heard: &mut Heard, _: &XdgSurface, event: xdg_surface::Event, _: &Handle) {
-    if let xdg_surface::Event::Configure { serial } = event {
-        heard.wishes.configure(serial);
-    }
-}
-
-fn toplevel_event(heard: &mut Heard, _: &XdgToplevel, event: xdg_toplevel::Event, _: &Handle) {
-    match event {
-        xdg_toplevel::Event::Configure { width, height, states } => {
-            let mut states =
-                states.as_chunks().0.iter().map(|&state| State::try_from(u32::from_ne_bytes(state)));
-            heard.wishes.is_maximised =
-                states.any(|state| matches!(state, Ok(State::Maximized | State::Fullscreen)));
-            heard.wishes.suggested = (width, height);
-        }
-        xdg_toplevel::Event::Close => heard.events.push(Event::Closed),
-        _ => {}
     }
 }
 

@@ -14,9 +14,9 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation;
 use wayland_protocols::wp::tearing_control::v1::client::{
     wp_tearing_control_manager_v1, wp_tearing_control_v1,
 };
-use wayland_protocols::xdg::shell::client::{xdg_surface, xdg_toplevel, xdg_wm_base};
 
 use super::Surface;
+use super::toplevel::{self, ToplevelHandler, delegate_toplevel};
 use crate::timing::Time;
 
 /// When a callback came.
@@ -83,24 +83,13 @@ on_event!(wp_presentation::WpPresentation, (), |events, _, event, _, _| {
     }
 });
 
-on_event!(xdg_wm_base::XdgWmBase, (), |_, base, event, _, _| {
-    if let xdg_wm_base::Event::Ping { serial } = event {
-        base.pong(serial);
+impl ToplevelHandler for Events {
+    fn toplevel_configure(&mut self, size: (i32, i32), _: bool) {
+        self.size = size;
     }
-});
+}
 
-on_event!(xdg_surface::XdgSurface, Signal, |events, surface, event, configured, _| {
-    if let xdg_surface::Event::Configure { serial } = event {
-        surface.ack_configure(serial);
-        let _ = configured.set(events.now());
-    }
-});
-
-on_event!(xdg_toplevel::XdgToplevel, (), |events, _, event, _, _| {
-    if let xdg_toplevel::Event::Configure { width, height, .. } = event {
-        events.size = (width, height);
-    }
-});
+delegate_toplevel!(Events);
 
 delegate_noop!(Events: ignore wl_buffer::WlBuffer);
 delegate_noop!(Events: ignore wl_shm::WlShm);

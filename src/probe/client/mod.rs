@@ -1,7 +1,7 @@
-//! A small Wayland client that uses standard protocols only and never waits without a limit.
+//! A small Wayland client that uses only standard protocols and puts a timeout on every wait.
 //!
-//! The integration tests and the benchmarks include this module too, so it needs nothing of the crate's
-//! but `timing`.
+//! The integration tests and the benchmarks include this module too, so it imports only `crate::timing` and
+//! `super::toplevel`, which they provide.
 
 mod events;
 mod feedback;
@@ -23,6 +23,7 @@ pub use events::{Events, Signal};
 pub use feedback::{Feedback, Presented};
 pub use surface::Surface;
 
+use super::toplevel;
 use crate::timing::{Span, Time};
 
 /// Why a client could not go on.

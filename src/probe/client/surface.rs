@@ -22,7 +22,8 @@ use wayland_protocols::xdg::shell::client::xdg_surface::XdgSurface;
 use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
-use super::{Client, ClientError, Events, Presented, Result, Signal};
+use super::toplevel::Toplevel;
+use super::{Client, ClientError, Events, Presented, Result};
 use crate::timing::Time;
 
 /// The frames differ, yet too little to flicker.
@@ -112,25 +113,17 @@ impl Client {
     /// A configured window that has no content yet. Without a size it is full-screen.
     pub fn blank_window(&mut self, app: &str, size: Option<(i32, i32)>) -> Result<Window> {
         let mut surface = self.surface(size.unwrap_or((WINDOW_SIDE, WINDOW_SIDE)))?;
-        let configured = Signal::default();
-        let xdg = self.bind::<XdgWmBase>(1)?.get_xdg_surface(&surface.wl, &self.handle, configured.clone());
-        let toplevel = xdg.get_toplevel(&self.handle, ());
-        toplevel.set_app_id(app.to_owned());
-        toplevel.set_title(app.to_owned());
+        let toplevel = Toplevel::new(&self.bind::<XdgWmBase>(1)?, &surface.wl, app, app, &self.handle);
         match size {
-            // A fixed size also keeps a tiling desktop from rearranging itself.
-            Some((width, height)) => {
-                toplevel.set_min_size(width, height);
-                toplevel.set_max_size(width, height);
-            }
-            None => toplevel.set_fullscreen(None),
+            Some(size) => toplevel.set_fixed_size(size),
+            None => toplevel.xdg_toplevel.set_fullscreen(None),
         }
         surface.wl.commit();
-        self.wait_for("the window's first configure", |_| configured.get().is_some())?;
+        self.wait_for("the window's first configure", |_| toplevel.is_configured())?;
         if size.is_none() && self.events.size.0 > 0 && self.events.size.1 > 0 {
             self.resize(&mut surface, self.events.size)?;
         }
-        Ok(Window { surface, xdg, toplevel })
+        Ok(Window { surface, xdg: toplevel.xdg_surface, toplevel: toplevel.xdg_toplevel })
     }
 
     /// Draws until a new window is on screen, and gives its latest flip.
