@@ -1,4 +1,5 @@
-//! A simulated display on the real clock. Frames are really composed, into memory.
+//! The headless backend: a simulated display on the real clock, whose frames are composed into an off-screen
+//! buffer.
 
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -25,8 +26,8 @@ pub struct Headless {
     display: SimulatedDisplay,
     injector: Injector,
     canvas: Canvas,
-    pending: Option<PageFlip>,
-    alarm: TimerFd,
+    pending_flip: Option<PageFlip>,
+    timer: TimerFd,
 }
 
 impl Headless {
@@ -48,11 +49,11 @@ impl Headless {
         let start = now();
         let injector = Injector::new(&options.injections, options.seed, start);
         let display = injector.apply_to(SimulatedDisplay::new(refresh, Msc(1), start));
-        Ok((Self { size, display, injector, canvas, pending: None, alarm: TimerFd::new()? }, renderer))
+        Ok((Self { size, display, injector, canvas, pending_flip: None, timer: TimerFd::new()? }, renderer))
     }
 }
 
-/// A buffer that stays on the GPU, which spares reading each frame back.
+/// A canvas in GPU memory, which avoids reading each frame back.
 fn gpu_canvas(gpu: &Gpu, width: u32, height: u32) -> Option<Canvas> {
     let mut allocator = GbmAllocator::new(gpu.gbm.clone(), GbmBufferFlags::RENDERING);
     let buffer = allocator.create_buffer(width, height, Fourcc::Xrgb8888, &[Modifier::Invalid]).ok()?;
@@ -66,13 +67,13 @@ impl Backend for Headless {
     }
 
     fn fd(&self) -> BorrowedFd<'_> {
-        self.alarm.as_fd()
+        self.timer.as_fd()
     }
 
     fn dispatch(&mut self, _: &mut Renderer, events: &mut Vec<Event>) -> anyhow::Result<()> {
         let now = now();
-        let Some(flip) = self.pending.take_if(|flip| flip.time <= now) else { return Ok(()) };
-        self.alarm.set(None)?;
+        let Some(flip) = self.pending_flip.take_if(|flip| flip.time <= now) else { return Ok(()) };
+        self.timer.set(None)?;
         let scanline = flip.torn.then(|| self.display.scanline(flip.time, self.size.h as u32));
         let timestamps = Source::Simulated;
         events.push(Event::Flipped(FlipReport {
@@ -100,10 +101,10 @@ impl Backend for Headless {
         Ok(Composed::Painted(PathReason::Backend))
     }
 
-    fn submit(&mut self, submit: FlipRequest, _: bool) -> anyhow::Result<bool> {
-        let flip = self.display.flip(now(), submit.tear, 0);
-        self.pending = Some(flip);
-        self.alarm.set(Some(flip.time))?;
+    fn submit(&mut self, request: FlipRequest, _: bool) -> anyhow::Result<bool> {
+        let flip = self.display.flip(now(), request.tear, 0);
+        self.pending_flip = Some(flip);
+        self.timer.set(Some(flip.time))?;
         Ok(true)
     }
 }

@@ -1,10 +1,10 @@
-//! Input, in the same terms from every backend.
+//! Input events, in one form for every backend.
 
 use crate::timing::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct InputEvent {
-    /// When the device reported it.
+    /// When the device reported the event.
     pub time: Time,
     pub input: Input,
 }
@@ -20,24 +20,27 @@ pub enum Input {
         code: u32,
         pressed: bool,
     },
-    /// The pointer moved by this much.
+    /// Relative motion that moves the pointer.
     Motion {
         delta: (f64, f64),
         unaccelerated: (f64, f64),
     },
-    /// The device moved, and the pointer's new place is reported separately or not at all.
+    /// Relative motion that does not move the pointer, whose position is reported separately or not at all.
+    /// <https://wayland.app/protocols/relative-pointer-unstable-v1#zwp_relative_pointer_v1:event:relative_motion>
     Relative {
         delta: (f64, f64),
         unaccelerated: (f64, f64),
     },
-    /// The pointer is here.
+    /// The pointer's absolute position.
     Position(f64, f64),
-    /// Horizontal and vertical. `clicks` are 120ths of a wheel's notch; a touchpad has none.
+    /// Each pair is horizontal, then vertical. `clicks` are 120ths of a wheel's notch; a touchpad has none.
+    /// <https://wayland.app/protocols/wayland#wl_pointer:event:axis_value120>
     Scroll {
         distance: (f64, f64),
         clicks: Option<(i32, i32)>,
     },
-    /// The keyboard's locks and the index of its layout, which may have changed while keys went elsewhere.
+    /// The lock states and the layout index, which may have changed while another window had the keyboard
+    /// focus.
     Locks {
         caps: bool,
         num: bool,
@@ -45,6 +48,6 @@ pub enum Input {
     },
     /// The pointer left the output.
     PointerLeft,
-    /// Keys go elsewhere now, so all that are down count as released.
+    /// The keyboard focus was lost, so every key that is down counts as released.
     KeyboardLeft,
 }

@@ -1,4 +1,4 @@
-//! What the compositor asks of a backend, and what it hears back.
+//! The `Backend` trait, its options and the events that it reports to the compositor.
 
 use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
@@ -47,25 +47,28 @@ impl OutputInfo {
 pub struct FlipReport {
     pub flip: PageFlip,
     pub timestamps: Source,
-    /// Only what is true of this flip.
+    /// The `wp_presentation_feedback` flags that are known to hold for this flip.
+    /// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:enum:kind>
     pub flags: Kind,
-    /// Whether clients are told the vblank's number, which is not so for a driver without a counter.
+    /// False for a driver without a vblank counter, in which case clients get a `seq` of 0.
+    /// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
     pub has_vblank_counter: bool,
+    /// The line at which a torn flip took effect, if that is known.
     pub scanline: Option<u32>,
 }
 
 #[derive(Debug, PartialEq)]
 pub enum Event {
-    /// Each accepted `submit` is followed by one of these two.
+    /// A flip completed. Each accepted `submit` is followed by either this or `FlipLost`.
     Flipped(FlipReport),
-    /// Nobody can say that the flip was shown.
+    /// A flip failed or was never confirmed, so its content may not have been shown.
     FlipLost,
-    /// `Backend::output` changed, or the output came back after a pause. Everything is drawn again.
+    /// `Backend::output` changed, or the output resumed after a pause, so everything must be redrawn.
     OutputChanged,
     Input(InputEvent),
     /// The keyboard's XKB keymap, as text.
     Keymap(String),
-    /// Something for the recording.
+    /// An entry to add to the recording.
     Record(Box<Entry>),
     /// The user closed the output's window.
     Closed,
@@ -74,37 +77,46 @@ pub enum Event {
 /// How the next flip would show the scene.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Composed {
-    /// Not at all: another VT is active, or the monitor is unplugged.
+    /// The scene is not shown: another VT is active, or the monitor is unplugged.
     Unseen,
+    /// The renderer drew the scene, and direct scan-out was not used for this reason.
     Painted(PathReason),
+    /// A client's buffer goes to the display directly.
     Scanout,
 }
 
-/// No method may block for long, and an error ends the session.
+/// A display that shows frames and reports their flips. No method may block for long, and an error ends the
+/// session.
 pub trait Backend {
     fn output(&self) -> OutputInfo;
 
-    /// Readable when `dispatch` has work. It must be quiet while nothing happens.
+    /// Readable when `dispatch` has work, and never otherwise.
     fn fd(&self) -> BorrowedFd<'_>;
 
     fn dispatch(&mut self, renderer: &mut Renderer, events: &mut Vec<Event>) -> anyhow::Result<()>;
 
-    /// The last vblank that has begun, or `None` if the display cannot be asked. No flip is pending.
+    /// The last vblank that has begun, or `None` if the display cannot be queried. It is called only while no
+    /// flip is pending.
     fn latest_vblank(&mut self) -> Option<(Msc, Time)>;
 
-    /// Prepares the next flip, though none may follow. `scene.damage()` is what changed since the last call.
+    /// Prepares the content of the next flip, which may never be submitted. `scene.damage()` is what changed
+    /// since the last call.
     fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed>;
 
-    /// Flips to what was last composed, even if that is what is showing. Returns whether the display took it.
-    /// With `may_block` it can program the flip on this thread, at this priority, and return only after the vblank.
-    fn submit(&mut self, submit: FlipRequest, may_block: bool) -> anyhow::Result<bool>;
+    /// Flips to what was last composed, even if that is on screen already. Returns whether the display
+    /// accepted the flip.
+    ///
+    /// With `may_block` the backend may program the flip on this thread, at this thread's priority, and
+    /// return only after the vblank.
+    fn submit(&mut self, request: FlipRequest, may_block: bool) -> anyhow::Result<bool>;
 
-    /// How long a kernel worker of ordinary priority needs to take over a flip that `submit` did not wait for.
+    /// How long the kernel's commit worker, which has ordinary priority, needs to pick up a non-blocking
+    /// flip.
     fn commit_worker_delay(&self) -> Span {
         Span::ZERO
     }
 
-    /// What the user should know at the start, such as an option that the display could not honour.
+    /// Messages for the user at start-up, such as an option that the display could not honour.
     fn notes(&self) -> Vec<String> {
         Vec::new()
     }
@@ -116,6 +128,6 @@ pub trait Backend {
 
     fn switch_vt(&mut self, _vt: i32) {}
 
-    /// A client locked the pointer, or let it go.
+    /// Called when a client locks or unlocks the pointer.
     fn lock_pointer(&mut self, _locked: bool) {}
 }

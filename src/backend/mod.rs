@@ -1,4 +1,5 @@
-//! Each backend shows a frame and reports its flip. None holds scheduling policy.
+//! The display backends: KMS, nested and headless. Each shows a frame and reports its flip, and leaves all
+//! scheduling to the compositor.
 
 mod headless;
 mod input;

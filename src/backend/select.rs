@@ -27,7 +27,7 @@ pub struct Opened {
     pub backend: Box<dyn Backend>,
     pub renderer: Renderer,
     pub name: &'static str,
-    /// Why `auto` chose it.
+    /// Why `--backend auto` chose this backend.
     pub reason: Option<String>,
 }
 
@@ -35,46 +35,50 @@ fn opened(name: &'static str, (backend, renderer): (impl Backend + 'static, Rend
     Opened { backend: Box::new(backend), renderer, name, reason: None }
 }
 
-/// An option that only one backend can honour, and that backend.
-fn demands(options: &Options) -> impl Iterator<Item = (String, BackendChoice, &'static str)> {
+/// Each given option that only one backend supports, with that backend and its name.
+fn required_backends(options: &Options) -> impl Iterator<Item = (String, BackendChoice, &'static str)> {
     let faults = options.injections.iter().filter(|injection| injection.needs_simulated_display());
-    let for_kms =
+    let kms_flags =
         [options.device.as_ref().map(|_| "--device"), options.connector.as_ref().map(|_| "--connector")];
-    (for_kms.into_iter().flatten().map(|flag| (flag.to_owned(), BackendChoice::Kms, "kms")))
-        .chain(faults.map(|fault| (format!("--inject {fault}"), BackendChoice::Headless, "headless")))
+    let needs_kms = kms_flags.into_iter().flatten().map(|flag| (flag.to_owned(), BackendChoice::Kms, "kms"));
+    let needs_headless =
+        faults.map(|fault| (format!("--inject {fault}"), BackendChoice::Headless, "headless"));
+    needs_kms.chain(needs_headless)
 }
 
 pub fn open(choice: BackendChoice, options: &Options) -> anyhow::Result<Opened> {
-    if let Some((option, _, name)) =
-        demands(options).find(|&(_, needed, _)| ![needed, BackendChoice::Auto].contains(&choice))
-    {
+    let conflict =
+        required_backends(options).find(|&(_, needed, _)| choice != BackendChoice::Auto && choice != needed);
+    if let Some((option, _, name)) = conflict {
         bail!("{option} works only with --backend {name}");
     }
     match choice {
-        BackendChoice::Auto => open_best(options),
+        BackendChoice::Auto => open_auto(options),
         BackendChoice::Kms => Ok(opened("kms", Kms::open(options)?)),
         BackendChoice::Nested => Ok(opened("nested", Nested::open(options)?)),
         BackendChoice::Headless => Ok(opened("headless", Headless::open(options)?)),
     }
 }
 
-fn open_best(options: &Options) -> anyhow::Result<Opened> {
-    let because = |reason: String| move |opened| Opened { reason: Some(reason), ..opened };
-    if let Some((option, needed, _)) = demands(options).next() {
-        return open(needed, options).map(because(format!("{option} was given")));
+fn open_auto(options: &Options) -> anyhow::Result<Opened> {
+    let with_reason = |opened, reason: String| Opened { reason: Some(reason), ..opened };
+    if let Some((option, needed, _)) = required_backends(options).next() {
+        return Ok(with_reason(open(needed, options)?, format!("{option} was given")));
     }
     let is_set = |name| env::var_os(name).is_some_and(|value| !value.is_empty());
-    let likely = if is_set("WAYLAND_DISPLAY") || is_set("WAYLAND_SOCKET") {
+    let preferred = if is_set("WAYLAND_DISPLAY") || is_set("WAYLAND_SOCKET") {
         Some((BackendChoice::Nested, "this is a Wayland session"))
     } else {
         is_on_vt().then_some((BackendChoice::Kms, "this is a text console"))
     };
-    let reason = match likely.map(|(choice, reason)| (open(choice, options), reason)) {
-        Some((Ok(opened), reason)) => return Ok(because(reason.to_owned())(opened)),
-        Some((Err(error), reason)) => format!("{reason}, but {error:#}"),
+    let reason = match preferred {
+        Some((choice, reason)) => match open(choice, options) {
+            Ok(opened) => return Ok(with_reason(opened, reason.to_owned())),
+            Err(error) => format!("{reason}, but {error:#}"),
+        },
         None => "this is neither a Wayland session nor a text console".to_owned(),
     };
-    open(BackendChoice::Headless, options).map(because(reason))
+    Ok(with_reason(open(BackendChoice::Headless, options)?, reason))
 }
 
 /// Whether the controlling terminal is a virtual terminal, or logind says that the session is a text one on a VT.

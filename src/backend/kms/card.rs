@@ -1,4 +1,4 @@
-//! What a DRM device has: connectors, properties and plane formats.
+//! Queries a DRM device for its connectors, properties and plane formats.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -14,10 +14,10 @@ use smithay::reexports::drm::control::{
 };
 use smithay::reexports::drm::{ClientCapability, Device as _, DriverCapability};
 
-use super::modes::{Mode, edid_range};
+use super::modes::{DrmMode, edid_range};
 use crate::scenario::values::RateRange;
 
-const PRIMARY_PLANE: u64 = 1;
+const PLANE_TYPE_PRIMARY: u64 = 1;
 
 #[derive(Clone)]
 pub struct Card {
@@ -27,7 +27,7 @@ pub struct Card {
     pub is_atomic: bool,
 }
 
-/// One object's properties by name: each one's id and value.
+/// The id and value of each property of one KMS object, by name.
 pub struct Properties {
     pub object: u32,
     by_name: HashMap<String, (u32, u64)>,
@@ -47,8 +47,8 @@ pub struct Connector {
     pub name: String,
     pub info: connector::Info,
     pub properties: Properties,
-    pub modes: Vec<Mode>,
-    /// The range that the monitor states, whether or not it can vary its rate.
+    pub modes: Vec<DrmMode>,
+    /// The range of refresh rates in the monitor's EDID, which may be present even without variable refresh.
     pub range: Option<RateRange>,
 }
 
@@ -57,17 +57,20 @@ impl Connector {
         self.info.state() != connector::State::Disconnected && !self.modes.is_empty()
     }
 
+    /// Whether the connector supports variable refresh.
+    /// <https://docs.kernel.org/gpu/drm-kms.html#variable-refresh-properties>
     pub fn can_vary(&self) -> bool {
         self.properties.value("vrr_capable") == Some(1)
     }
 
-    /// Lower is better: a certain connection, not a headset, then the panel that is lit already.
+    /// A sort key, lowest first. It prefers a connector that is known to be connected, then one that is not a
+    /// headset, then one that is enabled already.
     pub fn rank(&self) -> impl Ord + use<> {
-        let is_lit = self.properties.value("CRTC_ID").is_some_and(|crtc| crtc != 0);
+        let is_enabled = self.properties.value("CRTC_ID").is_some_and(|crtc| crtc != 0);
         (
             self.info.state() != connector::State::Connected,
             self.properties.value("non-desktop") == Some(1),
-            !is_lit,
+            !is_enabled,
         )
     }
 }
@@ -77,7 +80,7 @@ impl Card {
         crate::render::Gpu::nodes("card")
     }
 
-    /// Opens a card without a seat, which is enough to look at it.
+    /// Opens a card directly, which is enough to query it but not to drive a display.
     pub fn peek(path: &Path) -> io::Result<Self> {
         Self::new(File::options().read(true).write(true).open(path)?.into(), path)
     }
@@ -113,17 +116,18 @@ impl Card {
         self.fd.get_property_blob(properties.value(name).filter(|&id| id != 0)?).ok()
     }
 
-    /// Probing reads each monitor again, which can take tens of milliseconds.
+    /// Lists the connectors. With `probe` the kernel reads each monitor again, which can take tens of
+    /// milliseconds.
     pub fn connectors(&self, probe: bool) -> io::Result<Vec<Connector>> {
         let describe = |&handle| {
             // A connector of a DisplayPort hub can vanish between two calls.
-            let (info, properties) =
-                (self.fd.get_connector(handle, probe).ok()?, self.properties(handle).ok()?);
+            let info = self.fd.get_connector(handle, probe).ok()?;
+            let properties = self.properties(handle).ok()?;
             let name = format!("{}-{}", info.interface().as_str(), info.interface_id());
             let modes = info
                 .modes()
                 .iter()
-                .map(|&mode| Mode(mode.into()))
+                .map(|&mode| DrmMode(mode.into()))
                 .filter(|mode| mode.period().as_picos() > 0)
                 .collect();
             let range = self.blob(&properties, "EDID").and_then(|edid| edid_range(&edid));
@@ -132,8 +136,8 @@ impl Card {
         Ok(self.fd.resource_handles()?.connectors().iter().filter_map(describe).collect())
     }
 
-    /// A CRTC that can drive the connector, its present one first, and that CRTC's primary plane.
-    pub fn route(&self, connector: &Connector) -> io::Result<(crtc::Handle, plane::Handle)> {
+    /// A CRTC that can drive the connector, preferably its current one, and that CRTC's primary plane.
+    pub fn find_crtc_and_plane(&self, connector: &Connector) -> io::Result<(crtc::Handle, plane::Handle)> {
         let resources = self.fd.resource_handles()?;
         let encoders =
             connector.info.encoders().iter().filter_map(|&encoder| self.fd.get_encoder(encoder).ok());
@@ -141,46 +145,57 @@ impl Card {
             encoders.flat_map(|encoder| resources.filter_crtcs(encoder.possible_crtcs())).collect();
         crtcs.sort_by_key(|&crtc| connector.properties.value("CRTC_ID") != Some(u32::from(crtc).into()));
         let is_primary = |&plane: &plane::Handle| {
-            self.properties(plane).is_ok_and(|it| it.value("type") == Some(PRIMARY_PLANE))
+            self.properties(plane)
+                .is_ok_and(|properties| properties.value("type") == Some(PLANE_TYPE_PRIMARY))
         };
         let planes: Vec<_> = self
             .fd
             .plane_handles()?
             .into_iter()
             .filter(is_primary)
-            .filter_map(|it| self.fd.get_plane(it).ok())
+            .filter_map(|plane| self.fd.get_plane(plane).ok())
             .collect();
         let with_plane = |crtc| {
-            let able =
+            let compatible =
                 planes.iter().filter(|plane| resources.filter_crtcs(plane.possible_crtcs()).contains(&crtc));
-            able.min_by_key(|plane| plane.crtc() != Some(crtc)).map(|plane| (crtc, plane.handle()))
+            compatible.min_by_key(|plane| plane.crtc() != Some(crtc)).map(|plane| (crtc, plane.handle()))
         };
         crtcs.into_iter().find_map(with_plane).ok_or_else(|| io::Error::other("no CRTC can drive it"))
     }
 
+    /// The formats and modifiers that a plane can scan out.
+    /// <https://docs.kernel.org/gpu/drm-kms.html#standard-plane-properties>
     pub fn formats(&self, plane: plane::Handle) -> io::Result<FormatSet> {
         let explicit =
             self.blob(&self.properties(plane)?, "IN_FORMATS").and_then(|blob| parse_formats(&blob));
         let info = self.fd.get_plane(plane)?;
         let codes = info.formats().iter().filter_map(|&code| Fourcc::try_from(code).ok());
-        let assumed: &[_] =
+        let assumed_modifiers: &[_] =
             if explicit.is_some() { &[Modifier::Invalid] } else { &[Modifier::Invalid, Modifier::Linear] };
-        let implicit = codes.flat_map(|code| assumed.iter().map(move |&modifier| Format { code, modifier }));
+        let implicit =
+            codes.flat_map(|code| assumed_modifiers.iter().map(move |&modifier| Format { code, modifier }));
         Ok(explicit.into_iter().flatten().chain(implicit).collect())
     }
 }
 
-/// Reads a `drm_format_modifier_blob`. Each modifier has a mask of the 64 formats from an offset on.
+/// Parses a `drm_format_modifier_blob`. Each modifier has a bit mask that selects among 64 formats, starting
+/// at an index into the format list.
 fn parse_formats(blob: &[u8]) -> Option<Vec<Format>> {
-    let word = |at: usize| Some(u32::from_ne_bytes(*blob.get(at..)?.first_chunk()?) as usize);
-    let long = |at: usize| Some(u64::from_ne_bytes(*blob.get(at..)?.first_chunk()?));
-    let (codes_at, modifiers, modifiers_at) = (word(12)?, word(16)?, word(20)?);
+    let read_u32 = |at: usize| Some(u32::from_ne_bytes(*blob.get(at..)?.first_chunk()?) as usize);
+    let read_u64 = |at: usize| Some(u64::from_ne_bytes(*blob.get(at..)?.first_chunk()?));
+    let formats_offset = read_u32(12)?;
+    let modifier_count = read_u32(16)?;
+    let modifiers_offset = read_u32(20)?;
     let mut formats = Vec::new();
-    for at in (0..modifiers).map(|index| modifiers_at + index * size_of::<drm_ffi::drm_format_modifier>()) {
-        let (mask, offset, modifier) = (long(at)?, word(at + 8)?, Modifier::from(long(at + 16)?));
+    for at in
+        (0..modifier_count).map(|index| modifiers_offset + index * size_of::<drm_ffi::drm_format_modifier>())
+    {
+        let mask = read_u64(at)?;
+        let first_format = read_u32(at + 8)?;
+        let modifier = Modifier::from(read_u64(at + 16)?);
         for bit in (0..64).filter(|bit| mask >> bit & 1 == 1) {
             formats.extend(
-                Fourcc::try_from(word(codes_at + 4 * (offset + bit))? as u32)
+                Fourcc::try_from(read_u32(formats_offset + 4 * (first_format + bit))? as u32)
                     .map(|code| Format { code, modifier }),
             );
         }
@@ -194,10 +209,11 @@ mod tests {
 
     #[test]
     fn each_modifier_gets_the_formats_of_its_mask() {
-        let head = [1, 0, 2, 24, 2, 32, Fourcc::Xrgb8888 as u32, Fourcc::Rgb565 as u32].map(u32::to_ne_bytes);
+        let header =
+            [1, 0, 2, 24, 2, 32, Fourcc::Xrgb8888 as u32, Fourcc::Rgb565 as u32].map(u32::to_ne_bytes);
         let modifiers =
             [0b11, 0, Modifier::Linear.into(), 0b10, 0, Modifier::I915_x_tiled.into()].map(u64::to_ne_bytes);
-        let blob = [head.as_flattened(), modifiers.as_flattened()].concat();
+        let blob = [header.as_flattened(), modifiers.as_flattened()].concat();
         let pairs = |blob| {
             Some(parse_formats(blob)?.iter().map(|format| (format.code, format.modifier)).collect::<Vec<_>>())
         };

@@ -1,4 +1,5 @@
-//! Buffers that the display can read: our own, and clients' dmabufs.
+//! Creates DRM framebuffers, both for the compositor's own buffers and for clients' dmabufs.
+//! <https://docs.kernel.org/gpu/drm-kms.html#frame-buffer-abstraction>
 
 use std::io;
 use std::os::fd::AsFd;
@@ -23,7 +24,7 @@ pub struct Framebuffer {
     card: Card,
 }
 
-/// Dropping one that is showing switches the plane off.
+/// Removing a framebuffer that is on screen disables its plane.
 impl Drop for Framebuffer {
     fn drop(&mut self) {
         let _ = drm_ffi::mode::rm_fb(self.card.fd.as_fd(), self.id);
@@ -31,13 +32,13 @@ impl Drop for Framebuffer {
 }
 
 #[derive(Default)]
-struct Planes {
+struct BufferPlanes {
     handles: [u32; 4],
     pitches: [u32; 4],
     offsets: [u32; 4],
 }
 
-impl Planes {
+impl BufferPlanes {
     fn of(buffer: &GbmBuffer) -> Self {
         let handles = buffer.handles().map(|handle| handle.map_or(0, u32::from));
         Self { handles, pitches: buffer.pitches(), offsets: buffer.offsets() }
@@ -51,13 +52,13 @@ impl Framebuffer {
         (width, height): (u32, u32),
         format: Fourcc,
         modifier: Modifier,
-        planes: &Planes,
+        planes: &BufferPlanes,
     ) -> io::Result<Self> {
         let is_explicit = modifier != Modifier::Invalid && card.has(DriverCapability::AddFB2Modifiers);
         let modifiers =
             planes.handles.map(|handle| if is_explicit && handle != 0 { modifier.into() } else { 0 });
         let flags = if is_explicit { drm_ffi::DRM_MODE_FB_MODIFIERS } else { 0 };
-        let Planes { handles, pitches, offsets } = planes;
+        let BufferPlanes { handles, pitches, offsets } = planes;
         let added = drm_ffi::mode::add_fb2(
             card.fd.as_fd(),
             width,
@@ -77,7 +78,7 @@ impl Framebuffer {
         let dumb = drm_ffi::mode::dumbbuffer::create(fd, width, height, 32, 0)
             .context("it has no memory for a dumb buffer")?;
         let planes =
-            Planes { handles: [dumb.handle, 0, 0, 0], pitches: [dumb.pitch, 0, 0, 0], offsets: [0; 4] };
+            BufferPlanes { handles: [dumb.handle, 0, 0, 0], pitches: [dumb.pitch, 0, 0, 0], offsets: [0; 4] };
         let added = Self::add(card, (width, height), FORMAT, Modifier::Invalid, &planes);
         let mapped = drm_ffi::mode::dumbbuffer::map(fd, dumb.handle, 0, 0).and_then(|map| {
             // SAFETY: the buffer is ours alone, and the display only reads it.
@@ -87,49 +88,66 @@ impl Framebuffer {
         Ok((added?, Canvas::mapped(mapped?, (width as i32, height as i32).into(), dumb.pitch as usize)?))
     }
 
-    /// `usable` are the formats that both the GPU and the plane can use.
+    /// Allocates a buffer with GBM. `shared_formats` are those that both the GPU and the plane support.
     pub fn on_gpu(
         card: &Card,
         gpu: &Gpu,
         size: (u32, u32),
-        usable: &FormatSet,
+        shared_formats: &FormatSet,
     ) -> anyhow::Result<(Self, Canvas)> {
-        let modifiers: Vec<_> =
-            usable.iter().filter(|format| format.code == FORMAT).map(|format| format.modifier).collect();
+        let modifiers: Vec<_> = shared_formats
+            .iter()
+            .filter(|format| format.code == FORMAT)
+            .map(|format| format.modifier)
+            .collect();
         let mut allocator =
             GbmAllocator::new(gpu.gbm.clone(), GbmBufferFlags::RENDERING | GbmBufferFlags::SCANOUT);
         let buffer = allocator
             .create_buffer(size.0, size.1, FORMAT, &modifiers)
             .context("GBM has no buffer for scan-out")?;
-        let added = Self::add(card, size, FORMAT, Buffer::format(&buffer).modifier, &Planes::of(&buffer))?;
+        let added =
+            Self::add(card, size, FORMAT, Buffer::format(&buffer).modifier, &BufferPlanes::of(&buffer))?;
         Ok((added, Canvas::dmabuf(buffer.export()?)))
     }
 
-    /// The dmabuf is known to be opaque, so it is shown as a format without alpha if the plane has one.
-    pub fn import(card: &Card, gpu: Option<&Gpu>, dmabuf: &Dmabuf, showable: &FormatSet) -> io::Result<Self> {
-        let (size, format) = ((dmabuf.width(), dmabuf.height()), dmabuf.format());
-        // An implicit layout may be another device's, which the display would show as noise.
-        let is_known = format.modifier != Modifier::Invalid || !card.has(DriverCapability::AddFB2Modifiers);
-        let fits = |&code: &Fourcc| {
-            is_known && showable.iter().any(|it| it.code == code && it.modifier == format.modifier)
+    /// Imports a client's dmabuf. It is known to be opaque, so a format without alpha is used if the plane
+    /// has one.
+    pub fn import(
+        card: &Card,
+        gpu: Option<&Gpu>,
+        dmabuf: &Dmabuf,
+        plane_formats: &FormatSet,
+    ) -> io::Result<Self> {
+        let size = (dmabuf.width(), dmabuf.height());
+        let format = dmabuf.format();
+        // An implicit modifier may stand for another device's layout, which the display would show as noise.
+        let is_layout_known =
+            format.modifier != Modifier::Invalid || !card.has(DriverCapability::AddFB2Modifiers);
+        let is_supported = |&code: &Fourcc| {
+            is_layout_known
+                && plane_formats
+                    .iter()
+                    .any(|offered| offered.code == code && offered.modifier == format.modifier)
         };
         let code = get_opaque(format.code)
             .into_iter()
             .chain([format.code])
-            .find(fits)
+            .find(is_supported)
             .ok_or(io::ErrorKind::Unsupported)?;
         if let Some(gpu) = gpu {
-            // GEM handles are not counted, so closing one that the GPU's driver shares would take its buffer away.
+            // GBM does the import, because GEM handles are not reference-counted: closing one that the GPU's
+            // driver also uses would take its buffer away.
             let buffer = dmabuf.import_to(&gpu.gbm, GbmBufferFlags::SCANOUT)?;
-            return Self::add(card, size, code, format.modifier, &Planes::of(&buffer));
+            return Self::add(card, size, code, format.modifier, &BufferPlanes::of(&buffer));
         }
         let handle: buffer::Handle =
             card.fd.prime_fd_to_buffer(dmabuf.handles().next().ok_or(io::ErrorKind::InvalidInput)?)?;
-        // pixman reads only dmabufs of one plane.
-        let mut planes = Planes::default();
+        // Without a GPU the renderer is pixman, which accepts only single-plane dmabufs.
+        let mut planes = BufferPlanes::default();
         planes.handles[0] = handle.into();
-        (planes.pitches[0], planes.offsets[0]) =
-            dmabuf.strides().zip(dmabuf.offsets()).next().unwrap_or_default();
+        let (pitch, offset) = dmabuf.strides().zip(dmabuf.offsets()).next().unwrap_or_default();
+        planes.pitches[0] = pitch;
+        planes.offsets[0] = offset;
         let added = Self::add(card, size, code, format.modifier, &planes);
         let _ = card.fd.close_buffer(handle);
         added

@@ -1,4 +1,4 @@
-//! libinput's events in our terms.
+//! Translates libinput's events into backend input events.
 
 use smithay::reexports::input::Event;
 use smithay::reexports::input::event::keyboard::{KeyState, KeyboardEventTrait};
@@ -11,7 +11,8 @@ use crate::timing::Time;
 pub fn translate(event: Event, (width, height): (u32, u32)) -> Option<InputEvent> {
     let (micros, input) = match event {
         Event::Device(DeviceEvent::Added(added)) => {
-            // Without this a touchpad has no left click but its hinge. Other devices refuse it.
+            // Without tap-to-click, a touchpad can click only by being pressed down. Other devices reject the
+            // setting.
             let _ = added.device().config_tap_set_enabled(true);
             return None;
         }
@@ -51,7 +52,7 @@ fn scroll(event: &impl PointerScrollEvent, clicks: Option<(i32, i32)>) -> Input 
     Input::Scroll { distance: both_axes(event, |axis| event.scroll_value(axis)), clicks }
 }
 
-/// libinput counts it as a bug to ask for an axis that an event lacks.
+/// Reads both axes, with 0 for one that the event lacks, since libinput treats a query for that one as a bug.
 fn both_axes(event: &impl PointerScrollEvent, value: impl Fn(Axis) -> f64) -> (f64, f64) {
     [Axis::Horizontal, Axis::Vertical].map(|axis| if event.has_axis(axis) { value(axis) } else { 0.0 }).into()
 }

@@ -1,8 +1,7 @@
-//! A real display: atomic page flips, with the kernel's own sequence and timestamp.
+//! The KMS backend: atomic page flips on a real display, with the kernel's vblank sequence and timestamps.
+//! <https://docs.kernel.org/gpu/drm-kms.html#atomic-mode-setting>
 
 mod card;
-mod choose;
-mod drivers;
 mod flipper;
 #[cfg(test)]
 mod flipper_tests;
@@ -10,8 +9,10 @@ mod framebuffer;
 mod libinput;
 mod modes;
 mod pipe;
+mod quirks;
 mod screen;
 mod seat;
+mod select;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -23,7 +24,7 @@ use tracing::warn;
 
 pub use self::card::{Card, Connector};
 use self::screen::Screen;
-use self::seat::Seat;
+use self::seat::KmsSeat;
 use super::{Backend, Composed, Event, Input, InputEvent, Options, OutputInfo};
 use crate::render::{Gpu, Renderer, RendererChoice, Scene};
 use crate::scheduler::FlipRequest;
@@ -31,44 +32,49 @@ use crate::sys::TimerFd;
 use crate::sys::now;
 use crate::timing::{Msc, Span, Time};
 
-const LINK_IS_BAD: u64 = 1;
+/// The value of a connector's `link-status` when the link has failed and needs a modeset.
+/// <https://docs.kernel.org/gpu/drm-kms.html#standard-connector-properties>
+const LINK_STATUS_BAD: u64 = 1;
 
-/// Dropping it gives the console back: first the buffers, then the device, then the seat.
+/// Dropping this restores the console. The field order matters: the buffers go first, then the device, then
+/// the seat.
 pub struct Kms {
     screen: Screen,
     card: Card,
     node: DrmNode,
-    seat: Seat,
+    seat: KmsSeat,
     options: Options,
-    alarm: TimerFd,
-    /// Whether `screen` is what the monitor shows.
-    is_lit: bool,
-    /// The connectors must be looked at again, once no flip is pending.
-    is_in_doubt: bool,
+    timer: TimerFd,
+    /// Whether the monitor shows `screen`. False after a VT switch or an unplug.
+    is_active: bool,
+    /// The connectors must be probed again as soon as no flip is pending.
+    needs_rescan: bool,
 }
 
 impl Kms {
     pub fn open(options: &Options) -> anyhow::Result<(Self, Renderer)> {
-        let paths = choose::candidates(options)?;
-        let mut seat = Seat::open()?;
-        let (card, connector) = choose::card(&mut seat, &paths, options)?;
+        let paths = select::candidate_paths(options)?;
+        let mut seat = KmsSeat::open()?;
+        let (card, connector) = select::open_card(&mut seat, &paths, options)?;
         let node = DrmNode::from_file(&card.fd)?;
         let has_gpu = options.renderer != RendererChoice::Auto || !Gpu::nodes("renderD").is_empty();
         let mut renderer = Renderer::new(
             if has_gpu { options.renderer } else { RendererChoice::Pixman },
             Some(card.fd.clone()),
         )?;
-        let (path, name) = (card.path.display(), connector.name.clone());
-        let screen = Screen::light(&card, connector, options, &mut renderer).map_err(|error| {
-            if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
+        let path = card.path.display();
+        let name = connector.name.clone();
+        let screen = Screen::enable(&card, connector, options, &mut renderer).map_err(|error| {
+            let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
+            if kind == Some(io::ErrorKind::PermissionDenied) {
                 anyhow!("{path} is busy: another program has the display; switch to a free console, or use --backend nested")
             } else {
                 anyhow!("cannot use {name} on {path}: {error:#}")
             }
         })?;
-        let alarm = TimerFd::new()?;
+        let timer = TimerFd::new()?;
         seat.watch(card.fd.as_fd(), |_| ())?;
-        seat.watch(alarm.as_fd(), |_| ())?;
+        seat.watch(timer.as_fd(), |_| ())?;
         Ok((
             Self {
                 screen,
@@ -76,30 +82,32 @@ impl Kms {
                 node,
                 seat,
                 options: options.clone(),
-                alarm,
-                is_lit: true,
-                is_in_doubt: false,
+                timer,
+                is_active: true,
+                needs_rescan: false,
             },
             renderer,
         ))
     }
 
-    /// Lights whichever connector is right now. Returns whether that took a modeset.
-    fn relight(&mut self, renderer: &mut Renderer) -> anyhow::Result<bool> {
-        let was_lit = std::mem::take(&mut self.is_lit);
-        let connector = choose::connector(&self.card, &self.options, Some(&self.screen.connector))?;
-        let is_intact = was_lit
+    /// Chooses a connector again after a hotplug or a VT switch, and enables it. Returns whether that needed
+    /// a modeset.
+    fn rescan_connectors(&mut self, renderer: &mut Renderer) -> anyhow::Result<bool> {
+        let was_active = std::mem::take(&mut self.is_active);
+        let connector = select::choose_connector(&self.card, &self.options, Some(&self.screen.connector))?;
+        let is_unchanged = was_active
             && connector.name == self.screen.connector
             && connector.modes.contains(&self.screen.mode)
-            && connector.properties.value("link-status") != Some(LINK_IS_BAD);
-        if !is_intact {
-            // Another monitor may lack the mode that was asked for, and a picture is better than none.
+            && connector.properties.value("link-status") != Some(LINK_STATUS_BAD);
+        if !is_unchanged {
+            // Another monitor may lack the requested mode, and its preferred mode is better than a blank
+            // screen.
             let mode = Some(self.options.mode).filter(|&mode| modes::choose(&connector.modes, mode).is_ok());
             let options = Options { mode: mode.unwrap_or_default(), ..self.options.clone() };
-            self.screen = Screen::light(&self.card, connector, &options, renderer)?;
+            self.screen = Screen::enable(&self.card, connector, &options, renderer)?;
         }
-        self.is_lit = true;
-        Ok(!is_intact)
+        self.is_active = true;
+        Ok(!is_unchanged)
     }
 }
 
@@ -109,16 +117,11 @@ impl Backend for Kms {
     }
 
     fn notes(&self) -> Vec<String> {
-        let is_refused = self.options.vrr.is_some() && !self.output().display.refresh.is_variable();
-        is_refused
-            .then(|| {
-                format!(
-                    "{} cannot vary its refresh in this mode, so the rate is fixed",
-                    self.screen.connector
-                )
-            })
-            .into_iter()
-            .collect()
+        let is_vrr_refused = self.options.vrr.is_some() && !self.output().display.refresh.is_variable();
+        if !is_vrr_refused {
+            return Vec::new();
+        }
+        vec![format!("{} cannot vary its refresh in this mode, so the rate is fixed", self.screen.connector)]
     }
 
     fn fd(&self) -> BorrowedFd<'_> {
@@ -126,9 +129,9 @@ impl Backend for Kms {
     }
 
     fn dispatch(&mut self, renderer: &mut Renderer, events: &mut Vec<Event>) -> anyhow::Result<()> {
-        let news = self.seat.news()?;
+        let seat_events = self.seat.dispatch()?;
         self.screen.poll(events)?;
-        if news.has_input {
+        if seat_events.has_input {
             let size = self.screen.mode.size();
             events.extend(
                 self.seat
@@ -138,42 +141,42 @@ impl Backend for Kms {
                     .map(Event::Input),
             );
         }
-        if news.paused {
-            self.is_lit = false;
+        if seat_events.paused {
+            self.is_active = false;
             events.push(Event::Input(InputEvent { time: now(), input: Input::KeyboardLeft }));
         }
-        self.is_in_doubt |= news.resumed || news.changed.contains(&self.node.dev_id());
-        if self.is_in_doubt && self.seat.is_active() && self.screen.flipper.is_idle() {
-            self.is_in_doubt = false;
-            match self.relight(renderer) {
-                Ok(changed) => events.extend(changed.then_some(Event::OutputChanged)),
+        self.needs_rescan |= seat_events.resumed || seat_events.changed_devices.contains(&self.node.dev_id());
+        if self.needs_rescan && self.seat.is_active() && self.screen.flipper.is_idle() {
+            self.needs_rescan = false;
+            match self.rescan_connectors(renderer) {
+                Ok(did_modeset) => events.extend(did_modeset.then_some(Event::OutputChanged)),
                 Err(error) => warn!("nothing is shown: {error:#}"),
             }
         }
-        if !self.is_lit && self.screen.flipper.is_idle() {
-            self.screen.return_buffers();
+        if !self.is_active && self.screen.flipper.is_idle() {
+            self.screen.release_client_buffers();
         }
-        Ok(self.alarm.set(self.screen.flipper.wake())?)
+        Ok(self.timer.set(self.screen.flipper.next_wakeup())?)
     }
 
     fn latest_vblank(&mut self) -> Option<(Msc, Time)> {
-        self.is_lit.then(|| self.screen.flipper.latest_vblank(now()))?
+        if self.is_active { self.screen.flipper.latest_vblank(now()) } else { None }
     }
 
     fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed> {
-        if self.is_lit { self.screen.compose(scene, renderer) } else { Ok(Composed::Unseen) }
+        if self.is_active { self.screen.compose(scene, renderer) } else { Ok(Composed::Unseen) }
     }
 
-    fn submit(&mut self, submit: FlipRequest, may_block: bool) -> anyhow::Result<bool> {
-        if self.is_lit {
-            self.screen.submit(submit.tear, may_block)?;
-            self.alarm.set(self.screen.flipper.wake())?;
+    fn submit(&mut self, request: FlipRequest, may_block: bool) -> anyhow::Result<bool> {
+        if self.is_active {
+            self.screen.submit(request.tear, may_block)?;
+            self.timer.set(self.screen.flipper.next_wakeup())?;
         }
-        Ok(self.is_lit)
+        Ok(self.is_active)
     }
 
     fn commit_worker_delay(&self) -> Span {
-        drivers::PICK_UP
+        quirks::COMMIT_WORKER_DELAY
     }
 
     fn scanout_formats(&self) -> Option<(DrmNode, FormatSet)> {

@@ -6,13 +6,14 @@ use drm_ffi::{DRM_MODE_FLAG_DBLSCAN, DRM_MODE_FLAG_INTERLACE, DRM_MODE_TYPE_PREF
 use crate::scenario::values::{ModeRequest, RateRange};
 use crate::timing::{Period, Span};
 
-/// A typed rate matches a mode within this share, so that 60 finds 59.95 where there is no 60.
+/// A requested rate matches a mode within this fraction, so that 60 selects 59.95 Hz where there is no 60 Hz
+/// mode.
 const RATE_TOLERANCE: f64 = 0.01;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Mode(pub drm_mode_modeinfo);
+pub struct DrmMode(pub drm_mode_modeinfo);
 
-impl Mode {
+impl DrmMode {
     pub fn size(&self) -> (u32, u32) {
         (self.0.hdisplay.into(), self.0.vdisplay.into())
     }
@@ -25,7 +26,8 @@ impl Mode {
         self.0.flags & DRM_MODE_FLAG_INTERLACE != 0
     }
 
-    /// From the pixel clock and the totals. The mode's own `vrefresh` is rounded to a whole number.
+    /// The refresh period, computed from the pixel clock and the totals because `vrefresh` is rounded to
+    /// whole hertz.
     pub fn period(&self) -> Period {
         let scans =
             u128::from(self.0.vscan.max(1)) * if self.0.flags & DRM_MODE_FLAG_DBLSCAN == 0 { 1 } else { 2 };
@@ -34,44 +36,49 @@ impl Mode {
         Period::from_picos(((pixels * 1_000_000_000 + kilohertz / 2) / kilohertz) as u64)
     }
 
-    /// From the start of a vblank to the first pixel out.
+    /// The time from the start of a vblank to the first pixel out.
+    /// <https://docs.kernel.org/gpu/drm-kms.html#vertical-blanking>
     pub fn blanking(&self) -> Span {
         let lines = self.0.vtotal.saturating_sub(self.0.vdisplay);
         self.period().span() * lines.into() / self.0.vtotal.max(1).into()
     }
 
     pub fn name(&self) -> String {
-        let ((width, height), interlace) = (self.size(), if self.is_interlaced() { "i" } else { "" });
+        let (width, height) = self.size();
+        let interlace = if self.is_interlaced() { "i" } else { "" };
         format!("{width}x{height}{interlace}@{:.3}", self.period().as_hz())
     }
 }
 
-/// The preferred mode unless told otherwise. A size alone means its fastest mode; a rate alone, the preferred size.
-pub fn choose(modes: &[Mode], request: ModeRequest) -> anyhow::Result<Mode> {
+/// Chooses the preferred mode by default. A size alone selects the fastest mode of that size, and a rate
+/// alone keeps the preferred size.
+pub fn choose(modes: &[DrmMode], request: ModeRequest) -> anyhow::Result<DrmMode> {
     let preferred = modes.iter().find(|mode| mode.is_preferred()).or(modes.first());
-    let size = request.size.or(preferred.map(Mode::size));
-    let sized = || modes.iter().filter(|mode| Some(mode.size()) == size);
+    let size = request.size.or(preferred.map(DrmMode::size));
+    let modes_of_size = || modes.iter().filter(|mode| Some(mode.size()) == size);
     let chosen = match request.period {
         None if request.size.is_none() => preferred,
-        None => sized().min_by_key(|mode| (mode.is_interlaced(), mode.period())),
+        None => modes_of_size().min_by_key(|mode| (mode.is_interlaced(), mode.period())),
         Some(period) => {
-            let distance = |mode: &Mode| mode.period().as_picos().abs_diff(period.as_picos());
-            let near =
-                sized().filter(|mode| distance(mode) as f64 <= period.as_picos() as f64 * RATE_TOLERANCE);
-            near.min_by_key(|mode| (mode.is_interlaced(), distance(mode)))
+            let distance = |mode: &DrmMode| mode.period().as_picos().abs_diff(period.as_picos());
+            let within_tolerance = modes_of_size()
+                .filter(|mode| distance(mode) as f64 <= period.as_picos() as f64 * RATE_TOLERANCE);
+            within_tolerance.min_by_key(|mode| (mode.is_interlaced(), distance(mode)))
         }
     };
     chosen.copied().ok_or_else(|| {
-        let closest: Vec<_> =
-            sized().chain(preferred.filter(|_| sized().next().is_none())).map(Mode::name).collect();
-        anyhow!("it has no such mode; try {}, or see `flipscope outputs`", closest.join(", "))
+        let mut suggestions: Vec<_> = modes_of_size().map(DrmMode::name).collect();
+        if suggestions.is_empty() {
+            suggestions.extend(preferred.map(DrmMode::name));
+        }
+        anyhow!("it has no such mode; try {}, or see `flipscope outputs`", suggestions.join(", "))
     })
 }
 
-/// The range of rates in an EDID's limits descriptor.
+/// The range of refresh rates in an EDID's display range limits descriptor.
 pub fn edid_range(edid: &[u8]) -> Option<RateRange> {
     let limits = edid.get(54..126)?.chunks_exact(18).find(|descriptor| descriptor[..4] == [0, 0, 0, 0xfd])?;
-    // Two flags each add 255 Hz to one end.
+    // Byte 4 has a flag for each end of the range that adds 255 Hz to it.
     let rate =
         |index: usize, flag: u8| f64::from(limits[index]) + if limits[4] & flag == 0 { 0.0 } else { 255.0 };
     let (low, high) = (rate(5, 1), rate(6, 2));
@@ -85,8 +92,8 @@ pub mod tests {
     use crate::scenario::values;
 
     /// 1920x1080 with the totals of CTA-861.
-    pub fn full_hd(clock: u32) -> Mode {
-        Mode(drm_mode_modeinfo {
+    pub fn full_hd(clock: u32) -> DrmMode {
+        DrmMode(drm_mode_modeinfo {
             clock,
             hdisplay: 1920,
             htotal: 2200,
@@ -101,13 +108,13 @@ pub mod tests {
         assert_eq!(full_hd(148_500).period(), Period::from_picos(16_666_666_667));
         assert_eq!(full_hd(148_352).period(), Period::from_picos(16_683_293_788));
         assert_eq!(full_hd(148_500).blanking(), Span::from_nanos(666_666));
-        let interlaced = Mode(drm_mode_modeinfo { flags: DRM_MODE_FLAG_INTERLACE, ..full_hd(74_250).0 });
+        let interlaced = DrmMode(drm_mode_modeinfo { flags: DRM_MODE_FLAG_INTERLACE, ..full_hd(74_250).0 });
         assert_eq!(interlaced.name(), "1920x1080i@60.000");
     }
 
     #[test]
     fn the_nearest_mode_is_chosen() {
-        let preferred = Mode(drm_mode_modeinfo { type_: DRM_MODE_TYPE_PREFERRED, ..full_hd(148_500).0 });
+        let preferred = DrmMode(drm_mode_modeinfo { type_: DRM_MODE_TYPE_PREFERRED, ..full_hd(148_500).0 });
         let modes = [full_hd(148_352), preferred, full_hd(356_400)];
         let chosen = |text| {
             choose(&modes, values::mode(text).unwrap())

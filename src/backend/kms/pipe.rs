@@ -1,4 +1,6 @@
-//! The real device behind the flipper: one connector, CRTC and primary plane, driven by atomic commits.
+//! A display pipe of one connector, CRTC and primary plane, driven by atomic commits. It is the real device
+//! behind the flipper.
+//! <https://docs.kernel.org/gpu/drm-kms.html#atomic-mode-setting>
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -8,148 +10,164 @@ use rustix::ioctl::{Updater, ioctl, opcode};
 use smithay::reexports::drm::control::{self, AtomicCommitFlags as Flags, Device as _, crtc, plane};
 
 use super::card::{Card, Connector, Properties};
-use super::flipper::{Device, Request};
-use super::modes::Mode;
+use super::flipper::{FlipCommit, FlipDevice};
+use super::modes::DrmMode;
 use crate::timing::{Msc, Time};
 
-/// Left over from the last user of the display, these would tint, turn or blank our picture.
+/// Properties that the previous user of the display may have left set, and that would tint, rotate or blank
+/// the output.
 const CRTC_RESETS: [(&str, u64); 3] = [("GAMMA_LUT", 0), ("DEGAMMA_LUT", 0), ("CTM", 0)];
 const PLANE_RESETS: [(&str, u64); 2] = [("rotation", 1), ("alpha", 0xffff)];
 const CONNECTOR_RESETS: [(&str, u64); 3] =
     [("link-status", 0), ("HDR_OUTPUT_METADATA", 0), ("Colorspace", 0)];
 
-/// The arrays of an atomic commit. They are kept, so that a flip allocates nothing.
+/// The arrays of an atomic commit. They are reused, so that a flip allocates nothing.
 #[derive(Default)]
-struct Commit {
+struct AtomicCommit {
     objects: Vec<u32>,
-    counts: Vec<u32>,
-    ids: Vec<u32>,
+    property_counts: Vec<u32>,
+    property_ids: Vec<u32>,
     values: Vec<u64>,
 }
 
-impl Commit {
-    /// A property that the object lacks is left out.
+impl AtomicCommit {
+    /// Adds properties of one object, and skips those that the object does not have.
     fn set(&mut self, object: &Properties, settings: impl IntoIterator<Item = (&'static str, u64)>) {
-        let before = self.ids.len();
+        let before = self.property_ids.len();
         for (id, value) in settings.into_iter().filter_map(|(name, value)| Some((object.id(name)?, value))) {
-            self.ids.push(id);
+            self.property_ids.push(id);
             self.values.push(value);
         }
         self.objects.push(object.object);
-        self.counts.push((self.ids.len() - before) as u32);
+        self.property_counts.push((self.property_ids.len() - before) as u32);
     }
 
     fn send(&mut self, card: &Card, flags: Flags) -> io::Result<()> {
-        let Self { objects, counts, ids, values } = self;
-        let sent = restarting(|| {
-            drm_ffi::mode::atomic_commit(card.fd.as_fd(), flags.bits(), objects, counts, ids, values)
+        let Self { objects, property_counts, property_ids, values } = self;
+        let result = retry_interrupted(|| {
+            drm_ffi::mode::atomic_commit(
+                card.fd.as_fd(),
+                flags.bits(),
+                objects,
+                property_counts,
+                property_ids,
+                values,
+            )
         });
-        [objects, counts, ids].into_iter().for_each(Vec::clear);
+        [objects, property_counts, property_ids].into_iter().for_each(Vec::clear);
         values.clear();
-        sent
+        result
     }
 }
 
-/// As libdrm does, tries an ioctl again after EINTR or EAGAIN.
-fn restarting<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+/// Retries an ioctl after EINTR or EAGAIN, as libdrm does.
+fn retry_interrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     loop {
         match call() {
             Err(error) if matches!(error.kind(), io::ErrorKind::Interrupted | io::ErrorKind::WouldBlock) => {}
-            outcome => return outcome,
+            result => return result,
         }
     }
 }
 
 pub struct Pipe {
     card: Card,
-    mode: Mode,
+    mode: DrmMode,
     connector: Properties,
     crtc: Properties,
     plane: Properties,
-    commit: Commit,
+    commit: AtomicCommit,
 }
 
 impl Pipe {
     pub fn new(
         card: &Card,
         connector: Connector,
-        (crtc, plane): (crtc::Handle, plane::Handle),
-        mode: Mode,
+        crtc: crtc::Handle,
+        plane: plane::Handle,
+        mode: DrmMode,
     ) -> io::Result<Self> {
-        let (crtc, plane) = (card.properties(crtc)?, card.properties(plane)?);
+        let crtc = card.properties(crtc)?;
+        let plane = card.properties(plane)?;
         Ok(Self {
             card: card.clone(),
             mode,
             connector: connector.properties,
             crtc,
             plane,
-            commit: Commit::default(),
+            commit: AtomicCommit::default(),
         })
     }
 
-    pub fn takes_fences(&self) -> bool {
-        self.plane.id("IN_FENCE_FD").is_some() && self.card.honours_fences()
+    /// Whether a flip can carry a fence for the kernel to wait on.
+    /// <https://docs.kernel.org/gpu/drm-kms.html#explicit-fencing-properties>
+    pub fn supports_in_fence(&self) -> bool {
+        self.plane.id("IN_FENCE_FD").is_some() && self.card.has_working_in_fence()
     }
 
     /// Whether the mode could be set with this framebuffer.
-    pub fn could_show(&mut self, framebuffer: u32) -> bool {
-        self.light(framebuffer, false, Flags::TEST_ONLY).is_ok()
+    pub fn test_modeset(&mut self, framebuffer: u32) -> bool {
+        self.commit_modeset(framebuffer, false, Flags::TEST_ONLY).is_ok()
     }
 
-    fn light(&mut self, framebuffer: u32, variable: bool, flags: Flags) -> io::Result<()> {
-        if variable && self.crtc.id("VRR_ENABLED").is_none() {
+    fn commit_modeset(&mut self, framebuffer: u32, vrr: bool, flags: Flags) -> io::Result<()> {
+        // Variable refresh is a property of the CRTC, which not every driver has.
+        // https://docs.kernel.org/gpu/drm-kms.html#variable-refresh-properties
+        if vrr && self.crtc.id("VRR_ENABLED").is_none() {
             return Err(io::ErrorKind::Unsupported.into());
         }
         let blob = self.card.fd.create_property_blob(&self.mode.0)?.into();
-        self.switch_off_the_rest()?;
-        let (crtc, (width, height)) = (u64::from(self.crtc.object), self.mode.size());
+        self.disable_other_objects()?;
+        let crtc = u64::from(self.crtc.object);
+        let (width, height) = self.mode.size();
         let (width, height) = (u64::from(width), u64::from(height));
-        // The source is in 16.16 fixed point.
+        // The source rectangle is in 16.16 fixed point.
+        // https://docs.kernel.org/gpu/drm-kms.html#plane-composition-properties
         let source = [("SRC_X", 0), ("SRC_Y", 0), ("SRC_W", width << 16), ("SRC_H", height << 16)];
-        let place = [("CRTC_X", 0), ("CRTC_Y", 0), ("CRTC_W", width), ("CRTC_H", height)];
+        let destination = [("CRTC_X", 0), ("CRTC_Y", 0), ("CRTC_W", width), ("CRTC_H", height)];
         let content = [("CRTC_ID", crtc), ("FB_ID", framebuffer.into())];
         self.commit.set(&self.connector, CONNECTOR_RESETS.into_iter().chain([("CRTC_ID", crtc)]));
         self.commit.set(
             &self.crtc,
-            CRTC_RESETS.into_iter().chain([
-                ("MODE_ID", blob),
-                ("ACTIVE", 1),
-                ("VRR_ENABLED", variable.into()),
-            ]),
+            CRTC_RESETS.into_iter().chain([("MODE_ID", blob), ("ACTIVE", 1), ("VRR_ENABLED", vrr.into())]),
         );
-        self.commit.set(&self.plane, PLANE_RESETS.into_iter().chain(source).chain(place).chain(content));
-        let sent = self.commit.send(&self.card, flags | Flags::ALLOW_MODESET);
-        // The CRTC holds its own reference.
+        self.commit
+            .set(&self.plane, PLANE_RESETS.into_iter().chain(source).chain(destination).chain(content));
+        let result = self.commit.send(&self.card, flags | Flags::ALLOW_MODESET);
+        // The CRTC holds its own reference to the mode blob.
         let _ = self.card.fd.destroy_property_blob(blob);
-        sent
+        result
     }
 
-    fn switch_off_the_rest(&mut self) -> io::Result<()> {
-        let (card, resources) = (&self.card, self.card.fd.resource_handles()?);
+    fn disable_other_objects(&mut self) -> io::Result<()> {
+        let card = &self.card;
+        let resources = card.fd.resource_handles()?;
         let connectors =
             resources.connectors().iter().filter_map(|&connector| card.properties(connector).ok());
         let crtcs = resources.crtcs().iter().filter_map(|&crtc| card.properties(crtc).ok());
         let planes = card.fd.plane_handles()?.into_iter().filter_map(|plane| card.properties(plane).ok());
-        let ours = [self.connector.object, self.crtc.object, self.plane.object];
-        for other in connectors.chain(crtcs).chain(planes).filter(|other| !ours.contains(&other.object)) {
+        let own = [self.connector.object, self.crtc.object, self.plane.object];
+        for other in connectors.chain(crtcs).chain(planes).filter(|other| !own.contains(&other.object)) {
             self.commit.set(&other, ["CRTC_ID", "FB_ID", "ACTIVE", "MODE_ID"].map(|name| (name, 0)));
         }
         Ok(())
     }
 }
 
-impl Device for Pipe {
-    fn modeset(&mut self, framebuffer: u32, variable: bool) -> io::Result<()> {
-        self.light(framebuffer, variable, Flags::empty())
+impl FlipDevice for Pipe {
+    fn modeset(&mut self, framebuffer: u32, vrr: bool) -> io::Result<()> {
+        self.commit_modeset(framebuffer, vrr, Flags::empty())
     }
 
-    fn accepts(&mut self, framebuffer: u32) -> bool {
+    fn test_framebuffer(&mut self, framebuffer: u32) -> bool {
         self.commit.set(&self.plane, [("FB_ID", framebuffer.into())]);
         self.commit.send(&self.card, Flags::TEST_ONLY).is_ok()
     }
 
-    fn flip(&mut self, request: &Request, tear: bool) -> io::Result<()> {
-        // Older kernels refuse an async flip that names damage or a fence. The buffer's implicit fence then does the waiting.
+    fn flip(&mut self, request: &FlipCommit, tear: bool) -> io::Result<()> {
+        // Older kernels refuse an async flip that sets damage or a fence, so such a flip relies on the
+        // buffer's implicit fence.
+        // https://docs.kernel.org/gpu/drm-uapi.html#c.DRM_MODE_PAGE_FLIP_ASYNC
         let clip = request.damage.filter(|_| !tear && self.plane.id("FB_DAMAGE_CLIPS").is_some());
         let clip =
             clip.map(|rect| [rect.loc.x, rect.loc.y, rect.loc.x + rect.size.w, rect.loc.y + rect.size.h]);
@@ -163,32 +181,37 @@ impl Device for Pipe {
         self.commit.set(&self.plane, settings);
         let mut flags = Flags::PAGE_FLIP_EVENT;
         flags.set(Flags::PAGE_FLIP_ASYNC, tear);
-        flags.set(Flags::NONBLOCK, tear || !request.blocks);
-        let sent = self.commit.send(&self.card, flags);
-        blob.into_iter().for_each(|blob| _ = self.card.fd.destroy_property_blob(blob));
-        sent
+        flags.set(Flags::NONBLOCK, tear || !request.is_blocking);
+        let result = self.commit.send(&self.card, flags);
+        if let Some(blob) = blob {
+            let _ = self.card.fd.destroy_property_blob(blob);
+        }
+        result
     }
 
-    fn completed(&mut self) -> io::Result<Option<(u32, Time)>> {
+    fn read_flip_event(&mut self) -> io::Result<Option<(u32, Time)>> {
         let events = match self.card.fd.receive_events() {
             Err(error) if matches!(error.kind(), io::ErrorKind::Interrupted | io::ErrorKind::WouldBlock) => {
                 return Ok(None);
             }
             events => events?,
         };
-        let ours = events.filter_map(|event| match event {
+        let own = events.filter_map(|event| match event {
             control::Event::PageFlip(flip) if u32::from(flip.crtc) == self.crtc.object => Some(flip),
             _ => None,
         });
-        Ok(ours.last().map(|flip| (flip.frame, Time::from_nanos(flip.duration.as_nanos() as u64))))
+        Ok(own.last().map(|flip| (flip.frame, Time::from_nanos(flip.duration.as_nanos() as u64))))
     }
 
-    fn sequence(&mut self) -> io::Result<(Msc, Time)> {
+    fn query_vblank(&mut self) -> io::Result<(Msc, Time)> {
         const GET_SEQUENCE: rustix::ioctl::Opcode = opcode::read_write::<drm_crtc_get_sequence>(b'd', 0x3b);
         let mut query = drm_crtc_get_sequence { crtc_id: self.crtc.object, ..Default::default() };
-        // SAFETY: DRM_IOCTL_CRTC_GET_SEQUENCE reads and writes exactly this structure.
-        restarting(|| Ok(unsafe { ioctl(&self.card.fd, Updater::<GET_SEQUENCE, _>::new(&mut query)) }?))?;
-        // Cut as flip events are, so that one vblank always has one time.
+        retry_interrupted(|| {
+            // SAFETY: DRM_IOCTL_CRTC_GET_SEQUENCE reads and writes exactly this structure.
+            Ok(unsafe { ioctl(&self.card.fd, Updater::<GET_SEQUENCE, _>::new(&mut query)) }?)
+        })?;
+        // The time is truncated to microseconds as in flip events, so that one vblank always has the same
+        // time.
         Ok((Msc(query.sequence), Time::from_nanos(query.sequence_ns as u64 / 1_000 * 1_000)))
     }
 }

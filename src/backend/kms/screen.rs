@@ -1,4 +1,4 @@
-//! One lit connector: its mode, its buffers, and the choice between composing and direct scan-out.
+//! One enabled connector: its mode, its framebuffers, and the choice between composition and direct scan-out.
 
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
@@ -11,9 +11,9 @@ use smithay::backend::renderer::utils::Buffer;
 use tracing::warn;
 
 use super::card::{Card, Connector};
-use super::flipper::{Device, Flipper, Request};
+use super::flipper::{FlipCommit, FlipDevice, Flipper};
 use super::framebuffer::Framebuffer;
-use super::modes::{self, Mode};
+use super::modes::{self, DrmMode};
 use super::pipe::Pipe;
 use crate::backend::{Composed, Event, Options, OutputInfo};
 use crate::record::PathReason;
@@ -21,62 +21,60 @@ use crate::render::{Canvas, Rect, Renderer, Scene};
 use crate::sys::now;
 use crate::timing::{Period, Refresh};
 
-/// Assumed where neither the monitor nor the user gives a range.
-const USUAL_LOWEST_HZ: f64 = 48.0;
+/// The lowest variable refresh rate, where neither the monitor nor the user gives a range.
+const DEFAULT_MIN_VRR_HZ: f64 = 48.0;
 
 #[derive(Clone)]
-enum Content {
-    Own(usize),
-    /// The client gets its buffer back when the display has left it.
-    Client {
-        framebuffer: Rc<Framebuffer>,
-        buffer: Option<Buffer>,
-    },
+enum PlaneContent {
+    /// An index into `Screen::render_targets`.
+    Composited(usize),
+    /// A client's buffer, scanned out directly. Holding `buffer` delays its release until the display stops
+    /// reading it.
+    /// <https://wayland.app/protocols/wayland#wl_buffer:event:release>
+    Client { framebuffer: Rc<Framebuffer>, buffer: Option<Buffer> },
 }
 
 pub struct Screen {
     pub connector: String,
-    pub mode: Mode,
+    pub mode: DrmMode,
     pub formats: FormatSet,
     pub flipper: Flipper<Pipe>,
     card: Card,
     allows_scanout: bool,
-    own: [(Framebuffer, Canvas); 2],
-    /// Clients' dmabufs that have been tried, with a framebuffer for each that can be shown.
+    render_targets: [(Framebuffer, Canvas); 2],
+    /// Each client dmabuf whose import has been tried, with its framebuffer if it can be scanned out.
     imports: Vec<(WeakDmabuf, Option<Rc<Framebuffer>>)>,
-    showing: Content,
-    /// What was last composed, and what is being flipped to.
-    next: Content,
+    current: PlaneContent,
+    /// What was last composed, which is also what a pending flip will show.
+    next: PlaneContent,
     fence: Option<OwnedFd>,
     damage: Option<Rect>,
 }
 
 impl Screen {
-    pub fn light(
+    /// Chooses a mode, allocates framebuffers and performs the modeset.
+    pub fn enable(
         card: &Card,
         connector: Connector,
         options: &Options,
         renderer: &mut Renderer,
     ) -> anyhow::Result<Self> {
         let mode = modes::choose(&connector.modes, options.mode)?;
-        let route = card.route(&connector)?;
-        let formats = card.formats(route.1)?;
-        let lowest = options
-            .vrr
-            .flatten()
-            .or(connector.range)
-            .map_or(Period::from_hz(USUAL_LOWEST_HZ), |range| range.longest);
-        let longest = Some(lowest)
-            .filter(|&longest| options.vrr.is_some() && connector.can_vary() && longest > mode.period());
+        let (crtc, plane) = card.find_crtc_and_plane(&connector)?;
+        let formats = card.formats(plane)?;
+        let vrr_range = options.vrr.flatten().or(connector.range);
+        let max_period = vrr_range.map_or(Period::from_hz(DEFAULT_MIN_VRR_HZ), |range| range.longest);
+        let uses_vrr = options.vrr.is_some() && connector.can_vary() && max_period > mode.period();
+        let longest = uses_vrr.then_some(max_period);
 
         let name = connector.name.clone();
-        let mut pipe = Pipe::new(card, connector, route, mode)?;
-        let own = own_buffers(card, &mut pipe, mode, &formats, renderer)?;
+        let mut pipe = Pipe::new(card, connector, crtc, plane, mode)?;
+        let render_targets = create_render_targets(card, &mut pipe, mode, &formats, renderer)?;
         let flipper = Flipper::start(
             pipe,
-            own[0].0.id,
+            render_targets[0].0.id,
             Refresh { period: mode.period(), longest },
-            card.habits(mode),
+            card.quirks(mode),
             now(),
         )?;
         Ok(Self {
@@ -86,10 +84,10 @@ impl Screen {
             flipper,
             card: card.clone(),
             allows_scanout: !options.no_scanout,
-            own,
+            render_targets,
             imports: Vec::new(),
-            showing: Content::Own(0),
-            next: Content::Own(0),
+            current: PlaneContent::Composited(0),
+            next: PlaneContent::Composited(0),
             fence: None,
             damage: None,
         })
@@ -97,41 +95,42 @@ impl Screen {
 
     pub fn output(&self) -> OutputInfo {
         let (width, height) = self.mode.size();
-        let (display, timestamps) = (self.flipper.display(), self.flipper.timestamps());
         OutputInfo {
             name: self.connector.clone(),
             size: (width as i32, height as i32).into(),
-            display,
-            timestamps,
+            display: self.flipper.display(),
+            timestamps: self.flipper.timestamps(),
         }
     }
 
     pub fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed> {
-        self.own.iter_mut().for_each(|(_, canvas)| canvas.invalidate(scene.damage()));
+        self.render_targets.iter_mut().for_each(|(_, canvas)| canvas.invalidate(scene.damage()));
         self.damage = scene.damage().rects().iter().copied().chain(self.damage).reduce(Rect::merge);
-        let sole = if self.allows_scanout { scene.sole_dmabuf() } else { Err(PathReason::Forbidden) };
-        let direct = sole.and_then(|(dmabuf, buffer)| {
+        let scanout_candidate =
+            if self.allows_scanout { scene.sole_dmabuf() } else { Err(PathReason::Forbidden) };
+        let scanout = scanout_candidate.and_then(|(dmabuf, buffer)| {
             let framebuffer = self.import(&dmabuf, renderer).ok_or(PathReason::Refused)?;
-            Ok(Content::Client { framebuffer, buffer: Some(buffer) })
+            Ok(PlaneContent::Client { framebuffer, buffer: Some(buffer) })
         });
-        let reason = match direct {
+        let reason = match scanout {
             Ok(content) => {
-                (self.next, self.fence) = (content, None);
+                self.next = content;
+                self.fence = None;
                 return Ok(Composed::Scanout);
             }
             Err(reason) => reason,
         };
-        let index = match self.showing {
-            Content::Own(front) if self.own[front].1.is_stale() => 1 - front,
-            Content::Own(front) => front,
-            Content::Client { .. } => 0,
+        let index = match self.current {
+            PlaneContent::Composited(front) if self.render_targets[front].1.is_stale() => 1 - front,
+            PlaneContent::Composited(front) => front,
+            PlaneContent::Client { .. } => 0,
         };
-        self.next = Content::Own(index);
-        if self.own[index].1.is_stale() {
-            let drawn = renderer.paint(scene, &mut self.own[index].1)?;
-            self.fence = drawn.export().filter(|_| self.flipper.device.takes_fences());
+        self.next = PlaneContent::Composited(index);
+        if self.render_targets[index].1.is_stale() {
+            let render_sync = renderer.paint(scene, &mut self.render_targets[index].1)?;
+            self.fence = render_sync.export().filter(|_| self.flipper.device.supports_in_fence());
             if self.fence.is_none() {
-                drawn.wait().context("the GPU did not finish composing")?;
+                render_sync.wait().context("the GPU did not finish composing")?;
             }
         }
         Ok(Composed::Painted(reason))
@@ -139,49 +138,60 @@ impl Screen {
 
     fn import(&mut self, dmabuf: &Dmabuf, renderer: &Renderer) -> Option<Rc<Framebuffer>> {
         let weak = dmabuf.weak();
-        if let Some((_, framebuffer)) = self.imports.iter().find(|(known, _)| *known == weak) {
+        if let Some((_, framebuffer)) = self.imports.iter().find(|(cached, _)| *cached == weak) {
             return framebuffer.clone();
         }
         let imported = Framebuffer::import(&self.card, renderer.gpu(), dmabuf, &self.formats);
         let imported = imported.inspect_err(|error| warn!("cannot scan a dmabuf out: {error}")).ok();
-        let framebuffer =
-            imported.filter(|framebuffer| self.flipper.device.accepts(framebuffer.id)).map(Rc::new);
+        let framebuffer = imported.and_then(|framebuffer| {
+            let is_accepted = self.flipper.device.test_framebuffer(framebuffer.id);
+            is_accepted.then(|| Rc::new(framebuffer))
+        });
         self.imports.push((weak, framebuffer.clone()));
         framebuffer
     }
 
-    pub fn submit(&mut self, tear: bool, blocks: bool) -> anyhow::Result<()> {
+    pub fn submit(&mut self, tear: bool, is_blocking: bool) -> anyhow::Result<()> {
         let framebuffer = match &self.next {
-            Content::Own(index) => self.own[*index].0.id,
-            Content::Client { framebuffer, .. } => framebuffer.id,
+            PlaneContent::Composited(index) => self.render_targets[*index].0.id,
+            PlaneContent::Client { framebuffer, .. } => framebuffer.id,
         };
-        // No damage at all would be read as all of it.
+        // The kernel treats a flip without damage clips as fully damaged, so one pixel is named instead.
+        // https://docs.kernel.org/gpu/drm-kms.html#damage-tracking-properties
         let damage = self.damage.or(Some(Rect::from_size((1, 1).into())));
-        self.flipper.submit(Request { framebuffer, fence: self.fence.take(), damage, blocks }, tear, now())
+        self.flipper.submit(
+            FlipCommit { framebuffer, fence: self.fence.take(), damage, is_blocking },
+            tear,
+            now(),
+        )
     }
 
-    /// The display shows something else now, and a client with two buffers could not go on without them.
-    pub fn return_buffers(&mut self) {
-        for content in [&mut self.showing, &mut self.next] {
-            if let Content::Client { buffer, .. } = content {
+    /// Releases client buffers while the display shows something else, because a client with only two buffers
+    /// would stall without them.
+    pub fn release_client_buffers(&mut self) {
+        for content in [&mut self.current, &mut self.next] {
+            if let PlaneContent::Client { buffer, .. } = content {
                 *buffer = None;
             }
         }
     }
 
     pub fn poll(&mut self, events: &mut Vec<Event>) -> anyhow::Result<()> {
-        let before = events.len();
+        let first_new_event = events.len();
         self.flipper.poll(now(), events)?;
-        match (events.get(before), &self.next) {
+        match (events.get(first_new_event), &self.next) {
             (Some(Event::Flipped(_)), _) => {
-                (self.showing, self.damage) = (self.next.clone(), None);
+                self.current = self.next.clone();
+                self.damage = None;
                 self.imports.retain(|(dmabuf, _)| !dmabuf.is_gone());
             }
-            // It passed the test but not the flip, so it is composed from now on.
-            (Some(Event::FlipLost), Content::Client { framebuffer, .. }) => {
-                self.imports
-                    .iter_mut()
-                    .for_each(|(_, known)| _ = known.take_if(|known| Rc::ptr_eq(known, framebuffer)));
+            // The buffer passed the test-only commit but failed the real one, so it is composed in future.
+            (Some(Event::FlipLost), PlaneContent::Client { framebuffer, .. }) => {
+                for (_, cached) in &mut self.imports {
+                    if cached.as_ref().is_some_and(|cached| Rc::ptr_eq(cached, framebuffer)) {
+                        *cached = None;
+                    }
+                }
             }
             _ => {}
         }
@@ -189,39 +199,47 @@ impl Screen {
     }
 }
 
-/// Two are enough, as nothing is drawn while a flip is pending. A layout that the GPU likes may be too much for the
-/// display at this mode, so plainer ones are tried after it, down to dumb buffers that GLES is read back into.
-fn own_buffers(
+/// Allocates the buffers to compose into. Two are enough, as nothing is drawn while a flip is pending.
+///
+/// The display may reject the GPU's preferred modifier in this mode, so the implicit modifier is tried next,
+/// and finally dumb buffers, into which GLES output is read back.
+fn create_render_targets(
     card: &Card,
     pipe: &mut Pipe,
-    mode: Mode,
-    showable: &FormatSet,
+    mode: DrmMode,
+    plane_formats: &FormatSet,
     renderer: &mut Renderer,
 ) -> anyhow::Result<[(Framebuffer, Canvas); 2]> {
-    let drawable = renderer.target_formats();
-    let shared: FormatSet = showable.intersection(&drawable).copied().collect();
-    let implicit: FormatSet =
-        shared.iter().copied().filter(|format| format.modifier == Modifier::Invalid).collect();
+    let render_formats = renderer.target_formats();
+    let shared_formats: FormatSet = plane_formats.intersection(&render_formats).copied().collect();
+    let implicit_formats: FormatSet =
+        shared_formats.iter().copied().filter(|format| format.modifier == Modifier::Invalid).collect();
     let mut blank = Scene::default();
     blank.arrange((mode.size().0 as i32, mode.size().1 as i32).into(), Vec::new());
-    let mut pair = |formats: Option<&FormatSet>| {
-        let mut make = || {
+    let mut create_pair = |formats: Option<&FormatSet>| {
+        let mut create_target = || {
             let (framebuffer, mut canvas) = match renderer.gpu().zip(formats) {
                 Some((gpu, formats)) => Framebuffer::on_gpu(card, gpu, mode.size(), formats)?,
                 None => Framebuffer::dumb(card, mode.size())?,
             };
-            // This also takes the page faults that the first frames would otherwise pay for.
+            // Painting also triggers the page faults that would otherwise delay the first frames.
             renderer.paint(&blank, &mut canvas)?.wait()?;
             anyhow::Ok((framebuffer, canvas))
         };
-        anyhow::Ok([make()?, make()?])
+        anyhow::Ok([create_target()?, create_target()?])
     };
-    for formats in [shared, implicit].iter().filter(|formats| formats.iter().next().is_some()) {
-        match pair(Some(formats)) {
-            Ok(own) if pipe.could_show(own[0].0.id) => return Ok(own),
-            Ok(_) => warn!("the display refuses the GPU's buffers"),
+    for formats in [shared_formats, implicit_formats].iter().filter(|formats| formats.iter().next().is_some())
+    {
+        match create_pair(Some(formats)) {
+            Ok(render_targets) => {
+                let is_accepted = pipe.test_modeset(render_targets[0].0.id);
+                if is_accepted {
+                    return Ok(render_targets);
+                }
+                warn!("the display refuses the GPU's buffers");
+            }
             Err(error) => warn!("{error:#}"),
         }
     }
-    pair(None)
+    create_pair(None)
 }

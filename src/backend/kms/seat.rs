@@ -1,4 +1,4 @@
-//! The seat and its devices: libseat, udev and libinput behind one descriptor.
+//! The seat and its devices: combines libseat, udev and libinput behind one file descriptor.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
@@ -18,68 +18,69 @@ use tracing::warn;
 use crate::sys::now;
 use crate::timing::Span;
 
-/// logind grants a session a moment after it is opened.
-const ACTIVATION: Span = Span::from_millis(2_000);
+/// How long to wait for the session to become active, which logind does shortly after it is opened.
+const ACTIVATION_TIMEOUT: Span = Span::from_millis(2_000);
 
-/// What happened since the last look.
+/// What has happened since the last `KmsSeat::dispatch`.
 #[derive(Default)]
-pub struct News {
+pub struct SeatEvents {
     pub paused: bool,
     pub resumed: bool,
     pub has_input: bool,
     /// The DRM devices whose connectors may have changed.
-    pub changed: Vec<libc::dev_t>,
+    pub changed_devices: Vec<libc::dev_t>,
 }
 
-/// libinput closes its devices through the session, which lives in the loop, so the order of the fields matters.
-pub struct Seat {
+/// The field order matters: libinput closes its devices through the session, which the event loop keeps
+/// alive.
+pub struct KmsSeat {
     pub libinput: Libinput,
     session: LibSeatSession,
-    sources: EventLoop<'static, News>,
+    event_loop: EventLoop<'static, SeatEvents>,
 }
 
-impl Seat {
+impl KmsSeat {
     pub fn open() -> anyhow::Result<Self> {
         let (session, notifier) = LibSeatSession::new().map_err(|error| {
             anyhow!("no seat, or it is busy ({error}); log in on a free text console with logind or seatd running, or use --backend nested")
         })?;
-        let sources = EventLoop::try_new()?;
-        let on_session = |event, _: &mut (), news: &mut News| match event {
-            SessionEvent::PauseSession => news.paused = true,
-            SessionEvent::ActivateSession => news.resumed = true,
+        let event_loop = EventLoop::try_new()?;
+        let on_session = |event, _: &mut (), events: &mut SeatEvents| match event {
+            SessionEvent::PauseSession => events.paused = true,
+            SessionEvent::ActivateSession => events.resumed = true,
         };
-        sources.handle().insert_source(notifier, on_session).map_err(|error| error.error)?;
-        let on_device = |event, _: &mut (), news: &mut News| {
+        event_loop.handle().insert_source(notifier, on_session).map_err(|error| error.error)?;
+        let on_device = |event, _: &mut (), events: &mut SeatEvents| {
             if let UdevEvent::Changed { device_id } = event {
-                news.changed.push(device_id);
+                events.changed_devices.push(device_id);
             }
         };
         let udev = UdevBackend::new(session.seat()).context("udev is not available")?;
-        sources.handle().insert_source(udev, on_device).map_err(|error| error.error)?;
+        event_loop.handle().insert_source(udev, on_device).map_err(|error| error.error)?;
 
         let libinput = Libinput::new_with_udev(LibinputSessionInterface::from(session.clone()));
-        let mut seat = Self { libinput, session, sources };
-        let give_up = now() + ACTIVATION;
+        let mut seat = Self { libinput, session, event_loop };
+        let deadline = now() + ACTIVATION_TIMEOUT;
         while !seat.is_active() {
-            if now() >= give_up {
+            if now() >= deadline {
                 bail!(
                     "the seat is busy: another session has the display; switch to this console, or use --backend nested"
                 );
             }
-            seat.sources.dispatch(Duration::from(give_up - now()), &mut News::default())?;
+            seat.event_loop.dispatch(Duration::from(deadline - now()), &mut SeatEvents::default())?;
         }
         seat.libinput
             .udev_assign_seat(&seat.session.seat())
             .map_err(|()| anyhow!("libinput cannot use the seat; check that udev runs"))?;
-        seat.watch(seat.libinput.as_fd(), |news| news.has_input = true)?;
+        seat.watch(seat.libinput.as_fd(), |events| events.has_input = true)?;
         Ok(seat)
     }
 
     /// Makes the seat's descriptor readable whenever `fd` is.
-    pub fn watch(&self, fd: BorrowedFd, note: fn(&mut News)) -> anyhow::Result<()> {
+    pub fn watch(&self, fd: BorrowedFd, on_readable: fn(&mut SeatEvents)) -> anyhow::Result<()> {
         let source = Generic::new(fd.try_clone_to_owned()?, Interest::READ, Mode::Level);
-        let inserted = self.sources.handle().insert_source(source, move |_, _, news| {
-            note(news);
+        let inserted = self.event_loop.handle().insert_source(source, move |_, _, events| {
+            on_readable(events);
             Ok(PostAction::Continue)
         });
         inserted.map(drop).map_err(|error| error.error.into())
@@ -101,24 +102,24 @@ impl Seat {
         self.session.change_vt(vt).unwrap_or_else(|error| warn!("cannot switch to VT {vt}: {error}"));
     }
 
-    pub fn news(&mut self) -> anyhow::Result<News> {
-        let mut news = News::default();
-        self.sources.dispatch(Duration::ZERO, &mut news)?;
-        if news.paused {
+    pub fn dispatch(&mut self) -> anyhow::Result<SeatEvents> {
+        let mut events = SeatEvents::default();
+        self.event_loop.dispatch(Duration::ZERO, &mut events)?;
+        if events.paused {
             self.libinput.suspend();
         }
-        if news.resumed && self.is_active() && self.libinput.resume().is_err() {
-            warn!("libinput did not resume");
+        if events.resumed && self.is_active() {
+            self.libinput.resume().unwrap_or_else(|()| warn!("libinput did not resume"));
         }
-        if news.has_input {
+        if events.has_input {
             self.libinput.dispatch().unwrap_or_else(|error| warn!("libinput: {error}"));
         }
-        Ok(news)
+        Ok(events)
     }
 }
 
-impl AsFd for Seat {
+impl AsFd for KmsSeat {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.sources.as_fd()
+        self.event_loop.as_fd()
     }
 }

@@ -1,4 +1,4 @@
-//! The host's wp_presentation and commit-timing, in terms of our own clock.
+//! Uses the host's wp_presentation and commit-timing, and converts between its clock and `CLOCK_MONOTONIC`.
 
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 use wayland_client::protocol::wl_surface::WlSurface;
@@ -9,8 +9,8 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
     Event, WpPresentationFeedback,
 };
 
-use super::host::{Handle, Host, ignore, on};
-use super::rhythm::Presented;
+use super::host::{Host, HostQueueHandle, ignore, on};
+use super::timing::Presented;
 use crate::protocol::{join, split};
 use crate::sys::{now, timespec};
 use crate::timing::{Span, Time};
@@ -20,102 +20,114 @@ pub fn host_has_presentation_time() -> anyhow::Result<bool> {
     Ok(Host::connect()?.bind::<WpPresentation>(1..=1, ignore()).is_some())
 }
 
+/// The event that ended a `wp_presentation_feedback`.
 #[derive(Clone, Copy, Debug)]
-pub enum Verdict {
+pub enum FeedbackOutcome {
     Presented(Presented),
     Discarded,
 }
 
 #[derive(Default)]
-pub struct Feedback {
+pub struct HostFeedback {
     presentation: Option<WpPresentation>,
     timer: Option<WpCommitTimerV1>,
     clock: Option<libc::clockid_t>,
-    /// Counts the requests, of which only the last matters.
-    asked: u64,
-    pub verdict: Option<Verdict>,
+    /// Numbers the feedback requests, so that the events of all but the latest are ignored.
+    request_count: u64,
+    /// The outcome of the latest request, until the backend takes it.
+    pub outcome: Option<FeedbackOutcome>,
 }
 
-impl Feedback {
+impl HostFeedback {
     pub fn bind(host: &Host, surface: &WlSurface) -> Self {
-        // In version 1 a refresh of 0 gives a variable rate away.
-        let note_clock = on(|heard, _: &WpPresentation, event, _| {
+        // Version 1 is bound because it reveals variable refresh, by a `refresh` of 0.
+        // https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented
+        let on_clock_id = on(|state, _: &WpPresentation, event, _| {
             if let wp_presentation::Event::ClockId { clk_id } = event {
-                heard.feedback.clock = Some(clk_id as libc::clockid_t);
+                state.feedback.clock = Some(clk_id as libc::clockid_t);
             }
         });
-        let timing = host.bind::<WpCommitTimingManagerV1>(1..=1, ignore());
+        let timing_manager = host.bind::<WpCommitTimingManagerV1>(1..=1, ignore());
         Self {
-            presentation: host.bind(1..=1, note_clock),
-            timer: timing.map(|timing| timing.get_timer(surface, &host.handle, ignore())),
+            presentation: host.bind(1..=1, on_clock_id),
+            timer: timing_manager.map(|manager| manager.get_timer(surface, &host.handle, ignore())),
             ..Self::default()
         }
     }
 
-    /// Whether the host tells presentation times, on a clock that can be read.
+    /// Whether the host reports presentation times on a clock that this process can read.
     pub fn is_offered(&self) -> bool {
-        self.offset().is_some()
+        self.clock_offset().is_some()
     }
 
-    /// Asks what becomes of the next commit, which the host is to show no sooner than `floor`.
-    pub fn ask(&mut self, surface: &WlSurface, floor: Option<Time>, handle: &Handle) {
-        let (Some(presentation), Some(offset)) = (&self.presentation, self.offset()) else { return };
-        if let (Some(timer), Some(floor)) = (&self.timer, floor) {
-            let time = timespec(floor + offset);
+    /// Requests feedback on the next commit, which the host must not present before `not_before`.
+    /// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
+    pub fn request(&mut self, surface: &WlSurface, not_before: Option<Time>, handle: &HostQueueHandle) {
+        let (Some(presentation), Some(clock_offset)) = (&self.presentation, self.clock_offset()) else {
+            return;
+        };
+        if let (Some(timer), Some(not_before)) = (&self.timer, not_before) {
+            let time = timespec(not_before + clock_offset);
             let (high, low) = split(time.tv_sec as u64);
             timer.set_timestamp(high, low, time.tv_nsec as u32);
         }
-        (self.asked, self.verdict) = (self.asked + 1, None);
-        let request = self.asked;
-        let listen = on(move |heard, _: &WpPresentationFeedback, event, _| {
-            if heard.feedback.asked == request {
-                heard.feedback.answer(event);
+        self.request_count += 1;
+        self.outcome = None;
+        let request_number = self.request_count;
+        let listener = on(move |state, _: &WpPresentationFeedback, event, _| {
+            if state.feedback.request_count == request_number {
+                state.feedback.handle_event(event);
             }
         });
-        presentation.feedback(surface, handle, listen);
+        presentation.feedback(surface, handle, listener);
     }
 
-    fn answer(&mut self, event: Event) {
-        self.verdict = match event {
+    fn handle_event(&mut self, event: Event) {
+        self.outcome = match event {
             Event::Presented { tv_sec_hi, tv_sec_lo, tv_nsec, refresh, seq_hi, seq_lo, flags } => {
-                let time = time_of(join(tv_sec_hi, tv_sec_lo), tv_nsec.into());
-                Some(Verdict::Presented(Presented {
-                    time: time - self.offset().unwrap_or_default(),
+                let time = time_from_parts(join(tv_sec_hi, tv_sec_lo), tv_nsec.into());
+                Some(FeedbackOutcome::Presented(Presented {
+                    time: time - self.clock_offset().unwrap_or_default(),
                     refresh: Span::from_nanos(refresh.into()),
                     seq: join(seq_hi, seq_lo),
-                    // The host may have scanned our buffer out, but that holds a copy of the client's.
+                    // Even if the host scanned our buffer out, that buffer is a copy of the client's.
+                    // https://wayland.app/protocols/presentation-time#wp_presentation_feedback:enum:kind
                     flags: Kind::from_bits_truncate(flags.into()) - Kind::ZeroCopy,
                 }))
             }
-            Event::Discarded => Some(Verdict::Discarded),
+            Event::Discarded => Some(FeedbackOutcome::Discarded),
             _ => return,
         };
     }
 
-    /// How far the host's clock is ahead of `CLOCK_MONOTONIC`. They drift apart, so it is read at each use.
-    fn offset(&self) -> Option<Span> {
+    /// How far the host's presentation clock is ahead of `CLOCK_MONOTONIC`. The two can drift apart, so this
+    /// is measured at each use.
+    /// <https://wayland.app/protocols/presentation-time#wp_presentation:event:clock_id>
+    fn clock_offset(&self) -> Option<Span> {
         let clock = self.clock?;
         if clock == libc::CLOCK_MONOTONIC {
             return Some(Span::ZERO);
         }
         let sample = |_| {
-            let (before, theirs, after) = (now(), read(clock)?, now());
-            Some((after - before, theirs - before - (after - before) / 2))
+            let before = now();
+            let host_time = read_clock(clock)?;
+            let duration = now() - before;
+            Some((duration, host_time - before - duration / 2))
         };
-        // The quickest reading was the least disturbed.
-        (0..3).filter_map(sample).min().map(|(_, offset)| offset)
+        // The quickest sample is the least likely to have been interrupted.
+        (0..3).filter_map(sample).min().map(|(_, clock_offset)| clock_offset)
     }
 }
 
-fn time_of(seconds: u64, nanos: u64) -> Time {
+fn time_from_parts(seconds: u64, nanos: u64) -> Time {
     Time::from_nanos(seconds.saturating_mul(1_000_000_000).saturating_add(nanos))
 }
 
-fn read(clock: libc::clockid_t) -> Option<Time> {
+fn read_clock(clock: libc::clockid_t) -> Option<Time> {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: the pointer is to a live timespec, and an unknown clock only makes the call fail.
     let is_known = unsafe { libc::clock_gettime(clock, &mut time) } == 0;
-    is_known.then(|| time_of(time.tv_sec as u64, time.tv_nsec as u64))
+    is_known.then(|| time_from_parts(time.tv_sec as u64, time.tv_nsec as u64))
 }
 
 #[cfg(test)]
@@ -124,11 +136,14 @@ mod tests {
 
     #[test]
     fn a_time_on_another_clock_is_converted_and_zero_copy_is_dropped() {
-        let mut feedback = Feedback { clock: Some(libc::CLOCK_REALTIME), ..Feedback::default() };
-        let (before, stamp, after) = (now(), timespec(read(libc::CLOCK_REALTIME).unwrap()), now());
-        let (tv_sec_hi, tv_sec_lo) = split(stamp.tv_sec as u64);
-        let (tv_nsec, flags) = (stamp.tv_nsec as u32, (Kind::Vsync | Kind::ZeroCopy).bits().into());
-        feedback.answer(Event::Presented {
+        let mut feedback = HostFeedback { clock: Some(libc::CLOCK_REALTIME), ..HostFeedback::default() };
+        let before = now();
+        let timestamp = timespec(read_clock(libc::CLOCK_REALTIME).unwrap());
+        let after = now();
+        let (tv_sec_hi, tv_sec_lo) = split(timestamp.tv_sec as u64);
+        let tv_nsec = timestamp.tv_nsec as u32;
+        let flags = (Kind::Vsync | Kind::ZeroCopy).bits().into();
+        feedback.handle_event(Event::Presented {
             tv_sec_hi,
             tv_sec_lo,
             tv_nsec,
@@ -138,14 +153,16 @@ mod tests {
             flags,
         });
 
-        let Some(Verdict::Presented(presented)) = feedback.verdict else { panic!("{:?}", feedback.verdict) };
+        let Some(FeedbackOutcome::Presented(presented)) = feedback.outcome else {
+            panic!("{:?}", feedback.outcome)
+        };
         let error = now() - after;
         assert!((before - error..=after + error).contains(&presented.time));
         assert_eq!((presented.seq, presented.flags), ((1 << 32) + 2, Kind::Vsync));
     }
 
     #[test]
-    fn a_clock_that_cannot_be_read_tells_no_times() {
-        assert!(!Feedback { clock: Some(1_000), ..Feedback::default() }.is_offered());
+    fn an_unreadable_clock_counts_as_no_presentation_time() {
+        assert!(!HostFeedback { clock: Some(1_000), ..HostFeedback::default() }.is_offered());
     }
 }

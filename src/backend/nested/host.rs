@@ -1,4 +1,4 @@
-//! The connection to the host compositor, and all that it has said.
+//! The connection to the host compositor, and the state that its events update.
 
 use std::env;
 use std::io::ErrorKind;
@@ -13,61 +13,72 @@ use wayland_client::protocol::wl_buffer::WlBuffer;
 use wayland_client::protocol::wl_registry::{self, WlRegistry};
 use wayland_client::{ConnectError, Connection, Dispatch, EventQueue, Proxy, QueueHandle};
 
-use super::dmabuf::Offer;
-use super::feedback::Feedback;
-use super::seat::Seat;
-use super::window::Wishes;
+use super::dmabuf::DmabufSupport;
+use super::feedback::HostFeedback;
+use super::seat::HostSeat;
+use super::window::WindowState;
 use crate::backend::Event;
 use crate::sys::now;
 use crate::timing::Span;
 
-/// How long the host may take over a request that needs no repaint.
-const PATIENCE: Span = Span::from_millis(20_000);
+/// How long the host may take to reply to a request that needs no repaint.
+const REPLY_TIMEOUT: Span = Span::from_millis(20_000);
 
-pub type Handle = QueueHandle<Heard>;
+pub type HostQueueHandle = QueueHandle<HostState>;
 
+/// Everything that the host's events have reported so far.
 #[derive(Default)]
-pub struct Heard {
-    /// The name, interface and version of each.
+pub struct HostState {
+    /// The name, interface and version of each global.
     globals: Vec<(u32, String, u32)>,
-    is_in_sync: bool,
-    pub wishes: Wishes,
-    pub seat: Seat,
-    pub offer: Offer,
-    pub feedback: Feedback,
-    /// What goes to the compositor as it is.
+    is_sync_done: bool,
+    pub window: WindowState,
+    pub seat: HostSeat,
+    pub dmabuf: DmabufSupport,
+    pub feedback: HostFeedback,
+    /// Events that `dispatch` passes on to the compositor unchanged.
     pub events: Vec<Event>,
 }
 
-type Listener<I> = dyn Fn(&mut Heard, &I, <I as Proxy>::Event, &Handle) + Send + Sync;
+type Callback<I> = dyn Fn(&mut HostState, &I, <I as Proxy>::Event, &HostQueueHandle) + Send + Sync;
 
-/// An object's user data: what to do with its events.
-pub struct On<I: Proxy>(Box<Listener<I>>);
+/// The user data of a Wayland object: a closure that handles its events.
+pub struct Listener<I: Proxy>(Box<Callback<I>>);
 
-pub fn on<I: Proxy>(listener: impl Fn(&mut Heard, &I, I::Event, &Handle) + Send + Sync + 'static) -> On<I> {
-    On(Box::new(listener))
+pub fn on<I: Proxy>(
+    listener: impl Fn(&mut HostState, &I, I::Event, &HostQueueHandle) + Send + Sync + 'static,
+) -> Listener<I> {
+    Listener(Box::new(listener))
 }
 
-pub fn ignore<I: Proxy>() -> On<I> {
+pub fn ignore<I: Proxy>() -> Listener<I> {
     on(|_, _, _, _| {})
 }
 
-impl<I: Proxy> Dispatch<I, On<I>> for Heard {
-    fn event(heard: &mut Self, proxy: &I, event: I::Event, data: &On<I>, _: &Connection, handle: &Handle) {
-        data.0(heard, proxy, event, handle);
+impl<I: Proxy> Dispatch<I, Listener<I>> for HostState {
+    fn event(
+        state: &mut Self,
+        proxy: &I,
+        event: I::Event,
+        data: &Listener<I>,
+        _: &Connection,
+        handle: &HostQueueHandle,
+    ) {
+        data.0(state, proxy, event, handle);
     }
 
-    /// The only event of ours that makes an object is linux-dmabuf's `created`.
-    fn event_created_child(_: u16, handle: &Handle) -> Arc<dyn ObjectData> {
+    /// Among the interfaces in use, only linux-dmabuf's `created` event makes a new object.
+    /// <https://wayland.app/protocols/linux-dmabuf-v1#zwp_linux_buffer_params_v1:event:created>
+    fn event_created_child(_: u16, handle: &HostQueueHandle) -> Arc<dyn ObjectData> {
         handle.make_data::<WlBuffer, _>(ignore())
     }
 }
 
 pub struct Host {
-    pub heard: Heard,
-    pub handle: Handle,
+    pub state: HostState,
+    pub handle: HostQueueHandle,
     registry: WlRegistry,
-    queue: EventQueue<Heard>,
+    queue: EventQueue<HostState>,
     connection: Connection,
 }
 
@@ -82,22 +93,22 @@ impl Host {
         })?;
         let queue = connection.new_event_queue();
         let handle = queue.handle();
-        let note = on(|heard, _: &WlRegistry, event, _| {
+        let on_global = on(|state, _: &WlRegistry, event, _| {
             if let wl_registry::Event::Global { name, interface, version } = event {
-                heard.globals.push((name, interface, version));
+                state.globals.push((name, interface, version));
             }
         });
-        let registry = connection.display().get_registry(&handle, note);
-        let mut host = Self { heard: Heard::default(), handle, registry, queue, connection };
+        let registry = connection.display().get_registry(&handle, on_global);
+        let mut host = Self { state: HostState::default(), handle, registry, queue, connection };
         host.roundtrip()?;
         Ok(host)
     }
 
-    /// Binds each global of an interface that has one of `versions`, when the iterator reaches it.
+    /// Lazily binds each global of an interface that has one of `versions`.
     pub fn bind_each<I: Proxy + 'static>(
         &self,
         versions: RangeInclusive<u32>,
-        mut listen: impl FnMut() -> On<I>,
+        mut listen: impl FnMut() -> Listener<I>,
     ) -> impl Iterator<Item = I> {
         self.find_globals::<I>(versions)
             .map(move |(name, version)| self.registry.bind(name, version, &self.handle, listen()))
@@ -106,12 +117,16 @@ impl Host {
     /// The name of each global of an interface, with the highest of `versions` that it offers.
     fn find_globals<I: Proxy>(&self, versions: RangeInclusive<u32>) -> impl Iterator<Item = (u32, u32)> {
         let (min, max) = versions.into_inner();
-        (self.heard.globals.iter())
+        (self.state.globals.iter())
             .filter(move |(_, interface, version)| interface == I::interface().name && *version >= min)
             .map(move |&(name, _, version)| (name, version.min(max)))
     }
 
-    pub fn bind<I: Proxy + 'static>(&self, versions: RangeInclusive<u32>, listener: On<I>) -> Option<I> {
+    pub fn bind<I: Proxy + 'static>(
+        &self,
+        versions: RangeInclusive<u32>,
+        listener: Listener<I>,
+    ) -> Option<I> {
         let (name, version) = self.find_globals::<I>(versions).next()?;
         Some(self.registry.bind(name, version, &self.handle, listener))
     }
@@ -123,7 +138,7 @@ impl Host {
         data: D,
     ) -> anyhow::Result<I>
     where
-        Heard: Dispatch<I, D>,
+        HostState: Dispatch<I, D>,
     {
         let (name, _) = self.find_globals::<I>(version..=version).next().with_context(|| {
             let interface = I::interface().name;
@@ -133,67 +148,71 @@ impl Host {
     }
 
     pub fn roundtrip(&mut self) -> anyhow::Result<()> {
-        self.heard.is_in_sync = false;
-        self.connection.display().sync(&self.handle, on(|heard, _, _, _| heard.is_in_sync = true));
-        self.insist(|heard| heard.is_in_sync)
+        self.state.is_sync_done = false;
+        self.connection.display().sync(&self.handle, on(|state, _, _, _| state.is_sync_done = true));
+        self.wait_for_reply(|state| state.is_sync_done)
     }
 
-    /// Waits for something that the host owes.
-    pub fn insist(&mut self, done: impl Fn(&Heard) -> bool) -> anyhow::Result<()> {
-        ensure!(self.wait(PATIENCE, done)?, "the host compositor does not answer; choose another --backend");
+    /// Handles events until `done` holds, and fails if the host does not reply in time.
+    pub fn wait_for_reply(&mut self, done: impl Fn(&HostState) -> bool) -> anyhow::Result<()> {
+        let is_done = self.wait(REPLY_TIMEOUT, done)?;
+        ensure!(is_done, "the host compositor does not answer; choose another --backend");
         Ok(())
     }
 
-    /// Handles events until `done` holds, or says that it did not within `limit`. Only for starting up.
-    pub fn wait(&mut self, limit: Span, done: impl Fn(&Heard) -> bool) -> anyhow::Result<bool> {
-        let end = now() + limit;
+    /// Handles events until `done` holds, and returns false if `timeout` passes first. It blocks, so it is
+    /// only for start-up.
+    pub fn wait(&mut self, timeout: Span, done: impl Fn(&HostState) -> bool) -> anyhow::Result<bool> {
+        let deadline = now() + timeout;
         loop {
             self.receive()?;
             self.flush()?;
-            let left = end - now();
-            if done(&self.heard) || left <= Span::ZERO {
-                return Ok(done(&self.heard));
+            let remaining = deadline - now();
+            if done(&self.state) || remaining <= Span::ZERO {
+                return Ok(done(&self.state));
             }
-            self.readiness(left);
+            self.poll_socket(remaining);
         }
     }
 
-    /// Handles the events that have come, without blocking.
+    /// Handles the events that have arrived, without blocking.
     pub fn receive(&mut self) -> anyhow::Result<()> {
-        let ready = self.readiness(Span::ZERO);
-        // A host that hangs up may first have said why.
+        let ready = self.poll_socket(Span::ZERO);
+        // Data that is left after a hang-up is read first, since it may hold the protocol error that explains
+        // it.
         if ready.contains(PollFlags::HUP) && rustix::io::ioctl_fionread(&*self).unwrap_or(0) == 0 {
-            return Err(self.loss());
+            return Err(self.connection_error());
         }
         if let Some(reader) = self.queue.prepare_read().filter(|_| !ready.is_empty()) {
-            self.unless_blocked(reader.read().map(drop))?;
+            self.ignore_would_block(reader.read().map(drop))?;
         }
-        self.queue.dispatch_pending(&mut self.heard).map(drop).map_err(|_| self.loss())
+        self.queue.dispatch_pending(&mut self.state).map(drop).map_err(|_| self.connection_error())
     }
 
-    /// What a full socket does not take goes with the next call.
+    /// Sends the queued requests. Those that do not fit into the socket go with the next call.
     pub fn flush(&self) -> anyhow::Result<()> {
-        // wayland-backend would print an error of its own; `receive` reports the loss.
-        if self.readiness(Span::ZERO).contains(PollFlags::HUP) {
+        // Flushing a closed socket makes wayland-backend print an error of its own, and `receive` reports it
+        // anyway.
+        if self.poll_socket(Span::ZERO).contains(PollFlags::HUP) {
             return Ok(());
         }
-        self.unless_blocked(self.connection.flush())
+        self.ignore_would_block(self.connection.flush())
     }
 
-    fn readiness(&self, limit: Span) -> PollFlags {
+    fn poll_socket(&self, timeout: Span) -> PollFlags {
         let mut socket = [PollFd::new(self, PollFlags::IN)];
-        let limit = std::time::Duration::from(limit).try_into().ok();
-        poll(&mut socket, limit.as_ref()).map_or(PollFlags::empty(), |_| socket[0].revents())
+        let timeout = std::time::Duration::from(timeout).try_into().ok();
+        poll(&mut socket, timeout.as_ref()).map_or(PollFlags::empty(), |_| socket[0].revents())
     }
 
-    fn unless_blocked(&self, result: Result<(), WaylandError>) -> anyhow::Result<()> {
+    fn ignore_would_block(&self, result: Result<(), WaylandError>) -> anyhow::Result<()> {
         match result {
             Err(WaylandError::Io(error)) if error.kind() == ErrorKind::WouldBlock => Ok(()),
-            other => other.map_err(|_| self.loss()),
+            other => other.map_err(|_| self.connection_error()),
         }
     }
 
-    fn loss(&self) -> anyhow::Error {
+    fn connection_error(&self) -> anyhow::Error {
         match self.connection.protocol_error() {
             Some(error) => anyhow!(
                 "the host compositor refused a request on {} (error {}); try --renderer pixman or another --backend",

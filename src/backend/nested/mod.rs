@@ -1,11 +1,12 @@
-//! A window of another Wayland compositor, the host. A flip is a commit, and the host's feedback is its news.
+//! The nested backend: a window of another Wayland compositor, the host. A flip is a commit to the host, and
+//! the host's presentation feedback reports when it was shown.
 
+mod buffers;
 mod dmabuf;
 mod feedback;
 mod host;
-mod pictures;
-mod rhythm;
 mod seat;
+mod timing;
 mod window;
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -19,117 +20,128 @@ use crate::scheduler::{FlipRequest, Sequence};
 use crate::sys::TimerFd;
 use crate::sys::now;
 use crate::timing::{Msc, Span, Time};
-use dmabuf::Offer;
+use buffers::BufferPool;
+use dmabuf::DmabufSupport;
 pub use feedback::host_has_presentation_time;
-use feedback::{Feedback, Verdict};
-use host::{Heard, Host};
-use pictures::Pictures;
-use rhythm::Rhythm;
-use seat::Seat;
-use window::Window;
+use feedback::{FeedbackOutcome, HostFeedback};
+use host::{Host, HostState};
+use seat::HostSeat;
+use timing::HostTiming;
+use window::HostWindow;
 
 const DEFAULT_SIZE: (u32, u32) = (1280, 720);
-/// A host that says nothing for this long after a commit's vblank is taken not to show the window.
-const SILENCE: Span = Span::from_millis(250);
-/// A silent host is sent a new picture no more often than this.
-const ASK_AGAIN: Span = Span::from_millis(1_000);
+/// If no feedback comes for this long after a commit's vblank, the window is assumed to be hidden.
+const FEEDBACK_TIMEOUT: Span = Span::from_millis(250);
+/// While feedback is overdue, a new buffer is committed no more often than this.
+const HIDDEN_COMMIT_INTERVAL: Span = Span::from_millis(1_000);
 /// How long, and for how many commits, a new window may take to appear.
-const FIRST_FLIP: Span = Span::from_millis(2_000);
-const FIRST_COMMITS: usize = 3;
+const FIRST_FLIP_TIMEOUT: Span = Span::from_millis(2_000);
+const MAX_INITIAL_COMMITS: usize = 3;
 
-/// A flip that has not been reported.
+/// A submitted flip that has not yet been reported to the compositor.
 #[derive(Clone, Copy)]
-struct Pending {
-    /// When it is reported as an estimate, unless the host speaks first.
-    estimate: Time,
-    /// When it would be estimated to happen if the host discarded it now.
+struct PendingFlip {
+    /// When the flip is reported with an estimated time, unless the host's feedback comes first.
+    estimated_time: Time,
+    /// The vblank that the flip is aimed at, which anchors the estimate if the host discards the commit.
     vblank: Time,
-    /// Whether it is the last commit that the host was asked about.
-    is_asked_about: bool,
+    /// Whether the outstanding feedback request is for this flip's commit.
+    awaits_feedback: bool,
 }
 
 pub struct Nested {
-    pictures: Pictures,
-    window: Window,
+    buffers: BufferPool,
+    window: HostWindow,
     host: Host,
-    rhythm: Rhythm,
+    timing: HostTiming,
     size: Size,
-    pending: Option<Pending>,
-    /// When the commit was made whose feedback has not come.
-    asked: Option<Time>,
-    /// The newest picture counts as flipped, but the host has not been given it.
-    is_behind: bool,
-    /// The first picture's flip, until the scheduler has heard of it.
+    pending: Option<PendingFlip>,
+    /// When the outstanding feedback request was made.
+    feedback_requested_at: Option<Time>,
+    /// The newest buffer has been submitted as a flip, but has not been committed to the host.
+    needs_commit: bool,
+    /// The flip of the window's first buffer, until `latest_vblank` hands it to the scheduler.
     first_vblank: Option<(Msc, Time)>,
     notes: Vec<String>,
-    alarm: TimerFd,
-    /// Readable when the host's socket or the alarm is.
+    timer: TimerFd,
+    /// Readable when the host's socket or the timer is.
     epoll: OwnedFd,
 }
 
 impl Nested {
     pub fn open(options: &Options) -> anyhow::Result<(Self, Renderer)> {
         let mut host = Host::connect()?;
-        Offer::hear(&mut host)?;
+        DmabufSupport::query(&mut host)?;
         let mut renderer =
-            Renderer::new(options.renderer, Gpu::open_render_node(host.heard.offer.main_device))?;
-        let pictures = Pictures::new(&mut host, &mut renderer)?;
-        host.heard.seat = Seat::bind(&host);
+            Renderer::new(options.renderer, Gpu::open_render_node(host.state.dmabuf.main_device))?;
+        let buffers = BufferPool::new(&mut host, &mut renderer)?;
+        host.state.seat = HostSeat::bind(&host);
         let (width, height) = options.mode.size.unwrap_or(DEFAULT_SIZE);
-        let window = Window::open(&mut host, (width as i32, height as i32).into())?;
-        host.heard.feedback = Feedback::bind(&host, &window.surface);
+        let window = HostWindow::open(&mut host, (width as i32, height as i32).into())?;
+        host.state.feedback = HostFeedback::bind(&host, &window.surface);
         host.roundtrip()?;
 
-        let (alarm, epoll) = (TimerFd::new()?, epoll::create(epoll::CreateFlags::CLOEXEC)?);
-        for source in [host.as_fd(), alarm.as_fd()] {
+        let timer = TimerFd::new()?;
+        let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        for source in [host.as_fd(), timer.as_fd()] {
             epoll::add(&epoll, source, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
         }
         let mut nested = Self {
-            rhythm: Rhythm::new(host.heard.wishes.period()),
-            size: host.heard.wishes.size,
-            pictures,
+            timing: HostTiming::new(host.state.window.output_period()),
+            size: host.state.window.size,
+            buffers,
             window,
             host,
             pending: None,
-            asked: None,
-            is_behind: false,
+            feedback_requested_at: None,
+            needs_commit: false,
             first_vblank: None,
             notes: Vec::new(),
-            alarm,
+            timer,
             epoll,
         };
-        nested.appear(&mut renderer)?;
-        nested.notes = nested.shortcomings(options, &renderer);
-        // What the host has said meanwhile, such as its keymap, has yet to be passed on.
-        nested.alarm.set(Some(now()))?;
+        nested.map_window(&mut renderer)?;
+        nested.notes = nested.limitations(options, &renderer);
+        // Events that arrived during start-up, such as the keymap, need a `dispatch` to pass them on.
+        nested.timer.set(Some(now()))?;
         Ok((nested, renderer))
     }
 
-    /// Shows an empty picture, to learn the host's rhythm and the window's real size before any client starts.
-    fn appear(&mut self, renderer: &mut Renderer) -> anyhow::Result<()> {
-        for _ in 0..FIRST_COMMITS {
-            self.size = self.host.heard.wishes.size;
-            self.pictures.draw(&Scene::default(), self.size, renderer)?;
-            self.ask(None);
+    /// Shows an empty buffer, to learn the host's refresh timing and the window's real size before any client
+    /// starts.
+    fn map_window(&mut self, renderer: &mut Renderer) -> anyhow::Result<()> {
+        for _ in 0..MAX_INITIAL_COMMITS {
+            self.size = self.host.state.window.size;
+            self.buffers.draw(&Scene::default(), self.size, renderer)?;
+            self.request_feedback(None);
             self.commit();
-            let is_news = |heard: &Heard| heard.feedback.verdict.is_some() || heard.wishes.size != self.size;
-            if self.asked.is_none() || !self.host.wait(FIRST_FLIP, is_news)? {
+            if self.feedback_requested_at.is_none() {
                 break;
             }
-            self.asked.take_if(|_| self.host.heard.feedback.verdict.is_some());
-            if let Some(Verdict::Presented(presented)) = self.host.heard.feedback.verdict.take() {
-                let flip = self.rhythm.presented(presented, self.host.heard.wishes.period()).flip;
+            let has_outcome_or_resized =
+                |state: &HostState| state.feedback.outcome.is_some() || state.window.size != self.size;
+            let has_responded = self.host.wait(FIRST_FLIP_TIMEOUT, has_outcome_or_resized)?;
+            if !has_responded {
+                break;
+            }
+            let outcome = self.host.state.feedback.outcome.take();
+            if outcome.is_some() {
+                self.feedback_requested_at = None;
+            }
+            if let Some(FeedbackOutcome::Presented(presented)) = outcome {
+                let flip = self.timing.presented(presented, self.host.state.window.output_period()).flip;
                 let msc = if let Sequence::Full(msc) = flip.sequence { msc } else { Msc(1) };
                 self.first_vblank = Some((msc, flip.time));
                 break;
             }
         }
-        self.size = self.host.heard.wishes.size;
+        self.size = self.host.state.window.size;
         self.host.flush()
     }
 
-    fn shortcomings(&self, options: &Options, renderer: &Renderer) -> Vec<String> {
-        let is_offered = self.host.heard.feedback.is_offered();
+    /// Notes for the user on what this host cannot do.
+    fn limitations(&self, options: &Options, renderer: &Renderer) -> Vec<String> {
+        let is_offered = self.host.state.feedback.is_offered();
         let notes = [
             (!is_offered, "the host has no wp_presentation, so every flip time is an estimate"),
             (
@@ -137,12 +149,12 @@ impl Nested {
                 "the host does not show the window yet; flip times are estimates while it is hidden",
             ),
             (
-                self.rhythm.display().refresh.is_variable(),
+                self.timing.display().refresh.is_variable(),
                 "the host keeps no steady refresh, so frames are aimed by time, as under variable refresh",
             ),
             (
-                renderer.gpu().is_some() && !self.pictures.are_dmabufs(),
-                "the host and the GPU share no buffers, so each picture is copied through memory",
+                renderer.gpu().is_some() && !self.buffers.uses_dmabufs(),
+                "the host and the GPU share no buffers, so each frame is copied through memory",
             ),
             (
                 options.mode.period.is_some() || options.vrr.is_some(),
@@ -152,45 +164,52 @@ impl Nested {
         notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned()).collect()
     }
 
-    fn ask(&mut self, floor: Option<Time>) {
-        let feedback = &mut self.host.heard.feedback;
-        feedback.ask(&self.window.surface, floor, &self.host.handle);
-        self.asked = feedback.is_offered().then(now);
+    fn request_feedback(&mut self, not_before: Option<Time>) {
+        let feedback = &mut self.host.state.feedback;
+        feedback.request(&self.window.surface, not_before, &self.host.handle);
+        self.feedback_requested_at = feedback.is_offered().then(now);
     }
 
     fn commit(&mut self) {
-        let wishes = &self.host.heard.wishes;
-        self.pictures.lend(|buffer, size, damage| self.window.show(buffer, size, damage, wishes));
-        self.is_behind = false;
+        let window_state = &self.host.state.window;
+        self.buffers.commit_newest(|buffer, size, damage| {
+            self.window.commit_buffer(buffer, size, damage, window_state)
+        });
+        self.needs_commit = false;
     }
 
-    /// The pending flip, if the host has spoken of it or its estimate is due.
-    fn news(&mut self) -> Option<FlipReport> {
-        let (now, verdict) = (now(), self.host.heard.feedback.verdict.take());
-        let asked = self.asked.take_if(|_| verdict.is_some());
+    /// Completes the pending flip if the host has reported it or its estimated time has come.
+    fn poll_flip(&mut self) -> Option<FlipReport> {
+        let now = now();
+        let outcome = self.host.state.feedback.outcome.take();
+        let committed_at = if outcome.is_some() { self.feedback_requested_at.take() } else { None };
         let pending = self.pending.as_mut()?;
-        match verdict.zip(asked).filter(|_| pending.is_asked_about) {
-            Some((Verdict::Presented(presented), sent))
-                if self.rhythm.is_possible(presented.time, sent, now) =>
+        match outcome.zip(committed_at).filter(|_| pending.awaits_feedback) {
+            Some((FeedbackOutcome::Presented(presented), committed_at))
+                if self.timing.is_plausible(presented.time, committed_at, now) =>
             {
                 self.pending = None;
-                return Some(self.rhythm.presented(presented, self.host.heard.wishes.period()));
+                return Some(self.timing.presented(presented, self.host.state.window.output_period()));
             }
-            Some(_) => pending.estimate = pending.estimate.min(self.rhythm.estimate(pending.vblank, now)),
+            // The commit was discarded or its time is implausible, so no better feedback will come.
+            Some(_) => {
+                pending.estimated_time =
+                    pending.estimated_time.min(self.timing.estimate_flip_time(pending.vblank, now))
+            }
             None => {}
         }
-        let due = self.pending.take_if(|pending| pending.estimate <= now)?;
-        Some(self.rhythm.estimated(due.estimate))
+        let due = self.pending.take_if(|pending| pending.estimated_time <= now)?;
+        Some(self.timing.estimated(due.estimated_time))
     }
 }
 
 impl Backend for Nested {
     fn output(&self) -> OutputInfo {
-        let timestamps = if self.host.heard.feedback.is_offered() { Source::Host } else { Source::Estimated };
+        let timestamps = if self.host.state.feedback.is_offered() { Source::Host } else { Source::Estimated };
         OutputInfo {
             name: "NESTED-1".to_owned(),
             size: self.size,
-            display: self.rhythm.display(),
+            display: self.timing.display(),
             timestamps,
         }
     }
@@ -201,55 +220,61 @@ impl Backend for Nested {
 
     fn dispatch(&mut self, _: &mut Renderer, events: &mut Vec<Event>) -> anyhow::Result<()> {
         self.host.receive()?;
-        let before = (self.size, self.rhythm.display());
-        events.extend(self.news().map(Event::Flipped));
-        self.size = self.host.heard.wishes.size;
-        if before != (self.size, self.rhythm.display()) {
-            // A picture of the old size could be refused, and a new one follows.
-            self.is_behind = false;
+        let before = (self.size, self.timing.display());
+        events.extend(self.poll_flip().map(Event::Flipped));
+        self.size = self.host.state.window.size;
+        if before != (self.size, self.timing.display()) {
+            // The host could refuse a buffer of the old size, and `OutputChanged` causes a redraw anyway.
+            self.needs_commit = false;
             events.push(Event::OutputChanged);
         }
-        events.append(&mut self.host.heard.events);
+        events.append(&mut self.host.state.events);
 
-        let is_acknowledged = self.window.acknowledge(&self.host.heard.wishes);
-        match self.asked {
-            // Another commit could make the host discard the one that it was asked about.
+        let was_acked = self.window.ack_configure(&self.host.state.window);
+        match self.feedback_requested_at {
+            // Another commit could make the host discard the one whose feedback is outstanding.
             Some(_) => {}
-            None if self.is_behind && self.pictures.can_lend() => self.commit(),
-            None if is_acknowledged => self.window.surface.commit(),
+            None if self.needs_commit && self.buffers.can_commit() => self.commit(),
+            None if was_acked => self.window.surface.commit(),
             None => {}
         }
-        self.alarm.set(self.pending.map(|pending| pending.estimate))?;
+        self.timer.set(self.pending.map(|pending| pending.estimated_time))?;
         self.host.flush()
     }
 
-    /// A host speaks only of the vblanks at which it shows a commit.
+    /// The host reports only the vblanks at which it shows a commit, so there is nothing to query after the
+    /// first.
     fn latest_vblank(&mut self) -> Option<(Msc, Time)> {
         self.first_vblank.take()
     }
 
     fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed> {
-        self.pictures.draw(scene, self.size, renderer)?;
-        // This picture may not be shown until it is submitted.
-        self.is_behind &= scene.damage().is_empty();
+        self.buffers.draw(scene, self.size, renderer)?;
+        // New content must not be committed before it is submitted.
+        self.needs_commit &= scene.damage().is_empty();
         Ok(Composed::Painted(PathReason::Backend))
     }
 
     fn submit(&mut self, FlipRequest { vblank, .. }: FlipRequest, _: bool) -> anyhow::Result<bool> {
-        let (now, was_silent) = (now(), self.asked.is_some());
-        let is_sent = self.pictures.can_lend() && self.asked.is_none_or(|asked| now - asked >= ASK_AGAIN);
-        self.is_behind = !is_sent;
-        if is_sent {
-            // Midway between two vblanks, where an error in the prediction matters least.
-            self.ask(Some(vblank - self.rhythm.display().refresh.period.span() / 2));
+        let now = now();
+        let is_feedback_overdue = self.feedback_requested_at.is_some();
+        let should_commit = self.buffers.can_commit()
+            && self
+                .feedback_requested_at
+                .is_none_or(|requested_at| now - requested_at >= HIDDEN_COMMIT_INTERVAL);
+        self.needs_commit = !should_commit;
+        if should_commit {
+            // The timestamp lies midway between two vblanks, where an error in the prediction matters least.
+            self.request_feedback(Some(vblank - self.timing.display().refresh.period.span() / 2));
             self.commit();
         }
-        let is_asked_about = is_sent && self.asked.is_some();
-        let wait_until = if is_asked_about && !was_silent { vblank.max(now) + SILENCE } else { now };
-        let estimate = self.rhythm.estimate(vblank, wait_until);
-        self.pending = Some(Pending { estimate, vblank, is_asked_about });
+        let awaits_feedback = should_commit && self.feedback_requested_at.is_some();
+        let wait_until =
+            if awaits_feedback && !is_feedback_overdue { vblank.max(now) + FEEDBACK_TIMEOUT } else { now };
+        let estimated_time = self.timing.estimate_flip_time(vblank, wait_until);
+        self.pending = Some(PendingFlip { estimated_time, vblank, awaits_feedback });
         self.host.flush()?;
-        self.alarm.set(Some(estimate))?;
+        self.timer.set(Some(estimated_time))?;
         Ok(true)
     }
 
@@ -258,7 +283,7 @@ impl Backend for Nested {
     }
 
     fn lock_pointer(&mut self, locked: bool) {
-        self.host.heard.seat.lock_pointer(locked.then_some(&self.window.surface), &self.host.handle);
+        self.host.state.seat.lock_pointer(locked.then_some(&self.window.surface), &self.host.handle);
         // A broken connection is reported by the next `dispatch`.
         let _ = self.host.flush();
     }

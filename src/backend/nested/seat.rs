@@ -1,4 +1,4 @@
-//! The host's keyboard and pointer.
+//! Translates the host's keyboard and pointer events into backend input events.
 
 use std::fs::File;
 use std::os::fd::OwnedFd;
@@ -19,31 +19,31 @@ use wayland_protocols::wp::relative_pointer::zv1::client::zwp_relative_pointer_v
     self as relative, ZwpRelativePointerV1,
 };
 
-use super::host::{Handle, Heard, Host, ignore, on};
+use super::host::{Host, HostQueueHandle, HostState, ignore, on};
 use crate::backend::{Event, Input, InputEvent};
 use crate::protocol::join;
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
-const LEFT_BUTTON: u32 = 0x110;
+const BTN_LEFT: u32 = 0x110;
 /// Control, Shift, Alt and Super, left and right.
 const MODIFIER_KEYS: [u32; 8] = [29, 97, 42, 54, 56, 100, 125, 126];
 /// The real modifiers that XKB gives to Caps Lock and, by convention, Num Lock.
 const CAPS_LOCK: u32 = 1 << 1;
 const NUM_LOCK: u32 = 1 << 4;
-const LARGEST_KEYMAP: u32 = 1 << 24;
-/// An event that claims to be older than this is stamped by some other clock.
-const OLDEST_INPUT: Span = Span::from_millis(1_000);
+const MAX_KEYMAP_BYTES: u32 = 1 << 24;
+/// An event whose timestamp is older than this is assumed to use another clock.
+const MAX_INPUT_AGE: Span = Span::from_millis(1_000);
 
 #[derive(Default)]
-struct Scroll {
+struct PendingScroll {
     time: Time,
     distance: [f64; 2],
     clicks: Option<[i32; 2]>,
 }
 
 #[derive(Default)]
-pub struct Seat {
+pub struct HostSeat {
     seat: Option<WlSeat>,
     keyboard: Option<WlKeyboard>,
     pointer: Option<WlPointer>,
@@ -52,11 +52,12 @@ pub struct Seat {
     constraints: Option<ZwpPointerConstraintsV1>,
     lock: Option<ZwpLockedPointerV1>,
     position: (f64, f64),
-    /// Gathered until the pointer's frame ends.
-    scroll: Option<Scroll>,
+    /// Axis events accumulate here until the pointer frame ends.
+    /// <https://wayland.app/protocols/wayland#wl_pointer:event:frame>
+    scroll: Option<PendingScroll>,
 }
 
-impl Seat {
+impl HostSeat {
     pub fn bind(host: &Host) -> Self {
         Self {
             seat: host.bind(5..=8, on(seat_event)),
@@ -66,9 +67,12 @@ impl Seat {
         }
     }
 
-    /// Holds the host's pointer still over `surface`, or with `None` lets it go.
-    pub fn lock_pointer(&mut self, surface: Option<&WlSurface>, handle: &Handle) {
-        self.lock.take().inspect(|lock| lock.destroy());
+    /// Locks the host's pointer over `surface`, or unlocks it if that is `None`.
+    /// <https://wayland.app/protocols/pointer-constraints-unstable-v1#zwp_pointer_constraints_v1:request:lock_pointer>
+    pub fn lock_pointer(&mut self, surface: Option<&WlSurface>, handle: &HostQueueHandle) {
+        if let Some(lock) = self.lock.take() {
+            lock.destroy();
+        }
         if let (Some(constraints), Some(pointer), Some(surface)) = (&self.constraints, &self.pointer, surface)
         {
             self.lock = Some(constraints.lock_pointer(
@@ -82,115 +86,130 @@ impl Seat {
         }
     }
 
-    /// The scroll under way, and which of its two parts is along `axis`.
-    fn scrolling(&mut self, axis: WEnum<Axis>) -> (&mut Scroll, usize) {
-        let scroll = self.scroll.get_or_insert_with(|| Scroll { time: now(), ..Scroll::default() });
+    /// The scroll of the current pointer frame, and the index of `axis` in its arrays.
+    fn pending_scroll(&mut self, axis: WEnum<Axis>) -> (&mut PendingScroll, usize) {
+        let scroll =
+            self.scroll.get_or_insert_with(|| PendingScroll { time: now(), ..PendingScroll::default() });
         (scroll, usize::from(axis == Value(Axis::VerticalScroll)))
     }
 }
 
-/// Input times have no stated base. Hosts use `CLOCK_MONOTONIC`; where that is implausible, arrival stands in.
+/// Widens a 32-bit input timestamp. The protocol leaves its base undefined, but hosts use `CLOCK_MONOTONIC`;
+/// where the result is implausible, the arrival time is used.
+/// <https://wayland.app/protocols/wayland#wl_keyboard:event:key>
 fn event_time(millis: u32, now: Time) -> Time {
-    let whole = now.as_nanos() / 1_000_000;
-    let age = u64::from((whole as u32).wrapping_sub(millis));
-    plausible(Time::from_nanos(whole.saturating_sub(age) * 1_000_000), now)
+    let now_millis = now.as_nanos() / 1_000_000;
+    let age = u64::from((now_millis as u32).wrapping_sub(millis));
+    plausible_or_now(Time::from_nanos(now_millis.saturating_sub(age) * 1_000_000), now)
 }
 
-fn plausible(time: Time, now: Time) -> Time {
-    if (Span::ZERO..=OLDEST_INPUT).contains(&(now - time)) { time } else { now }
+fn plausible_or_now(time: Time, now: Time) -> Time {
+    if (Span::ZERO..=MAX_INPUT_AGE).contains(&(now - time)) { time } else { now }
 }
 
-fn send(heard: &mut Heard, time: Time, input: Input) {
-    heard.events.push(Event::Input(InputEvent { time, input }));
+fn push_input(state: &mut HostState, time: Time, input: Input) {
+    state.events.push(Event::Input(InputEvent { time, input }));
 }
 
-fn seat_event(heard: &mut Heard, seat: &WlSeat, event: wl_seat::Event, handle: &Handle) {
+fn seat_event(state: &mut HostState, seat: &WlSeat, event: wl_seat::Event, handle: &HostQueueHandle) {
     let wl_seat::Event::Capabilities { capabilities: Value(offered) } = event else { return };
     if offered.contains(Capability::Keyboard) {
-        heard.seat.keyboard.get_or_insert_with(|| seat.get_keyboard(handle, on(keyboard_event)));
-    } else if let Some(keyboard) = heard.seat.keyboard.take() {
+        state.seat.keyboard.get_or_insert_with(|| seat.get_keyboard(handle, on(keyboard_event)));
+    } else if let Some(keyboard) = state.seat.keyboard.take() {
         keyboard.release();
-        send(heard, now(), Input::KeyboardLeft);
+        push_input(state, now(), Input::KeyboardLeft);
     }
-    let own = &mut heard.seat;
+    let devices = &mut state.seat;
     if offered.contains(Capability::Pointer) {
-        let pointer = own.pointer.get_or_insert_with(|| seat.get_pointer(handle, on(pointer_event)));
-        if let (Some(manager), None) = (&own.relative_manager, &own.relative) {
-            own.relative = Some(manager.get_relative_pointer(pointer, handle, on(relative_event)));
+        let pointer = devices.pointer.get_or_insert_with(|| seat.get_pointer(handle, on(pointer_event)));
+        if let (Some(manager), None) = (&devices.relative_manager, &devices.relative) {
+            devices.relative = Some(manager.get_relative_pointer(pointer, handle, on(relative_event)));
         }
-    } else if let Some(pointer) = own.pointer.take() {
-        own.lock_pointer(None, handle);
-        own.relative.take().inspect(|relative| relative.destroy());
+    } else if let Some(pointer) = devices.pointer.take() {
+        devices.lock_pointer(None, handle);
+        if let Some(relative) = devices.relative.take() {
+            relative.destroy();
+        }
         pointer.release();
-        send(heard, now(), Input::PointerLeft);
+        push_input(state, now(), Input::PointerLeft);
     }
 }
 
-fn keyboard_event(heard: &mut Heard, _: &WlKeyboard, event: wl_keyboard::Event, _: &Handle) {
+fn keyboard_event(state: &mut HostState, _: &WlKeyboard, event: wl_keyboard::Event, _: &HostQueueHandle) {
     use wl_keyboard::Event::{Enter, Key, Keymap, Leave, Modifiers};
     match event {
         Keymap { format: Value(KeymapFormat::XkbV1), fd, size } => {
-            heard.events.extend(read_keymap(fd, size).map(Event::Keymap));
+            state.events.extend(read_keymap(fd, size).map(Event::Keymap));
         }
         Enter { keys, .. } => {
-            // Any other key that is still down was typed at another window.
+            // Only modifiers are passed on, because any other key that is down was typed into another window.
+            // https://wayland.app/protocols/wayland#wl_keyboard:event:enter
             let held = keys.as_chunks().0.iter().map(|&code| u32::from_ne_bytes(code));
             for code in held.filter(|code| MODIFIER_KEYS.contains(code)) {
-                send(heard, now(), Input::Key { code, pressed: true });
+                push_input(state, now(), Input::Key { code, pressed: true });
             }
         }
-        Leave { .. } => send(heard, now(), Input::KeyboardLeft),
-        Key { time, key: code, state: Value(state), .. } => {
-            send(heard, event_time(time, now()), Input::Key { code, pressed: state != KeyState::Released });
+        Leave { .. } => push_input(state, now(), Input::KeyboardLeft),
+        Key { time, key: code, state: Value(key_state), .. } => {
+            push_input(
+                state,
+                event_time(time, now()),
+                Input::Key { code, pressed: key_state != KeyState::Released },
+            );
         }
         Modifiers { mods_locked, group: layout, .. } => {
-            let (caps, num) = (mods_locked & CAPS_LOCK != 0, mods_locked & NUM_LOCK != 0);
-            send(heard, now(), Input::Locks { caps, num, layout });
+            let caps = mods_locked & CAPS_LOCK != 0;
+            let num = mods_locked & NUM_LOCK != 0;
+            push_input(state, now(), Input::Locks { caps, num, layout });
         }
         _ => {}
     }
 }
 
 fn read_keymap(fd: OwnedFd, size: u32) -> Option<String> {
-    let mut text = vec![0; size.min(LARGEST_KEYMAP) as usize];
-    // The host shares this file, and so its offset, with other clients.
+    let mut text = vec![0; size.min(MAX_KEYMAP_BYTES) as usize];
+    // The host shares this file with other clients, so the read must not use or move its offset.
     File::from(fd).read_exact_at(&mut text, 0).ok()?;
     text.truncate(text.iter().position(|&byte| byte == 0).unwrap_or(text.len()));
     String::from_utf8(text).ok()
 }
 
-fn pointer_event(heard: &mut Heard, pointer: &WlPointer, event: wl_pointer::Event, _: &Handle) {
+fn pointer_event(state: &mut HostState, pointer: &WlPointer, event: wl_pointer::Event, _: &HostQueueHandle) {
     use wl_pointer::Event as Pointer;
     match event {
         Pointer::Enter { serial, surface_x, surface_y, .. } => {
-            // The cursor is drawn into the picture.
+            // The compositor draws its own cursor into the window, so the host's is hidden.
+            // https://wayland.app/protocols/wayland#wl_pointer:request:set_cursor
             pointer.set_cursor(serial, None, 0, 0);
-            moved(heard, now(), (surface_x, surface_y));
+            pointer_moved(state, now(), (surface_x, surface_y));
         }
-        Pointer::Leave { .. } => send(heard, now(), Input::PointerLeft),
+        Pointer::Leave { .. } => push_input(state, now(), Input::PointerLeft),
         Pointer::Motion { time, surface_x, surface_y } => {
-            moved(heard, event_time(time, now()), (surface_x, surface_y))
+            pointer_moved(state, event_time(time, now()), (surface_x, surface_y))
         }
-        Pointer::Button { serial, time, button: code, state } => {
-            let pressed = state == Value(ButtonState::Pressed);
-            let may_resize = pressed && code == LEFT_BUTTON && heard.seat.lock.is_none();
-            match (heard.wishes.grip_at(heard.seat.position).filter(|_| may_resize), &heard.seat.seat) {
+        Pointer::Button { serial, time, button: code, state: button_state } => {
+            let pressed = button_state == Value(ButtonState::Pressed);
+            let may_resize = pressed && code == BTN_LEFT && state.seat.lock.is_none();
+            match (state.window.resize_edge_at(state.seat.position).filter(|_| may_resize), &state.seat.seat)
+            {
                 (Some((toplevel, edge)), Some(seat)) => toplevel.resize(seat, serial, edge),
-                _ => send(heard, event_time(time, now()), Input::Button { code, pressed }),
+                _ => push_input(state, event_time(time, now()), Input::Button { code, pressed }),
             }
         }
         Pointer::Axis { time, axis, value } => {
-            let (scroll, part) = heard.seat.scrolling(axis);
+            let (scroll, axis_index) = state.seat.pending_scroll(axis);
             scroll.time = event_time(time, now());
-            scroll.distance[part] += value;
+            scroll.distance[axis_index] += value;
         }
-        Pointer::AxisStop { axis, .. } => _ = heard.seat.scrolling(axis),
-        Pointer::AxisDiscrete { axis, discrete } => clicked(heard, axis, discrete.saturating_mul(120)),
-        Pointer::AxisValue120 { axis, value120 } => clicked(heard, axis, value120),
+        Pointer::AxisStop { axis, .. } => _ = state.seat.pending_scroll(axis),
+        Pointer::AxisDiscrete { axis, discrete } => {
+            set_scroll_clicks(state, axis, discrete.saturating_mul(120))
+        }
+        Pointer::AxisValue120 { axis, value120 } => set_scroll_clicks(state, axis, value120),
         Pointer::Frame => {
-            if let Some(Scroll { time, distance, clicks }) = heard.seat.scroll.take() {
-                send(
-                    heard,
+            if let Some(PendingScroll { time, distance, clicks }) = state.seat.scroll.take() {
+                push_input(
+                    state,
                     time,
                     Input::Scroll { distance: distance.into(), clicks: clicks.map(Into::into) },
                 );
@@ -200,20 +219,25 @@ fn pointer_event(heard: &mut Heard, pointer: &WlPointer, event: wl_pointer::Even
     }
 }
 
-fn moved(heard: &mut Heard, time: Time, (x, y): (f64, f64)) {
-    heard.seat.position = (x, y);
-    send(heard, time, Input::Position(x, y));
+fn pointer_moved(state: &mut HostState, time: Time, (x, y): (f64, f64)) {
+    state.seat.position = (x, y);
+    push_input(state, time, Input::Position(x, y));
 }
 
-fn clicked(heard: &mut Heard, axis: WEnum<Axis>, clicks: i32) {
-    let (scroll, part) = heard.seat.scrolling(axis);
-    scroll.clicks.get_or_insert_default()[part] = clicks;
+fn set_scroll_clicks(state: &mut HostState, axis: WEnum<Axis>, clicks: i32) {
+    let (scroll, axis_index) = state.seat.pending_scroll(axis);
+    scroll.clicks.get_or_insert_default()[axis_index] = clicks;
 }
 
-fn relative_event(heard: &mut Heard, _: &ZwpRelativePointerV1, event: relative::Event, _: &Handle) {
+fn relative_event(
+    state: &mut HostState,
+    _: &ZwpRelativePointerV1,
+    event: relative::Event,
+    _: &HostQueueHandle,
+) {
     if let relative::Event::RelativeMotion { utime_hi, utime_lo, dx, dy, dx_unaccel, dy_unaccel } = event {
-        let time = plausible(Time::from_nanos(join(utime_hi, utime_lo).saturating_mul(1_000)), now());
-        send(heard, time, Input::Relative { delta: (dx, dy), unaccelerated: (dx_unaccel, dy_unaccel) });
+        let time = plausible_or_now(Time::from_nanos(join(utime_hi, utime_lo).saturating_mul(1_000)), now());
+        push_input(state, time, Input::Relative { delta: (dx, dy), unaccelerated: (dx_unaccel, dy_unaccel) });
     }
 }
 
@@ -222,7 +246,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn input_times_survive_the_wrap_and_a_foreign_clock_is_not_believed() {
+    fn input_times_survive_the_wrap_and_other_clocks_are_ignored() {
         let wrap = Time::from_nanos((1 << 32) * 1_000_000);
         let now = wrap + Span::from_micros(2_500);
         assert_eq!(event_time(1, now), wrap + Span::from_millis(1));

@@ -1,4 +1,4 @@
-//! The window on the host.
+//! The nested backend's window on the host: its size, decoration and commits.
 
 use std::collections::HashMap;
 
@@ -14,77 +14,83 @@ use wayland_protocols::xdg::decoration::zv1::client::zxdg_toplevel_decoration_v1
 };
 use wayland_protocols::xdg::shell::client::xdg_toplevel::{ResizeEdge, XdgToplevel};
 
-use super::host::{Handle, Heard, Host, ignore, on};
+use super::host::{Host, HostQueueHandle, HostState, ignore, on};
 use crate::backend::Event;
 use crate::render::{Rect, Region, Size};
 use crate::sys::toplevel::{self, Toplevel, ToplevelHandler, delegate_toplevel};
 use crate::timing::Period;
 
-const SMALLEST_SIDE: i32 = 16;
-const LARGEST_SIDE: i32 = 16_384;
-/// Where the host draws no frame, a drag that starts this close to an edge resizes the window.
-const GRIP: f64 = 6.0;
+const MIN_SIDE: i32 = 16;
+const MAX_SIDE: i32 = 16_384;
+/// Where the host draws no decoration, a drag that starts within this many pixels of an edge resizes the
+/// window.
+const RESIZE_BORDER: f64 = 6.0;
 /// More damage rectangles than this are sent as one, to keep a commit small.
-const MOST_RECTS: usize = 16;
+const MAX_DAMAGE_RECTS: usize = 16;
 
-/// What the host wants of the window.
+/// The window's size, state and output, as the host has configured them.
 #[derive(Default)]
-pub struct Wishes {
+pub struct WindowState {
     toplevel: Option<XdgToplevel>,
-    suggested: (i32, i32),
+    suggested_size: (i32, i32),
     pub size: Size,
-    /// The size to go back to when the host leaves the choice to us.
-    free_size: Size,
+    /// The size to use when the host leaves the choice to the client.
+    floating_size: Size,
+    /// Also true in full screen.
     is_maximised: bool,
-    has_frame: bool,
-    periods: HashMap<ObjectId, Period>,
-    entered: Option<ObjectId>,
+    has_server_decoration: bool,
+    output_periods: HashMap<ObjectId, Period>,
+    current_output: Option<ObjectId>,
 }
 
-impl Wishes {
-    /// The period of the mode of the monitor that shows the window, or else of the fastest.
-    pub fn period(&self) -> Option<Period> {
-        let entered = self.entered.as_ref().and_then(|output| self.periods.get(output));
-        entered.or_else(|| self.periods.values().min()).copied()
+impl WindowState {
+    /// The refresh period of the output that shows the window, or else of the fastest output.
+    pub fn output_period(&self) -> Option<Period> {
+        let current_output = self.current_output.as_ref().and_then(|output| self.output_periods.get(output));
+        current_output.or_else(|| self.output_periods.values().min()).copied()
     }
 
-    /// The edges that a drag from here would move.
-    pub fn grip_at(&self, (x, y): (f64, f64)) -> Option<(&XdgToplevel, ResizeEdge)> {
+    /// The edges that a drag from this position would resize, if any.
+    /// <https://wayland.app/protocols/xdg-shell#xdg_toplevel:request:resize>
+    pub fn resize_edge_at(&self, (x, y): (f64, f64)) -> Option<(&XdgToplevel, ResizeEdge)> {
         let edges = [
-            (y < GRIP, ResizeEdge::Top),
-            (y >= f64::from(self.size.h) - GRIP, ResizeEdge::Bottom),
-            (x < GRIP, ResizeEdge::Left),
-            (x >= f64::from(self.size.w) - GRIP, ResizeEdge::Right),
+            (y < RESIZE_BORDER, ResizeEdge::Top),
+            (y >= f64::from(self.size.h) - RESIZE_BORDER, ResizeEdge::Bottom),
+            (x < RESIZE_BORDER, ResizeEdge::Left),
+            (x >= f64::from(self.size.w) - RESIZE_BORDER, ResizeEdge::Right),
         ];
         let bits = edges.into_iter().filter(|(near, _)| *near).map(|(_, edge)| u32::from(edge)).sum::<u32>();
-        let edge =
-            ResizeEdge::try_from(bits).ok().filter(|_| bits > 0 && !self.has_frame && !self.is_maximised);
+        let can_resize = bits > 0 && !self.has_server_decoration && !self.is_maximised;
+        let edge = ResizeEdge::try_from(bits).ok().filter(|_| can_resize);
         self.toplevel.as_ref().zip(edge)
     }
 
     fn apply_suggested_size(&mut self) {
-        let side = |suggested: i32, own| {
-            if suggested > 0 { suggested.clamp(SMALLEST_SIDE, LARGEST_SIDE) } else { own }
+        let side = |suggested_size: i32, fallback| {
+            if suggested_size > 0 { suggested_size.clamp(MIN_SIDE, MAX_SIDE) } else { fallback }
         };
-        self.size =
-            (side(self.suggested.0, self.free_size.w), side(self.suggested.1, self.free_size.h)).into();
+        self.size = (
+            side(self.suggested_size.0, self.floating_size.w),
+            side(self.suggested_size.1, self.floating_size.h),
+        )
+            .into();
         if !self.is_maximised {
-            self.free_size = self.size;
+            self.floating_size = self.size;
         }
     }
 }
 
-impl ToplevelHandler for Heard {
+impl ToplevelHandler for HostState {
     /// A configure is acknowledged only with a buffer of the size that it asks for.
     const DEFERS_ACK: bool = true;
 
     fn toplevel_configure(&mut self, size: (i32, i32), is_maximised_or_fullscreen: bool) {
-        self.wishes.suggested = size;
-        self.wishes.is_maximised = is_maximised_or_fullscreen;
+        self.window.suggested_size = size;
+        self.window.is_maximised = is_maximised_or_fullscreen;
     }
 
     fn surface_configure(&mut self) {
-        self.wishes.apply_suggested_size();
+        self.window.apply_suggested_size();
     }
 
     fn close(&mut self) {
@@ -92,17 +98,17 @@ impl ToplevelHandler for Heard {
     }
 }
 
-delegate_toplevel!(Heard);
+delegate_toplevel!(HostState);
 
-pub struct Window {
+pub struct HostWindow {
     pub surface: WlSurface,
     toplevel: Toplevel,
-    /// Of the buffer that the host has.
-    shown_size: Option<Size>,
+    /// The size of the buffer that was last committed.
+    buffer_size: Option<Size>,
 }
 
-impl Window {
-    /// Returns once the host has configured it.
+impl HostWindow {
+    /// Creates the window and waits for its first configure.
     pub fn open(host: &mut Host, size: Size) -> anyhow::Result<Self> {
         let compositor: WlCompositor = host.require(1, ignore::<WlCompositor>())?;
         let wm_base = host.require(1, ())?;
@@ -111,63 +117,76 @@ impl Window {
         let surface = compositor.create_surface(&host.handle, on(surface_event));
         let toplevel = Toplevel::new(&wm_base, &surface, "flipscope", "flipscope", &host.handle);
         let xdg_toplevel = &toplevel.xdg_toplevel;
-        xdg_toplevel.set_min_size(SMALLEST_SIDE, SMALLEST_SIDE);
+        xdg_toplevel.set_min_size(MIN_SIDE, MIN_SIDE);
         if let Some(manager) = host.bind::<ZxdgDecorationManagerV1>(1..=1, ignore()) {
             let decoration =
                 manager.get_toplevel_decoration(xdg_toplevel, &host.handle, on(decoration_event));
             decoration.set_mode(decoration::Mode::ServerSide);
         }
         surface.commit();
-        host.heard.wishes.free_size = size;
-        host.heard.wishes.toplevel = Some(xdg_toplevel.clone());
-        host.insist(|_| toplevel.is_configured())?;
-        Ok(Self { surface, toplevel, shown_size: None })
+        host.state.window.floating_size = size;
+        host.state.window.toplevel = Some(xdg_toplevel.clone());
+        host.wait_for_reply(|_| toplevel.is_configured())?;
+        Ok(Self { surface, toplevel, buffer_size: None })
     }
 
-    /// Commits a new picture.
-    pub fn show(&mut self, buffer: &WlBuffer, size: Size, damage: &Region, wishes: &Wishes) {
-        let is_resized = self.shown_size.replace(size) != Some(size);
-        self.acknowledge(wishes);
+    /// Attaches, damages and commits `buffer`.
+    pub fn commit_buffer(
+        &mut self,
+        buffer: &WlBuffer,
+        size: Size,
+        damage: &Region,
+        window_state: &WindowState,
+    ) {
+        let is_resized = self.buffer_size != Some(size);
+        self.buffer_size = Some(size);
+        self.ack_configure(window_state);
         self.surface.attach(Some(buffer), 0, 0);
-        let mark = |rect: Rect| self.surface.damage(rect.loc.x, rect.loc.y, rect.size.w, rect.size.h);
+        let add_damage = |rect: Rect| self.surface.damage(rect.loc.x, rect.loc.y, rect.size.w, rect.size.h);
         match damage.rects() {
             rects if is_resized || rects.is_empty() => {
-                // Some hosts answer a feedback only if they repaint a visible part of the window.
-                mark(Rect::from_size(size));
+                // Some hosts send presentation feedback only if they repaint a visible part of the window.
+                add_damage(Rect::from_size(size));
             }
-            rects if rects.len() > MOST_RECTS => {
-                rects.iter().copied().reduce(Rect::merge).into_iter().for_each(mark)
+            rects if rects.len() > MAX_DAMAGE_RECTS => {
+                rects.iter().copied().reduce(Rect::merge).into_iter().for_each(add_damage)
             }
-            rects => rects.iter().copied().for_each(mark),
+            rects => rects.iter().copied().for_each(add_damage),
         }
         self.surface.commit();
     }
 
-    /// Acknowledges the last configure if the window has the size that it asked for, and says whether it did.
-    pub fn acknowledge(&self, wishes: &Wishes) -> bool {
-        if self.shown_size != Some(wishes.size) {
+    /// Acknowledges the latest configure if the buffer has the configured size, and returns whether it did.
+    /// <https://wayland.app/protocols/xdg-shell#xdg_surface:request:ack_configure>
+    pub fn ack_configure(&self, window_state: &WindowState) -> bool {
+        if self.buffer_size != Some(window_state.size) {
             return false;
         }
         self.toplevel.ack_configure()
     }
 }
 
-fn output_event(heard: &mut Heard, output: &WlOutput, event: wl_output::Event, _: &Handle) {
+fn output_event(state: &mut HostState, output: &WlOutput, event: wl_output::Event, _: &HostQueueHandle) {
     if let wl_output::Event::Mode { flags: WEnum::Value(flags), refresh: millihertz @ 1_000.., .. } = event
         && flags.contains(wl_output::Mode::Current)
     {
-        heard.wishes.periods.insert(output.id(), Period::from_hz(f64::from(millihertz) / 1e3));
+        state.window.output_periods.insert(output.id(), Period::from_hz(f64::from(millihertz) / 1e3));
     }
 }
 
-fn surface_event(heard: &mut Heard, _: &WlSurface, event: wl_surface::Event, _: &Handle) {
+fn surface_event(state: &mut HostState, _: &WlSurface, event: wl_surface::Event, _: &HostQueueHandle) {
     if let wl_surface::Event::Enter { output } = event {
-        heard.wishes.entered = Some(output.id());
+        state.window.current_output = Some(output.id());
     }
 }
 
-fn decoration_event(heard: &mut Heard, _: &ZxdgToplevelDecorationV1, event: decoration::Event, _: &Handle) {
+fn decoration_event(
+    state: &mut HostState,
+    _: &ZxdgToplevelDecorationV1,
+    event: decoration::Event,
+    _: &HostQueueHandle,
+) {
     if let decoration::Event::Configure { mode } = event {
-        heard.wishes.has_frame = mode == WEnum::Value(decoration::Mode::ServerSide);
+        state.window.has_server_decoration = mode == WEnum::Value(decoration::Mode::ServerSide);
     }
 }

@@ -1,15 +1,15 @@
-//! Which card and which connector.
+//! Chooses the DRM device and the connector to use.
 
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail};
 
 use super::card::{Card, Connector};
-use super::seat::Seat;
+use super::seat::KmsSeat;
 use crate::backend::Options;
 
-/// The cards worth trying, the firmware's own first.
-pub fn candidates(options: &Options) -> anyhow::Result<Vec<PathBuf>> {
+/// The devices to try, starting with the one that showed the boot screen.
+pub fn candidate_paths(options: &Options) -> anyhow::Result<Vec<PathBuf>> {
     let mut paths = match &options.device {
         None => Card::paths(),
         Some(given) => {
@@ -27,15 +27,19 @@ pub fn candidates(options: &Options) -> anyhow::Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-/// The first card that has the wanted monitor.
-pub fn card(seat: &mut Seat, paths: &[PathBuf], options: &Options) -> anyhow::Result<(Card, Connector)> {
+/// Opens the first card that has a suitable connector.
+pub fn open_card(
+    seat: &mut KmsSeat,
+    paths: &[PathBuf],
+    options: &Options,
+) -> anyhow::Result<(Card, Connector)> {
     let mut reasons = Vec::new();
     for path in paths {
         let mut open = || {
             let card = Card::new(seat.open_device(path).context("the seat will not open it")?, path)
                 .context("it is not a DRM device")?;
             anyhow::ensure!(card.is_atomic, "its driver, {}, has no atomic modesetting", card.driver);
-            let connector = connector(&card, options, None)?;
+            let connector = choose_connector(&card, options, None)?;
             Ok((card, connector))
         };
         match open() {
@@ -46,8 +50,9 @@ pub fn card(seat: &mut Seat, paths: &[PathBuf], options: &Options) -> anyhow::Re
     bail!("{}; see `flipscope outputs`", reasons.join("; "))
 }
 
-/// The connector that was asked for, else `current` while it is connected, else the best.
-pub fn connector(card: &Card, options: &Options, current: Option<&str>) -> anyhow::Result<Connector> {
+/// The connector that `--connector` names, else `current` while it is connected, else the one that ranks
+/// best.
+pub fn choose_connector(card: &Card, options: &Options, current: Option<&str>) -> anyhow::Result<Connector> {
     let mut connectors = card.connectors(true).context("it cannot drive a display")?;
     if let Some(wanted) = &options.connector {
         let names: Vec<_> = connectors.iter().map(|connector| connector.name.clone()).collect();
