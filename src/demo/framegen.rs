@@ -1,71 +1,80 @@
-//! Frame generation: the game renders off screen, and a pacing thread presents a blend between each two frames.
+//! Frame generation: the game renders off screen, and a pacing thread presents a blended frame between each
+//! two real ones.
 //!
-//! A third thread only notes when each frame finishes on the GPU, which the pacing thread would sleep through.
-//! The channels are bounded and the images go round, so no frame allocates.
+//! A third thread records when each frame finishes on the GPU, because the pacing thread may be asleep at
+//! that moment. The channels are bounded and the images are reused, so no frame allocates.
 
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use anyhow::Result;
 use ash::vk;
 
-use super::commands::{self, Batch, Image, LAYERS, Recorder};
+use super::commands::{self, COLOUR_LAYER, CommandBatch, CommandRecorder, Image};
 use super::game::Game;
-use super::gpu::{Gpu, Lane};
+use super::gpu::{Gpu, QueueRole};
 use super::painter::Painter;
 use super::swapchain::Swapchain;
 use crate::pacer::{FrameSpacer, Pacer};
 use crate::sys;
 use crate::timing::{Span, Time};
 
-/// A real frame on its way to the pacing thread.
+/// A frame that the game rendered, as it is passed to the pacing thread.
 #[derive(Clone, Copy)]
-struct Real {
+struct RealFrame {
     scene: Image,
     fence: vk::Fence,
-    /// When it polled input, which is also the moment that it depicts.
+    /// When the frame polled input, which is also its animation time.
     input: Time,
-    stalled: Span,
+    /// How long the game waited for a free image.
+    stall_time: Span,
 }
 
 pub fn run(gpu: &Gpu, game: Game, swapchain: Swapchain, painter: Painter) -> Result<()> {
     let count = game.setup.scenes();
-    let (free, free_scenes) = sync_channel(count);
-    let (submitted, rendering) = sync_channel::<Real>(count);
-    let (finished, rendered) = sync_channel(count);
+    let (free_tx, free_rx) = sync_channel(count);
+    let (submitted_tx, submitted_rx) = sync_channel::<RealFrame>(count);
+    let (finished_tx, finished_rx) = sync_channel(count);
     for _ in 0..count {
-        free.send(gpu.image(swapchain.format, swapchain.size)?)?;
+        free_tx.send(gpu.create_image(swapchain.format, swapchain.size)?)?;
     }
     let pacer = game.setup.pacer(swapchain.timing.refresh().unwrap_or_default());
     let blender = Blender::new(gpu, swapchain.format, swapchain.size)?;
-    let presenter = Presenter { swapchain, painter, pacer, batch: Batch::new(gpu)? };
+    let presenter = Presenter { swapchain, painter, pacer, batch: CommandBatch::new(gpu)? };
 
-    // Each thread ends when the one before it in the ring hangs up.
+    // The channels form a ring, and each thread ends when the thread before it drops its sender.
     std::thread::scope(|scope| {
-        let watcher = scope.spawn(move || {
-            for real in rendering {
-                commands::wait(gpu, real.fence)?;
-                if finished.send((real, sys::now())).is_err() {
+        let fence_thread = scope.spawn(move || {
+            for real in submitted_rx {
+                commands::wait_for_fence(gpu, real.fence)?;
+                let sent = finished_tx.send((real, sys::now()));
+                if sent.is_err() {
                     break;
                 }
             }
             Ok(())
         });
-        let pacing = scope.spawn(move || presenter.run(&blender, &rendered, &free));
-        let played = play(game, painter, &free_scenes, submitted);
-        let results = [pacing, watcher]
+        let pacing_thread = scope.spawn(move || presenter.run(&blender, &finished_rx, &free_tx));
+        let game_result = game_loop(game, painter, &free_rx, submitted_tx);
+        let results = [pacing_thread, fence_thread]
             .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
-        results.into_iter().chain([played]).collect()
+        results.into_iter().chain([game_result]).collect()
     })
 }
 
-fn play(mut game: Game, painter: Painter, free: &Receiver<Image>, submitted: SyncSender<Real>) -> Result<()> {
-    while game.goes_on(2)? {
+fn game_loop(
+    mut game: Game,
+    painter: Painter,
+    free_rx: &Receiver<Image>,
+    submitted_tx: SyncSender<RealFrame>,
+) -> Result<()> {
+    while game.should_continue(2)? {
         game.wait_for_slot()?;
-        let asked = sys::now();
-        let Ok(scene) = free.recv() else { break };
+        let wait_start = sys::now();
+        let Ok(scene) = free_rx.recv() else { break };
         let input = sys::now();
-        let (_, fence) = game.render(None, |recorder| painter.scene(recorder, scene, input, false))?;
-        if submitted.send(Real { scene, fence, input, stalled: input - asked }).is_err() {
+        let (_, fence) = game.render(None, |recorder| painter.draw_scene(recorder, scene, input, false))?;
+        let sent = submitted_tx.send(RealFrame { scene, fence, input, stall_time: input - wait_start });
+        if sent.is_err() {
             break;
         }
     }
@@ -74,30 +83,33 @@ fn play(mut game: Game, painter: Painter, free: &Receiver<Image>, submitted: Syn
 
 /// Averages two frames without a shader: their rows are interleaved, and a linear blit halves the height.
 struct Blender {
-    pair: Image,
-    /// The copies into the even rows, and into the odd ones.
-    rows: [Vec<vk::ImageCopy>; 2],
+    interleaved: Image,
+    /// The copy regions for the even rows, and those for the odd rows.
+    row_copies: [Vec<vk::ImageCopy>; 2],
 }
 
 impl Blender {
     fn new(gpu: &Gpu, format: vk::Format, size: vk::Extent2D) -> Result<Self> {
         let row = |y, parity| vk::ImageCopy {
-            src_subresource: LAYERS,
+            src_subresource: COLOUR_LAYER,
             src_offset: vk::Offset3D { x: 0, y, z: 0 },
-            dst_subresource: LAYERS,
+            dst_subresource: COLOUR_LAYER,
             dst_offset: vk::Offset3D { x: 0, y: 2 * y + parity, z: 0 },
             extent: vk::Extent3D { width: size.width, height: 1, depth: 1 },
         };
-        let rows = [0, 1].map(|parity| (0..size.height as i32).map(|y| row(y, parity)).collect());
-        Ok(Self { pair: gpu.image(format, vk::Extent2D { height: size.height * 2, ..size })?, rows })
+        let row_copies = [0, 1].map(|parity| (0..size.height as i32).map(|y| row(y, parity)).collect());
+        Ok(Self {
+            interleaved: gpu.create_image(format, vk::Extent2D { height: size.height * 2, ..size })?,
+            row_copies,
+        })
     }
 
-    /// Puts real frame number `index` in the place of the one before the last.
-    fn take(&self, recorder: &Recorder, scene: Image, index: usize) {
+    /// Stores real frame number `index`, replacing the older of the two stored frames.
+    fn store(&self, recorder: &CommandRecorder, scene: Image, index: usize) {
         if index == 0 {
-            recorder.discard(self.pair);
+            recorder.discard(self.interleaved);
         }
-        recorder.copy(scene, self.pair, &self.rows[index % 2]);
+        recorder.copy(scene, self.interleaved, &self.row_copies[index % 2]);
     }
 }
 
@@ -105,12 +117,12 @@ struct Presenter<'a> {
     swapchain: Swapchain<'a>,
     painter: Painter,
     pacer: Pacer,
-    batch: Batch<'a>,
+    batch: CommandBatch<'a>,
 }
 
-/// A frame to put on the display.
-struct Showing {
-    when: Time,
+/// A real or generated frame, and when to present it.
+struct ScheduledFrame {
+    present_at: Time,
     input: Time,
     animation: Time,
     generated: bool,
@@ -120,47 +132,53 @@ impl Presenter<'_> {
     fn run(
         mut self,
         blender: &Blender,
-        rendered: &Receiver<(Real, Time)>,
-        free: &SyncSender<Image>,
+        finished_rx: &Receiver<(RealFrame, Time)>,
+        free_tx: &SyncSender<Image>,
     ) -> Result<()> {
         let mut spacer = FrameSpacer::default();
         let mut last_input = Time::ZERO;
-        for (index, (Real { scene, input, stalled, .. }, ready)) in rendered.iter().enumerate() {
-            let spacing = spacer.schedule(ready, stalled);
-            self.batch.run(Lane::Pacing, None, |recorder| blender.take(recorder, scene, index))?;
-            let mut slip = Span::ZERO;
-            if let Some(when) = spacing.generated {
+        for (index, (RealFrame { scene, input, stall_time, .. }, ready)) in finished_rx.iter().enumerate() {
+            let spacing = spacer.schedule(ready, stall_time);
+            self.batch.submit(QueueRole::Pacing, None, |recorder| blender.store(recorder, scene, index))?;
+            let mut lateness = Span::ZERO;
+            if let Some(present_at) = spacing.generated {
                 let animation = last_input + (input - last_input) / 2;
-                slip = self.show(blender.pair, Showing { when, input, animation, generated: true })? - when;
+                let generated = ScheduledFrame { present_at, input, animation, generated: true };
+                let presented_at = self.draw_and_present(blender.interleaved, generated)?;
+                lateness = presented_at - present_at;
             }
-            self.show(
-                scene,
-                Showing { when: spacing.real + slip, input, animation: input, generated: false },
-            )?;
+            let present_at = spacing.real + lateness;
+            let real = ScheduledFrame { present_at, input, animation: input, generated: false };
+            self.draw_and_present(scene, real)?;
             last_input = input;
             // The game may have ended already.
-            let _ = free.send(scene);
+            let _ = free_tx.send(scene);
         }
-        self.swapchain.timing.wait_for_last();
+        self.swapchain.timing.wait_for_last_present();
         Ok(())
     }
 
-    /// Draws `source` and the UI, and presents on time or as soon after as it can. Returns when that was.
-    fn show(&mut self, source: Image, showing: Showing) -> Result<Time> {
-        self.swapchain.timing.wait_for(self.pacer.wait_for());
-        self.swapchain.timing.drain(drop);
-        let Some(acquired) = self.swapchain.acquire()? else { return self.batch.wait().map(|()| sys::now()) };
-        self.batch.run(Lane::Pacing, Some(acquired.handover), |recorder| {
+    /// Draws `source` and the badge, and presents at `frame.present_at` or as soon after as possible. Returns
+    /// the time of the present call.
+    fn draw_and_present(&mut self, source: Image, frame: ScheduledFrame) -> Result<Time> {
+        self.swapchain.timing.wait_for_present(self.pacer.wait_for());
+        self.swapchain.timing.drain_feedback(drop);
+        let Some(acquired) = self.swapchain.acquire()? else {
+            self.batch.wait()?;
+            return Ok(sys::now());
+        };
+        self.batch.submit(QueueRole::Pacing, Some(acquired.semaphores), |recorder| {
             recorder.discard(acquired.image);
-            let filter = if showing.generated { vk::Filter::LINEAR } else { vk::Filter::NEAREST };
+            let filter = if frame.generated { vk::Filter::LINEAR } else { vk::Filter::NEAREST };
             recorder.blit(source, acquired.image, filter);
-            self.painter.badge(recorder, acquired.image, showing.generated);
-            recorder.release_to_display(acquired.image);
+            self.painter.draw_badge(recorder, acquired.image, frame.generated);
+            recorder.transition_for_present(acquired.image);
         })?;
         self.batch.wait()?;
-        sys::sleep_until(showing.when);
+        sys::sleep_until(frame.present_at);
         let now = sys::now();
-        self.swapchain.present(Lane::Pacing, acquired, &self.pacer.plan(showing.animation), showing.input)?;
+        let plan = self.pacer.plan(frame.animation);
+        self.swapchain.present(QueueRole::Pacing, acquired, &plan, frame.input)?;
         Ok(now)
     }
 }

@@ -1,75 +1,81 @@
-//! What both frame loops share: the run's length, its load and its frames in flight.
+//! The simulated game that both frame loops drive: the length of the run, the CPU and GPU load, and the
+//! frames in flight.
 
 use anyhow::Result;
 
-use super::ballast::Ballast;
-use super::commands::{Batch, Handover, Recorder};
-use super::gpu::{Gpu, Lane};
-use super::window::Window;
+use super::commands::{CommandBatch, CommandRecorder, ImageSemaphores};
+use super::gpu::{Gpu, QueueRole};
+use super::gpu_load::GpuLoad;
+use super::window::DemoWindow;
 use crate::scenario::workload::{Setup, Work, WorkGenerator};
 use crate::sys;
 use crate::timing::{Span, Time};
 
 pub struct Game<'a> {
     pub setup: &'a Setup,
-    window: &'a mut Window,
+    window: &'a mut DemoWindow,
     work_generator: WorkGenerator<'a>,
-    ballast: Option<Ballast<'a>>,
-    /// Used in turn. There may be more than the frames in flight.
-    batches: Vec<Batch<'a>>,
-    frames: usize,
-    began: Time,
+    gpu_load: Option<GpuLoad<'a>>,
+    /// Used round-robin. There may be more of them than frames in flight.
+    batches: Vec<CommandBatch<'a>>,
+    frame_count: usize,
+    start_time: Time,
 }
 
 impl<'a> Game<'a> {
-    pub fn new(gpu: &'a Gpu, window: &'a mut Window, setup: &'a Setup) -> Result<Self> {
-        let ballast = setup.load.uses_gpu().then(|| Ballast::new(gpu, setup.scenes())).transpose()?;
-        let batches = (0..setup.scenes()).map(|_| Batch::new(gpu)).collect::<Result<_>>()?;
+    pub fn new(gpu: &'a Gpu, window: &'a mut DemoWindow, setup: &'a Setup) -> Result<Self> {
+        let gpu_load = setup.load.uses_gpu().then(|| GpuLoad::new(gpu, setup.scenes())).transpose()?;
+        let batches = (0..setup.scenes()).map(|_| CommandBatch::new(gpu)).collect::<Result<_>>()?;
         Ok(Self {
             setup,
             window,
             work_generator: WorkGenerator::new(setup),
-            ballast,
+            gpu_load,
             batches,
-            frames: 0,
-            began: sys::now(),
+            frame_count: 0,
+            start_time: sys::now(),
         })
     }
 
-    /// Whether to make another frame, each of which makes `presents` presents.
-    pub fn goes_on(&mut self, presents: u64) -> Result<bool> {
-        let is_over = self.setup.length.is_over(self.frames as u64 * presents, sys::now() - self.began);
-        Ok(self.window.stays_open()? && !is_over)
+    /// Handles window events, and returns whether to render another frame.
+    pub fn should_continue(&mut self, presents_per_frame: u64) -> Result<bool> {
+        let is_over = self
+            .setup
+            .length
+            .is_over(self.frame_count as u64 * presents_per_frame, sys::now() - self.start_time);
+        self.window.dispatch()?;
+        Ok(!self.window.is_closed() && !is_over)
     }
 
-    /// Which batch the next frame uses.
+    /// The index of the command batch that the next frame uses.
     pub fn slot(&self) -> usize {
-        self.frames % self.batches.len()
+        self.frame_count % self.batches.len()
     }
 
     /// Blocks until another frame may be in flight.
     pub fn wait_for_slot(&self) -> Result<()> {
-        let oldest = self.frames.checked_sub(self.setup.in_flight as usize);
+        let oldest = self.frame_count.checked_sub(self.setup.in_flight as usize);
         oldest.map_or(Ok(()), |frame| self.batches[frame % self.batches.len()].wait())
     }
 
-    /// Keeps the CPU busy for this frame's cost, then submits `draw` and the GPU's load. Returns the work done,
-    /// and the fence that marks its end.
+    /// Spins for this frame's CPU cost, then submits the GPU load and `draw`. Returns the frame's cost and
+    /// the fence that signals when the GPU has finished it.
     pub fn render(
         &mut self,
-        handover: Option<Handover>,
-        draw: impl FnOnce(&Recorder),
+        semaphores: Option<ImageSemaphores>,
+        draw: impl FnOnce(&CommandRecorder),
     ) -> Result<(Work, ash::vk::Fence)> {
-        let (start, slot) = (sys::now(), self.slot());
-        let work = self.work_generator.next(start - self.began);
+        let start = sys::now();
+        let slot = self.slot();
+        let work = self.work_generator.next(start - self.start_time);
         spin_until(start + work.cpu);
-        self.batches[slot].run(Lane::Render, handover, |recorder| {
-            if let Some(ballast) = self.ballast.as_mut().filter(|_| work.gpu > Span::ZERO) {
-                ballast.record(recorder, slot, work.gpu);
+        self.batches[slot].submit(QueueRole::Render, semaphores, |recorder| {
+            if let Some(gpu_load) = self.gpu_load.as_mut().filter(|_| work.gpu > Span::ZERO) {
+                gpu_load.record(recorder, slot, work.gpu);
             }
             draw(recorder);
         })?;
-        self.frames += 1;
+        self.frame_count += 1;
         Ok((work, self.batches[slot].fence))
     }
 }
@@ -77,8 +83,9 @@ impl<'a> Game<'a> {
 fn spin_until(time: Time) {
     while sys::now() < time {
         for _ in 0..16 {
-            // An emulator counts these as work but skips them, whereas reading the clock is slow for it.
-            // SAFETY: they do nothing.
+            // An emulator counts no-ops as instructions but runs them quickly, whereas reading the clock is
+            // slow for it.
+            // SAFETY: no-ops have no effect.
             unsafe { std::arch::asm!(".rept 256", "nop", ".endr", options(nomem, nostack, preserves_flags)) };
         }
     }

@@ -1,4 +1,4 @@
-//! The Vulkan instance, surface and device.
+//! Creates the demo's Vulkan instance, surface and device.
 
 use std::ffi::{CStr, c_void};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -6,13 +6,15 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result, anyhow};
 use ash::{google, khr, vk};
 
-use super::window::Window;
+use super::window::DemoWindow;
 
-const INSTALL: &str = "install your GPU's driver, or mesa-vulkan-drivers for one that needs no GPU";
+const INSTALL_HINT: &str = "install your GPU's driver, or mesa-vulkan-drivers for one that needs no GPU";
 
-/// The number of the FIFO_LATEST_READY present mode and of its feature structure, which are newer than ash.
-pub const LATEST_READY: i32 = 1_000_361_000;
-const LATEST_READY_NAMES: [&CStr; 2] =
+/// The enum value of both the FIFO_LATEST_READY present mode and its feature structure's type, which ash does
+/// not have.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VK_KHR_present_mode_fifo_latest_ready.html>
+pub const LATEST_READY_VALUE: i32 = 1_000_361_000;
+const LATEST_READY_EXTENSIONS: [&CStr; 2] =
     [c"VK_KHR_present_mode_fifo_latest_ready", c"VK_EXT_present_mode_fifo_latest_ready"];
 
 #[repr(C)]
@@ -22,7 +24,8 @@ struct LatestReadyFeatures {
     enabled: vk::Bool32,
 }
 
-// SAFETY: it has the layout of VkPhysicalDevicePresentModeFifoLatestReadyFeaturesKHR, which extends that structure.
+// SAFETY: it has the layout of VkPhysicalDevicePresentModeFifoLatestReadyFeaturesKHR, which extends
+// VkDeviceCreateInfo.
 unsafe impl vk::ExtendsDeviceCreateInfo for LatestReadyFeatures {}
 
 type Destructor = Box<dyn FnOnce(&ash::Device) + Send>;
@@ -30,35 +33,35 @@ type Destructor = Box<dyn FnOnce(&ash::Device) + Send>;
 /// Owns every Vulkan object of the demo. It must be dropped before its window.
 pub struct Gpu {
     pub device: ash::Device,
-    pub physical: vk::PhysicalDevice,
-    pub family: u32,
-    /// Nanoseconds a tick, and the bits that count, if the queue can take timestamps.
+    pub physical_device: vk::PhysicalDevice,
+    pub queue_family: u32,
+    /// The nanoseconds per tick and the number of valid bits, if the queue supports timestamps.
     pub timestamps: Option<(f64, u32)>,
     pub has_display_timing: bool,
     pub has_present_wait: bool,
     pub has_latest_ready: bool,
     queues: Vec<Mutex<vk::Queue>>,
     destructors: Mutex<Vec<Destructor>>,
-    pub surface: Surface,
+    pub surface: VulkanSurface,
 }
 
-/// Which thread wants a queue.
+/// What a queue is used for.
 #[derive(Clone, Copy)]
-pub enum Lane {
+pub enum QueueRole {
     Render,
-    /// A second queue where there is one, so that presents do not wait behind the next real frame.
+    /// Uses a second queue where there is one, so that presents do not wait behind the next real frame.
     Pacing,
 }
 
-pub struct Surface {
+pub struct VulkanSurface {
     pub handle: vk::SurfaceKHR,
-    pub calls: khr::surface::Instance,
+    pub extension: khr::surface::Instance,
     pub instance: ash::Instance,
     _loader: ash::Entry,
 }
 
 /// Loads Vulkan and makes an instance that can present to Wayland.
-fn instance() -> Result<(ash::Entry, ash::Instance)> {
+fn create_instance() -> Result<(ash::Entry, ash::Instance)> {
     // SAFETY: the system's Vulkan loader is trusted to be one.
     let loader = unsafe { ash::Entry::load() }
         .map_err(|_| anyhow!("the Vulkan loader is missing; install libvulkan1 and a Vulkan driver"))?;
@@ -68,21 +71,22 @@ fn instance() -> Result<(ash::Entry, ash::Instance)> {
     let info = vk::InstanceCreateInfo::default().application_info(&app).enabled_extension_names(&extensions);
     // SAFETY: `info` and all that it points to outlive the call.
     let instance = unsafe { loader.create_instance(&info, None) }
-        .map_err(|error| anyhow!("no Vulkan driver for Wayland was found ({error:?}); {INSTALL}"))?;
+        .map_err(|error| anyhow!("no Vulkan driver for Wayland was found ({error:?}); {INSTALL_HINT}"))?;
     Ok((loader, instance))
 }
 
-/// Set this to list devices. Mesa's layer that orders them connects to the desktop, and complains where there is none.
+/// The environment variable that disables Mesa's device selection layer. Set it before listing devices,
+/// because that layer connects to the desktop and prints errors where there is none.
 pub const NO_DEVICE_SELECT: &str = "NODEVICE_SELECT";
 
-/// Fails if there is no Vulkan device, so that a session is not started for nothing.
+/// Fails if there is no Vulkan device, so that the caller need not start a session to find that out.
 pub fn check_driver() -> Result<()> {
     drivers().map(drop)
 }
 
-/// The name and Vulkan version of each device, of which there is at least one.
+/// The name and Vulkan version of each device. Fails if there is none.
 pub fn drivers() -> Result<Vec<String>> {
-    let (_loader, instance) = instance()?;
+    let (_loader, instance) = create_instance()?;
     // SAFETY: the instance is live, has no children and is not used after it is destroyed.
     let devices: Vec<_> = unsafe {
         let found = instance.enumerate_physical_devices().unwrap_or_default();
@@ -91,26 +95,32 @@ pub fn drivers() -> Result<Vec<String>> {
         instance.destroy_instance(None);
         devices
     };
-    anyhow::ensure!(!devices.is_empty(), "no Vulkan driver found a device; {INSTALL}");
+    anyhow::ensure!(!devices.is_empty(), "no Vulkan driver found a device; {INSTALL_HINT}");
     let describe = |device: &vk::PhysicalDeviceProperties| {
-        let (name, version) = (device.device_name_as_c_str().unwrap_or_default(), device.api_version);
-        let (major, minor) = (vk::api_version_major(version), vk::api_version_minor(version));
+        let name = device.device_name_as_c_str().unwrap_or_default();
+        let major = vk::api_version_major(device.api_version);
+        let minor = vk::api_version_minor(device.api_version);
         format!("{}, Vulkan {major}.{minor}", name.to_string_lossy())
     };
     Ok(devices.iter().map(describe).collect())
 }
 
-impl Surface {
-    fn new(window: &Window) -> Result<Self> {
-        let (loader, instance) = instance()?;
+impl VulkanSurface {
+    fn new(window: &DemoWindow) -> Result<Self> {
+        let (loader, instance) = create_instance()?;
         let wayland = khr::wayland_surface::Instance::new(&loader, &instance);
         // SAFETY: the window's display and surface are live, and outlive the `Gpu`.
         let handle = unsafe { wayland.create_wayland_surface(&window.surface_info(), None) }
             .context("cannot make a Vulkan surface")?;
-        Ok(Self { handle, calls: khr::surface::Instance::new(&loader, &instance), instance, _loader: loader })
+        Ok(Self {
+            handle,
+            extension: khr::surface::Instance::new(&loader, &instance),
+            instance,
+            _loader: loader,
+        })
     }
 
-    /// The first device that can present here, real GPUs before software, with its queue family.
+    /// The first device and queue family that can present to this surface, preferring hardware to software.
     fn choose_device(&self) -> Option<(vk::PhysicalDevice, u32, vk::QueueFamilyProperties)> {
         // SAFETY: these only query a live instance, its devices and its surface.
         unsafe {
@@ -121,48 +131,53 @@ impl Surface {
             });
             devices.into_iter().find_map(|device| {
                 let families = (0..).zip(self.instance.get_physical_device_queue_family_properties(device));
-                families.map(|(index, family)| (device, index, family)).find(|(_, index, family)| {
-                    family.queue_flags.contains(vk::QueueFlags::GRAPHICS)
-                        && self.calls.get_physical_device_surface_support(device, *index, self.handle)
-                            == Ok(true)
-                })
+                families.map(|(index, queue_family)| (device, index, queue_family)).find(
+                    |(_, index, queue_family)| {
+                        queue_family.queue_flags.contains(vk::QueueFlags::GRAPHICS)
+                            && self.extension.get_physical_device_surface_support(device, *index, self.handle)
+                                == Ok(true)
+                    },
+                )
             })
         }
     }
 }
 
-impl Drop for Surface {
+impl Drop for VulkanSurface {
     fn drop(&mut self) {
-        // SAFETY: the device, and with it the swapchain, is gone by now.
+        // SAFETY: the device and its swapchain have been destroyed already.
         unsafe {
-            self.calls.destroy_surface(self.handle, None);
+            self.extension.destroy_surface(self.handle, None);
             self.instance.destroy_instance(None);
         }
     }
 }
 
 impl Gpu {
-    pub fn new(window: &Window) -> Result<Self> {
-        let surface = Surface::new(window)?;
+    pub fn new(window: &DemoWindow) -> Result<Self> {
+        let surface = VulkanSurface::new(window)?;
         let instance = &surface.instance;
-        let (physical, family, properties) = surface
+        let (physical_device, queue_family, properties) = surface
             .choose_device()
-            .with_context(|| format!("no Vulkan driver can present to this compositor; {INSTALL}"))?;
+            .with_context(|| format!("no Vulkan driver can present to this compositor; {INSTALL_HINT}"))?;
 
         let mut present_id = vk::PhysicalDevicePresentIdFeaturesKHR::default();
         let mut present_wait = vk::PhysicalDevicePresentWaitFeaturesKHR::default();
         // SAFETY: these only query a live device.
-        let (offered, limits) = unsafe {
+        let offered = unsafe {
             let features = vk::PhysicalDeviceFeatures2::default();
             let mut features = features.push_next(&mut present_id).push_next(&mut present_wait);
-            instance.get_physical_device_features2(physical, &mut features);
-            let offered = instance.enumerate_device_extension_properties(physical)?;
-            (offered, instance.get_physical_device_properties(physical).limits)
+            instance.get_physical_device_features2(physical_device, &mut features);
+            instance.enumerate_device_extension_properties(physical_device)?
         };
-        let has =
+        // SAFETY: this only queries a live device.
+        let limits = unsafe { instance.get_physical_device_properties(physical_device) }.limits;
+        let has_extension =
             |name: &CStr| offered.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name));
-        let has_display_timing = has(google::display_timing::NAME);
-        let has_present_wait = has(khr::present_wait::NAME)
+        let has_display_timing = has_extension(google::display_timing::NAME);
+        // Present wait needs the features of both VK_KHR_present_id and VK_KHR_present_wait.
+        // https://registry.khronos.org/vulkan/specs/latest/man/html/VK_KHR_present_wait.html
+        let has_present_wait = has_extension(khr::present_wait::NAME)
             && present_id.present_id == vk::TRUE
             && present_wait.present_wait == vk::TRUE;
 
@@ -170,8 +185,9 @@ impl Gpu {
         extensions.extend(has_display_timing.then_some(google::display_timing::NAME.as_ptr()));
         let queue_count = properties.queue_count.min(2);
         let priorities = &[0.5, 1.0][..queue_count as usize];
-        let queues =
-            [vk::DeviceQueueCreateInfo::default().queue_family_index(family).queue_priorities(priorities)];
+        let queues = [vk::DeviceQueueCreateInfo::default()
+            .queue_family_index(queue_family)
+            .queue_priorities(priorities)];
         let mut info = vk::DeviceCreateInfo::default().queue_create_infos(&queues);
         let mut present_id = vk::PhysicalDevicePresentIdFeaturesKHR::default().present_id(true);
         let mut present_wait = vk::PhysicalDevicePresentWaitFeaturesKHR::default().present_wait(true);
@@ -179,9 +195,9 @@ impl Gpu {
             extensions.extend([khr::present_id::NAME.as_ptr(), khr::present_wait::NAME.as_ptr()]);
             info = info.push_next(&mut present_id).push_next(&mut present_wait);
         }
-        let latest_ready_name = LATEST_READY_NAMES.into_iter().find(|name| has(name));
+        let latest_ready_name = LATEST_READY_EXTENSIONS.into_iter().find(|name| has_extension(name));
         let mut latest_ready = LatestReadyFeatures {
-            s_type: vk::StructureType::from_raw(LATEST_READY),
+            s_type: vk::StructureType::from_raw(LATEST_READY_VALUE),
             p_next: std::ptr::null_mut(),
             enabled: vk::TRUE,
         };
@@ -190,20 +206,21 @@ impl Gpu {
             info = info.push_next(&mut latest_ready);
         }
         // SAFETY: everything enabled was offered, and `info` and all that it points to outlive the call.
-        let device =
-            unsafe { instance.create_device(physical, &info.enabled_extension_names(&extensions), None) }
-                .context("cannot make a Vulkan device")?;
+        let device = unsafe {
+            instance.create_device(physical_device, &info.enabled_extension_names(&extensions), None)
+        }
+        .context("cannot make a Vulkan device")?;
         // SAFETY: the device was made with these queues.
         let queues =
-            (0..queue_count).map(|index| Mutex::new(unsafe { device.get_device_queue(family, index) }));
+            (0..queue_count).map(|index| Mutex::new(unsafe { device.get_device_queue(queue_family, index) }));
 
-        let bits = properties.timestamp_valid_bits;
+        let valid_bits = properties.timestamp_valid_bits;
         Ok(Self {
             queues: queues.collect(),
             device,
-            physical,
-            family,
-            timestamps: (bits > 0).then_some((limits.timestamp_period.into(), bits)),
+            physical_device,
+            queue_family,
+            timestamps: (valid_bits > 0).then_some((limits.timestamp_period.into(), valid_bits)),
             has_display_timing,
             has_present_wait,
             has_latest_ready: latest_ready_name.is_some(),
@@ -212,12 +229,12 @@ impl Gpu {
         })
     }
 
-    pub fn queue(&self, lane: Lane) -> MutexGuard<'_, vk::Queue> {
-        self.queues[(lane as usize).min(self.queues.len() - 1)].lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn queue(&self, role: QueueRole) -> MutexGuard<'_, vk::Queue> {
+        self.queues[(role as usize).min(self.queues.len() - 1)].lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Keeps a new object until the device goes.
-    pub fn own<T: Copy + Send + 'static>(
+    /// Registers a new object to be destroyed just before the device, and returns it.
+    pub fn destroy_on_drop<T: Copy + Send + 'static>(
         &self,
         object: T,
         destroy: unsafe fn(&ash::Device, T, Option<&vk::AllocationCallbacks<'_>>),
@@ -239,7 +256,7 @@ impl Drop for Gpu {
         for destroy in self.destructors.get_mut().unwrap_or_else(PoisonError::into_inner).drain(..).rev() {
             destroy(&self.device);
         }
-        // SAFETY: its children have just been destroyed.
+        // SAFETY: every object of the device has just been destroyed.
         unsafe { self.device.destroy_device(None) };
     }
 }

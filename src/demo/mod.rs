@@ -1,10 +1,10 @@
-//! The bundled Vulkan client: a scrolling bar, paced by any of the strategies, under an adjustable load.
+//! The bundled Vulkan client: a scrolling bar with an adjustable load, paced by any of the pacing strategies.
 
-mod ballast;
 mod commands;
 mod framegen;
 mod game;
 mod gpu;
+mod gpu_load;
 mod paced;
 mod painter;
 mod swapchain;
@@ -26,16 +26,17 @@ use gpu::Gpu;
 pub use gpu::{NO_DEVICE_SELECT, check_driver, drivers};
 use painter::Painter;
 use swapchain::Swapchain;
-use window::Window;
+use window::DemoWindow;
 
 /// Runs as a client of the compositor that the environment names.
 pub fn run(mut setup: Setup, fullscreen: bool) -> Result<()> {
     let layer = enable_layer()?;
-    let mut window = Window::open(fullscreen)?;
+    let mut window = DemoWindow::open(fullscreen)?;
     let gpu = Gpu::new(&window)?;
-    // The loader has the library open by now, and a signal can no longer leave its files behind.
+    // The loader has opened the library, so its files are removed here, where a later signal cannot leave
+    // them behind.
     drop(layer);
-    do_without_what_is_missing(&mut setup, &gpu);
+    fall_back_for_missing_extensions(&mut setup, &gpu);
     let swapchain = Swapchain::new(&gpu, window.size, &setup)?;
     let painter = Painter::new(&gpu, swapchain.format, swapchain.size)?;
     let game = Game::new(&gpu, &mut window, &setup)?;
@@ -45,27 +46,30 @@ pub fn run(mut setup: Setup, fullscreen: bool) -> Result<()> {
     }
 }
 
-/// Brings this binary's layer along, so that the client is the same whoever started it.
+/// Enables the layer that is embedded in this binary, so that the demo behaves the same however it was
+/// started.
 fn enable_layer() -> Result<StagedLayer> {
     let folder = env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from).filter(|folder| folder.is_dir());
-    let (layer, mut variables) = (StagedLayer::new(&folder.unwrap_or_else(env::temp_dir))?, Command::new(""));
-    layer.enable(&mut variables);
-    for (name, value) in variables.get_envs() {
+    let layer = StagedLayer::new(&folder.unwrap_or_else(env::temp_dir))?;
+    // The command is never run; it only collects the environment variables that enable the layer.
+    let mut command = Command::new("");
+    layer.enable(&mut command);
+    for (name, value) in command.get_envs() {
         // SAFETY: the client has started no thread yet.
         unsafe { env::set_var(name, value.unwrap_or_default()) };
     }
     Ok(layer)
 }
 
-fn do_without_what_is_missing(setup: &mut Setup, gpu: &Gpu) {
-    const REMEDY: &str = "flipscope's compositor and layer provide it";
+fn fall_back_for_missing_extensions(setup: &mut Setup, gpu: &Gpu) {
+    const HINT: &str = "flipscope's compositor and layer provide it";
     if !gpu.has_display_timing && setup.pacer(Refresh::default()).uses_targets() {
-        eprintln!("flipscope: running unpaced, as there is no VK_GOOGLE_display_timing here; {REMEDY}");
+        eprintln!("flipscope: running unpaced, as there is no VK_GOOGLE_display_timing here; {HINT}");
         setup.strategy = Strategy::None;
     }
     if !gpu.has_present_wait && (setup.strategy == Strategy::Waitable || setup.max_frame_latency.is_some()) {
         eprintln!(
-            "flipscope: running with no latency limit, as there is no VK_KHR_present_wait here; {REMEDY}"
+            "flipscope: running with no latency limit, as there is no VK_KHR_present_wait here; {HINT}"
         );
     }
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::game::Game;
-use super::gpu::Lane;
+use super::gpu::QueueRole;
 use super::painter::Painter;
 use super::swapchain::Swapchain;
 use crate::pacer::{Pacer, Plan};
@@ -12,24 +12,26 @@ use crate::sys;
 use crate::timing::{Span, Time};
 
 /// How long the background stays red after a miss.
-const FLASH: Span = Span::from_millis(120);
+const MISS_FLASH_DURATION: Span = Span::from_millis(120);
 
 struct Pacing {
     pacer: Pacer,
-    /// The shortest frame time that the last frame would allow.
+    /// The shortest frame time that the last frame's work would allow.
     busy: Span,
     flash_until: Time,
 }
 
 impl Pacing {
-    /// Takes in feedback, plans a frame and sleeps until its start. Returns the plan and when input was polled.
-    fn begin(&mut self, swapchain: &Swapchain) -> (Plan, Time) {
+    /// Passes new feedback to the pacer, plans a frame and sleeps until its start. Returns the plan and when
+    /// input was polled.
+    fn begin_frame(&mut self, swapchain: &Swapchain) -> (Plan, Time) {
         if let Some(refresh) = swapchain.timing.refresh() {
             self.pacer.set_refresh(refresh);
         }
-        swapchain.timing.drain(|feedback| {
-            if self.pacer.feedback(feedback.with_busy(self.busy)) {
-                self.flash_until = sys::now() + FLASH;
+        swapchain.timing.drain_feedback(|feedback| {
+            let has_missed = self.pacer.feedback(feedback.with_busy(self.busy));
+            if has_missed {
+                self.flash_until = sys::now() + MISS_FLASH_DURATION;
             }
         });
         let plan = self.pacer.plan(sys::now());
@@ -42,27 +44,28 @@ pub fn run(mut game: Game, mut swapchain: Swapchain, painter: Painter) -> Result
     let setup = game.setup;
     let pacer = setup.pacer(swapchain.timing.refresh().unwrap_or_default());
     let mut pacing = Pacing { pacer, busy: Span::ZERO, flash_until: Time::ZERO };
-    let mut begun = None;
-    while game.goes_on(1)? {
-        if begun.is_none() {
-            swapchain.timing.wait_for(pacing.pacer.wait_for());
+    let mut begun_frame = None;
+    while game.should_continue(1)? {
+        if begun_frame.is_none() {
+            swapchain.timing.wait_for_present(pacing.pacer.wait_for());
             game.wait_for_slot()?;
-            begun = setup.early_input.then(|| pacing.begin(&swapchain));
+            begun_frame = setup.early_input.then(|| pacing.begin_frame(&swapchain));
         }
         let Some(acquired) = swapchain.acquire()? else { continue };
-        let (plan, input) = begun.take().unwrap_or_else(|| pacing.begin(&swapchain));
+        let (plan, input) = begun_frame.take().unwrap_or_else(|| pacing.begin_frame(&swapchain));
 
         let start = sys::now();
-        let (work, _) = game.render(Some(acquired.handover), |recorder| {
-            painter.scene(recorder, acquired.image, plan.animation, start < pacing.flash_until);
-            recorder.release_to_display(acquired.image);
+        let (work, _) = game.render(Some(acquired.semaphores), |recorder| {
+            painter.draw_scene(recorder, acquired.image, plan.animation, start < pacing.flash_until);
+            recorder.transition_for_present(acquired.image);
         })?;
         let submitted = sys::now();
-        swapchain.present(Lane::Render, acquired, &plan, input)?;
-        // A software driver's present waits for the rendering, and then the two never overlap.
-        let serial = sys::now() - start;
-        pacing.busy = serial.max(setup.busy(Work { cpu: submitted - start, ..work }, setup.images - 1));
+        swapchain.present(QueueRole::Render, acquired, &plan, input)?;
+        // A software driver's present waits for the rendering, so CPU and GPU work cannot overlap there.
+        let render_and_present_time = sys::now() - start;
+        pacing.busy = render_and_present_time
+            .max(setup.busy(Work { cpu: submitted - start, ..work }, setup.images - 1));
     }
-    swapchain.timing.wait_for_last();
+    swapchain.timing.wait_for_last_present();
     Ok(())
 }

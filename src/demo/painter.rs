@@ -1,47 +1,53 @@
-//! What the demo looks like.
+//! Draws the demo's frames: the scrolling bar, and the badge of frame generation.
 
 use anyhow::Result;
 use ash::vk;
 
-use super::commands::{Batch, Image, Recorder};
-use super::gpu::{Gpu, Lane};
+use super::commands::{CommandBatch, CommandRecorder, Image};
+use super::gpu::{Gpu, QueueRole};
 use crate::timing::Time;
 
 const BACKGROUND: [u8; 3] = [16, 20, 28];
-const ALARM: [u8; 3] = [200, 24, 24];
-const SECONDS_A_CROSSING: f64 = 2.0;
-const BARS_ACROSS: u32 = 12;
+const MISS_BACKGROUND: [u8; 3] = [200, 24, 24];
+const SECONDS_PER_CROSSING: f64 = 2.0;
+const BAR_WIDTH_DIVISOR: u32 = 12;
 
 #[derive(Clone, Copy)]
-enum Ink {
+enum Colour {
     Bar,
-    Real,
-    Generated,
+    RealBadge,
+    GeneratedBadge,
 }
 
-const INKS: [(Ink, [u8; 3]); 3] =
-    [(Ink::Bar, [240, 240, 240]), (Ink::Real, [48, 192, 96]), (Ink::Generated, [208, 152, 24])];
+const PALETTE: [(Colour, [u8; 3]); 3] = [
+    (Colour::Bar, [240, 240, 240]),
+    (Colour::RealBadge, [48, 192, 96]),
+    (Colour::GeneratedBadge, [208, 152, 24]),
+];
 
-/// Draws rectangles by copying from a buffer that holds a bar's worth of each ink.
+/// Draws rectangles by copying from a buffer that holds one bar's area of pixels in each colour.
 #[derive(Clone, Copy)]
 pub struct Painter {
-    inks: vk::Buffer,
-    bar: vk::Extent2D,
+    palette: vk::Buffer,
+    bar_size: vk::Extent2D,
 }
 
 impl Painter {
     pub fn new(gpu: &Gpu, format: vk::Format, size: vk::Extent2D) -> Result<Self> {
-        let bar = vk::Extent2D { width: size.width.div_ceil(BARS_ACROSS), ..size };
-        let painter = Self { inks: gpu.buffer(Self::ink_bytes(bar) * INKS.len() as u64)?, bar };
-        let mut batch = Batch::new(gpu)?;
-        batch.run(Lane::Render, None, |recorder| {
-            for (ink, [red, green, blue]) in INKS {
+        let bar_size = vk::Extent2D { width: size.width.div_ceil(BAR_WIDTH_DIVISOR), ..size };
+        let painter = Self {
+            palette: gpu.create_buffer(Self::bytes_per_colour(bar_size) * PALETTE.len() as u64)?,
+            bar_size,
+        };
+        let mut batch = CommandBatch::new(gpu)?;
+        batch.submit(QueueRole::Render, None, |recorder| {
+            for (colour, [red, green, blue]) in PALETTE {
                 let is_bgra = format == vk::Format::B8G8R8A8_UNORM;
                 let pixel = if is_bgra { [blue, green, red, 255] } else { [red, green, blue, 255] };
                 recorder.fill(
-                    painter.inks,
-                    painter.offset(ink),
-                    Self::ink_bytes(bar),
+                    painter.palette,
+                    painter.offset(colour),
+                    Self::bytes_per_colour(bar_size),
                     u32::from_ne_bytes(pixel),
                 );
             }
@@ -50,37 +56,46 @@ impl Painter {
         Ok(painter)
     }
 
-    /// The bar where it is at `animation`, on red if a frame has just missed.
-    pub fn scene(&self, recorder: &Recorder, image: Image, animation: Time, alarm: bool) {
+    /// Draws the bar at its position for the time `animation`, on a red background if a frame has just
+    /// missed.
+    pub fn draw_scene(&self, recorder: &CommandRecorder, image: Image, animation: Time, has_missed: bool) {
         recorder.discard(image);
-        recorder.clear(image, if alarm { ALARM } else { BACKGROUND });
-        let phase = ((animation - Time::ZERO).as_secs_f64() / SECONDS_A_CROSSING).fract();
+        recorder.clear(image, if has_missed { MISS_BACKGROUND } else { BACKGROUND });
+        let phase = ((animation - Time::ZERO).as_secs_f64() / SECONDS_PER_CROSSING).fract();
         let left = (phase * f64::from(image.size.width)) as u32;
-        let inside = self.bar.width.min(image.size.width - left);
-        for (x, width) in [(left, inside), (0, self.bar.width - inside)] {
-            self.rectangle(recorder, image, Ink::Bar, x, vk::Extent2D { width, ..self.bar });
+        let width_before_wrap = self.bar_size.width.min(image.size.width - left);
+        for (x, width) in [(left, width_before_wrap), (0, self.bar_size.width - width_before_wrap)] {
+            self.draw_rectangle(recorder, image, Colour::Bar, x, vk::Extent2D { width, ..self.bar_size });
         }
     }
 
-    /// The UI of frame generation, which is never blended: a square that says which kind of frame this is.
-    pub fn badge(&self, recorder: &Recorder, image: Image, generated: bool) {
-        let side = self.bar.width.min(self.bar.height);
-        let ink = if generated { Ink::Generated } else { Ink::Real };
-        self.rectangle(recorder, image, ink, 0, vk::Extent2D { width: side, height: side });
+    /// Draws a square whose colour shows whether the frame is real or generated. It stands for a game's UI,
+    /// which is never blended.
+    pub fn draw_badge(&self, recorder: &CommandRecorder, image: Image, generated: bool) {
+        let side = self.bar_size.width.min(self.bar_size.height);
+        let colour = if generated { Colour::GeneratedBadge } else { Colour::RealBadge };
+        self.draw_rectangle(recorder, image, colour, 0, vk::Extent2D { width: side, height: side });
     }
 
-    fn rectangle(&self, recorder: &Recorder, image: Image, ink: Ink, x: u32, extent: vk::Extent2D) {
+    fn draw_rectangle(
+        &self,
+        recorder: &CommandRecorder,
+        image: Image,
+        colour: Colour,
+        x: u32,
+        extent: vk::Extent2D,
+    ) {
         if extent.width > 0 {
             let area = vk::Rect2D { offset: vk::Offset2D { x: x as i32, y: 0 }, extent };
-            recorder.stamp(self.inks, self.offset(ink), image, area);
+            recorder.copy_from_buffer(self.palette, self.offset(colour), image, area);
         }
     }
 
-    fn offset(&self, ink: Ink) -> u64 {
-        ink as u64 * Self::ink_bytes(self.bar)
+    fn offset(&self, colour: Colour) -> u64 {
+        colour as u64 * Self::bytes_per_colour(self.bar_size)
     }
 
-    fn ink_bytes(bar: vk::Extent2D) -> u64 {
-        u64::from(bar.width) * u64::from(bar.height) * 4
+    fn bytes_per_colour(bar_size: vk::Extent2D) -> u64 {
+        u64::from(bar_size.width) * u64::from(bar_size.height) * 4
     }
 }

@@ -1,4 +1,5 @@
-//! A swapchain's timing interfaces. Each may be missing, as under another compositor.
+//! A swapchain's timing interfaces: VK_GOOGLE_display_timing, VK_KHR_present_wait and the layer's own
+//! functions. Any of them may be missing, for example under another compositor.
 
 use std::ffi::CStr;
 
@@ -9,32 +10,38 @@ use crate::layer::api;
 use crate::pacer::{Feedback, Plan};
 use crate::timing::{Period, Refresh, Span, Time};
 
-/// How long to block before looking at the window and the clock again: a hidden window may never be shown.
-pub const PATIENCE_NANOS: u64 = 1_000_000_000;
+/// Bounds each acquire and present wait, so that the demo can still close or finish while its window is
+/// hidden.
+pub const WAIT_TIMEOUT_NANOS: u64 = 1_000_000_000;
 
-pub struct Timing<'a> {
+pub struct PresentTiming<'a> {
     gpu: &'a Gpu,
     swapchain: vk::SwapchainKHR,
     display_timing: Option<google::display_timing::Device>,
     present_wait: Option<khr::present_wait::Device>,
-    describe: Option<api::DescribeFrame>,
-    clock: Option<api::GetClock>,
+    describe_frame: Option<api::DescribeFrame>,
+    get_clock: Option<api::GetClock>,
     last_id: u64,
 }
 
-impl<'a> Timing<'a> {
+impl<'a> PresentTiming<'a> {
     pub fn new(gpu: &'a Gpu, swapchain: vk::SwapchainKHR) -> Self {
-        let (instance, device) = (&gpu.surface.instance, &gpu.device);
+        let instance = &gpu.surface.instance;
+        let device = &gpu.device;
         // SAFETY: the device is live, and an unknown name gives null.
-        let find = |name: &CStr| unsafe { instance.get_device_proc_addr(device.handle(), name.as_ptr()) };
-        // SAFETY: these are the types that the layer declares for these names.
-        let (describe, clock) = unsafe {
-            (
-                std::mem::transmute::<vk::PFN_vkVoidFunction, Option<api::DescribeFrame>>(find(
-                    api::DESCRIBE_FRAME,
-                )),
-                std::mem::transmute::<vk::PFN_vkVoidFunction, Option<api::GetClock>>(find(api::GET_CLOCK)),
-            )
+        let get_proc_addr =
+            |name: &CStr| unsafe { instance.get_device_proc_addr(device.handle(), name.as_ptr()) };
+        // SAFETY: this is the type that the layer declares for this name.
+        let describe_frame = unsafe {
+            std::mem::transmute::<vk::PFN_vkVoidFunction, Option<api::DescribeFrame>>(get_proc_addr(
+                api::DESCRIBE_FRAME,
+            ))
+        };
+        // SAFETY: this is the type that the layer declares for this name.
+        let get_clock = unsafe {
+            std::mem::transmute::<vk::PFN_vkVoidFunction, Option<api::GetClock>>(get_proc_addr(
+                api::GET_CLOCK,
+            ))
         };
         Self {
             gpu,
@@ -43,19 +50,21 @@ impl<'a> Timing<'a> {
                 .has_display_timing
                 .then(|| google::display_timing::Device::new(instance, device)),
             present_wait: gpu.has_present_wait.then(|| khr::present_wait::Device::new(instance, device)),
-            describe,
-            clock,
+            describe_frame,
+            get_clock,
             last_id: 0,
         }
     }
 
+    /// The refresh timing from the layer, or else from VK_GOOGLE_display_timing.
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetRefreshCycleDurationGOOGLE.html>
     pub fn refresh(&self) -> Option<Refresh> {
         let mut clock = api::Clock::default();
         // SAFETY: the swapchain is live, and `clock` is what the function fills in.
         let result =
-            self.clock.map(|get| unsafe { get(self.gpu.device.handle(), self.swapchain, &mut clock) });
+            self.get_clock.map(|get| unsafe { get(self.gpu.device.handle(), self.swapchain, &mut clock) });
         if result == Some(vk::Result::SUCCESS) {
-            // The layer does not give the far end of a variable range, and no pacer needs it.
+            // The layer does not report the longest period of a variable range, and no pacer needs it.
             let period = Period::from_picos(clock.period_picos);
             return Some(Refresh { period, longest: (clock.variable == vk::TRUE).then_some(period) });
         }
@@ -65,32 +74,40 @@ impl<'a> Timing<'a> {
         Some(Refresh::fixed(Period::from_span(Span::from_nanos(cycle.refresh_duration as i64))))
     }
 
-    /// Blocks until present `id` has been shown or discarded. A failure is left for the next acquire to report.
-    pub fn wait_for(&self, id: Option<u64>) {
-        if let Some((calls, id)) = self.present_wait.as_ref().zip(id) {
+    /// Blocks until present `id` has been shown or discarded. A failure is left for the next acquire to
+    /// report.
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkWaitForPresentKHR.html>
+    pub fn wait_for_present(&self, id: Option<u64>) {
+        if let Some((extension, id)) = self.present_wait.as_ref().zip(id) {
             // SAFETY: the swapchain is live, and only this thread uses it.
-            let _ = unsafe { calls.wait_for_present(self.swapchain, id, PATIENCE_NANOS) };
+            let _ = unsafe { extension.wait_for_present(self.swapchain, id, WAIT_TIMEOUT_NANOS) };
         }
     }
 
     /// Blocks until the last present has been shown, so that the recording does not end on discarded frames.
-    pub fn wait_for_last(&self) {
-        self.wait_for(Some(self.last_id).filter(|&id| id > 0));
+    pub fn wait_for_last_present(&self) {
+        self.wait_for_present(Some(self.last_id).filter(|&id| id > 0));
     }
 
-    /// Hands over each timing record that has come.
-    pub fn drain(&self, mut take: impl FnMut(Feedback)) {
-        let Some(calls) = &self.display_timing else { return };
+    /// Passes each available timing record to `on_feedback`. Each record is returned only once, and
+    /// `VK_INCOMPLETE` means that more remain.
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetPastPresentationTimingGOOGLE.html>
+    pub fn drain_feedback(&self, mut on_feedback: impl FnMut(Feedback)) {
+        let Some(extension) = &self.display_timing else { return };
         let mut records = [vk::PastPresentationTimingGOOGLE::default(); 16];
         let mut result = vk::Result::INCOMPLETE;
         while result == vk::Result::INCOMPLETE {
-            let (get, mut count) = (calls.fp().get_past_presentation_timing_google, records.len() as u32);
+            let get = extension.fp().get_past_presentation_timing_google;
+            let mut count = records.len() as u32;
             // SAFETY: the swapchain is live, and `records` has room for `count`.
-            result = unsafe { get(calls.device(), self.swapchain, &mut count, records.as_mut_ptr()) };
-            for record in records.iter().take(if result.as_raw() < 0 { 0 } else { count as usize }) {
-                // This extension's ids have only 32 bits.
+            result = unsafe { get(extension.device(), self.swapchain, &mut count, records.as_mut_ptr()) };
+            let is_error = result.as_raw() < 0;
+            let written = if is_error { 0 } else { count as usize };
+            for record in records.iter().take(written) {
+                // This extension's ids have only 32 bits, so the full id is recovered from the last one
+                // presented.
                 let age = (self.last_id as u32).wrapping_sub(record.present_id);
-                take(Feedback::new(
+                on_feedback(Feedback::new(
                     self.last_id.saturating_sub(age.into()),
                     Time::from_nanos(record.actual_present_time),
                     Time::from_nanos(record.earliest_present_time),
@@ -100,13 +117,15 @@ impl<'a> Timing<'a> {
         }
     }
 
-    /// Tells the recording when the next present polled input and which moment it depicts.
-    pub fn describe(&mut self, plan: &Plan, input: Time) {
+    /// Tags the next present with its input time and animation time, for the recording.
+    pub fn describe_next_present(&mut self, plan: &Plan, input: Time) {
         self.last_id = plan.id;
-        let (input_time, animation_time) = (input.as_nanos(), plan.animation.as_nanos());
+        let input_time = input.as_nanos();
+        let animation_time = plan.animation.as_nanos();
         let frame = api::Frame { id: plan.id, input_time, animation_time, ..Default::default() };
-        if let Some(describe) = self.describe {
-            // SAFETY: the swapchain is live, and `frame` outlives the call. A frame without tags is still a frame.
+        if let Some(describe) = self.describe_frame {
+            // A failure is ignored, since the frame can be presented without its tags.
+            // SAFETY: the swapchain is live, and `frame` outlives the call.
             let _ = unsafe { describe(self.gpu.device.handle(), self.swapchain, &frame) };
         }
     }

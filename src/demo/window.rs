@@ -1,4 +1,4 @@
-//! The demo's Wayland window.
+//! The demo's Wayland connection and window.
 
 use std::io::ErrorKind;
 
@@ -12,25 +12,25 @@ use wayland_client::{ConnectError, Connection, Dispatch, EventQueue, Proxy, Queu
 
 use crate::sys::toplevel::{self, Toplevel, ToplevelHandler, delegate_toplevel};
 
-/// Small, so that a software driver spends little of a refresh on it.
+/// The window is small, so that a software driver needs only a small part of a refresh to draw it.
 const SIZE: vk::Extent2D = vk::Extent2D { width: 480, height: 270 };
-const LOST: &str = "the compositor closed the connection";
+const CONNECTION_LOST: &str = "the compositor closed the connection";
 
-pub struct Window {
+pub struct DemoWindow {
     connection: Connection,
-    queue: EventQueue<State>,
-    state: State,
+    queue: EventQueue<WindowState>,
+    state: WindowState,
     surface: WlSurface,
     pub size: vk::Extent2D,
 }
 
 #[derive(Default)]
-struct State {
-    closed: bool,
-    suggested: Option<vk::Extent2D>,
+struct WindowState {
+    is_closed: bool,
+    suggested_size: Option<vk::Extent2D>,
 }
 
-impl Window {
+impl DemoWindow {
     pub fn open(fullscreen: bool) -> Result<Self> {
         let connection = Connection::connect_to_env().map_err(|error| {
             if matches!(error, ConnectError::NoWaylandLib) {
@@ -39,7 +39,8 @@ impl Window {
             let socket = std::env::var("WAYLAND_DISPLAY").unwrap_or_else(|_| "wayland-0".to_owned());
             anyhow!("no Wayland compositor answers at {socket}; start one, or leave out --client")
         })?;
-        let (globals, mut queue) = registry_queue_init::<State>(&connection).context(LOST)?;
+        let (globals, mut queue) =
+            registry_queue_init::<WindowState>(&connection).context(CONNECTION_LOST)?;
         let handle = queue.handle();
         let compositor: WlCompositor = globals.bind(&handle, 1..=4, ()).context("no wl_compositor")?;
         let wm_base = globals.bind(&handle, 1..=1, ()).context("no xdg_wm_base")?;
@@ -53,11 +54,11 @@ impl Window {
         }
         surface.commit();
 
-        let mut state = State::default();
+        let mut state = WindowState::default();
         while !toplevel.is_configured() {
-            queue.blocking_dispatch(&mut state).context(LOST)?;
+            queue.blocking_dispatch(&mut state).context(CONNECTION_LOST)?;
         }
-        let size = state.suggested.filter(|_| fullscreen).unwrap_or(SIZE);
+        let size = state.suggested_size.filter(|_| fullscreen).unwrap_or(SIZE);
         Ok(Self { connection, queue, state, surface, size })
     }
 
@@ -67,19 +68,25 @@ impl Window {
             .surface(self.surface.id().as_ptr().cast())
     }
 
-    /// Handles the events that have come, without blocking.
-    pub fn stays_open(&mut self) -> Result<bool> {
+    /// Handles the events that have arrived, without blocking.
+    pub fn dispatch(&mut self) -> Result<()> {
         let is_fatal = |error: &WaylandError| match error {
             WaylandError::Io(error) => error.kind() != ErrorKind::WouldBlock,
             WaylandError::Protocol(_) => true,
         };
-        // A read with nothing to read would wait for any other thread that is polling the connection.
-        let read = self.queue.prepare_read().filter(is_readable).and_then(|guard| guard.read().err());
-        if let Some(error) = read.into_iter().chain(self.queue.flush().err()).find(is_fatal) {
-            return Err(error).context(LOST);
+        // The socket is polled first, because a read with no data would wait for any other thread that is
+        // polling the connection.
+        let read_error = self.queue.prepare_read().filter(is_readable).and_then(|guard| guard.read().err());
+        let flush_error = self.queue.flush().err();
+        if let Some(error) = read_error.into_iter().chain(flush_error).find(is_fatal) {
+            return Err(error).context(CONNECTION_LOST);
         }
-        self.queue.dispatch_pending(&mut self.state).context(LOST)?;
-        Ok(!self.state.closed)
+        self.queue.dispatch_pending(&mut self.state).context(CONNECTION_LOST)?;
+        Ok(())
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.state.is_closed
     }
 }
 
@@ -88,10 +95,10 @@ fn is_readable(guard: &ReadEventsGuard) -> bool {
     poll(&mut [PollFd::new(&socket, PollFlags::IN)], Some(&Timespec::default())) == Ok(1)
 }
 
-delegate_noop!(State: WlCompositor);
-delegate_noop!(State: ignore WlSurface);
+delegate_noop!(WindowState: WlCompositor);
+delegate_noop!(WindowState: ignore WlSurface);
 
-impl Dispatch<WlRegistry, GlobalListContents> for State {
+impl Dispatch<WlRegistry, GlobalListContents> for WindowState {
     fn event(
         _: &mut Self,
         _: &WlRegistry,
@@ -103,16 +110,16 @@ impl Dispatch<WlRegistry, GlobalListContents> for State {
     }
 }
 
-impl ToplevelHandler for State {
+impl ToplevelHandler for WindowState {
     fn toplevel_configure(&mut self, (width, height): (i32, i32), _: bool) {
         if width > 0 && height > 0 {
-            self.suggested = Some(vk::Extent2D { width: width as u32, height: height as u32 });
+            self.suggested_size = Some(vk::Extent2D { width: width as u32, height: height as u32 });
         }
     }
 
     fn close(&mut self) {
-        self.closed = true;
+        self.is_closed = true;
     }
 }
 
-delegate_toplevel!(State);
+delegate_toplevel!(WindowState);
