@@ -1,8 +1,8 @@
-//! A client that judges a compositor's frame timing from outside.
+//! `flipscope probe`: a Wayland client that checks and measures any compositor's frame timing.
 
 mod checks;
 mod client;
-mod measures;
+mod measurements;
 mod output;
 mod stats;
 
@@ -17,16 +17,16 @@ use crate::timing::Span;
 use client::{Client, ClientError, Result};
 use output::Status;
 
-/// One check or measurement. Each gets a connection of its own, so none can spoil the next.
+/// One check or measurement. Each gets its own connection, so that a failure cannot affect the next.
 pub struct Item {
     pub name: &'static str,
-    /// The rule, or what is measured.
+    /// The rule that is checked, or the quantity that is measured.
     pub about: &'static str,
-    run: Run,
+    kind: ItemKind,
 }
 
-enum Run {
-    /// Gives a few words on what it saw.
+enum ItemKind {
+    /// Returns a short description of what it observed.
     Check(fn(&mut Client) -> Result<String>),
     /// Takes the number of frames to use.
     Measure(fn(&mut Client, usize) -> Result<Measurement>),
@@ -37,7 +37,7 @@ struct Measurement {
     values: Vec<(&'static str, f64)>,
 }
 
-/// What came of one item.
+/// The result of one check or measurement.
 #[derive(Serialize)]
 pub struct Finding {
     name: &'static str,
@@ -50,30 +50,30 @@ pub struct Finding {
 
 /// Every check, then every measurement.
 pub fn items() -> impl Iterator<Item = &'static Item> {
-    checks::ALL.iter().copied().flatten().chain(measures::ALL)
+    checks::ALL.iter().copied().flatten().chain(measurements::ALL)
 }
 
 impl Item {
     const fn check(name: &'static str, about: &'static str, run: fn(&mut Client) -> Result<String>) -> Self {
-        Self { name, about, run: Run::Check(run) }
+        Self { name, about, kind: ItemKind::Check(run) }
     }
 
     pub fn is_check(&self) -> bool {
-        matches!(self.run, Run::Check(_))
+        matches!(self.kind, ItemKind::Check(_))
     }
 
     pub fn run(&self, socket: &Path, timeout: Span, frames: usize) -> Finding {
         let mut values = serde_json::Map::new();
-        let result = Client::connect(socket, timeout).and_then(|mut client| match self.run {
-            Run::Check(check) => Ok((Status::Passed, check(&mut client)?)),
-            Run::Measure(measure) => {
+        let result = Client::connect(socket, timeout).and_then(|mut client| match self.kind {
+            ItemKind::Check(check) => Ok((Status::Passed, check(&mut client)?)),
+            ItemKind::Measure(measure) => {
                 let measurement = measure(&mut client, frames)?;
                 values
                     .extend(measurement.values.into_iter().map(|(name, value)| (name.into(), value.into())));
                 Ok((Status::Measured, measurement.summary))
             }
         });
-        let (status, detail) = result.unwrap_or_else(|stop| match stop {
+        let (status, detail) = result.unwrap_or_else(|error| match error {
             ClientError::NotOffered(global) => (Status::NotOffered, global.to_owned()),
             ClientError::Violation(detail) => (Status::Failed, detail),
             ClientError::Inconclusive(detail) => (Status::Inconclusive, detail),
@@ -89,11 +89,11 @@ impl Item {
     }
 }
 
-/// Stops with a violation unless the condition holds.
+/// Returns a `ClientError::Violation` from the enclosing function unless the condition holds.
 macro_rules! require {
-    ($holds:expr, $($message:tt)+) => {
-        let holds: bool = $holds;
-        if !holds {
+    ($condition:expr, $($message:tt)+) => {
+        let condition: bool = $condition;
+        if !condition {
             return Err($crate::probe::ClientError::Violation(format!($($message)+)));
         }
     };

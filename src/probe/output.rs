@@ -1,4 +1,4 @@
-//! The probe's findings, as a table or as JSON.
+//! Formats the probe's findings as a table or as JSON.
 
 use std::fmt;
 use std::path::Path;
@@ -62,11 +62,11 @@ impl fmt::Display for Report {
         table.load_preset(presets::NOTHING).set_content_arrangement(ContentArrangement::Dynamic);
         table.set_width(TABLE_WIDTH).set_header(["CHECK", "RESULT", "SEEN"]);
         for finding in &self.results {
-            let seen = match finding.status {
+            let detail = match finding.status {
                 Status::Failed => format!("{}\nRule: {}", finding.detail, finding.about),
                 _ => finding.detail.clone(),
             };
-            table.add_row([finding.name, finding.status.label(), &seen]);
+            table.add_row([finding.name, finding.status.label(), &detail]);
         }
         let counts = Status::LABELS.iter().filter_map(|(status, label)| {
             let count = self.results.iter().filter(|finding| finding.status == *status).count();

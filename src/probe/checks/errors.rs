@@ -1,4 +1,5 @@
-//! A wrong request gets the protocol error that its specification names, on the object that it names.
+//! Checks that each invalid request raises the protocol error that the specification names, on the right
+//! object.
 
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -9,45 +10,65 @@ use crate::probe::{Item, require};
 pub const INVALID_TIMESTAMP: &str = "error 0 on wp_commit_timer_v1";
 
 pub const ALL: &[Item] = &[
+    // https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:enum:error
     Item::check("error-nanoseconds", "a billion nanoseconds raise invalid_timestamp", |client| {
-        provoke(client, INVALID_TIMESTAMP, |client, surface| {
-            client.timer(surface).map(|timer| timer.0.set_timestamp(0, 1, 1_000_000_000))
+        expect_error(client, INVALID_TIMESTAMP, |client, surface| {
+            client.timer(surface)?.0.set_timestamp(0, 1, 1_000_000_000);
+            Ok(())
         })
     }),
+    // https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp
     Item::check("error-two-timestamps", "a second timestamp on a commit raises timestamp_exists", |client| {
-        provoke(client, "error 1 on wp_commit_timer_v1", |client, surface| {
-            client.timer(surface).map(|timer| (0..2).for_each(|_| timer.aim(client.now())))
+        expect_error(client, "error 1 on wp_commit_timer_v1", |client, surface| {
+            let timer = client.timer(surface)?;
+            timer.aim(client.now());
+            timer.aim(client.now());
+            Ok(())
         })
     }),
+    // https://wayland.app/protocols/commit-timing-v1#wp_commit_timing_manager_v1:request:get_timer
     Item::check("error-two-timers", "a second timer raises commit_timer_exists on the manager", |client| {
-        provoke(client, "error 0 on wp_commit_timing_manager_v1", |client, surface| {
-            client.timer(surface).and_then(|_| client.timer(surface)).map(drop)
+        expect_error(client, "error 0 on wp_commit_timing_manager_v1", |client, surface| {
+            client.timer(surface)?;
+            client.timer(surface)?;
+            Ok(())
         })
     }),
+    // https://wayland.app/protocols/fifo-v1#wp_fifo_manager_v1:request:get_fifo
     Item::check("error-two-fifos", "a second fifo raises already_exists on the manager", |client| {
-        provoke(client, "error 0 on wp_fifo_manager_v1", |client, surface| {
-            client.fifo(surface).and_then(|_| client.fifo(surface)).map(drop)
+        expect_error(client, "error 0 on wp_fifo_manager_v1", |client, surface| {
+            client.fifo(surface)?;
+            client.fifo(surface)?;
+            Ok(())
         })
     }),
+    // https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:enum:error
     Item::check("error-orphan-timer", "a timer without its surface raises surface_destroyed", |client| {
-        provoke(client, "error 2 on wp_commit_timer_v1", |client, surface| {
-            client.timer(surface).inspect(|_| surface.wl.destroy()).map(|timer| timer.aim(client.now()))
+        expect_error(client, "error 2 on wp_commit_timer_v1", |client, surface| {
+            let timer = client.timer(surface)?;
+            surface.wl.destroy();
+            timer.aim(client.now());
+            Ok(())
         })
     }),
+    // https://wayland.app/protocols/fifo-v1#wp_fifo_v1:enum:error
     Item::check("error-orphan-fifo", "a fifo without its surface raises surface_destroyed", |client| {
-        provoke(client, "error 0 on wp_fifo_v1", |client, surface| {
-            client.fifo(surface).inspect(|_| surface.wl.destroy()).map(|fifo| fifo.set_barrier())
+        expect_error(client, "error 0 on wp_fifo_v1", |client, surface| {
+            let fifo = client.fifo(surface)?;
+            surface.wl.destroy();
+            fifo.set_barrier();
+            Ok(())
         })
     }),
 ];
 
-fn provoke(
+fn expect_error(
     client: &mut Client,
     expected: &str,
-    mistake: fn(&Client, &Surface) -> Result<()>,
+    invalid_requests: fn(&Client, &Surface) -> Result<()>,
 ) -> Result<String> {
     let surface = client.surface((1, 1))?;
-    mistake(client, &surface)?;
+    invalid_requests(client, &surface)?;
     let raised = protocol_error(client)?.unwrap_or_else(|| "no error".into());
     require!(raised == expected, "{raised}");
     Ok(raised)
@@ -64,7 +85,8 @@ pub fn protocol_error(client: &mut Client) -> Result<Option<String>> {
     }
 }
 
-/// libwayland prints each protocol error, which would read as a failure here.
+/// Silences standard error while it lives, because libwayland prints each protocol error and an expected one
+/// would look like a failure.
 struct MutedStderr(OwnedFd);
 
 impl MutedStderr {

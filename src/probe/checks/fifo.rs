@@ -1,10 +1,10 @@
-//! fifo-v1: a barrier keeps a frame on screen for a refresh.
+//! Checks of fifo-v1, in which a barrier keeps a frame on screen for at least one refresh.
 
 use wayland_protocols::wp::fifo::v1::client::wp_fifo_v1::WpFifoV1;
 
 use super::TRIES;
 use crate::probe::client::{Client, Feedback, Presented, Result, Surface};
-use crate::probe::stats::millis;
+use crate::probe::stats::format_millis;
 use crate::probe::{Item, require};
 use crate::timing::Span;
 
@@ -17,17 +17,17 @@ pub const ALL: &[Item] = &[
     Item::check("fifo-hidden", "the queue of a covered or unmapped surface keeps moving", hidden),
 ];
 
-fn queue(client: &Client, surface: &Surface, fifo: &WpFifoV1) -> Result<Feedback> {
+fn present_fifo(client: &Client, surface: &Surface, fifo: &WpFifoV1) -> Result<Feedback> {
     fifo.set_barrier();
     fifo.wait_barrier();
     client.present(surface)
 }
 
-/// The flips of FIFO frames, all of which must be shown.
+/// Waits for the flips of FIFO frames, and fails unless each was shown by a flip of its own, in order.
 fn flips_in_order(client: &mut Client, feedbacks: &[Feedback]) -> Result<Vec<Presented>> {
-    let answers =
+    let outcomes =
         feedbacks.iter().map(|feedback| client.wait_feedback(feedback)).collect::<Result<Vec<_>>>()?;
-    let flips: Vec<_> = answers.into_iter().flatten().collect();
+    let flips: Vec<_> = outcomes.into_iter().flatten().collect();
     require!(
         flips.len() == feedbacks.len(),
         "only {} of {} FIFO frames were shown",
@@ -41,13 +41,19 @@ fn flips_in_order(client: &mut Client, feedbacks: &[Feedback]) -> Result<Vec<Pre
     Ok(flips)
 }
 
+/// A commit that waits is not applied until the barrier of the commit before it has cleared.
+/// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:wait_barrier>
 fn order(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
     let fifo = client.fifo(&window.surface)?;
-    let feedbacks = (0..TRIES).map(|_| queue(client, &window.surface, &fifo)).collect::<Result<Vec<_>>>()?;
+    let feedbacks =
+        (0..TRIES).map(|_| present_fifo(client, &window.surface, &fifo)).collect::<Result<Vec<_>>>()?;
     Ok(format!("{} frames sent at once were all shown", flips_in_order(client, &feedbacks)?.len()))
 }
 
+/// Mesa follows each frame with an empty commit that only waits. That commit sets no barrier, so it must not
+/// cost a refresh.
+/// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:set_barrier>
 fn rate(client: &mut Client) -> Result<String> {
     let (window, flip) = client.window()?;
     let fifo = client.fifo(&window.surface)?;
@@ -57,21 +63,23 @@ fn rate(client: &mut Client) -> Result<String> {
         if let Some(timer) = &timer {
             timer.aim(flip.vblank(refreshes) - Span::from_micros(500));
         }
-        feedbacks.push(queue(client, &window.surface, &fifo)?);
+        feedbacks.push(present_fifo(client, &window.surface, &fifo)?);
         fifo.wait_barrier();
         window.surface.wl.commit();
     }
     let flips = flips_in_order(client, &feedbacks)?;
-    let at_rate = flips.windows(2).filter(|pair| pair[1].refreshes_since(pair[0].time) <= 1).count();
-    let seen = format!("{at_rate} of {} frames came one refresh after the last", flips.len() - 1);
-    require!(at_rate > 0, "{seen}");
-    Ok(seen)
+    let consecutive = flips.windows(2).filter(|pair| pair[1].refreshes_since(pair[0].time) <= 1).count();
+    let detail = format!("{consecutive} of {} frames came one refresh after the last", flips.len() - 1);
+    require!(consecutive > 0, "{detail}");
+    Ok(detail)
 }
 
+/// A commit that only waits is still a content update, so its feedback must get an event.
+/// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:wait_barrier>
 fn wait_only(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
     let fifo = client.fifo(&window.surface)?;
-    queue(client, &window.surface, &fifo)?;
+    present_fifo(client, &window.surface, &fifo)?;
     for _ in 0..2 {
         fifo.wait_barrier();
         let feedback = client.commit(&window.surface)?;
@@ -80,6 +88,8 @@ fn wait_only(client: &mut Client) -> Result<String> {
     Ok("behind a frame, and on an idle output".into())
 }
 
+/// A barrier clears after the next latching deadline, even if nothing needs a repaint.
+/// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:set_barrier>
 fn no_damage(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
     let fifo = client.fifo(&window.surface)?;
@@ -88,18 +98,23 @@ fn no_damage(client: &mut Client) -> Result<String> {
         fifo.wait_barrier();
         window.surface.wl.commit();
     }
-    let feedback = queue(client, &window.surface, &fifo)?;
-    Ok(format!("three barriers cleared in {}", millis(client.flip(&feedback)?.time - feedback.asked)))
+    let feedback = present_fifo(client, &window.surface, &fifo)?;
+    Ok(format!(
+        "three barriers cleared in {}",
+        format_millis(client.flip(&feedback)?.time - feedback.requested_at)
+    ))
 }
 
+/// A subsurface in synchronized mode must ignore the wait.
+/// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:wait_barrier>
 fn synchronized(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
-    let (child, _role) = client.subsurface(&window.surface)?;
+    let (child, _subsurface) = client.subsurface(&window.surface)?;
     let fifo = client.fifo(&child)?;
     client.show(&window.surface)?;
     let mut feedbacks = Vec::new();
     for _ in 0..TRIES {
-        feedbacks.push(queue(client, &child, &fifo)?);
+        feedbacks.push(present_fifo(client, &child, &fifo)?);
         window.surface.wl.commit();
     }
     let mut times = Vec::new();
@@ -107,29 +122,31 @@ fn synchronized(client: &mut Client) -> Result<String> {
         times.extend(client.wait_feedback(feedback)?.map(|flip| flip.time));
     }
     times.dedup();
-    let seen = format!("{TRIES} frames sent at once took {} flips", times.len());
-    require!(times.len() < TRIES, "{seen}");
-    Ok(seen)
+    let detail = format!("{TRIES} frames sent at once took {} flips", times.len());
+    require!(times.len() < TRIES, "{detail}");
+    Ok(detail)
 }
 
+/// A compositor may throttle a hidden surface or ignore its waits, but must let it make progress.
+/// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:set_barrier>
 fn hidden(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
-    let (child, role) = client.subsurface(&window.surface)?;
+    let (child, subsurface) = client.subsurface(&window.surface)?;
     let fifo = client.fifo(&child)?;
-    role.set_desync();
-    role.place_below(&window.surface.wl);
+    subsurface.set_desync();
+    subsurface.place_below(&window.surface.wl);
     client.show(&window.surface)?;
-    let drain = |client: &mut Client| {
+    let time_per_frame = |client: &mut Client| {
         let start = client.now();
-        let feedbacks = (0..4).map(|_| queue(client, &child, &fifo)).collect::<Result<Vec<_>>>()?;
-        // The last may wait until it is replaced.
+        let feedbacks = (0..4).map(|_| present_fifo(client, &child, &fifo)).collect::<Result<Vec<_>>>()?;
+        // A compositor may hold back the last frame's event until that frame is replaced.
         for feedback in &feedbacks[..3] {
             client.wait_feedback(feedback)?;
         }
-        Ok(millis((client.now() - start) / 3))
+        Ok(format_millis((client.now() - start) / 3))
     };
-    let covered = drain(client)?;
+    let covered = time_per_frame(client)?;
     window.surface.wl.attach(None, 0, 0);
     window.surface.wl.commit();
-    Ok(format!("a frame every {covered} when covered, every {} when unmapped", drain(client)?))
+    Ok(format!("a frame every {covered} when covered, every {} when unmapped", time_per_frame(client)?))
 }

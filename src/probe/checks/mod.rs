@@ -1,17 +1,18 @@
-//! The rules that a client can see a compositor keep or break.
+//! Checks of the protocol rules that a client can observe.
 //!
-//! A slow machine must not fail a check. So a check fails on what no delay can explain, such as an early frame,
-//! or when not one of many tries came out right.
+//! A slow machine must not fail a check. So a check fails only on something that no delay can explain, such
+//! as an early frame, or when every one of many tries goes wrong.
 
-mod answers;
-mod clock;
+mod commit_timing;
 mod errors;
+mod feedback;
 mod fifo;
-mod targets;
+mod presented;
 
 use super::Item;
 
-pub(super) const ALL: [&[Item]; 5] = [answers::ALL, clock::ALL, targets::ALL, fifo::ALL, errors::ALL];
+pub(super) const ALL: [&[Item]; 5] =
+    [feedback::ALL, presented::ALL, commit_timing::ALL, fifo::ALL, errors::ALL];
 
-/// How often a check tries what depends on a race.
+/// How many times a check repeats a step whose result depends on a race.
 const TRIES: usize = 12;

@@ -1,4 +1,4 @@
-//! Presentation feedback: asking for it, and reading the answers.
+//! Requests presentation feedback and waits for its `presented` or `discarded` event.
 
 use std::sync::{Arc, OnceLock};
 
@@ -7,14 +7,15 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
     Event, Kind, WpPresentationFeedback,
 };
 
-use super::events::on_event;
+use super::state::on_event;
 use super::{Client, ClientError, Events, Result, Surface};
 use crate::timing::{Span, Time};
 
-/// What to assume where the compositor names no refresh period.
-const USUAL_PERIOD: Span = Span::from_nanos(16_666_667);
+/// The period to assume where the compositor reports none.
+const DEFAULT_PERIOD: Span = Span::from_nanos(16_666_667);
 
 /// A `presented` event.
+/// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
 #[derive(Clone, Copy, Debug)]
 pub struct Presented {
     pub time: Time,
@@ -28,53 +29,56 @@ pub struct Presented {
 
 impl Presented {
     pub fn period(&self) -> Span {
-        if self.refresh == Span::ZERO { USUAL_PERIOD } else { self.refresh }
+        if self.refresh == Span::ZERO { DEFAULT_PERIOD } else { self.refresh }
     }
 
-    /// When the `count`th vblank after this one should come.
+    /// The predicted time of the `count`th vblank after this flip.
     pub fn vblank(&self, count: i64) -> Time {
         self.time + self.period() * count
     }
 
-    /// The first vblank that should come after `time`.
+    /// The predicted time of the first vblank after `time`.
     pub fn vblank_after(&self, time: Time) -> Time {
         self.vblank((time - self.time).as_nanos().div_euclid(self.period().as_nanos()) + 1)
     }
 
-    /// How many refreshes lie between `earlier` and this, to the nearest.
+    /// The number of refreshes from `earlier` to this flip, rounded to the nearest.
     pub fn refreshes_since(&self, earlier: Time) -> i64 {
         ((self.time - earlier).as_secs_f64() / self.period().as_secs_f64()).round() as i64
     }
 }
 
-/// `None` is `discarded`.
+/// Set when the feedback's event arrives, to `None` if that is `discarded`.
 type FeedbackSlot = Arc<OnceLock<Option<Presented>>>;
 
 /// A request for feedback.
 pub struct Feedback {
-    /// A moment before its commit left the client.
-    pub asked: Time,
-    answer: FeedbackSlot,
+    /// When the feedback was requested, which is just before its commit was sent.
+    pub requested_at: Time,
+    outcome: FeedbackSlot,
 }
 
 impl Feedback {
     pub fn is_done(&self) -> bool {
-        self.answer.get().is_some()
+        self.outcome.get().is_some()
     }
 }
 
 impl Client {
-    /// Asks for feedback on the next commit of `surface`.
+    /// Requests feedback on the next commit of `surface`.
+    /// <https://wayland.app/protocols/presentation-time#wp_presentation:request:feedback>
     pub fn feedback(&self, surface: &Surface) -> Result<Feedback> {
         let presentation = self.presentation.as_ref().ok_or(ClientError::NotOffered("wp_presentation"))?;
-        let answer = FeedbackSlot::default();
-        presentation.feedback(&surface.wl, &self.handle, answer.clone());
-        Ok(Feedback { asked: self.now(), answer })
+        let outcome = FeedbackSlot::default();
+        presentation.feedback(&surface.wl, &self.handle, outcome.clone());
+        Ok(Feedback { requested_at: self.now(), outcome })
     }
 
     /// Commits with feedback.
     pub fn commit(&self, surface: &Surface) -> Result<Feedback> {
-        self.feedback(surface).inspect(|_| surface.wl.commit())
+        let feedback = self.feedback(surface)?;
+        surface.wl.commit();
+        Ok(feedback)
     }
 
     /// Commits a new frame with feedback.
@@ -83,13 +87,13 @@ impl Client {
         self.commit(surface)
     }
 
-    /// Waits for the answer: the flip, or `None` if the frame was discarded.
+    /// Waits for the feedback's event, and returns the flip, or `None` if the frame was discarded.
     pub fn wait_feedback(&mut self, feedback: &Feedback) -> Result<Option<Presented>> {
         self.wait_for("an answer to a feedback", |_| feedback.is_done())?;
-        Ok(feedback.answer.get().copied().flatten())
+        Ok(feedback.outcome.get().copied().flatten())
     }
 
-    /// Waits for the flip of a frame that nothing has replaced.
+    /// Waits for the flip of a frame that nothing has replaced, so that a discard is a violation.
     pub fn flip(&mut self, feedback: &Feedback) -> Result<Presented> {
         self.wait_feedback(feedback)?
             .ok_or_else(|| ClientError::Violation("a frame that nothing replaced was discarded".into()))
@@ -102,9 +106,9 @@ impl Client {
     }
 }
 
-on_event!(WpPresentationFeedback, FeedbackSlot, |events, _, event, answer, _| {
+on_event!(WpPresentationFeedback, FeedbackSlot, |events, _, event, outcome, _| {
     let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
-    let _ = answer.set(match event {
+    let _ = outcome.set(match event {
         Event::Presented { tv_sec_hi, tv_sec_lo, tv_nsec, refresh, seq_hi, seq_lo, flags } => {
             Some(Presented {
                 time: Time::from_nanos(join(tv_sec_hi, tv_sec_lo).saturating_mul(1_000_000_000))

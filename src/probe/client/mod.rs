@@ -3,8 +3,8 @@
 //! The integration tests and the benchmarks include this module too, so it imports only `crate::timing` and
 //! `super::toplevel`, which they provide.
 
-mod events;
 mod feedback;
+mod state;
 pub mod surface;
 
 use std::io::ErrorKind;
@@ -19,27 +19,27 @@ use wayland_client::protocol::wl_registry::WlRegistry;
 use wayland_client::{Connection, Dispatch, EventQueue, Proxy, QueueHandle};
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
-pub use events::{Events, Signal};
 pub use feedback::{Feedback, Presented};
+pub use state::{CallbackTime, Events};
 pub use surface::Surface;
 
 use super::toplevel;
 use crate::timing::{Span, Time};
 
-/// Why a client could not go on.
+/// Why the client could not continue.
 #[derive(Clone, Debug)]
 pub enum ClientError {
     /// The compositor lacks this global.
     NotOffered(&'static str),
     /// The compositor broke a rule.
     Violation(String),
-    /// What was seen decides nothing.
+    /// The observations neither confirm nor refute the rule.
     Inconclusive(String),
-    /// The compositor answers nothing at all.
+    /// The compositor did not reply even to `wl_display.sync`.
     Hung,
     /// The compositor raised a protocol error.
     Protocol(ProtocolError),
-    /// The connection ended, or never began.
+    /// The connection was closed, or could not be made.
     Disconnected(String),
 }
 
@@ -49,7 +49,7 @@ pub struct Client {
     pub connection: Connection,
     pub handle: QueueHandle<Events>,
     pub events: Events,
-    /// Version 1, in which a `refresh` of 0 gives variable refresh away.
+    /// Bound at version 1, which reveals variable refresh by a `refresh` of 0.
     pub presentation: Option<WpPresentation>,
     queue: EventQueue<Events>,
     registry: WlRegistry,
@@ -57,7 +57,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// Connects to `socket`. Whatever takes the compositor longer than `timeout` is given up on.
+    /// Connects to `socket`. `timeout` bounds each wait for the compositor.
     pub fn connect(socket: &Path, timeout: Span) -> Result<Self> {
         let stream = UnixStream::connect(socket).map_err(disconnected)?;
         let connection = Connection::from_socket(stream).map_err(disconnected)?;
@@ -90,20 +90,22 @@ impl Client {
 
     /// Waits until the compositor has handled every request so far.
     pub fn roundtrip(&mut self) -> Result<()> {
-        let done: Signal = Arc::new(OnceLock::new());
+        let done: CallbackTime = Arc::new(OnceLock::new());
         self.connection.display().sync(&self.handle, done.clone());
-        let answered = self.dispatch_within(self.timeout, |_| done.get().is_some())?;
-        answered.then_some(()).ok_or(ClientError::Hung)
+        let is_done = self.dispatch_within(self.timeout, |_| done.get().is_some())?;
+        is_done.then_some(()).ok_or(ClientError::Hung)
     }
 
-    /// Waits for `what`, which the compositor owes.
+    /// Waits until `done` holds. A timeout is a violation that names `what`, unless the compositor has hung
+    /// altogether.
     pub fn wait_for(&mut self, what: &str, done: impl Fn(&Events) -> bool) -> Result<()> {
-        if !self.dispatch_within(self.timeout, &done)? {
+        let is_done = self.dispatch_within(self.timeout, &done)?;
+        if !is_done {
             self.roundtrip()?;
         }
-        let never =
+        let timed_out =
             || ClientError::Violation(format!("{what} did not come within {} s", self.timeout.as_secs_f64()));
-        done(&self.events).then_some(()).ok_or_else(never)
+        done(&self.events).then_some(()).ok_or_else(timed_out)
     }
 
     /// Handles events until `time`.
@@ -111,43 +113,47 @@ impl Client {
         self.dispatch_within(time - self.now(), |_| false).map(drop)
     }
 
-    /// Handles events until `done` holds, or says that it did not within `limit`.
-    pub fn dispatch_within(&mut self, limit: Span, done: impl Fn(&Events) -> bool) -> Result<bool> {
-        // Not the presentation clock: that one is unknown at first, and the compositor's to choose.
-        let deadline = std::time::Instant::now() + limit.into();
+    /// Handles events until `done` holds, and returns false if `duration` passes first.
+    pub fn dispatch_within(&mut self, duration: Span, done: impl Fn(&Events) -> bool) -> Result<bool> {
+        // The deadline does not use the presentation clock, which the compositor chooses and which is unknown
+        // at first.
+        let deadline = std::time::Instant::now() + duration.into();
         loop {
-            self.queue.dispatch_pending(&mut self.events).map_err(|error| self.broken(error))?;
-            let interest = if self.flush()? { PollFlags::IN } else { PollFlags::IN | PollFlags::OUT };
+            self.queue.dispatch_pending(&mut self.events).map_err(|error| self.connection_error(error))?;
+            let is_flushed = self.flush()?;
+            let interest = if is_flushed { PollFlags::IN } else { PollFlags::IN | PollFlags::OUT };
             if done(&self.events) {
                 return Ok(true);
             }
-            let left = deadline.saturating_duration_since(std::time::Instant::now());
-            if left.is_zero() {
+            let remaining = deadline.saturating_duration_since(std::time::Instant::now());
+            if remaining.is_zero() {
                 return Ok(false);
             }
             let Some(reader) = self.queue.prepare_read() else { continue };
             let socket = reader.connection_fd();
             let mut ready = [PollFd::new(&socket, interest)];
-            if poll(&mut ready, left.try_into().ok().as_ref()).is_ok_and(|count| count > 0) {
-                self.unless_blocked(reader.read())?;
+            let ready_count = poll(&mut ready, remaining.try_into().ok().as_ref()).unwrap_or(0);
+            if ready_count > 0 {
+                self.check_io(reader.read())?;
             }
         }
     }
 
-    /// Sends the requests so far, and says whether the socket took them all.
+    /// Sends the queued requests, and returns whether they all fitted into the socket.
     pub fn flush(&self) -> Result<bool> {
-        self.unless_blocked(self.connection.flush())
+        self.check_io(self.connection.flush())
     }
 
-    fn unless_blocked<T>(&self, result: std::result::Result<T, WaylandError>) -> Result<bool> {
+    /// Returns false if the operation would have blocked, and an error if the connection has failed.
+    fn check_io<T>(&self, result: std::result::Result<T, WaylandError>) -> Result<bool> {
         match result {
             Ok(_) => Ok(true),
             Err(WaylandError::Io(error)) if error.kind() == ErrorKind::WouldBlock => Ok(false),
-            Err(error) => Err(self.broken(error)),
+            Err(error) => Err(self.connection_error(error)),
         }
     }
 
-    fn broken(&self, error: impl std::error::Error) -> ClientError {
+    fn connection_error(&self, error: impl std::error::Error) -> ClientError {
         self.connection.protocol_error().map_or_else(|| disconnected(error), ClientError::Protocol)
     }
 }

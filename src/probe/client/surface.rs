@@ -1,4 +1,4 @@
-//! Surfaces, windows and their buffers.
+//! Creates the client's surfaces, windows and shared-memory buffers.
 
 use std::fs::File;
 use std::io::Write;
@@ -26,36 +26,37 @@ use super::toplevel::Toplevel;
 use super::{Client, ClientError, Events, Presented, Result};
 use crate::timing::Time;
 
-/// The frames differ, yet too little to flicker.
+/// The colours of successive frames, which differ too little to flicker.
 const SHADES: [u32; 3] = [0x30_38_48, 0x31_39_49, 0x32_3a_4a];
 const WINDOW_SIDE: i32 = 256;
 const SUBSURFACE_SIDE: i32 = 32;
-/// How many frames a new window gets to come on screen and settle.
+/// How many frames a new window is given to appear and reach steady timing.
 const SETTLING_FRAMES: usize = 6;
 
-/// An opaque surface with ready-made frames, which are never written again and so need no release.
+/// An opaque surface whose buffers are filled once and never written again, so that their release can be
+/// ignored.
 #[derive(Clone)]
 pub struct Surface {
     pub wl: WlSurface,
-    frames: Vec<WlBuffer>,
-    drawn: Arc<AtomicUsize>,
+    buffers: Vec<WlBuffer>,
+    attach_count: Arc<AtomicUsize>,
     handle: QueueHandle<Events>,
 }
 
 impl Surface {
-    /// Attaches the next frame, without damage.
+    /// Attaches the next buffer, without damage.
     pub fn attach(&self) {
-        let index = self.drawn.fetch_add(1, Ordering::Relaxed) % self.frames.len();
-        self.wl.attach(Some(&self.frames[index]), 0, 0);
+        let index = self.attach_count.fetch_add(1, Ordering::Relaxed) % self.buffers.len();
+        self.wl.attach(Some(&self.buffers[index]), 0, 0);
     }
 
-    /// Attaches the next frame and damages all of it.
+    /// Attaches the next buffer and damages all of it.
     pub fn draw(&self) {
         self.attach();
         self.wl.damage(0, 0, i32::MAX, i32::MAX);
     }
 
-    /// Draws now, and again on every frame callback.
+    /// Draws immediately, and again on every frame callback.
     pub fn animate(&self) {
         self.draw();
         self.wl.frame(&self.handle, self.clone());
@@ -72,9 +73,11 @@ pub struct Window {
 pub struct Timer(pub WpCommitTimerV1);
 
 impl Timer {
-    /// Asks that the next commit be shown no sooner than `time`.
+    /// Asks that the next commit be presented no sooner than `time`.
+    /// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
     pub fn aim(&self, time: Time) {
-        let (secs, nanos) = (time.as_nanos() / 1_000_000_000, time.as_nanos() % 1_000_000_000);
+        let secs = time.as_nanos() / 1_000_000_000;
+        let nanos = time.as_nanos() % 1_000_000_000;
         self.0.set_timestamp((secs >> 32) as u32, secs as u32, nanos as u32);
     }
 }
@@ -83,13 +86,13 @@ impl Client {
     /// A buffer of one colour, given as `0xRRGGBB`.
     pub fn buffer(&self, (width, height): (i32, i32), colour: u32) -> Result<WlBuffer> {
         let shm: WlShm = self.bind(1)?;
-        let fill = || -> std::io::Result<File> {
+        let create_file = || -> std::io::Result<File> {
             let mut file = File::from(memfd_create("flipscope-probe", MemfdFlags::CLOEXEC)?);
             file.write_all(&(colour | 0xff00_0000).to_le_bytes().repeat((width * height) as usize))?;
             Ok(file)
         };
-        let file =
-            fill().map_err(|error| ClientError::Inconclusive(format!("no memory for a buffer: {error}")))?;
+        let file = create_file()
+            .map_err(|error| ClientError::Inconclusive(format!("no memory for a buffer: {error}")))?;
         let pool = shm.create_pool(file.as_fd(), width * height * 4, &self.handle, ());
         let buffer = pool.create_buffer(0, width, height, width * 4, Format::Xrgb8888, &self.handle, ());
         pool.destroy();
@@ -100,20 +103,20 @@ impl Client {
     pub fn surface(&self, size: (i32, i32)) -> Result<Surface> {
         let wl = self.bind::<WlCompositor>(4)?.create_surface(&self.handle, ());
         let mut surface =
-            Surface { wl, frames: Vec::new(), drawn: Arc::default(), handle: self.handle.clone() };
+            Surface { wl, buffers: Vec::new(), attach_count: Arc::default(), handle: self.handle.clone() };
         self.resize(&mut surface, size)?;
         Ok(surface)
     }
 
     pub fn resize(&self, surface: &mut Surface, size: (i32, i32)) -> Result<()> {
-        surface.frames = SHADES.iter().map(|&shade| self.buffer(size, shade)).collect::<Result<_>>()?;
+        surface.buffers = SHADES.iter().map(|&shade| self.buffer(size, shade)).collect::<Result<_>>()?;
         Ok(())
     }
 
     /// A configured window that has no content yet. Without a size it is full-screen.
-    pub fn blank_window(&mut self, app: &str, size: Option<(i32, i32)>) -> Result<Window> {
+    pub fn blank_window(&mut self, app_id: &str, size: Option<(i32, i32)>) -> Result<Window> {
         let mut surface = self.surface(size.unwrap_or((WINDOW_SIDE, WINDOW_SIDE)))?;
-        let toplevel = Toplevel::new(&self.bind::<XdgWmBase>(1)?, &surface.wl, app, app, &self.handle);
+        let toplevel = Toplevel::new(&self.bind::<XdgWmBase>(1)?, &surface.wl, app_id, app_id, &self.handle);
         match size {
             Some(size) => toplevel.set_fixed_size(size),
             None => toplevel.xdg_toplevel.set_fullscreen(None),
@@ -126,7 +129,7 @@ impl Client {
         Ok(Window { surface, xdg: toplevel.xdg_surface, toplevel: toplevel.xdg_toplevel })
     }
 
-    /// Draws until a new window is on screen, and gives its latest flip.
+    /// Presents several frames, so that a new window is on screen, and returns the last flip.
     pub fn settle(&mut self, surface: &Surface) -> Result<Presented> {
         let mut latest = None;
         for _ in 0..SETTLING_FRAMES {
@@ -146,10 +149,11 @@ impl Client {
     /// A small synchronized subsurface, with content, which appears with the parent's next commit.
     pub fn subsurface(&self, parent: &Surface) -> Result<(Surface, WlSubsurface)> {
         let surface = self.surface((SUBSURFACE_SIDE, SUBSURFACE_SIDE))?;
-        let role = self.bind::<WlSubcompositor>(1)?.get_subsurface(&surface.wl, &parent.wl, &self.handle, ());
+        let subsurface =
+            self.bind::<WlSubcompositor>(1)?.get_subsurface(&surface.wl, &parent.wl, &self.handle, ());
         surface.draw();
         surface.wl.commit();
-        Ok((surface, role))
+        Ok((surface, subsurface))
     }
 
     pub fn timer(&self, surface: &Surface) -> Result<Timer> {

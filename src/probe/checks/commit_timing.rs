@@ -1,9 +1,10 @@
-//! commit-timing-v1: a timestamp bounds the time of presentation.
+//! Checks of commit-timing-v1, in which a commit's timestamp is the earliest time at which it may be
+//! presented.
 
 use super::TRIES;
 use super::errors::{INVALID_TIMESTAMP, protocol_error};
 use crate::probe::client::{Client, ClientError, Presented, Result};
-use crate::probe::stats::millis;
+use crate::probe::stats::format_millis;
 use crate::probe::{Item, require};
 use crate::timing::{Span, Time};
 
@@ -16,11 +17,13 @@ pub const ALL: &[Item] = &[
     Item::check("far-future", "a huge timestamp does not wrap into the past", far_future),
 ];
 
-fn not_before(flip: Presented, target: Time) -> Result<()> {
+fn require_not_before(flip: Presented, target: Time) -> Result<()> {
     require!(flip.time >= target, "a frame came {} ns before its timestamp", (target - flip.time).as_nanos());
     Ok(())
 }
 
+/// Content must not be presented before its timestamp, by however little.
+/// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
 fn never_early(client: &mut Client) -> Result<String> {
     let (window, mut flip) = client.window()?;
     let timer = client.timer(&window.surface)?;
@@ -29,11 +32,14 @@ fn never_early(client: &mut Client) -> Result<String> {
         let target = flip.vblank_after(client.now() + flip.period()) + Span::from_nanos(offset);
         timer.aim(target);
         flip = client.show(&window.surface)?;
-        not_before(flip, target)?;
+        require_not_before(flip, target)?;
     }
     Ok("aimed from 1 ns after a vblank to 0.5 ms before the next".into())
 }
 
+/// Content is presented as close to its timestamp as possible, so the timestamp must be compared with the
+/// coming flip and not with the current time.
+/// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
 fn on_time(client: &mut Client) -> Result<String> {
     let (window, mut flip) = client.window()?;
     let timer = client.timer(&window.surface)?;
@@ -44,14 +50,16 @@ fn on_time(client: &mut Client) -> Result<String> {
         flip = client.show(&window.surface)?;
         hits += usize::from(flip.refreshes_since(vblank) <= 0);
     }
-    let seen = format!("{hits} of {} frames made their vblank", TRIES * 2);
+    let detail = format!("{hits} of {} frames made their vblank", TRIES * 2);
     if hits == 0 && flip.seq == 0 && flip.flags.is_empty() {
-        return Err(ClientError::Inconclusive(format!("{seen}, but the output may have no vblanks")));
+        return Err(ClientError::Inconclusive(format!("{detail}, but the output may have no vblanks")));
     }
-    require!(hits > 0, "{seen}");
-    Ok(seen)
+    require!(hits > 0, "{detail}");
+    Ok(detail)
 }
 
+/// A timed commit must be presented even if nothing else causes a repaint.
+/// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
 fn timer_wakes(client: &mut Client) -> Result<String> {
     let (window, flip) = client.window()?;
     let timer = client.timer(&window.surface)?;
@@ -61,10 +69,12 @@ fn timer_wakes(client: &mut Client) -> Result<String> {
     let feedback = client.present(&window.surface)?;
     client.sleep_until(target)?;
     let flip = client.flip(&feedback)?;
-    not_before(flip, target)?;
-    Ok(format!("presented {} after a target 500 ms ahead", millis(flip.time - target)))
+    require_not_before(flip, target)?;
+    Ok(format!("presented {} after a target 500 ms ahead", format_millis(flip.time - target)))
 }
 
+/// Content updates are applied in the order in which they were committed, whatever their timestamps.
+/// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timing_manager_v1>
 fn in_order(client: &mut Client) -> Result<String> {
     let (window, flip) = client.window()?;
     let timer = client.timer(&window.surface)?;
@@ -79,7 +89,7 @@ fn in_order(client: &mut Client) -> Result<String> {
         require!(
             second.time >= target,
             "a commit came {} before the one ahead of it",
-            millis(target - second.time)
+            format_millis(target - second.time)
         );
         let first = client.wait_feedback(&first)?;
         require!(
@@ -90,6 +100,8 @@ fn in_order(client: &mut Client) -> Result<String> {
     Ok("with no timestamp, and with an earlier one".into())
 }
 
+/// Destroying the timer leaves existing timestamps in force.
+/// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:destroy>
 fn timer_destroyed(client: &mut Client) -> Result<String> {
     let (window, flip) = client.window()?;
     for _ in 0..2 {
@@ -98,13 +110,15 @@ fn timer_destroyed(client: &mut Client) -> Result<String> {
         timer.aim(target);
         let feedback = client.present(&window.surface)?;
         timer.0.destroy();
-        not_before(client.flip(&feedback)?, target)?;
+        require_not_before(client.flip(&feedback)?, target)?;
     }
     Ok("the timestamp held".into())
 }
 
+/// The seconds of a timestamp have 64 bits, and a large value must not overflow into the past.
+/// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
 fn far_future(client: &mut Client) -> Result<String> {
-    // 0 as 32-bit seconds; just past 2^64 as nanoseconds; negative as signed seconds.
+    // These overflow, in turn, 32-bit seconds, 64-bit nanoseconds and signed 64-bit seconds.
     for seconds in [1 << 32, u64::MAX / 1_000_000_000 + 1, u64::MAX] {
         let (window, _) = client.window()?;
         client.timer(&window.surface)?.0.set_timestamp((seconds >> 32) as u32, seconds as u32, 0);
@@ -113,11 +127,10 @@ fn far_future(client: &mut Client) -> Result<String> {
             require!(error == INVALID_TIMESTAMP, "{seconds} s raised {error}");
             return Ok(format!("{seconds} s was refused as invalid"));
         }
-        if client.dispatch_within(Span::from_millis(250), |_| feedback.is_done())? {
-            require!(
-                client.wait_feedback(&feedback)?.is_none(),
-                "a frame aimed at {seconds} s was presented now"
-            );
+        let is_done = client.dispatch_within(Span::from_millis(250), |_| feedback.is_done())?;
+        if is_done {
+            let outcome = client.wait_feedback(&feedback)?;
+            require!(outcome.is_none(), "a frame aimed at {seconds} s was presented now");
         }
     }
     Ok("three timestamps stayed in the future".into())

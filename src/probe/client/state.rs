@@ -1,4 +1,4 @@
-//! What the client does with each event.
+//! The client's state, and the event handlers that update it.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
@@ -19,22 +19,24 @@ use super::Surface;
 use super::toplevel::{self, ToplevelHandler, delegate_toplevel};
 use crate::timing::Time;
 
-/// When a callback came.
-pub type Signal = Arc<OnceLock<Time>>;
+/// Set to the time at which a `wl_callback` was done.
+pub type CallbackTime = Arc<OnceLock<Time>>;
 
-/// What the compositor has said so far.
+/// What the compositor's events have reported so far.
 #[derive(Default)]
 pub struct Events {
     /// The name and version of each global, by interface.
     pub(super) globals: HashMap<String, (u32, u32)>,
     clock: Option<libc::clockid_t>,
-    /// The size that the latest configure suggested; 0 leaves it to the client.
+    /// The size that the latest configure suggested, in which 0 leaves that side to the client.
     pub size: (i32, i32),
-    /// How many frame callbacks the animated surfaces have drawn on.
+    /// How many times animated surfaces have redrawn in response to a frame callback.
     pub redraws: u64,
 }
 
 impl Events {
+    /// The time on the compositor's presentation clock.
+    /// <https://wayland.app/protocols/presentation-time#wp_presentation:event:clock_id>
     pub(super) fn now(&self) -> Time {
         let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
         // SAFETY: the pointer is to a live timespec. An unknown clock only fails, and reads as 0.
@@ -68,8 +70,8 @@ on_event!(wl_registry::WlRegistry, (), |events, _, event, _, _| {
     }
 });
 
-on_event!(wl_callback::WlCallback, Signal, |events, _, _done, signal, _| {
-    let _ = signal.set(events.now());
+on_event!(wl_callback::WlCallback, CallbackTime, |events, _, _done, done_at, _| {
+    let _ = done_at.set(events.now());
 });
 
 on_event!(wl_callback::WlCallback, Surface, |events, _, _done, surface, _| {

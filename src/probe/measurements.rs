@@ -1,17 +1,22 @@
-//! How well a compositor keeps time. No figure is a failure, but an early frame is.
+//! Measurements of how accurately a compositor presents frames. No measured value counts as a failure, but a
+//! frame that is presented early does.
 
 use std::collections::VecDeque;
 
 use super::client::{Client, ClientError, Presented, Result, Surface};
-use super::stats::{millis, off_grid, percentile};
-use super::{Item, Measurement, Run, require};
+use super::stats::{format_millis, grid_errors, percentile};
+use super::{Item, ItemKind, Measurement, require};
 use crate::timing::{Span, Time};
 
 pub(super) const ALL: &[Item] = &[
-    measure("target-accuracy", "how many frames aimed around a vblank make their first legal one", targets),
-    measure("fifo-accuracy", "how many queued FIFO frames come one refresh after the last", fifo),
+    measure(
+        "target-accuracy",
+        "how many frames aimed around a vblank make their first legal one",
+        target_accuracy,
+    ),
+    measure("fifo-accuracy", "how many queued FIFO frames come one refresh after the last", fifo_accuracy),
     measure("feedback-delay", "from a flip until the client has its feedback", feedback_delay),
-    measure("timestamp-jitter", "how far the intervals of flips are from whole refreshes", jitter),
+    measure("timestamp-jitter", "how far the intervals of flips are from whole refreshes", timestamp_jitter),
     measure("lead-alone", "the shortest time from commit to flip that 95% of frames make", lead_alone),
     measure("lead-busy", "the same beside a surface that redraws on every frame callback", lead_busy),
 ];
@@ -21,17 +26,18 @@ const fn measure(
     about: &'static str,
     run: fn(&mut Client, usize) -> Result<Measurement>,
 ) -> Item {
-    Item { name, about, run: Run::Measure(run) }
+    Item { name, about, kind: ItemKind::Measure(run) }
 }
 
-/// Where targets lie around a vblank, in microseconds.
-const TARGET_OFFSETS: [i64; 4] = [-500, 500, -50, 50];
-/// The leads to try, in microseconds. Beyond them they rise by a millisecond.
-const LEADS: [i64; 15] = [25, 50, 75, 100, 150, 200, 250, 300, 400, 500, 750, 1_000, 1_500, 2_000, 2_500];
-/// The last of a wait is spun away, since a sleep ends late.
-const SPIN: Span = Span::from_micros(150);
-/// A lead is given up once its misses, whoever's fault, outnumber its hits by this many.
-const HOPELESS: usize = 12;
+/// The offsets of targets from a vblank.
+const TARGET_OFFSETS_MICROS: [i64; 4] = [-500, 500, -50, 50];
+/// The times from commit to vblank to try first. Longer ones follow in steps of a millisecond.
+const LEADS_MICROS: [i64; 15] =
+    [25, 50, 75, 100, 150, 200, 250, 300, 400, 500, 750, 1_000, 1_500, 2_000, 2_500];
+/// The end of each wait is a busy loop of this length, since a sleep wakes late.
+const SPIN_TIME: Span = Span::from_micros(150);
+/// A lead is abandoned once its misses outnumber its hits by this many, counting those that the probe caused.
+const MAX_EXCESS_MISSES: usize = 12;
 /// How many FIFO frames are kept queued.
 const FIFO_DEPTH: usize = 3;
 
@@ -39,17 +45,18 @@ fn percent(count: usize, total: usize) -> f64 {
     100.0 * count as f64 / total as f64
 }
 
-fn needs_fixed_rate(flip: Presented) -> Result<()> {
-    let variable = || ClientError::Inconclusive("the refresh rate is variable or unknown".into());
-    (flip.refresh != Span::ZERO).then_some(()).ok_or_else(variable)
+fn require_fixed_rate(flip: Presented) -> Result<()> {
+    let inconclusive = || ClientError::Inconclusive("the refresh rate is variable or unknown".into());
+    (flip.refresh != Span::ZERO).then_some(()).ok_or_else(inconclusive)
 }
 
-fn targets(client: &mut Client, frames: usize) -> Result<Measurement> {
+fn target_accuracy(client: &mut Client, frames: usize) -> Result<Measurement> {
     let (window, mut flip) = client.window()?;
     let timer = client.timer(&window.surface)?;
-    needs_fixed_rate(flip)?;
-    let (mut hits, mut early) = (0, 0);
-    for offset in TARGET_OFFSETS.into_iter().cycle().take(frames) {
+    require_fixed_rate(flip)?;
+    let mut hits = 0;
+    let mut early = 0;
+    for offset in TARGET_OFFSETS_MICROS.into_iter().cycle().take(frames) {
         let target = flip.vblank_after(client.now() + flip.period()) + Span::from_micros(offset);
         let first_legal = flip.vblank_after(target);
         timer.aim(target);
@@ -64,10 +71,12 @@ fn targets(client: &mut Client, frames: usize) -> Result<Measurement> {
     })
 }
 
-fn fifo(client: &mut Client, frames: usize) -> Result<Measurement> {
+fn fifo_accuracy(client: &mut Client, frames: usize) -> Result<Measurement> {
     let (window, _) = client.window()?;
     let fifo = client.fifo(&window.surface)?;
-    let (mut queued, mut previous, mut hits) = (VecDeque::new(), None, 0);
+    let mut queued = VecDeque::new();
+    let mut previous = None;
+    let mut hits = 0;
     for _ in 0..=frames {
         while queued.len() < FIFO_DEPTH {
             fifo.set_barrier();
@@ -85,28 +94,29 @@ fn fifo(client: &mut Client, frames: usize) -> Result<Measurement> {
     })
 }
 
-fn steady_flips(client: &mut Client, frames: usize) -> Result<Vec<Presented>> {
+fn consecutive_flips(client: &mut Client, frames: usize) -> Result<Vec<Presented>> {
     let (window, _) = client.window()?;
     (0..=frames).map(|_| client.show(&window.surface)).collect()
 }
 
-fn spread(spans: &[Span]) -> Measurement {
-    let (median, worst) = (percentile(spans, 50), percentile(spans, 99));
+fn median_and_p99(spans: &[Span]) -> Measurement {
+    let median = percentile(spans, 50);
+    let p99 = percentile(spans, 99);
     Measurement {
-        summary: format!("median {}, 99th percentile {}", millis(median), millis(worst)),
-        values: vec![("p50_ms", median.as_millis_f64()), ("p99_ms", worst.as_millis_f64())],
+        summary: format!("median {}, 99th percentile {}", format_millis(median), format_millis(p99)),
+        values: vec![("p50_ms", median.as_millis_f64()), ("p99_ms", p99.as_millis_f64())],
     }
 }
 
 fn feedback_delay(client: &mut Client, frames: usize) -> Result<Measurement> {
-    let flips = steady_flips(client, frames)?;
-    Ok(spread(&flips.iter().map(|flip| flip.received - flip.time).collect::<Vec<_>>()))
+    let flips = consecutive_flips(client, frames)?;
+    Ok(median_and_p99(&flips.iter().map(|flip| flip.received - flip.time).collect::<Vec<_>>()))
 }
 
-fn jitter(client: &mut Client, frames: usize) -> Result<Measurement> {
-    let flips = steady_flips(client, frames)?;
-    needs_fixed_rate(flips[0])?;
-    Ok(spread(&off_grid(&flips)))
+fn timestamp_jitter(client: &mut Client, frames: usize) -> Result<Measurement> {
+    let flips = consecutive_flips(client, frames)?;
+    require_fixed_rate(flips[0])?;
+    Ok(median_and_p99(&grid_errors(&flips)))
 }
 
 fn lead_alone(client: &mut Client, frames: usize) -> Result<Measurement> {
@@ -116,8 +126,8 @@ fn lead_alone(client: &mut Client, frames: usize) -> Result<Measurement> {
 
 fn lead_busy(client: &mut Client, frames: usize) -> Result<Measurement> {
     let (window, _) = client.window()?;
-    let (busy, role) = client.subsurface(&window.surface)?;
-    role.set_desync();
+    let (busy, subsurface) = client.subsurface(&window.surface)?;
+    subsurface.set_desync();
     busy.animate();
     client.settle(&window.surface)?;
     client.wait_for("a frame callback", |events| events.redraws > 0)?;
@@ -126,55 +136,60 @@ fn lead_busy(client: &mut Client, frames: usize) -> Result<Measurement> {
 
 fn shortest_lead(client: &mut Client, surface: &Surface, frames: usize) -> Result<Measurement> {
     let mut flip = client.settle(surface)?;
-    needs_fixed_rate(flip)?;
+    require_fixed_rate(flip)?;
     if flip.seq == 0 && flip.flags.is_empty() {
         return Err(ClientError::Inconclusive(
             "with neither seq nor vsync, there may be no vblank to aim at".into(),
         ));
     }
-    let longest = flip.period() * 3;
-    let leads = LEADS.into_iter().chain((3_000..).step_by(1_000)).map(Span::from_micros);
-    for lead in leads.take_while(|&lead| lead <= longest) {
-        if keeps_lead(client, surface, &mut flip, lead, frames)? {
+    let max_lead = flip.period() * 3;
+    let leads = LEADS_MICROS.into_iter().chain((3_000..).step_by(1_000)).map(Span::from_micros);
+    for lead in leads.take_while(|&lead| lead <= max_lead) {
+        let is_enough = is_lead_enough(client, surface, &mut flip, lead, frames)?;
+        if is_enough {
             let summary = format!("{} ms", lead.as_millis_f64());
             return Ok(Measurement { summary, values: vec![("lead_ms", lead.as_millis_f64())] });
         }
     }
     Err(ClientError::Inconclusive(format!(
         "over 5% of frames miss even when committed {} ahead",
-        millis(longest)
+        format_millis(max_lead)
     )))
 }
 
 /// Whether 95% of frames that are committed `lead` before a vblank are shown by it.
-fn keeps_lead(
+fn is_lead_enough(
     client: &mut Client,
     surface: &Surface,
     flip: &mut Presented,
     lead: Span,
     frames: usize,
 ) -> Result<bool> {
-    let (mut hits, mut misses) = (0, 0);
+    let mut hits = 0;
+    let mut misses = 0;
     for tries in 1..=frames * 2 {
-        let vblank = flip.vblank_after(client.now() + lead + SPIN * 2);
+        let vblank = flip.vblank_after(client.now() + lead + SPIN_TIME * 2);
         let lateness = spin_until(client, vblank - lead)?;
         *flip = client.show(surface)?;
         if flip.refreshes_since(vblank) <= 0 {
             hits += 1;
         } else if lateness <= lead / 10 {
-            // A miss after the probe itself overslept is not the compositor's.
+            // A miss counts against the compositor only if the probe itself committed on time.
             misses += 1;
         }
-        if misses * 20 > frames || hits + misses == frames || tries - hits >= hits + HOPELESS {
+        let has_failed = misses * 20 > frames;
+        let is_complete = hits + misses == frames;
+        let is_abandoned = tries - hits >= hits + MAX_EXCESS_MISSES;
+        if has_failed || is_complete || is_abandoned {
             break;
         }
     }
     Ok(hits * 100 >= frames * 95)
 }
 
-/// Waits for `time`, and says by how much it overshot.
+/// Waits until `time`, and returns how late it woke.
 fn spin_until(client: &mut Client, time: Time) -> Result<Span> {
-    client.sleep_until(time - SPIN)?;
+    client.sleep_until(time - SPIN_TIME)?;
     loop {
         let lateness = client.now() - time;
         if lateness >= Span::ZERO {

@@ -1,8 +1,9 @@
-//! Each feedback gets one answer, and the right one.
+//! Checks that each `wp_presentation_feedback` gets exactly one event, and the right one of `presented` and
+//! `discarded`.
 
 use super::TRIES;
 use crate::probe::client::{Client, Presented, Result, Surface};
-use crate::probe::stats::millis;
+use crate::probe::stats::format_millis;
 use crate::probe::{Item, require};
 use crate::timing::Span;
 
@@ -14,7 +15,7 @@ pub const ALL: &[Item] = &[
     Item::check(
         "replaced-quietly",
         "content is discarded when a commit without feedback replaces it",
-        quietly,
+        replaced_without_feedback,
     ),
     Item::check(
         "empty-commit",
@@ -26,27 +27,33 @@ pub const ALL: &[Item] = &[
     Item::check("covered", "content that is covered is not reported as presented", covered),
 ];
 
+/// The last frame before an idle period must get its event without a further commit.
+/// <https://wayland.app/protocols/presentation-time#wp_presentation:request:feedback>
 fn lone_frame(client: &mut Client) -> Result<String> {
     let (window, flip) = client.window()?;
     client.sleep_until(flip.vblank(10))?;
     let feedback = client.present(&window.surface)?;
-    Ok(format!("answered after {}", millis(client.flip(&feedback)?.received - feedback.asked)))
+    Ok(format!("answered after {}", format_millis(client.flip(&feedback)?.received - feedback.requested_at)))
 }
 
+/// Several feedback objects for one commit must all deliver the same information.
+/// <https://wayland.app/protocols/presentation-time#wp_presentation:request:feedback>
 fn every_feedback(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
     let others = [client.feedback(&window.surface)?, client.feedback(&window.surface)?];
     let last = client.show(&window.surface)?;
     for feedback in others {
-        let answer = client.wait_feedback(&feedback)?.map(|flip| (flip.time, flip.seq));
+        let outcome = client.wait_feedback(&feedback)?.map(|flip| (flip.time, flip.seq));
         require!(
-            answer == Some((last.time, last.seq)),
+            outcome == Some((last.time, last.seq)),
             "three feedbacks on one commit got different answers"
         );
     }
     Ok("three feedbacks, one answer".into())
 }
 
+/// Content that was never shown is discarded when its surface is destroyed.
+/// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback>
 fn destroyed_surface(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
     let committed = client.present(&window.surface)?;
@@ -55,11 +62,13 @@ fn destroyed_surface(client: &mut Client) -> Result<String> {
     window.xdg.destroy();
     window.surface.wl.destroy();
     client.wait_feedback(&committed)?;
-    require!(client.wait_feedback(&pending)?.is_none(), "a feedback that was never committed was presented");
+    let outcome = client.wait_feedback(&pending)?;
+    require!(outcome.is_none(), "a feedback that was never committed was presented");
     Ok("committed and pending feedback answered".into())
 }
 
-/// Sends a frame and at once `replace`, which gives the flip by which the newer frame was on screen.
+/// Repeatedly commits a frame and immediately calls `replace`, which returns a flip by which the newer frame
+/// was on screen.
 fn replace_frames(
     client: &mut Client,
     surface: &Surface,
@@ -70,7 +79,7 @@ fn replace_frames(
         let older = client.present(surface)?;
         let newer = replace(client)?;
         match client.wait_feedback(&older)? {
-            // A compositor may take the first frame before it reads the second.
+            // A compositor may latch the first frame before it reads the second.
             Some(older) => {
                 require!(
                     older.time < newer.time,
@@ -83,40 +92,52 @@ fn replace_frames(
     Ok(format!("{discarded} of {TRIES} discarded, {} shown before their successor", TRIES - discarded))
 }
 
+/// Content that is superseded before it is shown must be discarded.
+/// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:discarded>
 fn replaced(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
     replace_frames(client, &window.surface, |client| client.show(&window.surface))
 }
 
-fn quietly(client: &mut Client) -> Result<String> {
+/// Superseded content must be discarded even if the newer commit requests no feedback.
+/// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:discarded>
+fn replaced_without_feedback(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
-    // The newer frame may not ask when it was shown, so a surface that commits just after it asks instead.
-    let (witness, role) = client.subsurface(&window.surface)?;
-    role.set_desync();
+    // The newer frame must not request feedback, so its flip is learnt from a subsurface that commits just
+    // after it.
+    let (observer, subsurface) = client.subsurface(&window.surface)?;
+    subsurface.set_desync();
     client.show(&window.surface)?;
     replace_frames(client, &window.surface, |client| {
         window.surface.draw();
         window.surface.wl.commit();
-        client.show(&witness)
+        client.show(&observer)
     })
 }
 
+/// A commit without a buffer leaves the previous content in place, so that content is still presented.
+/// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
 fn empty_commit(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
     for with_feedback in [false, true].repeat(TRIES / 2) {
         let frame = client.present(&window.surface)?;
         let empty = with_feedback.then(|| client.feedback(&window.surface)).transpose()?;
         window.surface.wl.commit();
-        let how = if with_feedback { "with" } else { "without" };
+        let with_or_without = if with_feedback { "with" } else { "without" };
+        let outcome = client.wait_feedback(&frame)?;
         require!(
-            client.wait_feedback(&frame)?.is_some(),
-            "an empty commit {how} feedback discarded the frame before it"
+            outcome.is_some(),
+            "an empty commit {with_or_without} feedback discarded the frame before it"
         );
-        empty.map(|feedback| client.wait_feedback(&feedback)).transpose()?;
+        if let Some(feedback) = empty {
+            client.wait_feedback(&feedback)?;
+        }
     }
     Ok(format!("{TRIES} frames kept"))
 }
 
+/// A commit without damage needs no repaint, but its feedback must still get an event.
+/// <https://wayland.app/protocols/presentation-time#wp_presentation:request:feedback>
 fn no_damage(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
     for _ in 0..TRIES {
@@ -127,18 +148,24 @@ fn no_damage(client: &mut Client) -> Result<String> {
     Ok(format!("{TRIES} frames answered"))
 }
 
-/// Commits a second frame ever closer to the first one's flip, so that some come between its latch and its flip.
+/// A flip must be reported for the commit that it showed. The second frame is committed ever closer to the
+/// first one's flip, so that some commits fall between the latch and the flip.
+/// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
 fn right_commit(client: &mut Client) -> Result<String> {
     let (window, mut flip) = client.window()?;
     let mut both_shown = 0;
     for step in 0..TRIES {
         let first = client.present(&window.surface)?;
         let lead = flip.period().mul_f64(0.7f64.powi(step as i32 + 1));
-        client.sleep_until(flip.vblank_after(first.asked + flip.period() / 2) - lead)?;
+        client.sleep_until(flip.vblank_after(first.requested_at + flip.period() / 2) - lead)?;
         let second = client.present(&window.surface)?;
         flip = client.flip(&second)?;
-        let early = second.asked - flip.time;
-        require!(early <= Span::ZERO, "a frame was presented {} before it was committed", millis(early));
+        let early = second.requested_at - flip.time;
+        require!(
+            early <= Span::ZERO,
+            "a frame was presented {} before it was committed",
+            format_millis(early)
+        );
         if let Some(first) = client.wait_feedback(&first)? {
             require!(first.time < flip.time, "two frames of one surface were credited with the same flip");
             both_shown += 1;
@@ -147,22 +174,22 @@ fn right_commit(client: &mut Client) -> Result<String> {
     Ok(format!("{both_shown} of {TRIES} pairs straddled a latch"))
 }
 
+/// Content that the user never saw must be discarded.
+/// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:discarded>
 fn covered(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
-    let (beneath, role) = client.subsurface(&window.surface)?;
-    role.set_desync();
-    role.place_below(&window.surface.wl);
+    let (beneath, subsurface) = client.subsurface(&window.surface)?;
+    subsurface.set_desync();
+    subsurface.place_below(&window.surface.wl);
     // A desktop may fade a new window in, and so show what lies beneath it.
     client.sleep_until(client.now() + Span::from_millis(500))?;
     client.show(&window.surface)?;
     let feedback = client.present(&beneath)?;
     client.settle(&window.surface)?;
-    // Its answer may wait until it is replaced.
+    // A compositor may hold the event back until the content is replaced.
     beneath.draw();
     beneath.wl.commit();
-    require!(
-        client.wait_feedback(&feedback)?.is_none(),
-        "a subsurface wholly beneath its opaque parent was presented"
-    );
+    let outcome = client.wait_feedback(&feedback)?;
+    require!(outcome.is_none(), "a subsurface wholly beneath its opaque parent was presented");
     Ok("discarded".into())
 }
