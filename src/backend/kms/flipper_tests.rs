@@ -185,7 +185,8 @@ fn a_driver_that_completes_flips_at_once_gets_simulated_vblanks() {
 fn a_run_of_late_interrupts_does_not_switch_to_simulated_vblanks() {
     let mut flipper = start(with_counter(), None);
     for sequence in 0..100 {
-        let (vblank, is_late) = (i64::from(sequence + 1) * 10, (40..50).contains(&sequence));
+        let vblank = i64::from(sequence + 1) * 10;
+        let is_late = (40..50).contains(&sequence);
         submit(&mut flipper, false, if is_late { vblank + 1 } else { vblank - 5 }).unwrap();
         let events = poll(&mut flipper, Some((sequence, at(vblank))), vblank + 2);
         let source = if is_late { Source::Estimated } else { Source::Kernel };

@@ -81,7 +81,8 @@ pub fn edid_range(edid: &[u8]) -> Option<RateRange> {
     // Byte 4 has a flag for each end of the range that adds 255 Hz to it.
     let rate =
         |index: usize, flag: u8| f64::from(limits[index]) + if limits[4] & flag == 0 { 0.0 } else { 255.0 };
-    let (low, high) = (rate(5, 1), rate(6, 2));
+    let low = rate(5, 1);
+    let high = rate(6, 2);
     (low > 0.0 && low < high)
         .then(|| RateRange { shortest: Period::from_hz(high), longest: Period::from_hz(low) })
 }

@@ -68,7 +68,8 @@ fn seq(client: &mut Client) -> Result<String> {
         return Ok("always 0: no counter".into());
     }
     for pair in flips.windows(2) {
-        let (from, to) = (pair[0].seq, pair[1].seq);
+        let from = pair[0].seq;
+        let to = pair[1].seq;
         require!(to > from, "seq went from {from} to {to}");
         let refreshes = pair[1].refreshes_since(pair[0].time);
         let is_variable = pair[1].refresh == Span::ZERO;
