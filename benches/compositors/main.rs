@@ -1,4 +1,5 @@
-//! flipscope beside Weston and sway on KMS, and flipscope alone at scale. docs/benchmarks.md has the method.
+//! Benchmarks flipscope against Weston and sway on KMS, and alone with many clients.
+//! docs/benchmarks.md has the method.
 //!
 //! The arguments pick parts and compositors: `make bench ARGS='counted flipscope sway-1ms'`.
 
@@ -9,7 +10,7 @@ pub mod support;
 #[path = "../../src/sys/toplevel.rs"]
 pub mod toplevel;
 
-mod peers;
+mod comparison;
 mod scale;
 
 use std::path::Path;
@@ -26,26 +27,31 @@ use support::{guest, rig};
 const PARTS: [&str; 3] = ["counted", "wall", "scale"];
 const WALL_ROUNDS: usize = 5;
 /// On the wall clock the search for each lead takes minutes.
-const LONGEST_BOOT: Duration = Duration::from_secs(3_600);
+const BOOT_TIMEOUT: Duration = Duration::from_secs(3_600);
 
 fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    let names = peers::CONTENDERS.map(|contender| contender.name);
-    if let Some(unknown) =
-        arguments.iter().find(|it| !PARTS.contains(&it.as_str()) && !names.contains(&it.as_str()))
+    let names = comparison::COMPOSITORS.map(|compositor| compositor.name);
+    if let Some(unknown) = arguments
+        .iter()
+        .find(|argument| !PARTS.contains(&argument.as_str()) && !names.contains(&argument.as_str()))
     {
-        eprintln!("{unknown:?} is no part ({}) and no compositor ({})", PARTS.join(", "), names.join(", "));
+        eprintln!(
+            "{unknown:?} is neither a part ({}) nor a compositor ({})",
+            PARTS.join(", "),
+            names.join(", ")
+        );
         return ExitCode::from(2);
     }
-    // Naming none of a kind means all of that kind.
+    let is_named = |name: &str| arguments.iter().any(|argument| argument == name);
+    // If no part is named, all parts run, and likewise for the compositors.
     let chosen = |all: &[&'static str]| {
-        let named: Vec<_> =
-            all.iter().copied().filter(|name| arguments.iter().any(|it| it == name)).collect();
+        let named: Vec<_> = all.iter().copied().filter(|name| is_named(name)).collect();
         if named.is_empty() { all.to_vec() } else { named }
     };
     if guest::is_inside() {
         let rounds = if chosen(&PARTS) == ["wall"] { WALL_ROUNDS } else { 1 };
-        println!("{}", peers::measure(&chosen(&names), rounds));
+        println!("{}", comparison::measure(&chosen(&names), rounds));
         return ExitCode::SUCCESS;
     }
     let mut passed = true;
@@ -56,22 +62,20 @@ fn main() -> ExitCode {
             println!("\nKMS in the guest, on the {part} clock\n");
             let vm = if part == "wall" { Vm::wall() } else { Vm::counted() };
             let is_left_out = |name: &str| {
-                part == "wall"
-                    && peers::TOO_TIGHT_FOR_THE_WALL.contains(&name)
-                    && !arguments.iter().any(|it| it == name)
+                part == "wall" && comparison::COUNTED_CLOCK_ONLY.contains(&name) && !is_named(name)
             };
-            let contenders: Vec<_> = chosen(&names).into_iter().filter(|name| !is_left_out(name)).collect();
-            let script = format!("cd /tmp && {} {part} {}", own_name(), contenders.join(" "));
-            let (finished, log) = vm.limit(LONGEST_BOOT).boot(&format!("bench-{part}"), &script);
+            let compositors: Vec<_> = chosen(&names).into_iter().filter(|name| !is_left_out(name)).collect();
+            let script = format!("cd /tmp && {} {part} {}", own_name(), compositors.join(" "));
+            let (has_succeeded, log) = vm.limit(BOOT_TIMEOUT).boot(&format!("bench-{part}"), &script);
             print!("{log}");
-            passed &= finished;
+            passed &= has_succeeded;
         }
     }
     ExitCode::from(u8::from(!passed))
 }
 
 fn connect(socket: &Path) -> Client {
-    // Hangs are left to the limit on the boot.
+    // In the guest, `BOOT_TIMEOUT` ends a hang.
     Client::connect(socket, timing::Span::from_millis(3_600_000)).unwrap()
 }
 

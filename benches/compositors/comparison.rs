@@ -1,0 +1,166 @@
+//! Measures each compositor in turn on the guest's display, with pixman, under the same clients.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use comfy_table::Table;
+use tempfile::TempDir;
+
+use crate::support::{self, ProbeResults, Process, Usage, wait_for};
+use crate::timing::Span;
+use crate::{connect, table};
+
+/// sway has no option for its socket's name, and takes this one.
+const SOCKET: &str = "wayland-1";
+const SCREEN_SIZE: (i32, i32) = (1024, 768);
+const FULL_SCREEN_FRAMES: u32 = 300;
+const IDLE_DURATION: Span = Span::from_millis(10_000);
+
+#[derive(Clone, Copy)]
+pub struct Compositor {
+    pub name: &'static str,
+    command: &'static str,
+    /// The text of the file `config`.
+    config: &'static str,
+}
+
+const FLIPSCOPE: &str = "flipscope run --backend kms --renderer pixman --socket wayland-1";
+const FLIPSCOPE_TUNED: &str =
+    "flipscope run --backend kms --renderer pixman --socket wayland-1 --latch-lead 250us";
+const WESTON: &str =
+    "weston --backend=drm --renderer=pixman --socket=wayland-1 --idle-time=0 --config=$PWD/config";
+const SWAY: &str = "env WLR_RENDERER=pixman sway --config config";
+
+pub const COMPOSITORS: [Compositor; 8] = [
+    Compositor { name: "flipscope", command: FLIPSCOPE, config: "" },
+    Compositor { name: "flipscope-0.25ms", command: FLIPSCOPE_TUNED, config: "" },
+    Compositor { name: "weston", command: WESTON, config: "" },
+    Compositor { name: "weston-1ms", command: WESTON, config: "[core]\nrepaint-window=1" },
+    Compositor { name: "weston-4ms", command: WESTON, config: "[core]\nrepaint-window=4" },
+    Compositor { name: "sway", command: SWAY, config: "" },
+    Compositor { name: "sway-1ms", command: SWAY, config: "output * max_render_time 1" },
+    Compositor { name: "sway-4ms", command: SWAY, config: "output * max_render_time 4" },
+];
+
+/// These latch later than a composition allows for on the wall clock, so there they run only if named.
+pub const COUNTED_CLOCK_ONLY: [&str; 3] = ["flipscope-0.25ms", "weston-1ms", "sway-1ms"];
+
+/// The name of a measurement of the probe's, the key of its value, and the column's title.
+const PROBE_COLUMNS: [(&str, &str, &str); 5] = [
+    ("lead-alone", "lead_ms", "Lead alone, ms"),
+    ("lead-busy", "lead_ms", "Lead busy, ms"),
+    ("target-accuracy", "hit_percent", "Timed hits, %"),
+    ("fifo-accuracy", "hit_percent", "FIFO hits, %"),
+    ("feedback-delay", "p50_ms", "Feedback, ms"),
+];
+
+/// The compositors take turns, so that a noisy period on the host affects them all.
+pub fn measure(names: &[&str], rounds: usize) -> Table {
+    let chosen = COMPOSITORS.iter().filter(|compositor| names.contains(&compositor.name));
+    let mut rows: Vec<_> = chosen.map(|compositor| (compositor, Vec::new(), None)).collect();
+    for _ in 0..rounds {
+        for (compositor, timings, costs) in &mut rows {
+            let folder = TempDir::new().unwrap();
+            let (mut process, socket) = compositor.start(folder.path());
+            if costs.is_none() {
+                *costs = Some(measure_costs(&process, &socket));
+            }
+            let timing = measure_timing(&socket);
+            // Printed at once, so that the log has them even if the guest is stopped.
+            eprintln!("{}  {}", compositor.name, timing.each_ref().map(Figure::text).join("  "));
+            timings.push(timing);
+            process.terminate();
+        }
+    }
+    let cost_titles = ["CPU a frame, ms", "Memory, MB", "Idle wake-ups"];
+    let mut table =
+        table(&[&["Compositor"][..], &PROBE_COLUMNS.map(|(.., title)| title), &cost_titles].concat());
+    for (compositor, timings, costs) in rows {
+        let medians = (0..PROBE_COLUMNS.len())
+            .map(|column| median(timings.iter().map(|timing| &timing[column]).collect()));
+        table.add_row(
+            [compositor.name.to_owned()].into_iter().chain(medians).chain(costs.into_iter().flatten()),
+        );
+    }
+    table
+}
+
+/// `Missing` holds the probe's status, and sorts above every value, which is right for a lead that was never reached.
+#[derive(PartialEq, PartialOrd)]
+enum Figure {
+    Measured(f64),
+    Missing(String),
+}
+
+impl Figure {
+    fn text(&self) -> String {
+        match self {
+            Self::Measured(value) => format!("{}", (value * 1e3).round() / 1e3),
+            Self::Missing(status) => status.replace('_', " "),
+        }
+    }
+}
+
+/// The median, followed by the range unless all figures are equal.
+fn median(mut figures: Vec<&Figure>) -> String {
+    figures.sort_by(|a, b| a.partial_cmp(b).unwrap());
+    let [min, middle, max] = [0, figures.len() / 2, figures.len() - 1].map(|rank| figures[rank].text());
+    if min == max { middle } else { format!("{middle} ({min} to {max})") }
+}
+
+impl Compositor {
+    fn start(&self, folder: &Path) -> (Process, PathBuf) {
+        fs::write(folder.join("config"), format!("{}\n", self.config)).unwrap();
+        let log = File::create(folder.join("log")).unwrap();
+        let mut command = Command::new("sh");
+        support::isolate(&mut command, folder).args(["-c", &format!("exec {}", self.command)]);
+        let mut process = Process::spawn(command.stdout(log.try_clone().unwrap()).stderr(log));
+        let socket = folder.join(SOCKET);
+        wait_for("its socket", || {
+            assert!(process.is_running(), "{}", fs::read_to_string(folder.join("log")).unwrap());
+            std::os::unix::net::UnixStream::connect(&socket).ok()
+        });
+        // A window is presented only once the compositor's own clients have loaded and its start-up animation has ended.
+        connect(&socket).window().unwrap();
+        wait_for("start-up to end", || {
+            let before = Usage::of(process.0.id()).cpu;
+            std::thread::sleep(Duration::from_secs(5));
+            (Usage::of(process.0.id()).cpu - before < Duration::from_millis(20)).then_some(())
+        });
+        (process, socket)
+    }
+}
+
+fn measure_timing(socket: &Path) -> [Figure; PROBE_COLUMNS.len()] {
+    let only = PROBE_COLUMNS.map(|(name, ..)| name).join(",");
+    let probe = ProbeResults::of(socket, &["--only", &only, "--timeout", "1h"]);
+    PROBE_COLUMNS.map(|(name, key, _)| match probe.result(name)["values"][key].as_f64() {
+        Some(value) => Figure::Measured(value),
+        None => Figure::Missing(probe.result(name)["status"].as_str().unwrap().to_owned()),
+    })
+}
+
+fn measure_costs(process: &Process, socket: &Path) -> [String; 3] {
+    let usage = || Usage::of(process.0.id());
+    let mut client = connect(socket);
+    let mut window = client.blank_window("full-screen", None).unwrap();
+    // sway configures the size only once the window is mapped.
+    client.settle(&window.surface).unwrap();
+    assert_eq!(client.events.size, SCREEN_SIZE);
+    client.resize(&mut window.surface, SCREEN_SIZE).unwrap();
+    (0..10).for_each(|_| _ = client.settle(&window.surface).unwrap());
+    let before = usage();
+    (0..FULL_SCREEN_FRAMES).for_each(|_| _ = client.show(&window.surface).unwrap());
+    let after = usage();
+
+    client.sleep_until(client.now() + Span::from_millis(2_000)).unwrap();
+    let before_idle = usage();
+    client.sleep_until(client.now() + IDLE_DURATION).unwrap();
+    [
+        format!("{:.3}", ((after.cpu - before.cpu) / FULL_SCREEN_FRAMES).as_secs_f64() * 1e3),
+        format!("{:.1}", after.private_memory as f64 / 1e6),
+        (usage().wake_ups - before_idle.wake_ups).to_string(),
+    ]
+}
