@@ -1,16 +1,18 @@
-//! A surface that cannot be seen keeps moving, no faster than the display, and is told the truth.
+//! Tests that a hidden surface makes progress, no faster than the display, and that its frames are discarded.
+//!
+//! <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:discarded>
 
 use flipscope::record::Outcome;
 
 use crate::client::surface::Window;
 use crate::client::{Client, Presented, Surface};
 use crate::support::Session;
-use crate::{MODE, connect};
+use crate::{SMALL_MODE, connect};
 
 const FRAMES: usize = 10;
 
-/// Queues FIFO frames. All must be discarded, the last too, and about a refresh apart.
-fn assert_throttled(client: &mut Client, surface: &Surface, clock: Presented) {
+/// Queues FIFO frames. All must be discarded, the last one too, and no faster than one a refresh.
+fn assert_throttled(client: &mut Client, surface: &Surface, flip: Presented) {
     let fifo = client.fifo(surface).unwrap();
     let start = client.now();
     let feedbacks = [(); FRAMES].map(|()| {
@@ -21,11 +23,13 @@ fn assert_throttled(client: &mut Client, surface: &Surface, clock: Presented) {
     for feedback in &feedbacks {
         assert!(client.wait_feedback(feedback).unwrap().is_none(), "a hidden frame was presented");
     }
-    assert!(client.now() - start >= clock.period() * (FRAMES as i64 - 2), "{}", client.now() - start);
+    let elapsed = client.now() - start;
+    assert!(elapsed >= flip.period() * (FRAMES as i64 - 2), "{elapsed}");
     fifo.destroy();
 }
 
-fn cover(session: &Session) -> (Client, Window) {
+/// Covers the output with a full-screen window of another client.
+fn cover_output(session: &Session) -> (Client, Window) {
     let mut client = connect(session);
     let window = client.blank_window("cover", None).unwrap();
     client.settle(&window.surface).unwrap();
@@ -33,15 +37,15 @@ fn cover(session: &Session) -> (Client, Window) {
 }
 
 #[test]
-fn a_covered_window_is_throttled_and_comes_back() {
-    let session = Session::headless(&MODE);
+fn a_covered_window_is_throttled_until_it_is_uncovered() {
+    let session = Session::headless(&SMALL_MODE);
     let mut client = connect(&session);
-    let (window, clock) = client.window().unwrap();
-    let (mut other, cover) = cover(&session);
-    assert_throttled(&mut client, &window.surface, clock);
+    let (window, flip) = client.window().unwrap();
+    let (mut cover_client, cover) = cover_output(&session);
+    assert_throttled(&mut client, &window.surface, flip);
 
     cover.toplevel.destroy();
-    other.roundtrip().unwrap();
+    cover_client.roundtrip().unwrap();
     client.show(&window.surface).unwrap();
     let frames = session.stop().recording.frames_of("flipscope-probe");
     assert_eq!(frames.iter().filter(|frame| frame.outcome == Outcome::Hidden).count(), FRAMES);
@@ -49,35 +53,36 @@ fn a_covered_window_is_throttled_and_comes_back() {
 
 #[test]
 fn a_covered_window_gets_its_frame_callbacks_at_the_refresh_rate() {
-    let session = Session::headless(&MODE);
+    let session = Session::headless(&SMALL_MODE);
     let mut client = connect(&session);
-    let (window, clock) = client.window().unwrap();
-    let _cover = cover(&session);
+    let (window, flip) = client.window().unwrap();
+    let _cover = cover_output(&session);
     let start = client.now();
     window.surface.animate();
     client.wait_for("frame callbacks", |events| events.redraws >= FRAMES as u64).unwrap();
-    assert!(client.now() - start >= clock.period() * (FRAMES as i64 - 2), "{}", client.now() - start);
+    let elapsed = client.now() - start;
+    assert!(elapsed >= flip.period() * (FRAMES as i64 - 2), "{elapsed}");
 }
 
 #[test]
 fn unmapped_surfaces_are_throttled() {
-    let session = Session::headless(&MODE);
+    let session = Session::headless(&SMALL_MODE);
     let mut client = connect(&session);
-    let (window, clock) = client.window().unwrap();
-    let (child, role) = client.subsurface(&window.surface).unwrap();
-    role.set_desync();
+    let (window, flip) = client.window().unwrap();
+    let (child, subsurface) = client.subsurface(&window.surface).unwrap();
+    subsurface.set_desync();
     window.surface.wl.attach(None, 0, 0);
-    let unmapping = client.commit(&window.surface).unwrap();
-    assert!(client.wait_feedback(&unmapping).unwrap().is_none(), "nothing was presented");
-    assert_throttled(&mut client, &child, clock);
+    let unmap_feedback = client.commit(&window.surface).unwrap();
+    assert!(client.wait_feedback(&unmap_feedback).unwrap().is_none(), "an unmap was presented");
+    assert_throttled(&mut client, &child, flip);
 
     let without_role = client.surface((8, 8)).unwrap();
-    assert_throttled(&mut client, &without_role, clock);
+    assert_throttled(&mut client, &without_role, flip);
 }
 
 #[test]
-fn frames_queued_before_an_unmap_are_still_shown_in_order() {
-    let session = Session::headless(&MODE);
+fn frames_queued_before_an_unmap_are_still_presented_in_order() {
+    let session = Session::headless(&SMALL_MODE);
     let mut client = connect(&session);
     let (window, _) = client.window().unwrap();
     let fifo = client.fifo(&window.surface).unwrap();
@@ -89,5 +94,6 @@ fn frames_queued_before_an_unmap_are_still_shown_in_order() {
     fifo.wait_barrier();
     window.surface.wl.attach(None, 0, 0);
     window.surface.wl.commit();
-    assert!(feedbacks.map(|feedback| client.flip(&feedback).unwrap().seq).is_sorted_by(|a, b| a < b));
+    let seqs = feedbacks.map(|feedback| client.flip(&feedback).unwrap().seq);
+    assert!(seqs.is_sorted_by(|a, b| a < b), "{seqs:?}");
 }

@@ -1,4 +1,4 @@
-//! The compositor and the probe, tested from outside with real Wayland clients.
+//! Tests the compositor and the probe from outside, with real Wayland clients.
 
 #[path = "../../src/probe/client/mod.rs"]
 pub mod client;
@@ -8,17 +8,18 @@ pub mod support;
 pub mod toplevel;
 
 mod errors;
+mod floods;
 mod fuzz;
 mod hidden;
 mod kms;
 mod misbehaviour;
 mod neighbour;
 mod probe;
+mod raw_client;
 mod rig;
 mod rules;
 mod soak;
 mod state;
-mod wire;
 mod wrong;
 
 use flipscope::timing;
@@ -26,8 +27,8 @@ use flipscope::timing;
 use client::Client;
 use support::Session;
 
-/// Small and quick, so that the tests are too.
-const MODE: [&str; 2] = ["--mode", "640x480@120"];
+/// A small output with a high refresh rate keeps the tests quick.
+const SMALL_MODE: [&str; 2] = ["--mode", "640x480@120"];
 
 fn connect(session: &Session) -> Client {
     Client::connect(&session.socket(), timing::Span::from_secs_f64(support::WAIT_TIMEOUT.as_secs_f64()))

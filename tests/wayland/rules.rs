@@ -1,4 +1,4 @@
-//! The timing rules, against headless flipscope. The probe checks most; the rest are what it cannot know.
+//! Tests the timing rules on the headless backend: through the probe, and directly where the probe has no check.
 
 use std::time::Duration;
 
@@ -6,54 +6,70 @@ use flipscope::record::{Outcome, Source};
 use flipscope::timing::{Msc, Span};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
-use crate::support::{ProbeResults, Session, Usage, wait_for};
-use crate::{MODE, connect};
+use crate::probe::{assert_invariants_hold, assert_punctual};
+use crate::support::{Session, Usage, wait_for};
+use crate::{SMALL_MODE, connect};
+
+const VARIABLE_REFRESH: [&str; 4] = ["--mode", "640x480@144", "--vrr", "48-144"];
 
 #[test]
-fn flipscope_passes_every_check_of_the_probe() {
-    let session = Session::headless(&["--mode", "640x480@59.94"]);
-    let verdict = ProbeResults::of(&session.socket(), &["--checks", "--timeout", "60s"]);
-    verdict.assert_all("passed");
-    assert_eq!(verdict.result("flags")["detail"], "claims none", "a simulated display is not hardware");
-    assert!(verdict.result("seq")["detail"].as_str().unwrap().starts_with("counted"));
+fn flipscope_passes_the_checks_of_the_probe() {
+    // Four times 59.94 Hz keeps the test quick, and the rate fractional.
+    let session = Session::headless(&["--mode", "640x480@239.76"]);
+    let probe = assert_invariants_hold(&session.socket(), &["passed"]);
+    assert_eq!(probe.result("flags")["detail"], "claims none", "a simulated display is not hardware");
+    assert!(probe.result("seq")["detail"].as_str().unwrap().starts_with("counted"));
     assert!(session.stop().status.success());
 }
 
+/// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
 #[test]
 fn no_rule_is_broken_under_variable_refresh() {
-    let session = Session::headless(&["--mode", "640x480@144", "--vrr", "48-144"]);
-    let verdict = ProbeResults::of(&session.socket(), &["--checks", "--timeout", "60s"]);
-    assert_eq!(verdict.status, Some(0), "{:#?}", verdict.results);
-    assert_eq!(verdict.result("refresh")["detail"], "always 0: variable or unknown");
+    let session = Session::headless(&VARIABLE_REFRESH);
+    let probe = assert_invariants_hold(&session.socket(), &["passed", "inconclusive", "not_offered"]);
+    assert_eq!(probe.result("refresh")["detail"], "always 0: variable or unknown");
 
     let mut client = connect(&session);
     client.presentation = client.bind(2).ok();
-    assert_eq!(client.window().unwrap().1.refresh, Span::from_nanos(6_944_444), "version 2 is told the rate");
+    let (_, flip) = client.window().unwrap();
+    assert_eq!(flip.refresh, Span::from_nanos(6_944_444), "version 2 gets the shortest period");
+}
+
+/// Runs in the guest, on the counted clock.
+pub fn the_headless_backend_is_punctual() {
+    for mode in [&["--mode", "640x480@59.94"][..], &VARIABLE_REFRESH] {
+        let session = Session::headless(&[mode, &["--renderer", "pixman"]].concat());
+        // The socket exists before the compositor is ready, and the probe's timeout is short.
+        connect(&session);
+        assert_punctual(&session.socket());
+    }
 }
 
 #[test]
-fn the_recording_says_what_the_client_was_told() {
-    let session = Session::headless(&MODE);
+fn the_recording_matches_the_clients_feedback() {
+    let session = Session::headless(&SMALL_MODE);
     let mut client = connect(&session);
-    let window = client.blank_window("twin", Some((64, 64))).unwrap();
+    let window = client.blank_window("recorded", Some((64, 64))).unwrap();
     let timer = client.timer(&window.surface).unwrap();
-    let mut told = Vec::new();
+    let mut flips_and_targets = Vec::new();
     for round in 0..30 {
         let target = client.now() + Span::from_millis(round);
         timer.aim(target);
-        let pair = [(); 2].map(|()| client.present(&window.surface).unwrap());
+        let timed = client.present(&window.surface).unwrap();
+        let untimed = client.present(&window.surface).unwrap();
         window.surface.wl.commit();
-        told.extend(
-            pair.iter()
-                .zip([Some(target), None])
-                .map(|(it, target)| (client.wait_feedback(it).unwrap(), target)),
-        );
+        flips_and_targets.push((client.wait_feedback(&timed).unwrap(), Some(target)));
+        flips_and_targets.push((client.wait_feedback(&untimed).unwrap(), None));
     }
     let recording = session.stop().recording;
     assert_eq!(recording.header().timestamps, Source::Simulated);
-    let frames = recording.frames_of("twin");
-    assert_eq!(frames.len(), told.len(), "a record for each buffer, and none for an empty commit");
-    for (index, (frame, (flip, target))) in frames.iter().zip(told).enumerate() {
+    let frames = recording.frames_of("recorded");
+    assert_eq!(
+        frames.len(),
+        flips_and_targets.len(),
+        "a record for each buffer, and none for an empty commit"
+    );
+    for (index, (frame, (flip, target))) in frames.iter().zip(flips_and_targets).enumerate() {
         assert_eq!((frame.index, frame.target_time), (index as u64, target));
         assert_eq!(frame.outcome, if flip.is_some() { Outcome::Presented } else { Outcome::Replaced });
         assert_eq!(frame.flip.zip(frame.msc), flip.map(|flip| (flip.time, Msc(flip.seq))));
@@ -61,20 +77,23 @@ fn the_recording_says_what_the_client_was_told() {
     }
 }
 
+/// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:destroy>
 #[test]
 fn a_timestamp_that_is_not_yet_committed_outlives_its_timer() {
-    let session = Session::headless(&MODE);
+    let session = Session::headless(&SMALL_MODE);
     let mut client = connect(&session);
     let (window, _) = client.window().unwrap();
-    let (timer, target) = (client.timer(&window.surface).unwrap(), client.now() + Span::from_millis(300));
+    let timer = client.timer(&window.surface).unwrap();
+    let target = client.now() + Span::from_millis(300);
     timer.aim(target);
     timer.0.destroy();
     assert!(client.show(&window.surface).unwrap().time >= target);
 }
 
+/// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:destroy>
 #[test]
 fn a_barrier_that_is_not_yet_committed_outlives_its_fifo() {
-    let session = Session::headless(&MODE);
+    let session = Session::headless(&SMALL_MODE);
     let mut client = connect(&session);
     let (window, _) = client.window().unwrap();
     let feedbacks = [(); 5].map(|()| {
@@ -89,25 +108,25 @@ fn a_barrier_that_is_not_yet_committed_outlives_its_fifo() {
 }
 
 #[test]
-fn a_commit_that_waits_holds_up_no_other_surface() {
-    let session = Session::headless(&MODE);
+fn a_blocked_commit_blocks_no_other_surface() {
+    let session = Session::headless(&SMALL_MODE);
     let mut client = connect(&session);
-    let (waiting, _) = client.window().unwrap();
-    client.timer(&waiting.surface).unwrap().aim(client.now() + Span::from_secs_f64(3_600.0));
-    let feedback = client.present(&waiting.surface).unwrap();
+    let (blocked, _) = client.window().unwrap();
+    client.timer(&blocked.surface).unwrap().aim(client.now() + Span::from_secs_f64(3_600.0));
+    let feedback = client.present(&blocked.surface).unwrap();
     client.window().unwrap();
     assert!(!feedback.is_done());
 
-    waiting.toplevel.destroy();
-    waiting.xdg.destroy();
-    waiting.surface.wl.destroy();
+    blocked.toplevel.destroy();
+    blocked.xdg.destroy();
+    blocked.surface.wl.destroy();
     assert!(client.wait_feedback(&feedback).unwrap().is_none());
 }
 
 #[test]
 fn an_idle_compositor_sleeps() {
-    let session = Session::headless(&MODE);
-    let sleeps = |when| {
+    let session = Session::headless(&SMALL_MODE);
+    let wait_until_asleep = |when| {
         wait_for(&format!("a second without a wake-up {when}"), || {
             let before = Usage::of(session.pid());
             std::thread::sleep(Duration::from_millis(1_100));
@@ -115,7 +134,7 @@ fn an_idle_compositor_sleeps() {
             (after.wake_ups == before.wake_ups && after.cpu == before.cpu).then_some(())
         });
     };
-    sleeps("before any client");
+    wait_until_asleep("before any client");
     let mut client = connect(&session);
     let (window, _) = client.window().unwrap();
     let fifo = client.fifo(&window.surface).unwrap();
@@ -125,5 +144,5 @@ fn an_idle_compositor_sleeps() {
     fifo.wait_barrier();
     client.present(&window.surface).unwrap();
     client.roundtrip().unwrap();
-    sleeps("with a window, and a commit an hour ahead");
+    wait_until_asleep("with a window, and a commit an hour ahead");
 }

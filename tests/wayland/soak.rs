@@ -1,92 +1,103 @@
-//! Memory and descriptors stay flat, however long a session lasts.
+//! Tests that memory and descriptors do not grow, however long a session lasts.
 
 use std::process::Command;
 
 use wayland_client::Proxy;
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
+use crate::raw_client::RawClient;
 use crate::support::{Session, Usage, rig, wait_for};
-use crate::wire::Wire;
 
-fn session() -> Session {
+/// How many batches in a row memory is judged over.
+const BATCHES: usize = 10;
+/// What those may add in all. The recorder's bounded buffers fill further whenever its threads wait for a CPU.
+const MAX_TOTAL_GROWTH: u64 = 40 << 20;
+
+fn start_session() -> Session {
     let flipscope = Command::new(rig::optimised_flipscope());
     Session::start_with(flipscope, "headless", &["--mode", "320x240@2000", "-o", "/dev/null"])
 }
 
-const BATCHES: usize = 10;
-/// The recorder's bounded buffers fill further whenever its threads are kept waiting.
-const BUFFERS: u64 = 40 << 20;
-
-/// Does `work` until the compositor is warm, then `BATCHES` times more. Buffers grow in a few of those, while a leak
-/// grows in all, so it is the median batch that may add no more than `allowed` bytes.
-fn assert_flat(session: &Session, warm_up: usize, allowed: u64, mut work: impl FnMut()) {
-    let usage = || Usage::of(session.pid());
-    (0..warm_up).for_each(|_| work());
-    let (before, mut memory) = (usage(), vec![usage().private_memory]);
-    for _ in 0..BATCHES {
-        work();
-        memory.push(usage().private_memory);
-    }
-    wait_for("descriptors to close", || (usage().descriptors <= before.descriptors).then_some(()));
+/// `memory` has a sample before each batch and after the last. Bounded buffers grow in a few batches, while a leak
+/// grows in all, so the median batch decides.
+fn is_level(memory: &[u64], max_batch_growth: u64) -> bool {
     let mut growth: Vec<_> = memory.windows(2).map(|pair| pair[1].saturating_sub(pair[0])).collect();
     growth.sort();
-    println!("{memory:?}");
-    assert!(growth[BATCHES / 2 - 1] <= allowed && memory[BATCHES] < memory[0] + BUFFERS, "{memory:?}");
+    growth[BATCHES / 2 - 1] <= max_batch_growth && memory[BATCHES] < memory[0] + MAX_TOTAL_GROWTH
+}
+
+/// Runs batches until memory is level over the latest [`BATCHES`], which it never is with a leak. How long the
+/// bounded buffers and histograms take to fill depends on the host's load, so no fixed warm-up is enough.
+fn assert_no_leak(session: &Session, min_warm_up: usize, max_batch_growth: u64, mut run_batch: impl FnMut()) {
+    let usage = || Usage::of(session.pid());
+    (0..min_warm_up).for_each(|_| run_batch());
+    let before = usage();
+    let mut memory = vec![before.private_memory];
+    let mut measure_batch = || {
+        run_batch();
+        let bytes = usage().private_memory;
+        println!("{bytes} bytes");
+        bytes
+    };
+    memory.extend((1..BATCHES).map(|_| measure_batch()));
+    wait_for("memory to stop growing", || {
+        memory.push(measure_batch());
+        is_level(memory.last_chunk::<{ BATCHES + 1 }>()?, max_batch_growth).then_some(())
+    });
+    wait_for("descriptors to close", || (usage().descriptors <= before.descriptors).then_some(()));
 }
 
 #[test]
 fn over_a_million_frames_on_many_surfaces() {
-    a_million_frames(50);
+    present_a_million_frames(50);
 }
 
 #[test]
 fn over_a_million_frames_that_are_mostly_replaced() {
-    a_million_frames(4);
+    present_a_million_frames(4);
 }
 
-fn a_million_frames(surfaces: u32) {
-    let session = session();
-    let mut wire = Wire::connect(&session);
-    let window = wire.window();
-    let presentation = wire.bind(WpPresentation::interface());
-    let (_, dot) = wire.buffer(2);
-    let surfaces = (0..surfaces).map(|index| {
-        let (surface, role) = wire.subsurface(window.surface);
-        wire.call(role, "set_desync", &[]);
-        wire.call(role, "set_position", &[index % 10 * 3, index / 10 * 3]);
+fn present_a_million_frames(surface_count: u32) {
+    let session = start_session();
+    let (mut client, window) = RawClient::with_window(&session);
+    let presentation = client.bind(WpPresentation::interface());
+    let (_, buffer) = client.create_buffer(2);
+    let surfaces = (0..surface_count).map(|index| {
+        let (surface, subsurface) = client.create_subsurface(window.surface);
+        client.request(subsurface, "set_desync", &[]);
+        client.request(subsurface, "set_position", &[index % 10 * 3, index / 10 * 3]);
         surface
     });
     let surfaces: Vec<_> = surfaces.collect();
-    wire.call(window.surface, "commit", &[]);
-    // A byte a frame. In each round every surface has one frame shown and its others replaced.
-    assert_flat(&session, 1, 100_000, || {
+    client.request(window.surface, "commit", &[]);
+    // The limit is a byte a frame. In each round every surface has one frame presented and its others replaced.
+    assert_no_leak(&session, 1, 100_000, || {
         for _ in 0..1_000 {
             for &surface in surfaces.iter().cycle().take(100) {
-                wire.call(presentation, "feedback", &[surface.id]);
-                wire.draw(surface, dot);
+                client.request(presentation, "feedback", &[surface.id]);
+                client.commit_buffer(surface, buffer);
             }
-            let callback = wire.call(window.surface, "frame", &[]);
-            wire.call(window.surface, "commit", &[]);
-            assert!(wire.hear(callback).is_some(), "{:?}", wire.error);
+            let callback = client.request(window.surface, "frame", &[]);
+            client.request(window.surface, "commit", &[]);
+            client.expect_event(callback);
         }
     });
 }
 
 #[test]
 fn over_a_thousand_restarts() {
-    let session = session();
-    // 64 bytes a client, once the recorder's table of the latest 1,024 surfaces is full.
-    assert_flat(&session, 12, 6_400, || {
+    let session = start_session();
+    // The limit is 64 bytes a client, once the recorder's table of the latest 1,024 surfaces is full.
+    assert_no_leak(&session, 12, 6_400, || {
         for _ in 0..100 {
-            let mut wire = Wire::connect(&session);
-            let window = wire.window();
-            let swapchain = wire.swapchain(window.surface);
-            let callback = wire.call(window.surface, "frame", &[]);
+            let (mut client, window) = RawClient::with_window(&session);
+            let swapchain = client.create_swapchain(window.surface);
+            let callback = client.request(window.surface, "frame", &[]);
             for serial in 0..4 {
-                wire.call(swapchain, "begin_frame", &[serial, 0, 0, serial]);
-                wire.draw(window.surface, window.buffer);
+                client.request(swapchain, "begin_frame", &[serial, 0, 0, serial]);
+                client.commit_buffer(window.surface, window.buffer);
             }
-            assert!(wire.hear(callback).is_some(), "{:?}", wire.error);
+            client.expect_event(callback);
         }
     });
 }
