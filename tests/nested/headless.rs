@@ -1,137 +1,187 @@
-//! Under hosts without a display, on the wall clock, where only invariants hold.
+//! Tests the nested backend under hosts without a display. On the wall clock they assert invariants only.
 
 use std::process::Command;
 
-use flipscope::record::{Frame, Source};
-use rustix::process::Signal;
+use flipscope::record::{Entry, Reader, Source};
+use rustix::process::{Pid, Signal, WaitOptions, waitpid};
 
-use crate::app::{App, Shot, assert_times_are_the_hosts, clock_changes};
-use crate::desktop::Desktop;
-use crate::support::{self, Session, rig, wait_for};
-use crate::wrong::{Fault, WrongCompositor};
-use crate::{connect, nest};
+use crate::host::HostCompositor;
+use crate::support::{self, Recording, Session, rig, wait_for};
+use crate::timed_client::{APP_ID, TimedClient, TimedFrame, assert_times_are_the_hosts, count_mode_changes};
+use crate::wrong::{Fault, MockCompositor};
+use crate::{connect, start_nested};
 
-const SMALL: [&str; 4] = ["--renderer", "pixman", "--mode", "320x240"];
+const SMALL_OUTPUT: [&str; 4] = ["--renderer", "pixman", "--mode", "320x240"];
 
 fn simulated_host() -> Session {
     Session::headless(&["--renderer", "pixman", "--mode", "640x480@100"])
 }
 
-fn is_from(source: Source) -> impl Fn(&&Frame) -> bool {
-    move |frame| frame.timestamps == Some(source)
+fn count_frames_from(source: Source, recording: &Recording) -> usize {
+    recording.frames().filter(|frame| frame.timestamps == Some(source)).count()
 }
 
-fn works_under_headless_weston(weston: Command) {
-    let desktop = Desktop::weston(weston, &["--backend=headless-backend.so", "--use-pixman"]);
-    let session = nest(&desktop.socket(), &SMALL);
-    let mut app = App::start(&session);
-    let gaps = || [1, 2, 5, 1].into_iter().cycle().take(24);
-    assert!(
-        ![false, true].into_iter().flat_map(|is_fifo| app.aim(gaps(), is_fifo)).any(|shot| shot.is_early())
-    );
+/// Whether the recording so far has a frame whose flip time is the host's.
+fn has_recorded_a_host_time(session: &Session) -> bool {
+    let Ok(mut entries) = Reader::open(session.recording_path()) else { return false };
+    entries.any(|entry| matches!(entry, Ok(Entry::Frame(frame)) if frame.timestamps == Some(Source::Host)))
+}
+
+/// Asserts what holds on any clock, and returns the recording.
+fn run_under_headless_weston(weston: Command) -> Recording {
+    let host = HostCompositor::weston(weston, &["--backend=headless-backend.so", "--use-pixman"]);
+    let session = start_nested(&host.socket(), &SMALL_OUTPUT);
+    let mut app = TimedClient::start(&session);
+    for is_fifo in [false, true] {
+        let timed_frames = app.present_timed([1, 2, 5, 1].repeat(6), is_fifo);
+        assert!(!timed_frames.iter().any(TimedFrame::is_early));
+    }
+    // Flip times are estimated for as long as the host is slow to report them.
+    wait_for("the host's own times", || {
+        app.present_untimed();
+        has_recorded_a_host_time(&session).then_some(())
+    });
 
     let recording = session.stop().recording;
-    let frames = recording.frames_of("aimer");
+    let frames = recording.frames_of(APP_ID);
     assert!(frames.windows(2).all(|pair| pair[0].flip < pair[1].flip && pair[0].msc < pair[1].msc));
-    assert!(frames.iter().filter(is_from(Source::Host)).count() > frames.len() / 2);
-    // Weston's clock here is CLOCK_MONOTONIC_RAW.
+    // Headless Weston reports on CLOCK_MONOTONIC_RAW, so this checks the conversion between the clocks.
     assert!(frames.iter().all(|frame| frame.composed <= frame.flip && frame.flip <= Some(frame.answered)));
-    assert!(clock_changes(&recording) <= 1);
+    if count_frames_from(Source::Estimated, &recording) == 0 {
+        assert!(count_mode_changes(&recording) <= 1);
+    }
+    recording
 }
 
 #[test]
 fn it_works_under_the_systems_headless_weston() {
-    works_under_headless_weston(Command::new("weston"));
+    run_under_headless_weston(Command::new("weston"));
 }
 
 #[test]
 fn it_works_under_a_current_headless_weston() {
-    rig::with_current_mesa("weston").into_iter().for_each(works_under_headless_weston);
+    rig::with_current_mesa("weston").into_iter().for_each(|weston| _ = run_under_headless_weston(weston));
 }
 
-#[test]
-fn times_and_numbers_are_the_hosts_and_auto_finds_it() {
+/// Runs in the guest, on the counted clock.
+pub fn most_times_are_the_hosts_under_headless_weston() {
+    let recording = run_under_headless_weston(Command::new("weston"));
+    assert!(count_frames_from(Source::Host, &recording) > recording.frames().count() / 2);
+    assert!(count_mode_changes(&recording) <= 1);
+}
+
+/// Asserts what holds on any clock, and returns how many of the first 30 timed frames had the host's `seq`.
+fn run_under_a_simulated_host() -> usize {
     let host = simulated_host();
     let mut command = Command::new(support::flipscope_path());
     command.env("WAYLAND_DISPLAY", host.socket()).env("WAYLAND_DEBUG", "client");
-    let session = Session::start_with(command, "auto", &SMALL);
-    let shots = App::start(&session).aim([1, 2, 3].into_iter().cycle().take(30), true);
-    assert!(!shots.iter().any(Shot::is_early));
+    let session = Session::start_with(command, "auto", &SMALL_OUTPUT);
+    let mut app = TimedClient::start(&session);
+    // Flip times are estimated for as long as the host is slow to report them, and an estimate has `seq` 0.
+    let is_from_host = |frame: &TimedFrame| frame.flip.seq > 0;
+    let mut timed_frames = app.present_timed([1, 2, 3].repeat(10), true);
+    let count_from_host = timed_frames.iter().filter(|frame| is_from_host(frame)).count();
+    wait_for("the host's own times", || {
+        timed_frames.extend(app.present_timed([1], true));
+        timed_frames.iter().any(is_from_host).then_some(())
+    });
+    assert!(!timed_frames.iter().any(TimedFrame::is_early));
 
     let finished = session.stop();
     assert!(finished.output.contains("nested (this is a Wayland session): NESTED-1 320x240 at 100.000 Hz"));
-    // On a stalled machine a few may be estimates, which have no number.
-    let told: Vec<_> = shots.into_iter().filter(|shot| shot.flip.seq > 0).collect();
-    assert!(told.len() > 15);
-    assert_times_are_the_hosts(&told, &finished.output);
+    timed_frames.retain(is_from_host);
+    assert_times_are_the_hosts(&timed_frames, &finished.output);
+    count_from_host
 }
 
-/// Runs frames while the host does not show them, and again once `reveal` has been called.
-fn is_estimated_until(reveal: impl FnOnce(), session: Session, mut app: App) {
-    let hidden = app.aim([1; 30], true);
-    assert!(hidden.iter().all(|shot| !shot.is_early() && shot.flip.seq == 0 && shot.flip.flags.is_empty()));
+#[test]
+fn times_and_sequences_are_the_hosts_and_auto_chooses_nested() {
+    run_under_a_simulated_host();
+}
+
+/// Runs in the guest, on the counted clock.
+pub fn most_times_are_the_hosts_under_a_simulated_host() {
+    assert!(run_under_a_simulated_host() > 15);
+}
+
+/// Asserts that flip times are estimates until `reveal` makes the host present the window again.
+fn assert_estimated_until(reveal: impl FnOnce(), session: Session, mut app: TimedClient) {
+    let hidden = app.present_timed([1; 30], true);
+    assert!(
+        hidden.iter().all(|frame| !frame.is_early() && frame.flip.seq == 0 && frame.flip.flags.is_empty())
+    );
     reveal();
-    let shown = wait_for("the host's own times", || Some(app.show()).filter(|flip| flip.seq > 0));
+    let revealed = wait_for("the host's own times", || {
+        let flip = app.present_untimed();
+        (flip.seq > 0).then_some(flip)
+    });
 
-    let frames = session.stop().recording.frames_of("aimer");
+    let frames = session.stop().recording.frames_of(APP_ID);
     let source = |time| frames.iter().find(|frame| frame.flip == Some(time)).unwrap().timestamps;
-    assert!(hidden.iter().all(|shot| source(shot.flip.time) == Some(Source::Estimated)));
-    assert_eq!(source(shown.time), Some(Source::Host));
+    assert!(hidden.iter().all(|frame| source(frame.flip.time) == Some(Source::Estimated)));
+    assert_eq!(source(revealed.time), Some(Source::Host));
 }
 
 #[test]
-fn a_window_whose_frames_are_discarded_is_estimated() {
+fn flips_are_estimated_while_the_host_discards_them() {
     let host = simulated_host();
-    let session = nest(&host.socket(), &SMALL);
-    let app = App::start(&session);
-    let mut cover = connect(&host.socket());
-    let window = cover.blank_window("cover", None).unwrap();
-    cover.settle(&window.surface).unwrap();
-    is_estimated_until(|| drop((window, cover)), session, app);
+    let session = start_nested(&host.socket(), &SMALL_OUTPUT);
+    let app = TimedClient::start(&session);
+    let mut cover_client = connect(&host.socket());
+    let cover = cover_client.blank_window("cover", None).unwrap();
+    cover_client.settle(&cover.surface).unwrap();
+    assert_estimated_until(|| drop((cover, cover_client)), session, app);
 }
 
 #[test]
-fn a_host_that_says_nothing_is_estimated() {
+fn flips_are_estimated_while_the_host_is_stopped() {
     let host = simulated_host();
-    let session = nest(&host.socket(), &SMALL);
-    let app = App::start(&session);
+    let session = start_nested(&host.socket(), &SMALL_OUTPUT);
+    let app = TimedClient::start(&session);
     host.process.signal(Signal::STOP);
-    is_estimated_until(|| host.process.signal(Signal::CONT), session, app);
+    // The signal takes effect some time after it is sent.
+    waitpid(Some(Pid::from_child(&host.process.0)), WaitOptions::UNTRACED).unwrap();
+    assert_estimated_until(|| host.process.signal(Signal::CONT), session, app);
 }
 
 #[test]
-fn a_host_without_presentation_times_is_estimated() {
+fn flips_are_estimated_if_the_host_lacks_presentation_time() {
     let folder = tempfile::tempdir().unwrap();
     let socket = folder.path().join("host");
-    let _host = WrongCompositor::start(&socket, Fault::OffersNoTiming);
-    let session = nest(&socket, &SMALL);
-    assert!(!App::start(&session).aim([1, 3, 2, 1, 1, 2], true).iter().any(Shot::is_early));
+    let _host = MockCompositor::start(&socket, Fault::OffersNoTiming);
+    let session = start_nested(&socket, &SMALL_OUTPUT);
+    let timed_frames = TimedClient::start(&session).present_timed([1, 3, 2, 1, 1, 2], true);
+    assert!(!timed_frames.iter().any(TimedFrame::is_early));
 
     let finished = session.stop();
     assert!(finished.output.contains("the host has no wp_presentation"));
     assert_eq!(finished.recording.header().timestamps, Source::Estimated);
-    assert_eq!(finished.recording.frames().filter(is_from(Source::Estimated)).count(), 13);
+    assert_eq!(count_frames_from(Source::Estimated, &finished.recording), 13);
 }
 
 #[test]
-fn the_host_dying_is_one_error_and_loses_nothing() {
+fn the_host_dying_prints_one_error_and_loses_no_frame() {
     let host = simulated_host();
     let mut command = Command::new(support::flipscope_path());
     command.env("WAYLAND_DISPLAY", host.socket());
-    let session = Session::start_with(command, "nested", &SMALL);
-    let mut app = App::start(&session);
-    app.show();
+    let session = Session::start_with(command, "nested", &SMALL_OUTPUT);
+    let mut app = TimedClient::start(&session);
+    app.present_untimed();
     host.process.signal(Signal::KILL);
 
     let finished = session.wait();
     assert_eq!(finished.status.code(), Some(2));
-    let last = "flipscope: the host compositor closed the connection, which ended the session\n";
-    assert!(finished.output.ends_with(last) && !finished.output.contains("os error"), "{}", finished.output);
-    assert_eq!(finished.recording.frames_of("aimer").len(), 7);
+    let last_line = "flipscope: the host compositor closed the connection, which ended the session\n";
+    assert!(
+        finished.output.ends_with(last_line) && !finished.output.contains("os error"),
+        "{}",
+        finished.output
+    );
+    assert_eq!(finished.recording.frames_of(APP_ID).len(), 7);
 }
 
 #[test]
-fn no_host_is_one_error() {
+fn a_missing_host_prints_one_error() {
     let folder = tempfile::tempdir().unwrap();
     let mut command = support::flipscope(folder.path());
     let output =

@@ -1,20 +1,20 @@
-//! Under Weston and sway on KMS, on the counted clock.
+//! Tests the nested backend under Weston and sway on KMS, in the guest on the counted clock.
 
 use std::path::Path;
 use std::process::Command;
 
 use flipscope::record::Source;
 
-use crate::app::{App, assert_times_are_the_hosts, clock_changes};
-use crate::desktop::Desktop;
+use crate::host::HostCompositor;
+use crate::input_log::InputLog;
 use crate::support::guest::{self, Screenshot};
 use crate::support::vm::Vm;
 use crate::support::{Finished, Process, Session, Usage, wait_for};
+use crate::timed_client::{APP_ID, TimedClient, TimedFrame, assert_times_are_the_hosts, count_mode_changes};
 use crate::timing::Span;
-use crate::typist::Typist;
-use crate::{cases, connect, nest};
+use crate::{cases, connect, headless, start_nested};
 
-const SMALL: [&str; 4] = ["--renderer", "pixman", "--mode", "400x300"];
+const SMALL_OUTPUT: [&str; 4] = ["--renderer", "pixman", "--mode", "400x300"];
 const ORANGE: u32 = 0xff_80_00;
 
 #[test]
@@ -24,209 +24,223 @@ fn on_kms() {
         under_sway,
         beside_a_busy_window,
         with_gles,
-        the_doctor_sees_a_machine_that_runs_gles_on_the_cpu
+        the_doctor_sees_a_machine_that_runs_gles_on_the_cpu,
+        headless::most_times_are_the_hosts_under_headless_weston,
+        headless::most_times_are_the_hosts_under_a_simulated_host,
     ]);
 }
 
-fn weston(renderer: &str) -> Desktop {
-    Desktop::weston(Command::new("weston"), &["--backend=drm", "--renderer", renderer])
+fn weston_on_kms(renderer: &str) -> HostCompositor {
+    HostCompositor::weston(Command::new("weston"), &["--backend=drm", "--renderer", renderer])
 }
 
 fn under_weston() {
-    let desktop = weston("pixman");
-    let log = targets_are_hit(&desktop);
+    let host = weston_on_kms("pixman");
+    let log = assert_targets_are_hit(&host);
     assert!(log.contains(".set_timestamp("), "Weston's commit-timing was not used");
-    the_demo_hits_its_targets(&desktop);
-    let session = nest(&desktop.socket(), &SMALL);
-    let mut app = App::start(&session);
-    is_on_screen(&mut app, "weston");
-    keys_come_through(&mut app);
+    assert_the_demo_hits_its_targets(&host);
+    let session = start_nested(&host.socket(), &SMALL_OUTPUT);
+    let mut app = TimedClient::start(&session);
+    assert_appears_on_screen(&mut app, "weston");
+    assert_keys_are_forwarded(&mut app);
     assert_eq!(session.stop().recording.header().mode.width, 400);
 }
 
 fn under_sway() {
-    let desktop = Desktop::sway();
-    targets_are_hit(&desktop);
-    the_demo_hits_its_targets(&desktop);
-    let session = nest(&desktop.socket(), &SMALL);
-    let mut app = App::start(&session);
-    is_on_screen(&mut app, "sway");
-    let typist = keys_come_through(&mut app);
-    the_pointer_comes_through(&desktop, &session, &mut app, &typist);
-    a_hidden_window_is_estimated(&desktop, &mut app);
-    desktop.tell_sway("floating enable, resize set 500 320");
+    let host = HostCompositor::sway();
+    assert_targets_are_hit(&host);
+    assert_the_demo_hits_its_targets(&host);
+    let session = start_nested(&host.socket(), &SMALL_OUTPUT);
+    let mut app = TimedClient::start(&session);
+    assert_appears_on_screen(&mut app, "sway");
+    let input_log = assert_keys_are_forwarded(&mut app);
+    assert_the_pointer_is_forwarded(&host, &session, &mut app, &input_log);
+    assert_flips_are_estimated_while_hidden(&host, &mut app);
+    host.swaymsg("floating enable, resize set 500 320");
     wait_for("the new size", || {
-        Some(session.screenshot()).filter(|shot| (shot.width, shot.height) == (500, 320))
+        let screenshot = session.screenshot();
+        ((screenshot.width, screenshot.height) == (500, 320)).then_some(())
     });
-    desktop.tell_sway("kill");
+    host.swaymsg("kill");
     assert!(session.wait().status.success(), "closing the window ends the session");
 }
 
-/// By default sway repaints right after a vblank if any window has changed, which is before we hear of it.
+/// By default sway repaints right after a vblank if any window has changed, before flipscope has its feedback.
 fn beside_a_busy_window() {
-    let desktop = Desktop::sway();
-    let _busy = Process::spawn(Command::new("weston-simple-shm").env("WAYLAND_DISPLAY", desktop.socket()));
-    let session = nest(&desktop.socket(), &SMALL);
-    let mut app = App::start(&session);
-    let mut hits = |count| {
-        let shots = app.aim(vec![1; count], true);
-        assert!(!shots.iter().any(|shot| shot.is_early()));
-        shots.iter().filter(|shot| shot.is_hit()).count()
+    let host = HostCompositor::sway();
+    let _busy = Process::spawn(Command::new("weston-simple-shm").env("WAYLAND_DISPLAY", host.socket()));
+    let session = start_nested(&host.socket(), &SMALL_OUTPUT);
+    let mut app = TimedClient::start(&session);
+    let mut count_hits = |count| {
+        let timed_frames = app.present_timed(vec![1; count], true);
+        assert!(!timed_frames.iter().any(TimedFrame::is_early));
+        timed_frames.iter().filter(|frame| frame.is_hit()).count()
     };
-    // Time to learn the host's deadline.
-    hits(60);
-    println!("beside a busy window, {} of 40 targets were hit", hits(40));
-    desktop.tell_sway("output * max_render_time 4");
-    hits(10);
-    assert_eq!(hits(40), 40);
+    // flipscope needs some frames to learn the host's deadline.
+    count_hits(60);
+    println!("beside a busy window, {} of 40 targets were hit", count_hits(40));
+    host.swaymsg("output * max_render_time 4");
+    count_hits(10);
+    assert_eq!(count_hits(40), 40);
 }
 
-/// Returns whether the host got dmabufs.
-fn gles_is_on_screen(host: &Path, name: &str) -> bool {
-    let session = nest(host, &["--renderer", "gles", "--mode", "400x300"]);
-    is_on_screen(&mut App::start(&session), name);
+/// Asserts that a client's window appears, and returns whether the host got dmabufs.
+fn present_with_gles(host: &Path, screenshot_name: &str) -> bool {
+    let session = start_nested(host, &["--renderer", "gles", "--mode", "400x300"]);
+    assert_appears_on_screen(&mut TimedClient::start(&session), screenshot_name);
     let Finished { output, recording, .. } = session.stop();
     assert_eq!(recording.header().renderer.as_deref(), Some("gles"));
-    assert_eq!(output.contains(".create_immed("), !output.contains("copied through memory"));
-    output.contains(".create_immed(")
+    let used_dmabufs = output.contains(".create_immed(");
+    assert_eq!(used_dmabufs, !output.contains("copied through memory"));
+    used_dmabufs
 }
 
 fn with_gles() {
-    let desktop = weston("gl");
-    assert!(!gles_is_on_screen(&desktop.socket(), "read-back"));
+    let weston = weston_on_kms("gl");
+    assert!(!present_with_gles(&weston.socket(), "read-back"));
 
-    // llvmpipe makes its buffers as dumb buffers, which a render node refuses. The card stands in for it.
-    let mount =
+    // llvmpipe makes its buffers as dumb buffers, which a render node refuses. So the card is mounted over it.
+    let run =
         |command: &[&str]| assert!(Command::new(command[0]).args(&command[1..]).status().unwrap().success());
-    mount(&["mount", "--bind", "/dev/dri/card0", "/dev/dri/renderD128"]);
-    assert!(gles_is_on_screen(&desktop.socket(), "dmabuf"));
-    drop(desktop);
-    // Weston names no main device here, and flipscope does.
+    run(&["mount", "--bind", "/dev/dri/card0", "/dev/dri/renderD128"]);
+    assert!(present_with_gles(&weston.socket(), "dmabuf"));
+    drop(weston);
+    // Weston's dmabuf feedback has no main device here, so flipscope is the host for that path.
     let host = Session::kms(&["--renderer", "gles", "--mode", "640x480"]);
-    // It listens before it is ready, and starting GLES here may outlast a nested session's patience.
+    // The host listens before it is ready, and starting GLES here may take longer than a nested session waits.
     connect(&host.socket());
-    assert!(gles_is_on_screen(&host.socket(), "dmabuf-feedback"));
+    assert!(present_with_gles(&host.socket(), "dmabuf-feedback"));
     host.stop();
-    mount(&["umount", "/dev/dri/renderD128"]);
+    run(&["umount", "/dev/dri/renderD128"]);
 }
 
-/// Under a running desktop, which it must not disturb.
+/// `doctor` runs under a desktop, and must leave it working.
 fn the_doctor_sees_a_machine_that_runs_gles_on_the_cpu() {
-    let desktop = Desktop::sway();
+    let host = HostCompositor::sway();
     let output =
-        Command::new("flipscope").arg("doctor").env("WAYLAND_DISPLAY", desktop.socket()).output().unwrap();
+        Command::new("flipscope").arg("doctor").env("WAYLAND_DISPLAY", host.socket()).output().unwrap();
     let text = String::from_utf8(output.stdout).unwrap();
     println!("{text}");
-    for found in [
+    for expected in [
         "tells when frames are shown",
         "yes  seatd",
         "(virtio_gpu) drives Virtual-1",
         "runs on the CPU",
         "yes  llvmpipe",
     ] {
-        assert!(output.status.success() && text.contains(found), "{found}");
+        assert!(output.status.success() && text.contains(expected), "{expected}");
     }
-    connect(&desktop.socket()).window().unwrap();
+    connect(&host.socket()).window().unwrap();
 }
 
-/// Returns the session's log. The frames from which the host's deadline is learnt count too.
-fn targets_are_hit(desktop: &Desktop) -> String {
-    let session = nest(&desktop.socket(), &SMALL);
-    let mut app = App::start(&session);
+/// Returns the session's output. Misses count even while flipscope is still learning the host's deadline.
+fn assert_targets_are_hit(host: &HostCompositor) -> String {
+    let session = start_nested(&host.socket(), &SMALL_OUTPUT);
+    let mut app = TimedClient::start(&session);
     let gaps = |count| [1, 2, 1, 3, 1].into_iter().cycle().take(count);
-    let mut shots = app.aim(gaps(300), false);
-    shots.extend(app.aim(gaps(200), true));
+    let mut timed_frames = app.present_timed(gaps(300), false);
+    timed_frames.extend(app.present_timed(gaps(200), true));
     // Long enough for the kernel to stop its vblank interrupt, and for the phase to move.
-    shots.extend(app.aim([800, 1, 50], true));
-    let missed: Vec<_> = (0..shots.len()).filter(|&index| !shots[index].is_hit()).collect();
-    println!("of {} targets, these were missed: {missed:?}", shots.len());
-    assert!(!shots.iter().any(|shot| shot.is_early()));
-    assert!(missed.len() * 100 <= shots.len());
+    timed_frames.extend(app.present_timed([800, 1, 50], true));
+    let missed: Vec<_> = (0..timed_frames.len()).filter(|&index| !timed_frames[index].is_hit()).collect();
+    println!("of {} targets, these were missed: {missed:?}", timed_frames.len());
+    assert!(!timed_frames.iter().any(TimedFrame::is_early));
+    assert!(missed.len() * 100 <= timed_frames.len());
 
     app.client.sleep_until(app.client.now() + Span::from_millis(2_000)).unwrap();
-    let resting = Usage::of(session.pid()).wake_ups;
+    let wake_ups_before = Usage::of(session.pid()).wake_ups;
     app.client.sleep_until(app.client.now() + Span::from_millis(10_000)).unwrap();
-    assert_eq!(Usage::of(session.pid()).wake_ups, resting, "it woke while idle");
+    assert_eq!(Usage::of(session.pid()).wake_ups, wake_ups_before, "it woke while idle");
 
     let finished = session.stop();
-    assert_times_are_the_hosts(&shots, &finished.output);
-    let frames = finished.recording.frames_of("aimer");
-    for shot in &shots {
-        let frame = frames.iter().find(|frame| frame.flip == Some(shot.flip.time)).unwrap();
-        assert_eq!((frame.timestamps, frame.msc.map(|msc| msc.0)), (Some(Source::Host), Some(shot.flip.seq)));
+    assert_times_are_the_hosts(&timed_frames, &finished.output);
+    let frames = finished.recording.frames_of(APP_ID);
+    for TimedFrame { flip, .. } in &timed_frames {
+        let frame = frames.iter().find(|frame| frame.flip == Some(flip.time)).unwrap();
+        assert_eq!((frame.timestamps, frame.msc.map(|msc| msc.0)), (Some(Source::Host), Some(flip.seq)));
     }
     println!("learnt guard: {}", frames[frames.len() - 1].guard.unwrap());
-    assert!(clock_changes(&finished.recording) <= 2);
+    assert!(count_mode_changes(&finished.recording) <= 2);
     finished.output
 }
 
-/// Through the layer, which maps each time to a vblank.
-fn the_demo_hits_its_targets(desktop: &Desktop) {
+/// The demo presents through the Vulkan layer, which maps each target time to an MSC.
+fn assert_the_demo_hits_its_targets(host: &HostCompositor) {
     let demo = ["--", "flipscope", "demo", "--client", "--duration", "4s"];
-    let finished = nest(&desktop.socket(), &[&SMALL[..], &demo].concat()).wait();
-    let aimed: Vec<_> =
+    let finished = start_nested(&host.socket(), &[&SMALL_OUTPUT[..], &demo].concat()).wait();
+    let mscs: Vec<_> =
         finished.recording.frames().filter_map(|frame| frame.msc.zip(frame.target_msc)).collect();
-    let hits = aimed.iter().filter(|(shown, target)| shown == target).count();
-    println!("the demo hit {hits} of {} targets", aimed.len());
-    assert!(aimed.iter().all(|(shown, target)| shown >= target));
-    assert!(finished.status.success() && hits > 100 && hits * 100 >= aimed.len() * 99, "{}", finished.output);
+    let hits = mscs.iter().filter(|(presented, target)| presented == target).count();
+    println!("the demo hit {hits} of {} targets", mscs.len());
+    assert!(mscs.iter().all(|(presented, target)| presented >= target));
+    assert!(finished.status.success() && hits > 100 && hits * 100 >= mscs.len() * 99, "{}", finished.output);
 }
 
-/// Shows an orange square that lacks its top left quarter.
-fn is_on_screen(app: &mut App, name: &str) {
-    let (surface, buffer) = (&app.window.surface, app.client.buffer((64, 64), ORANGE).unwrap());
+/// Presents an orange square whose top left quarter a subsurface covers, and looks for it in a screenshot.
+fn assert_appears_on_screen(app: &mut TimedClient, screenshot_name: &str) {
+    let surface = &app.window.surface;
+    let buffer = app.client.buffer((64, 64), ORANGE).unwrap();
     let (_, quarter) = app.client.subsurface(surface).unwrap();
     surface.wl.attach(Some(&buffer), 0, 0);
     surface.wl.damage(0, 0, 64, 64);
     let feedback = app.client.commit(surface).unwrap();
     app.client.flip(&feedback).unwrap();
     let is_orange = |&&[red, green, blue]: &&[u8; 3]| u32::from_be_bytes([0, red, green, blue]) == ORANGE;
-    let rows = wait_for("the client on the screen", || {
-        let shot = Screenshot::take(name);
-        let rows = shot.pixels.chunks(shot.width).map(|row| row.iter().filter(is_orange).count());
-        Some(rows.filter(|&count| count > 0).collect::<Vec<_>>()).filter(|rows| !rows.is_empty())
+    let orange_per_row = wait_for("the client on the screen", || {
+        let screenshot = Screenshot::take(screenshot_name);
+        let counts =
+            screenshot.pixels.chunks(screenshot.width).map(|row| row.iter().filter(is_orange).count());
+        let counts: Vec<_> = counts.filter(|&count| count > 0).collect();
+        (!counts.is_empty()).then_some(counts)
     });
     // The host's own pointer may cover some of the rows between.
-    assert_eq!((rows.len(), rows[0], rows[63]), (64, 32, 64));
+    assert_eq!((orange_per_row.len(), orange_per_row[0], orange_per_row[63]), (64, 32, 64));
     quarter.destroy();
-    app.show();
+    app.present_untimed();
 }
 
-fn keys_come_through(app: &mut App) -> Typist {
-    let typist = Typist::listen(&mut app.client);
-    typist.expect(&mut app.client, "German");
+fn assert_keys_are_forwarded(app: &mut TimedClient) -> InputLog {
+    let input_log = InputLog::new(&mut app.client);
+    input_log.expect_event(&mut app.client, "German");
     guest::press(&["shift-a"]);
     for event in ["mods_depressed: 1,", "key: 30, state: Value(Pressed)", "key: 30, state: Value(Released)"] {
-        typist.expect(&mut app.client, event);
+        input_log.expect_event(&mut app.client, event);
     }
-    typist
+    input_log
 }
 
-fn the_pointer_comes_through(desktop: &Desktop, session: &Session, app: &mut App, typist: &Typist) {
-    let mut act = |command, event| {
-        desktop.tell_sway(&format!("seat - cursor {command}"));
-        typist.expect(&mut app.client, event);
+fn assert_the_pointer_is_forwarded(
+    host: &HostCompositor,
+    session: &Session,
+    app: &mut TimedClient,
+    input_log: &InputLog,
+) {
+    let mut assert_forwards = |command, event| {
+        host.swaymsg(&format!("seat - cursor {command}"));
+        input_log.expect_event(&mut app.client, event);
     };
     // The 64-pixel window is in the middle of 1024 by 768.
-    desktop.tell_sway("seat - cursor set 490 370");
-    act("move 10 10", "surface_x: 20.0, surface_y: 28.0");
-    act("press button1", "button: 272, state: Value(Pressed)");
-    act("release button1", "button: 272, state: Value(Released)");
-    act("press button5", "Axis {");
+    host.swaymsg("seat - cursor set 490 370");
+    assert_forwards("move 10 10", "surface_x: 20.0, surface_y: 28.0");
+    assert_forwards("press button1", "button: 272, state: Value(Pressed)");
+    assert_forwards("release button1", "button: 272, state: Value(Released)");
+    assert_forwards("press button5", "Axis {");
     assert!(session.output().lines().any(|line| line.contains(".set_cursor(") && line.contains("nil")));
 
-    let lock = typist.lock(&app.client, &app.window.surface);
-    app.show();
-    typist.expect(&mut app.client, "Locked");
+    let lock = input_log.lock_pointer(&app.client, &app.window.surface);
+    app.present_untimed();
+    input_log.expect_event(&mut app.client, "Locked");
     wait_for("the host to lock its pointer", || session.output().contains(".locked()").then_some(()));
     lock.destroy();
 }
 
-fn a_hidden_window_is_estimated(desktop: &Desktop, app: &mut App) {
-    desktop.tell_sway("workspace elsewhere");
-    let shots = app.aim([1; 200], true);
-    assert!(shots.iter().all(|shot| shot.is_hit() && shot.flip.flags.is_empty() && shot.flip.seq == 0));
-    desktop.tell_sway("workspace back_and_forth");
-    wait_for("the host's own times", || (app.show().seq > 0).then_some(()));
-    assert!(app.aim([1; 20], true).iter().all(|shot| shot.is_hit() && shot.flip.seq > 0));
+fn assert_flips_are_estimated_while_hidden(host: &HostCompositor, app: &mut TimedClient) {
+    host.swaymsg("workspace elsewhere");
+    let timed_frames = app.present_timed([1; 200], true);
+    assert!(
+        timed_frames.iter().all(|frame| frame.is_hit() && frame.flip.flags.is_empty() && frame.flip.seq == 0)
+    );
+    host.swaymsg("workspace back_and_forth");
+    wait_for("the host's own times", || (app.present_untimed().seq > 0).then_some(()));
+    assert!(app.present_timed([1; 20], true).iter().all(|frame| frame.is_hit() && frame.flip.seq > 0));
 }

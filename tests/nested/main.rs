@@ -1,4 +1,4 @@
-//! The nested backend, under real hosts.
+//! Tests the nested backend under real host compositors.
 
 #[path = "../../src/probe/client/mod.rs"]
 pub mod client;
@@ -11,11 +11,11 @@ pub mod toplevel;
 #[path = "../wayland/wrong/mod.rs"]
 pub mod wrong;
 
-mod app;
-mod desktop;
 mod headless;
+mod host;
+mod input_log;
 mod kms;
-mod typist;
+mod timed_client;
 
 use std::path::Path;
 use std::process::Command;
@@ -26,8 +26,8 @@ use client::Client;
 use support::Session;
 use sys::now;
 
-/// A nested session whose output includes all that it says to its host and hears from it.
-fn nest(host: &Path, arguments: &[&str]) -> Session {
+/// Without a command, the session's output includes libwayland's log of its traffic with the host.
+fn start_nested(host: &Path, arguments: &[&str]) -> Session {
     let mut command = Command::new(support::flipscope_path());
     command.env("WAYLAND_DISPLAY", host);
     if !arguments.contains(&"--") {
@@ -37,7 +37,7 @@ fn nest(host: &Path, arguments: &[&str]) -> Session {
 }
 
 fn connect(socket: &Path) -> Client {
-    // The counted clock leaps while the guest waits for a screenshot.
+    // The counted clock jumps ahead while the guest waits for a screenshot.
     let timeout = support::WAIT_TIMEOUT.as_secs_f64() * if support::guest::is_inside() { 1e3 } else { 1.0 };
     Client::connect(socket, Span::from_secs_f64(timeout)).unwrap()
 }

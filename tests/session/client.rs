@@ -1,4 +1,4 @@
-//! A Wayland client that notes every event as text, and the answer to each frame.
+//! A Wayland client that logs every event as text, and keeps the presentation feedback of each frame.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -19,31 +19,33 @@ use wayland_protocols::xdg::shell::client::{xdg_surface, xdg_toplevel::XdgToplev
 
 use crate::support::{Session, wait_for};
 
+/// A `wp_presentation_feedback.presented` event.
 #[derive(Clone, Copy, Debug)]
-pub struct Shown {
+pub struct Presentation {
     pub seq: u64,
     pub nanos: u64,
     pub flags: feedback::Kind,
 }
 
 #[derive(Default)]
-pub struct State {
-    pub log: Vec<String>,
-    answers: HashMap<usize, Option<Shown>>,
+pub struct ClientState {
+    pub event_log: Vec<String>,
+    /// By frame number. `None` is `discarded`.
+    feedbacks: HashMap<usize, Option<Presentation>>,
 }
 
-/// The user data of an object whose events are only noted.
-pub struct Noted;
+/// The user data of an object whose events are only logged.
+pub struct LogEvents;
 /// The user data of an xdg_surface, whose configures are acknowledged.
-pub struct Acked;
+pub struct AckConfigure;
 
-impl<I: Proxy<Event: std::fmt::Debug>> Dispatch<I, Noted> for State {
-    fn event(state: &mut Self, _: &I, event: I::Event, _: &Noted, _: &Connection, _: &QueueHandle<Self>) {
-        state.log.push(format!("{} {event:?}", I::interface().name));
+impl<I: Proxy<Event: std::fmt::Debug>> Dispatch<I, LogEvents> for ClientState {
+    fn event(state: &mut Self, _: &I, event: I::Event, _: &LogEvents, _: &Connection, _: &QueueHandle<Self>) {
+        state.event_log.push(format!("{} {event:?}", I::interface().name));
     }
 }
 
-impl Dispatch<WlRegistry, GlobalListContents> for State {
+impl Dispatch<WlRegistry, GlobalListContents> for ClientState {
     fn event(
         _: &mut Self,
         _: &WlRegistry,
@@ -55,12 +57,12 @@ impl Dispatch<WlRegistry, GlobalListContents> for State {
     }
 }
 
-impl Dispatch<xdg_surface::XdgSurface, Acked> for State {
+impl Dispatch<xdg_surface::XdgSurface, AckConfigure> for ClientState {
     fn event(
         _: &mut Self,
         surface: &xdg_surface::XdgSurface,
         event: xdg_surface::Event,
-        _: &Acked,
+        _: &AckConfigure,
         _: &Connection,
         _: &QueueHandle<Self>,
     ) {
@@ -70,7 +72,7 @@ impl Dispatch<xdg_surface::XdgSurface, Acked> for State {
     }
 }
 
-impl Dispatch<feedback::WpPresentationFeedback, usize> for State {
+impl Dispatch<feedback::WpPresentationFeedback, usize> for ClientState {
     fn event(
         state: &mut Self,
         _: &feedback::WpPresentationFeedback,
@@ -79,122 +81,135 @@ impl Dispatch<feedback::WpPresentationFeedback, usize> for State {
         _: &Connection,
         _: &QueueHandle<Self>,
     ) {
-        let answer = match event {
+        let presentation = match event {
             feedback::Event::Presented { tv_sec_lo, tv_nsec, seq_lo, flags, .. } => {
                 let nanos = u64::from(tv_sec_lo) * 1_000_000_000 + u64::from(tv_nsec);
-                Some(Shown { seq: seq_lo.into(), nanos, flags: flags.into_result().unwrap() })
+                Some(Presentation { seq: seq_lo.into(), nanos, flags: flags.into_result().unwrap() })
             }
             feedback::Event::Discarded => None,
             _ => return,
         };
-        assert!(state.answers.insert(frame, answer).is_none(), "frame {frame} was answered twice");
+        let earlier = state.feedbacks.insert(frame, presentation);
+        assert!(earlier.is_none(), "frame {frame} got feedback twice");
     }
 }
 
-pub struct Window {
+pub struct TestWindow {
     pub surface: WlSurface,
-    pub shell: xdg_surface::XdgSurface,
+    pub xdg_surface: xdg_surface::XdgSurface,
     pub toplevel: XdgToplevel,
     pub fifo: WpFifoV1,
 }
 
-pub struct Client {
-    pub state: State,
-    pub handle: QueueHandle<State>,
-    queue: EventQueue<State>,
+pub struct TestClient {
+    pub state: ClientState,
+    pub handle: QueueHandle<ClientState>,
+    queue: EventQueue<ClientState>,
     globals: GlobalList,
     presentation: WpPresentation,
-    frames: usize,
+    frame_count: usize,
 }
 
-impl Client {
+impl TestClient {
     pub fn connect(session: &Session) -> Self {
         let connection = Connection::from_socket(UnixStream::connect(session.socket()).unwrap()).unwrap();
         let (globals, queue) = registry_queue_init(&connection).unwrap();
         let handle = queue.handle();
-        let presentation = globals.bind(&handle, 1..=2, Noted).unwrap();
-        Self { state: State::default(), handle, queue, globals, presentation, frames: 0 }
+        let presentation = globals.bind(&handle, 1..=2, LogEvents).unwrap();
+        Self { state: ClientState::default(), handle, queue, globals, presentation, frame_count: 0 }
     }
 
     pub fn bind<I: Proxy<Event: std::fmt::Debug> + 'static>(&self) -> I {
-        self.globals.bind(&self.handle, 1..=I::interface().version, Noted).unwrap()
+        self.globals.bind(&self.handle, 1..=I::interface().version, LogEvents).unwrap()
     }
 
-    pub fn sync(&mut self) {
+    pub fn roundtrip(&mut self) {
         self.queue.roundtrip(&mut self.state).unwrap();
     }
 
     pub fn surface(&self) -> (WlSurface, xdg_surface::XdgSurface) {
-        let surface = self.bind::<WlCompositor>().create_surface(&self.handle, Noted);
-        let shell = self.bind::<XdgWmBase>().get_xdg_surface(&surface, &self.handle, Acked);
-        (surface, shell)
+        let surface = self.bind::<WlCompositor>().create_surface(&self.handle, LogEvents);
+        let xdg_surface = self.bind::<XdgWmBase>().get_xdg_surface(&surface, &self.handle, AckConfigure);
+        (surface, xdg_surface)
     }
 
-    pub fn window(&mut self, app: &str, full_screen: bool) -> Window {
-        let (surface, shell) = self.surface();
-        let toplevel = shell.get_toplevel(&self.handle, Noted);
+    pub fn window(&mut self, app: &str) -> TestWindow {
+        self.create_window(app, false)
+    }
+
+    pub fn full_screen_window(&mut self, app: &str) -> TestWindow {
+        self.create_window(app, true)
+    }
+
+    fn create_window(&mut self, app: &str, is_full_screen: bool) -> TestWindow {
+        let (surface, xdg_surface) = self.surface();
+        let toplevel = xdg_surface.get_toplevel(&self.handle, LogEvents);
         toplevel.set_app_id(app.to_owned());
-        if full_screen {
+        if is_full_screen {
             toplevel.set_fullscreen(None);
         }
-        let fifo = self.bind::<WpFifoManagerV1>().get_fifo(&surface, &self.handle, Noted);
+        let fifo = self.bind::<WpFifoManagerV1>().get_fifo(&surface, &self.handle, LogEvents);
         surface.commit();
-        self.sync();
-        Window { surface, shell, toplevel, fifo }
+        self.roundtrip();
+        TestWindow { surface, xdg_surface, toplevel, fifo }
     }
 
     /// `colour` gives each pixel's 0xRRGGBB from its column.
-    pub fn shm(&self, width: i32, height: i32, colour: impl Fn(i32) -> u32) -> WlBuffer {
+    pub fn shm_buffer(&self, width: i32, height: i32, colour: impl Fn(i32) -> u32) -> WlBuffer {
         let mut file: File = tempfile::tempfile().unwrap();
         let row: Vec<_> = (0..width).flat_map(|x| colour(x).to_le_bytes()).collect();
         file.write_all(&row.repeat(height as usize)).unwrap();
-        let pool =
-            self.bind::<wl_shm::WlShm>().create_pool(file.as_fd(), width * height * 4, &self.handle, Noted);
-        pool.create_buffer(0, width, height, width * 4, wl_shm::Format::Xrgb8888, &self.handle, Noted)
+        let pool = self.bind::<wl_shm::WlShm>().create_pool(
+            file.as_fd(),
+            width * height * 4,
+            &self.handle,
+            LogEvents,
+        );
+        pool.create_buffer(0, width, height, width * 4, wl_shm::Format::Xrgb8888, &self.handle, LogEvents)
     }
 
-    /// Returns the frame's number.
+    /// Commits `buffer` with feedback, and returns the frame's number.
     pub fn commit(&mut self, surface: &WlSurface, buffer: &WlBuffer) -> usize {
         surface.attach(Some(buffer), 0, 0);
         surface.damage_buffer(0, 0, i32::MAX, i32::MAX);
-        self.presentation.feedback(surface, &self.handle, self.frames);
+        self.presentation.feedback(surface, &self.handle, self.frame_count);
         surface.commit();
         self.queue.flush().unwrap();
-        self.frames += 1;
-        self.frames - 1
+        self.frame_count += 1;
+        self.frame_count - 1
     }
 
-    pub fn queue(&mut self, window: &Window, buffer: &WlBuffer) -> usize {
+    pub fn commit_fifo(&mut self, window: &TestWindow, buffer: &WlBuffer) -> usize {
         window.fifo.set_barrier();
         window.fifo.wait_barrier();
         self.commit(&window.surface, buffer)
     }
 
-    pub fn is_answered(&mut self, frame: usize) -> bool {
-        self.sync();
-        self.state.answers.contains_key(&frame)
+    pub fn has_feedback(&mut self, frame: usize) -> bool {
+        self.roundtrip();
+        self.state.feedbacks.contains_key(&frame)
     }
 
-    /// `None` if it was discarded.
-    pub fn answer(&mut self, frame: usize) -> Option<Shown> {
-        while !self.state.answers.contains_key(&frame) {
+    /// Returns `None` if the frame was discarded.
+    pub fn wait_feedback(&mut self, frame: usize) -> Option<Presentation> {
+        while !self.state.feedbacks.contains_key(&frame) {
             self.queue.blocking_dispatch(&mut self.state).unwrap();
         }
-        self.state.answers[&frame]
+        self.state.feedbacks[&frame]
     }
 
-    pub fn show(&mut self, surface: &WlSurface, buffer: &WlBuffer) -> Shown {
+    pub fn present_and_wait(&mut self, surface: &WlSurface, buffer: &WlBuffer) -> Presentation {
         let frame = self.commit(surface, buffer);
-        self.answer(frame).expect("it is shown")
+        self.wait_feedback(frame).expect("the frame is presented")
     }
 
-    /// Waits for an event whose text holds all of `words`, and forgets the events up to it.
-    pub fn expect(&mut self, words: &[&str]) {
+    /// Waits for an event whose text contains all of `words`, and drops the log up to it.
+    pub fn expect_event(&mut self, words: &[&str]) {
         let found = wait_for(&format!("an event with {words:?}"), || {
-            self.sync();
-            self.state.log.iter().position(|event| words.iter().all(|word| event.contains(word)))
+            self.roundtrip();
+            self.state.event_log.iter().position(|event| words.iter().all(|word| event.contains(word)))
         });
-        self.state.log.drain(..=found);
+        self.state.event_log.drain(..=found);
     }
 }
 

@@ -1,4 +1,4 @@
-//! Living on a text console: VTs, monitors, keys and an ordinary user.
+//! Tests a session on a text console, in the guest: VT switches, monitors, keys and an ordinary user.
 
 use std::fs;
 
@@ -6,7 +6,7 @@ use flipscope::record::{Entry, InputKind, Outcome, Source};
 use rustix::process::Signal;
 use wayland_client::protocol::wl_seat::WlSeat;
 
-use crate::client::{Client, Noted, rgb};
+use crate::client::{LogEvents, TestClient, rgb};
 use crate::support::guest::{self, Screenshot, shell};
 use crate::support::{Recording, Session, flipscope, wait_for};
 
@@ -15,8 +15,8 @@ const GREEN: u32 = 0x20c040;
 const BLUE: u32 = 0x2040e0;
 
 pub fn outputs_are_listed_and_chosen() {
-    let here = std::env::current_dir().unwrap();
-    let listing = String::from_utf8(flipscope(&here).arg("outputs").output().unwrap().stdout).unwrap();
+    let folder = std::env::current_dir().unwrap();
+    let listing = String::from_utf8(flipscope(&folder).arg("outputs").output().unwrap().stdout).unwrap();
     for words in
         ["/dev/dri/card0 (virtio_gpu)", "Virtual-1: connected, no VRR", "preferred", "640x480@59.940"]
     {
@@ -34,60 +34,66 @@ pub fn outputs_are_listed_and_chosen() {
         "pixman",
     ];
     let session = Session::kms(&options);
-    let mut client = Client::connect(&session);
-    let (window, buffer) = (client.window("app", true), client.shm(640, 480, |_| GREEN));
-    let [first, second] =
-        [(); 2].map(|()| client.queue(&window, &buffer)).map(|frame| client.answer(frame).unwrap());
+    let mut client = TestClient::connect(&session);
+    let window = client.full_screen_window("app");
+    let buffer = client.shm_buffer(640, 480, |_| GREEN);
+    let [first, second] = [(); 2]
+        .map(|()| client.commit_fifo(&window, &buffer))
+        .map(|frame| client.wait_feedback(frame).unwrap());
     assert!((second.nanos - first.nanos).abs_diff(16_683_217) <= 1_000, "{first:?} {second:?}");
-    let shot = Screenshot::take("mode");
-    assert_eq!((shot.width, shot.count(|pixel| pixel == rgb(GREEN))), (640, 640 * 480));
+    let screenshot = Screenshot::take("mode");
+    assert_eq!((screenshot.width, screenshot.count(|pixel| pixel == rgb(GREEN))), (640, 640 * 480));
     let finished = session.stop();
-    assert!(
-        finished.output.contains("the rate is fixed")
-            && !finished.recording.header().mode.refresh.is_variable()
-    );
+    assert!(finished.output.contains("the rate is fixed"), "{}", finished.output);
+    assert!(!finished.recording.header().mode.refresh.is_variable());
 
     for (option, value, words) in
         [("--mode", "123x45", "no such mode"), ("--connector", "DP-9", "only Virtual-1")]
     {
-        let output = flipscope(&here)
+        let output = flipscope(&folder)
             .args(["run", "--backend", "kms", "--renderer", "pixman", option, value])
             .output()
             .unwrap();
-        let complaint = String::from_utf8(output.stderr).unwrap();
+        let stderr = String::from_utf8(output.stderr).unwrap();
         assert!(
-            output.status.code() == Some(2) && complaint.contains(words) && complaint.lines().count() == 1,
-            "{complaint}"
+            output.status.code() == Some(2) && stderr.contains(words) && stderr.lines().count() == 1,
+            "{stderr}"
         );
     }
 }
 
 /// Keeps three FIFO frames queued while the display goes away and comes back.
-fn survives(name: &str, leave: impl FnOnce() + Send, come_back: impl FnOnce() + Send) {
+fn assert_survives_losing_the_display(
+    screenshot_name: &str,
+    lose: impl FnOnce() + Send,
+    restore: impl FnOnce() + Send,
+) {
     let session = Session::kms(&PIXMAN);
-    let mut client = Client::connect(&session);
-    let (window, buffer) = (client.window("load", false), client.shm(256, 256, |_| GREEN));
-    let mut oldest = client.queue(&window, &buffer);
-    client.queue(&window, &buffer);
-    let mut run_until = |is_shown: bool| {
+    let mut client = TestClient::connect(&session);
+    let window = client.window("load");
+    let buffer = client.shm_buffer(256, 256, |_| GREEN);
+    let mut oldest = client.commit_fifo(&window, &buffer);
+    client.commit_fifo(&window, &buffer);
+    let mut run_until_ten_in_a_row = |wanted: Outcome| {
         let mut in_a_row = 0;
         while in_a_row < 10 {
-            client.queue(&window, &buffer);
-            in_a_row = if client.answer(oldest).is_some() == is_shown { in_a_row + 1 } else { 0 };
+            client.commit_fifo(&window, &buffer);
+            let outcome = client.wait_feedback(oldest).map_or(Outcome::Hidden, |_| Outcome::Presented);
+            in_a_row = if outcome == wanted { in_a_row + 1 } else { 0 };
             oldest += 1;
         }
     };
-    run_until(true);
+    run_until_ten_in_a_row(Outcome::Presented);
     std::thread::scope(|scope| {
-        scope.spawn(leave);
-        run_until(false);
+        scope.spawn(lose);
+        run_until_ten_in_a_row(Outcome::Hidden);
     });
     std::thread::scope(|scope| {
-        scope.spawn(come_back);
-        run_until(true);
+        scope.spawn(restore);
+        run_until_ten_in_a_row(Outcome::Presented);
     });
-    assert!(client.answer(oldest).and(client.answer(oldest + 1)).is_some());
-    assert_eq!(Screenshot::take(name).at(512, 384), rgb(GREEN));
+    assert!(client.wait_feedback(oldest).and(client.wait_feedback(oldest + 1)).is_some());
+    assert_eq!(Screenshot::take(screenshot_name).at(512, 384), rgb(GREEN));
 
     let frames = session.stop().recording.frames_of("load");
     assert!(frames.iter().map(|frame| frame.index as usize).eq(0..oldest + 2), "a frame has no record");
@@ -97,34 +103,34 @@ fn survives(name: &str, leave: impl FnOnce() + Send, come_back: impl FnOnce() + 
     assert!(frames.iter().all(|frame| frame.timestamps.is_none_or(|source| source == Source::Kernel)));
 }
 
-pub fn a_vt_round_trip_loses_no_answer() {
-    survives("vt", || guest::press(&["ctrl-alt-f3"]), || shell("chvt 1"));
+pub fn switching_vt_and_back_loses_no_feedback() {
+    assert_survives_losing_the_display("vt", || guest::press(&["ctrl-alt-f3"]), || shell("chvt 1"));
 }
 
-pub fn unplugging_the_monitor_loses_no_answer() {
-    let plug = |state: &str| {
+pub fn unplugging_the_monitor_loses_no_feedback() {
+    let set_status = |status: &str| {
         shell(&format!(
-            "echo {state} >/sys/class/drm/card0-Virtual-1/status; echo change >/sys/class/drm/card0/uevent"
+            "echo {status} >/sys/class/drm/card0-Virtual-1/status; echo change >/sys/class/drm/card0/uevent"
         ))
     };
-    survives("unplugged", || plug("off"), || plug("detect"));
+    assert_survives_losing_the_display("unplugged", || set_status("off"), || set_status("detect"));
 }
 
-pub fn the_console_comes_back() {
+pub fn the_console_is_restored() {
     const RED_CONSOLE: [u8; 3] = [0xaa, 0, 0];
     for signal in [Signal::TERM, Signal::ABORT, Signal::KILL] {
         let mut session = Session::kms(&PIXMAN);
-        let mut client = Client::connect(&session);
-        let window = client.window("app", true);
-        client.show(&window.surface, &client.shm(1024, 768, |_| GREEN));
+        let mut client = TestClient::connect(&session);
+        let window = client.full_screen_window("app");
+        client.present_and_wait(&window.surface, &client.shm_buffer(1024, 768, |_| GREEN));
         assert_eq!(Screenshot::take("taken").at(512, 384), rgb(GREEN));
         session.process.signal(signal);
         session.process.wait();
-        let is_back = (0..20).any(|_| {
+        let is_restored = (0..20).any(|_| {
             shell(r"printf '\033[41m\033[2J' >/dev/tty1; sleep 0.2");
             Screenshot::take("console").at(512, 384) == RED_CONSOLE
         });
-        assert!(is_back, "after {signal:?}");
+        assert!(is_restored, "after {signal:?}");
     }
 }
 
@@ -135,32 +141,34 @@ pub fn an_ordinary_user_gets_kms_on_a_vt() {
         .args(["--wait", "sh", "-c", &format!("exec 3<>/dev/tty1; {run}")])
         .output()
         .unwrap();
-    let said = String::from_utf8_lossy(&output.stderr);
-    assert!(said.contains("kms (this is a text console)"), "{said}");
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(stderr.contains("kms (this is a text console)"), "{stderr}");
     let recording = Recording::read("/home/tester/user.jsonl".as_ref());
-    assert!(recording.frames().any(|frame| frame.timestamps == Some(Source::Kernel)), "{said}");
+    assert!(recording.frames().any(|frame| frame.timestamps == Some(Source::Kernel)), "{stderr}");
 }
 
 pub fn keys_cycle_windows_and_quit() {
     let session = Session::kms(&PIXMAN);
-    let mut client = Client::connect(&session);
-    client.bind::<WlSeat>().get_keyboard(&client.handle, Noted);
+    let mut client = TestClient::connect(&session);
+    client.bind::<WlSeat>().get_keyboard(&client.handle, LogEvents);
     for colour in [GREEN, BLUE] {
-        let window = client.window("app", true);
-        client.show(&window.surface, &client.shm(1024, 768, |_| colour));
+        let window = client.full_screen_window("app");
+        client.present_and_wait(&window.surface, &client.shm_buffer(1024, 768, |_| colour));
     }
     guest::press(&["a"]);
-    client.expect(&["wl_keyboard Key", "key: 30", "Pressed"]);
+    client.expect_event(&["wl_keyboard Key", "key: 30", "Pressed"]);
     guest::press(&["ctrl-alt-tab"]);
     wait_for("the other window", || (Screenshot::take("cycled").at(512, 384) == rgb(GREEN)).then_some(()));
     guest::press(&["ctrl-alt-h"]);
     wait_for("the HUD", || (Screenshot::take("hud").at(20, 20) != rgb(GREEN)).then_some(()));
-    client.sync();
-    assert!(!client.state.log.iter().any(|event| event.contains("key: 15,")), "Tab reached the client");
+    client.roundtrip();
+    assert!(!client.state.event_log.iter().any(|event| event.contains("key: 15,")), "Tab reached the client");
 
     let path = session.recording_path();
     guest::press(&["ctrl-alt-backspace"]);
-    let text = wait_for("the end", || fs::read_to_string(&path).ok().filter(|text| text.contains("\"end\"")));
+    let text = wait_for("the recording's end entry", || {
+        fs::read_to_string(&path).ok().filter(|text| text.contains("\"end\""))
+    });
     let finished = session.wait();
     assert!(finished.status.success() && !text.contains("\"code\""));
     assert!(

@@ -1,4 +1,4 @@
-//! Dmabufs: direct scan-out, and fences that signal late.
+//! Tests dmabufs in the guest: direct scan-out, and fences that signal late.
 
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -9,97 +9,105 @@ use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLi
 use wayland_protocols::wp::linux_drm_syncobj::v1::client::wp_linux_drm_syncobj_manager_v1::WpLinuxDrmSyncobjManagerV1;
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
-use crate::client::{Client, Noted, Window, rgb};
-use crate::drm::Node;
+use crate::client::{LogEvents, TestClient, TestWindow, rgb};
+use crate::drm::DrmNode;
 use crate::support::guest::{self, Screenshot};
 use crate::support::{Session, wait_for};
 
-const SCREEN: (u32, u32) = (1024, 768);
+const SCREEN_SIZE: (u32, u32) = (1024, 768);
 const RENDERERS: [&str; 2] = ["pixman", "gles"];
+const RED: u32 = 0xff0000;
 const GREEN: u32 = 0x20c040;
 const BLUE: u32 = 0x2040e0;
 
 pub fn a_full_screen_dmabuf_is_scanned_out() {
     for renderer in RENDERERS {
         let session = Session::kms(&["--renderer", renderer]);
-        let (card, mut client) = (Node::open("card0"), Client::connect(&session));
-        let window = client.window("direct", true);
-        client.bind::<ZwpLinuxDmabufV1>().get_surface_feedback(&window.surface, &client.handle, Noted);
-        let [green, blue] = [GREEN, BLUE].map(|colour| card.dmabuf(&client, SCREEN, colour).0);
-        assert!(client.show(&window.surface, &green).flags.contains(Kind::ZeroCopy | Kind::Vsync));
-        client.expect(&["TrancheFlags", "Scanout"]);
+        let card = DrmNode::open("card0");
+        let mut client = TestClient::connect(&session);
+        let window = client.full_screen_window("direct");
+        client.bind::<ZwpLinuxDmabufV1>().get_surface_feedback(&window.surface, &client.handle, LogEvents);
+        let [green, blue] = [GREEN, BLUE].map(|colour| card.dmabuf(&client, SCREEN_SIZE, colour).0);
+        assert!(
+            client.present_and_wait(&window.surface, &green).flags.contains(Kind::ZeroCopy | Kind::Vsync)
+        );
+        client.expect_event(&["TrancheFlags", "Scanout"]);
         assert_eq!(Screenshot::take(&format!("scanout-{renderer}")).at(5, 5), rgb(GREEN));
 
         let frame = client.commit(&window.surface, &blue);
-        client.sync();
+        client.roundtrip();
         assert!(
-            !client.state.log.iter().any(|event| event.contains("Release")),
+            !client.state.event_log.iter().any(|event| event.contains("Release")),
             "released while on the screen"
         );
-        assert!(client.answer(frame).unwrap().flags.contains(Kind::ZeroCopy));
-        client.expect(&["wl_buffer Release"]);
+        assert!(client.wait_feedback(frame).unwrap().flags.contains(Kind::ZeroCopy));
+        client.expect_event(&["wl_buffer Release"]);
 
-        let above = client.window("above", false);
-        client.show(&above.surface, &client.shm(64, 64, |_| 0xff0000));
-        assert!(!client.show(&window.surface, &green).flags.contains(Kind::ZeroCopy));
-        let shot = Screenshot::take(&format!("overlapped-{renderer}"));
-        assert_eq!((shot.at(5, 5), shot.at(500, 500)), (rgb(0xff0000), rgb(GREEN)));
+        let above = client.window("above");
+        client.present_and_wait(&above.surface, &client.shm_buffer(64, 64, |_| RED));
+        assert!(!client.present_and_wait(&window.surface, &green).flags.contains(Kind::ZeroCopy));
+        let screenshot = Screenshot::take(&format!("overlapped-{renderer}"));
+        assert_eq!((screenshot.at(5, 5), screenshot.at(500, 500)), (rgb(RED), rgb(GREEN)));
         above.toplevel.destroy();
-        client.show(&window.surface, &card.dmabuf(&client, (200, 100), BLUE).0);
-        client.show(&window.surface, &client.shm(64, 64, |_| BLUE));
+        client.present_and_wait(&window.surface, &card.dmabuf(&client, (200, 100), BLUE).0);
+        client.present_and_wait(&window.surface, &client.shm_buffer(64, 64, |_| BLUE));
 
         let frames = session.stop().recording.frames_of("direct");
         let paths: Vec<_> = frames.iter().map(|frame| (frame.path.unwrap(), frame.path_reason)).collect();
         let composed = [PathReason::Overlapped, PathReason::NotFullScreen, PathReason::NotDmabuf]
-            .map(|why| (Path::Composed, Some(why)));
+            .map(|reason| (Path::Composed, Some(reason)));
         assert_eq!(paths, [[(Path::Scanout, None); 2].as_slice(), &composed].concat());
     }
 }
 
 pub fn scanout_can_be_forbidden() {
     let session = Session::kms(&["--renderer", "pixman", "--no-scanout"]);
-    let mut client = Client::connect(&session);
-    let window = client.window("direct", true);
-    let (buffer, _) = Node::open("card0").dmabuf(&client, SCREEN, GREEN);
-    assert!(!client.show(&window.surface, &buffer).flags.contains(Kind::ZeroCopy));
+    let mut client = TestClient::connect(&session);
+    let window = client.full_screen_window("direct");
+    let (buffer, _) = DrmNode::open("card0").dmabuf(&client, SCREEN_SIZE, GREEN);
+    assert!(!client.present_and_wait(&window.surface, &buffer).flags.contains(Kind::ZeroCopy));
     assert_eq!(Screenshot::take("forbidden").at(5, 5), rgb(GREEN));
     assert_eq!(session.stop().recording.frames_of("direct")[0].path_reason, Some(PathReason::Forbidden));
 }
 
 pub fn headless_composes_dmabufs_with_gles() {
     let session = Session::headless(&["--mode", "320x240"]);
-    let mut client = Client::connect(&session);
-    let [first, second] = ["first", "second"].map(|app| client.window(app, false));
-    client.show(&first.surface, &Node::open("card0").dmabuf(&client, (64, 64), GREEN).0);
-    client.show(&second.surface, &client.shm(32, 16, |x| if x < 16 { BLUE } else { 0xff0000 }));
-    let shot = session.screenshot();
-    assert_eq!([shot.at(160, 120), shot.at(4, 4), shot.at(28, 4)], [GREEN, BLUE, 0xff0000].map(rgb));
+    let mut client = TestClient::connect(&session);
+    let [first, second] = ["first", "second"].map(|app| client.window(app));
+    client.present_and_wait(&first.surface, &DrmNode::open("card0").dmabuf(&client, (64, 64), GREEN).0);
+    client.present_and_wait(&second.surface, &client.shm_buffer(32, 16, |x| if x < 16 { BLUE } else { RED }));
+    let screenshot = session.screenshot();
+    assert_eq!(
+        [screenshot.at(160, 120), screenshot.at(4, 4), screenshot.at(28, 4)],
+        [GREEN, BLUE, RED].map(rgb)
+    );
     assert_eq!(session.stop().recording.header().renderer.as_deref(), Some("gles"));
 }
 
-/// `fence` makes the next commit of a window wait, and returns what ends the wait.
-fn holds_up_only_its_client(
+/// `add_fence` puts a fence on the next commit of a window, and returns a function that signals it.
+fn assert_blocks_only_its_client(
     renderer: &str,
-    fence: impl FnOnce(&mut Client, &Window, &OwnedFd) -> Box<dyn FnOnce()>,
+    add_fence: impl FnOnce(&mut TestClient, &TestWindow, &OwnedFd) -> Box<dyn FnOnce()>,
 ) {
     const FRAMES: u64 = 40;
     let session = Session::kms(&["--renderer", renderer]);
-    let [mut late, mut steady] = [(); 2].map(|()| Client::connect(&session));
-    let (late_window, steady_window) = (late.window("late", false), steady.window("steady", false));
-    let (small, (buffer, dmabuf)) =
-        (steady.shm(64, 64, |_| BLUE), Node::open("card0").dmabuf(&late, (64, 64), GREEN));
-    late.sync();
-    (0..10).for_each(|_| _ = steady.show(&steady_window.surface, &small));
+    let [mut late, mut steady] = [(); 2].map(|()| TestClient::connect(&session));
+    let late_window = late.window("late");
+    let steady_window = steady.window("steady");
+    let steady_buffer = steady.shm_buffer(64, 64, |_| BLUE);
+    let (late_buffer, dmabuf) = DrmNode::open("card0").dmabuf(&late, (64, 64), GREEN);
+    late.roundtrip();
+    (0..10).for_each(|_| _ = steady.present_and_wait(&steady_window.surface, &steady_buffer));
 
-    let signal = fence(&mut late, &late_window, &dmabuf);
-    let held = late.commit(&late_window.surface, &buffer);
-    let frames: Vec<_> = (0..FRAMES).map(|_| steady.queue(&steady_window, &small)).collect();
-    let shown: Vec<_> = frames.into_iter().map(|frame| steady.answer(frame).unwrap()).collect();
-    let (first, last) = (shown[0], shown[shown.len() - 1]);
+    let signal = add_fence(&mut late, &late_window, &dmabuf);
+    let blocked = late.commit(&late_window.surface, &late_buffer);
+    let frames: Vec<_> = (0..FRAMES).map(|_| steady.commit_fifo(&steady_window, &steady_buffer)).collect();
+    let presented: Vec<_> = frames.into_iter().map(|frame| steady.wait_feedback(frame).unwrap()).collect();
+    let [first, .., last] = presented[..] else { unreachable!() };
     assert_eq!(last.seq - first.seq, FRAMES - 1);
-    assert!(!late.is_answered(held), "latched before it was ready");
+    assert!(!late.has_feedback(blocked), "latched before it was ready");
     signal();
-    assert!(late.answer(held).unwrap().seq > last.seq);
+    assert!(late.wait_feedback(blocked).unwrap().seq > last.seq);
 
     let frame = session.stop().recording.frames_of("late")[0];
     let after_last_flip = frame.ready.unwrap() - flipscope::timing::Time::from_nanos(last.nanos);
@@ -107,57 +115,63 @@ fn holds_up_only_its_client(
 }
 
 /// Makes the window's next commit wait for a sync point. The returned function signals it.
-fn sync_point(client: &mut Client, window: &Window) -> Box<dyn FnOnce()> {
-    let node = Node::open("renderD128");
+/// <https://wayland.app/protocols/linux-drm-syncobj-v1#wp_linux_drm_syncobj_surface_v1:request:set_acquire_point>
+fn add_acquire_point(client: &mut TestClient, window: &TestWindow) -> Box<dyn FnOnce()> {
+    let node = DrmNode::open("renderD128");
     let syncobj = node.create_syncobj(false).unwrap();
     let manager = client.bind::<WpLinuxDrmSyncobjManagerV1>();
-    let timeline =
-        manager.import_timeline(node.syncobj_to_fd(syncobj, false).unwrap().as_fd(), &client.handle, Noted);
-    let points = manager.get_surface(&window.surface, &client.handle, Noted);
-    points.set_acquire_point(&timeline, 0, 1);
-    points.set_release_point(&timeline, 0, 2);
+    let timeline = manager.import_timeline(
+        node.syncobj_to_fd(syncobj, false).unwrap().as_fd(),
+        &client.handle,
+        LogEvents,
+    );
+    let syncobj_surface = manager.get_surface(&window.surface, &client.handle, LogEvents);
+    syncobj_surface.set_acquire_point(&timeline, 0, 1);
+    syncobj_surface.set_release_point(&timeline, 0, 2);
     Box::new(move || node.syncobj_timeline_signal(&[syncobj], &[1]).unwrap())
 }
 
-pub fn a_late_sync_point_holds_up_only_its_client() {
+pub fn a_late_sync_point_blocks_only_its_client() {
     for renderer in RENDERERS {
-        holds_up_only_its_client(renderer, |client, window, _| sync_point(client, window));
+        assert_blocks_only_its_client(renderer, |client, window, _| add_acquire_point(client, window));
     }
 }
 
-pub fn a_fence_that_never_signals_ends_with_its_surface() {
+pub fn a_fence_that_never_signals_is_dropped_with_its_surface() {
     let session = Session::kms(&["--renderer", "pixman"]);
-    let mut client = Client::connect(&session);
-    let window = client.window("stuck", false);
-    let _never = sync_point(&mut client, &window);
-    let frame = client.commit(&window.surface, &Node::open("card0").dmabuf(&client, (64, 64), GREEN).0);
-    assert!(!client.is_answered(frame));
+    let mut client = TestClient::connect(&session);
+    let window = client.window("stuck");
+    let _signal = add_acquire_point(&mut client, &window);
+    let frame = client.commit(&window.surface, &DrmNode::open("card0").dmabuf(&client, (64, 64), GREEN).0);
+    assert!(!client.has_feedback(frame));
     window.toplevel.destroy();
-    window.shell.destroy();
+    window.xdg_surface.destroy();
     window.surface.destroy();
-    client.sync();
-    assert!(client.answer(frame).is_none());
+    client.roundtrip();
+    assert!(client.wait_feedback(frame).is_none());
     let frame = session.stop().recording.frames_of("stuck")[0];
     assert_eq!((frame.outcome, frame.ready), (Outcome::Destroyed, None));
 }
 
-pub fn a_late_implicit_fence_holds_up_only_its_client() {
-    holds_up_only_its_client("pixman", |_, _, dmabuf| Box::new(Node::fence(dmabuf)));
+pub fn a_late_implicit_fence_blocks_only_its_client() {
+    assert_blocks_only_its_client("pixman", |_, _, dmabuf| Box::new(DrmNode::attach_write_fence(dmabuf)));
 }
 
-pub fn a_scanned_out_buffer_is_returned_on_another_vt() {
+pub fn a_scanned_out_buffer_is_released_on_another_vt() {
     let session = Session::kms(&["--renderer", "pixman"]);
-    let (card, mut client) = (Node::open("card0"), Client::connect(&session));
-    let window = client.window("direct", true);
-    let [green, blue] = [GREEN, BLUE].map(|colour| card.dmabuf(&client, SCREEN, colour).0);
-    client.show(&window.surface, &green);
+    let card = DrmNode::open("card0");
+    let mut client = TestClient::connect(&session);
+    let window = client.full_screen_window("direct");
+    let [green, blue] = [GREEN, BLUE].map(|colour| card.dmabuf(&client, SCREEN_SIZE, colour).0);
+    client.present_and_wait(&window.surface, &green);
     guest::shell("chvt 3");
     let frame = client.commit(&window.surface, &blue);
-    assert!(client.answer(frame).is_none());
-    client.expect(&["wl_buffer Release"]);
+    assert!(client.wait_feedback(frame).is_none());
+    client.expect_event(&["wl_buffer Release"]);
     guest::shell("chvt 1");
-    let shown = wait_for("the display", || {
-        Some(client.commit(&window.surface, &green)).and_then(|frame| client.answer(frame))
+    let presentation = wait_for("the display", || {
+        let frame = client.commit(&window.surface, &green);
+        client.wait_feedback(frame)
     });
-    assert!(shown.flags.contains(Kind::ZeroCopy));
+    assert!(presentation.flags.contains(Kind::ZeroCopy));
 }

@@ -1,4 +1,4 @@
-//! A client that aims its frames, and what the host said of them.
+//! A client that gives its frames commit timestamps, and checks of their feedback against the host's.
 
 use std::collections::HashMap;
 
@@ -9,65 +9,67 @@ use crate::client::{Client, Presented};
 use crate::support::{Recording, Session};
 use crate::timing::{Span, Time};
 
-/// How far before a vblank Mesa aims.
-const MARGIN: Span = Span::from_micros(500);
+pub const APP_ID: &str = "timed-client";
+/// Mesa sets its timestamps this long before a vblank.
+const TARGET_MARGIN: Span = Span::from_micros(500);
 
-pub struct App {
+pub struct TimedClient {
     pub client: Client,
     pub window: Window,
     timer: Timer,
 }
 
-pub struct Shot {
+pub struct TimedFrame {
     pub target: Time,
     pub flip: Presented,
 }
 
-impl Shot {
+impl TimedFrame {
     pub fn is_early(&self) -> bool {
         self.flip.time < self.target
     }
 
+    /// Whether it was presented at the first vblank that its target allows.
     pub fn is_hit(&self) -> bool {
         !self.is_early() && self.flip.time < self.target + self.flip.period()
     }
 }
 
-impl App {
+impl TimedClient {
     pub fn start(session: &Session) -> Self {
         let mut client = crate::connect(&session.socket());
-        let window = client.blank_window("aimer", Some((64, 64))).unwrap();
+        let window = client.blank_window(APP_ID, Some((64, 64))).unwrap();
         client.settle(&window.surface).unwrap();
         let timer = client.timer(&window.surface).unwrap();
         Self { client, window, timer }
     }
 
-    pub fn show(&mut self) -> Presented {
+    pub fn present_untimed(&mut self) -> Presented {
         self.client.show(&self.window.surface).unwrap()
     }
 
-    /// Aims each frame this many refreshes after the flip of the one before.
-    pub fn aim(&mut self, gaps: impl IntoIterator<Item = i64>, is_fifo: bool) -> Vec<Shot> {
+    /// Presents one untimed frame, and then one for each gap, with a target that many refreshes after the last flip.
+    pub fn present_timed(&mut self, gaps: impl IntoIterator<Item = i64>, is_fifo: bool) -> Vec<TimedFrame> {
         let fifo = self.client.fifo(&self.window.surface).unwrap();
-        let mut last = self.show();
-        let shoot = |gap| {
-            let target = last.vblank(gap) - MARGIN;
+        let mut last_flip = self.present_untimed();
+        let present = |gap| {
+            let target = last_flip.vblank(gap) - TARGET_MARGIN;
             self.timer.aim(target);
             if is_fifo {
                 fifo.set_barrier();
                 fifo.wait_barrier();
             }
-            last = self.show();
-            Shot { target, flip: last }
+            last_flip = self.present_untimed();
+            TimedFrame { target, flip: last_flip }
         };
-        let shots = gaps.into_iter().map(shoot).collect();
+        let timed_frames = gaps.into_iter().map(present).collect();
         fifo.destroy();
-        shots
+        timed_frames
     }
 }
 
 /// The `seq` and flags of each `presented` event in libwayland's log, by its time.
-pub fn hosts_flips(log: &str) -> HashMap<Time, (u64, u32)> {
+pub fn parse_host_flips(log: &str) -> HashMap<Time, (u64, u32)> {
     let parse = |line: &str| {
         let arguments = line.split_once(".presented(")?.1.trim_end_matches(')').split(", ");
         let numbers: Vec<u64> = arguments.map(|number| number.parse().unwrap()).collect();
@@ -77,15 +79,16 @@ pub fn hosts_flips(log: &str) -> HashMap<Time, (u64, u32)> {
     log.lines().filter_map(parse).collect()
 }
 
-pub fn assert_times_are_the_hosts(shots: &[Shot], log: &str) {
+pub fn assert_times_are_the_hosts(timed_frames: &[TimedFrame], log: &str) {
     const ZERO_COPY: u32 = 8;
-    let told = hosts_flips(log);
-    for Shot { flip, .. } in shots {
-        let (seq, flags) = told.get(&flip.time).unwrap_or_else(|| panic!("the host never said {flip:?}"));
+    let host_flips = parse_host_flips(log);
+    for TimedFrame { flip, .. } in timed_frames {
+        let (seq, flags) =
+            host_flips.get(&flip.time).unwrap_or_else(|| panic!("the host never reported {flip:?}"));
         assert_eq!((flip.seq, flip.flags.bits()), (*seq, flags & !ZERO_COPY));
     }
 }
 
-pub fn clock_changes(recording: &Recording) -> usize {
+pub fn count_mode_changes(recording: &Recording) -> usize {
     recording.entries.iter().filter(|entry| matches!(entry, Entry::Mode(_))).count()
 }

@@ -1,4 +1,4 @@
-//! A client's view of the keyboard and the pointer.
+//! Logs the keyboard and pointer events that a client gets.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -18,25 +18,26 @@ use wayland_protocols::wp::relative_pointer::zv1::client::zwp_relative_pointer_v
 use crate::client::{Client, Events, Surface};
 
 /// Each event as `Debug` prints it, and each keymap's text.
-type Heard = Arc<Mutex<Vec<String>>>;
+type EventLog = Arc<Mutex<Vec<String>>>;
 
-pub struct Typist {
-    heard: Heard,
+pub struct InputLog {
+    events: EventLog,
     pointer: WlPointer,
 }
 
-impl Typist {
-    pub fn listen(client: &mut Client) -> Self {
-        let (seat, heard) = (client.bind::<WlSeat>(8).unwrap(), Heard::default());
-        seat.get_keyboard(&client.handle, heard.clone());
-        let pointer = seat.get_pointer(&client.handle, heard.clone());
-        let relative: ZwpRelativePointerManagerV1 = client.bind(1).unwrap();
-        relative.get_relative_pointer(&pointer, &client.handle, heard.clone());
+impl InputLog {
+    pub fn new(client: &mut Client) -> Self {
+        let seat: WlSeat = client.bind(8).unwrap();
+        let events = EventLog::default();
+        seat.get_keyboard(&client.handle, events.clone());
+        let pointer = seat.get_pointer(&client.handle, events.clone());
+        let relative_pointers: ZwpRelativePointerManagerV1 = client.bind(1).unwrap();
+        relative_pointers.get_relative_pointer(&pointer, &client.handle, events.clone());
         client.roundtrip().unwrap();
-        Self { heard, pointer }
+        Self { events, pointer }
     }
 
-    pub fn lock(&self, client: &Client, surface: &Surface) -> ZwpLockedPointerV1 {
+    pub fn lock_pointer(&self, client: &Client, surface: &Surface) -> ZwpLockedPointerV1 {
         let constraints: ZwpPointerConstraintsV1 = client.bind(1).unwrap();
         constraints.lock_pointer(
             &surface.wl,
@@ -44,30 +45,30 @@ impl Typist {
             None,
             Lifetime::Oneshot,
             &client.handle,
-            self.heard.clone(),
+            self.events.clone(),
         )
     }
 
-    /// Waits for an event that holds `text`, and forgets all up to it.
-    pub fn expect(&self, client: &mut Client, text: &str) {
-        let find = || self.heard.lock().unwrap().iter().position(|event| event.contains(text));
+    /// Waits for an event that contains `text`, and drops the log up to it.
+    pub fn expect_event(&self, client: &mut Client, text: &str) {
+        let find = || self.events.lock().unwrap().iter().position(|event| event.contains(text));
         let waited = client.wait_for(text, |_| find().is_some());
-        assert!(waited.is_ok(), "no {text} among {:.200?}", self.heard.lock().unwrap());
+        assert!(waited.is_ok(), "no {text} among {:.200?}", self.events.lock().unwrap());
         let found = find().unwrap();
-        self.heard.lock().unwrap().drain(..=found);
+        self.events.lock().unwrap().drain(..=found);
     }
 }
 
-impl Dispatch<WlKeyboard, Heard> for Events {
+impl Dispatch<WlKeyboard, EventLog> for Events {
     fn event(
         _: &mut Self,
         _: &WlKeyboard,
         event: wl_keyboard::Event,
-        heard: &Heard,
+        events: &EventLog,
         _: &Connection,
         _: &QueueHandle<Self>,
     ) {
-        heard.lock().unwrap().push(match event {
+        events.lock().unwrap().push(match event {
             wl_keyboard::Event::Keymap { fd, size, .. } => {
                 let mut text = vec![0; size as usize];
                 File::from(fd).read_exact_at(&mut text, 0).unwrap();
@@ -78,24 +79,24 @@ impl Dispatch<WlKeyboard, Heard> for Events {
     }
 }
 
-macro_rules! overhear {
+macro_rules! log_events_of {
     ($($interface:ty),+) => {$(
-        impl Dispatch<$interface, Heard> for Events {
+        impl Dispatch<$interface, EventLog> for Events {
             fn event(
                 _: &mut Self,
                 _: &$interface,
                 event: <$interface as wayland_client::Proxy>::Event,
-                heard: &Heard,
+                events: &EventLog,
                 _: &Connection,
                 _: &QueueHandle<Self>,
             ) {
-                heard.lock().unwrap().push(format!("{event:?}"));
+                events.lock().unwrap().push(format!("{event:?}"));
             }
         }
     )+};
 }
 
-overhear!(WlPointer, ZwpRelativePointerV1, ZwpLockedPointerV1);
+log_events_of!(WlPointer, ZwpRelativePointerV1, ZwpLockedPointerV1);
 delegate_noop!(Events: ignore WlSeat);
 delegate_noop!(Events: ZwpRelativePointerManagerV1);
 delegate_noop!(Events: ZwpPointerConstraintsV1);
