@@ -122,7 +122,8 @@ impl Compositor {
             assert!(process.is_running(), "{}", fs::read_to_string(folder.join("log")).unwrap());
             std::os::unix::net::UnixStream::connect(&socket).ok()
         });
-        // A window is presented only once the compositor's own clients have loaded and its start-up animation has ended.
+        // A window is presented only once the compositor's own clients have loaded and its start-up
+        // animation has ended.
         connect(&socket).window().unwrap();
         wait_for("start-up to end", || {
             let before = Usage::of(process.0.id()).cpu;
