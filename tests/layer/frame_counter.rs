@@ -1,97 +1,95 @@
-//! The frame-counter interface, from Rust and from the shipped C example.
+//! Tests the frame-counter interface, from Rust and from the C example.
 
+use std::os::unix::fs::symlink;
+use std::path::Path;
 use std::process::Command;
 
 use ash::vk;
 use flipscope::timing::Time;
 use tempfile::TempDir;
 
-use crate::client::api::{Frame, TargetKind};
+use crate::checks::{flip_time, msc_steps};
+use crate::client::api::TargetKind;
 use crate::client::*;
-use crate::scenario::{Mesa, Scenario, Validation, complaints, flip, steps};
+use crate::mesa::{Mesa, test_on_each_mesa};
+use crate::scenario::{PERIOD, Scenario};
 use crate::support::{Session, flipscope_path};
+use crate::validation::{Validation, has_validation_messages};
 
-#[test]
-fn frames_are_aimed_by_number_and_tagged() {
+test_on_each_mesa![msc_targets_and_frame_descriptions_reach_the_recording, the_c_example_builds_and_runs];
+
+fn msc_targets_and_frame_descriptions_reach_the_recording(mesa: Mesa) {
     let app = |swapchain: &Swapchain| {
-        let clock = swapchain.clock().unwrap();
-        assert_eq!((clock.period_picos, clock.variable), (10 * MS * 1_000, vk::FALSE));
-        let unknown = Frame { target_kind: TargetKind(99), ..Frame::default() };
-        assert_eq!(swapchain.describe(unknown), Err(vk::Result::ERROR_FEATURE_NOT_PRESENT));
+        let clock = swapchain.vblank_clock().unwrap();
+        assert_eq!((clock.period_picos, clock.variable), (PERIOD * 1_000, vk::FALSE));
+        let unknown_kind = api::Frame { target_kind: TargetKind(99), ..Default::default() };
+        assert_eq!(swapchain.describe_frame(unknown_kind), Err(vk::Result::ERROR_FEATURE_NOT_PRESENT));
 
-        let first = clock.msc + now().saturating_sub(clock.time) / (10 * MS) + 10;
-        let targets = [(TargetKind::MSC, first), (TargetKind::AFTER_PREVIOUS, 3), (TargetKind::NONE, 1_000)];
+        let first_target = clock.msc + now().saturating_sub(clock.time) / PERIOD + 10;
+        let targets =
+            [(TargetKind::MSC, first_target), (TargetKind::AFTER_PREVIOUS, 3), (TargetKind::NONE, 1_000)];
         for (id, (target_kind, target)) in (1..).zip(targets) {
-            swapchain
-                .describe(Frame {
-                    id: 100 + id,
-                    input_time: id,
-                    animation_time: 10 * id,
-                    target,
-                    target_kind,
-                })
-                .unwrap();
-            swapchain.frame(Extras::id(id));
+            let description =
+                api::Frame { id: 100 + id, input_time: id, animation_time: 10 * id, target, target_kind };
+            swapchain.describe_frame(description).unwrap();
+            swapchain.present_ids([id]);
         }
-        swapchain.frame(Extras::id(4));
-        swapchain.wait(4, FOREVER).unwrap();
+        swapchain.present_ids([4]);
+        swapchain.wait_for_present(4);
         let results = swapchain.frame_results();
-        assert!(
-            swapchain.frame_results().is_empty() && results.iter().all(|result| result.shown == vk::TRUE)
-        );
-        assert_eq!(results[0].time, clock.time + (results[0].msc - clock.msc) * 10 * MS);
-        (first, results.iter().map(|it| [it.id, it.msc, it.time, it.ready_time]).collect::<Vec<_>>())
+        assert!(swapchain.frame_results().is_empty());
+        assert!(results.iter().all(|result| result.shown == vk::TRUE));
+        assert_eq!(results[0].time, clock.time + (results[0].msc - clock.msc) * PERIOD);
+        (first_target, results.iter().map(|it| [it.id, it.msc, it.time, it.ready_time]).collect::<Vec<_>>())
     };
-    Scenario::new("").frame_counter().run(
-        || with_swapchain(CLASSIC, Options::fifo(3), app),
-        |(first, results), frames| {
-            let aimed: Vec<_> = frames.iter().map(|frame| frame.target_msc.map(|msc| msc.0)).collect();
-            assert_eq!(aimed, [Some(first), Some(results[0][1] + 3), None, None]);
-            assert!(results[0][1] >= first && steps(frames)[0] >= 3);
+    Scenario::new(mesa).uses_frame_counter().run(
+        || with_swapchain(OLD_EXTENSIONS, SwapchainOptions::fifo(3), app),
+        |(first_target, results), frames| {
+            let [_, first_msc, ..] = results[0];
+            let targets: Vec<_> = frames.iter().map(|frame| frame.target_msc.map(|msc| msc.0)).collect();
+            assert_eq!(targets, [Some(first_target), Some(first_msc + 3), None, None]);
+            assert!(first_msc >= first_target && msc_steps(frames)[0] >= 3);
+            // A description applies to one present only, so the fourth has none.
             assert_eq!((results.len(), frames[3].input), (3, None));
             for ((id, result), frame) in (1..).zip(results).zip(frames) {
-                assert_eq!(
-                    result,
-                    [100 + id, frame.msc.unwrap().0, flip(frame), frame.ready.unwrap().as_nanos()]
-                );
-                assert_eq!(
-                    [frame.input, frame.animation],
-                    [id, 10 * id].map(|nanos| Some(Time::from_nanos(nanos)))
-                );
+                let ready_time = frame.ready.unwrap().as_nanos();
+                assert_eq!(result, [100 + id, frame.msc.unwrap().0, flip_time(frame), ready_time]);
+                assert_eq!(frame.input, Some(Time::from_nanos(id)));
+                assert_eq!(frame.animation, Some(Time::from_nanos(10 * id)));
             }
         },
     );
 }
 
-/// Follows the manual to the letter, with the compiler's warnings on top.
-#[test]
-fn the_c_example_builds_and_runs() {
+/// Builds `frame_counter` in `folder` with the manual's own commands, and with warnings as errors.
+fn build_c_example(folder: &Path) {
     let manual = include_str!("../../docs/layer.md");
-    let recipe = manual.split("```").find(|block| block.contains("wayland-scanner")).unwrap();
-    let build: Vec<_> = recipe.lines().skip(1).filter(|line| !line.starts_with("flipscope")).collect();
-    let folder = TempDir::new().unwrap();
+    let block = manual.split("```").find(|block| block.contains("wayland-scanner")).unwrap();
+    let commands: Vec<_> = block.lines().skip(1).filter(|line| !line.starts_with("flipscope")).collect();
     for name in ["include", "examples"] {
-        std::os::unix::fs::symlink(
-            format!("{}/{name}", env!("CARGO_MANIFEST_DIR")),
-            folder.path().join(name),
-        )
-        .unwrap();
+        symlink(Path::new(env!("CARGO_MANIFEST_DIR")).join(name), folder.join(name)).unwrap();
     }
-    let script = build.join("\n").replace("cc ", "cc -std=c11 -Wall -Wextra -Wpedantic -Werror ");
-    assert!(Command::new("sh").args(["-ec", &script]).current_dir(&folder).status().unwrap().success());
+    let script = commands.join("\n").replace("cc ", "cc -std=c11 -Wall -Wextra -Wpedantic -Werror ");
+    let status = Command::new("sh").args(["-ec", &script]).current_dir(folder).status().unwrap();
+    assert!(status.success());
+}
+
+fn the_c_example_builds_and_runs(mesa: Mesa) {
+    let folder = TempDir::new().unwrap();
+    build_c_example(folder.path());
 
     let program = folder.path().join("frame_counter");
-    for mesa in Mesa::all() {
-        let mut command = mesa.command(flipscope_path());
-        mesa.validate(&mut command, Validation::Below, folder.path());
-        let arguments = ["--mode", "320x240@120", "--", program.to_str().unwrap()];
-        let finished = Session::start_with(command, "headless", &arguments).wait();
-        assert!(finished.status.success() && !complaints(&finished.output), "{}", finished.output);
-        let frames: Vec<_> = finished.recording.frames().take(48).collect();
-        assert_eq!(frames[24].target_msc.unwrap() - frames[0].target_msc.unwrap(), 60);
-        for frame in frames {
-            let (aimed, got) = (frame.target_msc.unwrap(), frame.msc.unwrap());
-            assert!(got >= aimed && finished.output.contains(&format!("aimed at {aimed}, got {got}\n")));
-        }
+    let mut command = mesa.command(flipscope_path());
+    Validation::Below.apply(&mut command, mesa, folder.path());
+    let arguments = ["--mode", "320x240@240", "--", program.to_str().unwrap()];
+    let finished = Session::start_with(command, "headless", &arguments).wait();
+    assert!(finished.status.success() && !has_validation_messages(&finished.output), "{}", finished.output);
+    // The example prints the results of 48 frames, and aims 24 frames at every 60 vblanks.
+    let frames: Vec<_> = finished.recording.frames().take(48).collect();
+    assert_eq!(frames[24].target_msc.unwrap() - frames[0].target_msc.unwrap(), 60);
+    for frame in frames {
+        let target = frame.target_msc.unwrap();
+        let msc = frame.msc.unwrap();
+        assert!(msc >= target && finished.output.contains(&format!("aimed at {target}, got {msc}\n")));
     }
 }

@@ -1,4 +1,4 @@
-//! How the layer gets into an app: staged by `run`, or installed.
+//! Tests how the layer is loaded into an app, whether staged by `run` or installed by `install-layer`.
 
 use std::fs;
 use std::path::Path;
@@ -8,17 +8,26 @@ use ash::vk;
 use tempfile::TempDir;
 
 use crate::client::*;
-use crate::scenario::{self, Mesa, Scenario, Validation, complaints};
-use crate::support::{Session, flipscope, flipscope_path, rig};
+use crate::mesa::{Mesa, test_on_each_mesa};
+use crate::scenario::{self, DEFAULT_MODE, Scenario};
+use crate::support::{Session, flipscope, flipscope_path, isolate};
+use crate::validation::{Validation, has_validation_messages};
 
-/// Shows one frame if there is timing, and returns where each loaded copy of the layer came from.
-fn loaded_copies() -> Vec<String> {
+test_on_each_mesa![
+    validation_is_loaded_where_the_tests_put_it,
+    an_installed_layer_is_inactive_until_enabled_and_can_be_removed,
+    an_app_gets_only_its_own_sessions_copy,
+];
+
+/// An app that shows one frame if it is offered timing, and returns the path of each loaded copy of the layer.
+fn list_loaded_layers() -> Vec<String> {
     let app = App::default();
-    if app.offers(GOOGLE) {
-        let (window, gpu) = (app.window(), Gpu::new(&app, CLASSIC));
-        let swapchain = Swapchain::new(&gpu, window.surface, Options::fifo(2));
-        swapchain.frame(Extras::id(1));
-        swapchain.wait(1, FOREVER).unwrap();
+    if app.supports_extension(DISPLAY_TIMING) {
+        let window = app.window();
+        let gpu = Gpu::new(&app, OLD_EXTENSIONS);
+        let swapchain = Swapchain::new(&gpu, window.surface, SwapchainOptions::fifo(2));
+        swapchain.present_ids([1]);
+        swapchain.wait_for_present(1);
     }
     let maps = fs::read_to_string("/proc/self/maps").unwrap();
     let code = maps.lines().filter(|line| line.contains("libVkLayer_flipscope") && line.contains("r-xp"));
@@ -26,101 +35,98 @@ fn loaded_copies() -> Vec<String> {
 }
 
 fn install_layer(home: &Path, options: &[&str]) -> Output {
-    flipscope(home)
-        .env("HOME", home)
-        .env_remove("XDG_DATA_HOME")
-        .arg("install-layer")
-        .args(options)
-        .output()
-        .unwrap()
+    let mut command = flipscope(home);
+    command.env("HOME", home).env_remove("XDG_DATA_HOME").arg("install-layer").args(options).output().unwrap()
+}
+
+fn assert_installs(home: &Path, options: &[&str]) {
+    let output = install_layer(home, options);
+    assert!(output.status.success(), "{output:?}");
 }
 
 fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
 
-/// Without this, silence from the validation layer would prove nothing.
-#[test]
-fn validation_is_where_the_tests_put_it() {
+/// The other tests pass when validation prints nothing, which it would also do if it were not loaded.
+fn validation_is_loaded_where_the_tests_put_it(mesa: Mesa) {
     let app = || {
         let app = App::default();
-        let (window, gpu) = (app.window(), Gpu::new(&app, &[]));
-        // The layer mends the first mistake and passes the second on.
-        drop(Swapchain::new(&gpu, window.surface, Options::fifo(1)));
-        let nonsense = vk::FenceCreateInfo::default().flags(vk::FenceCreateFlags::from_raw(0x100));
-        if let Ok(fence) = call!(gpu.device.create_fence(&nonsense, None)) {
-            call!(gpu.device.destroy_fence(fence, None));
+        let window = app.window();
+        let gpu = Gpu::new(&app, &[]);
+        // The layer fixes this invalid image count, so only validation above it sees the error.
+        drop(Swapchain::new(&gpu, window.surface, SwapchainOptions::fifo(1)));
+        // The layer passes these invalid flags on, so validation sees them in either position.
+        let invalid = vk::FenceCreateInfo::default().flags(vk::FenceCreateFlags::from_raw(0x100));
+        if let Ok(fence) = ffi!(gpu.device.create_fence(&invalid, None)) {
+            ffi!(gpu.device.destroy_fence(fence, None));
         }
     };
-    Scenario::new("").each(app, |validation, finished| {
-        assert!(
-            complaints(&finished.output)
-                && finished.output.contains("VUID-VkFenceCreateInfo-flags-parameter")
-        );
-        assert_eq!(
-            finished.output.contains("minImageCount"),
-            validation == Validation::Above,
-            "{}",
-            finished.output
-        );
+    Scenario::new(mesa).run_raw(app, |validation, finished| {
+        let output = &finished.output;
+        assert!(has_validation_messages(output) && output.contains("VUID-VkFenceCreateInfo-flags-parameter"));
+        assert_eq!(output.contains("minImageCount"), validation == Validation::Above, "{output}");
     });
 }
 
+/// Only the rig's vkcube is used, as older builds pass dangling structures with `--display_timing`.
 #[test]
-fn vkcube_runs_unmodified_with_display_timing() {
-    // Older builds of vkcube pass dangling structures with this option.
-    if rig::tree().is_none() {
-        return;
-    }
+#[cfg_attr(not(rig), ignore = "needs the rig")]
+fn vkcube_runs_unmodified_with_display_timing_on_current_mesa() {
     for validation in [Validation::Above, Validation::Below] {
-        let (folder, mut command) = (TempDir::new().unwrap(), Mesa::Current.command(flipscope_path()));
-        Mesa::Current.validate(&mut command, validation, folder.path());
-        let arguments = ["--", "vkcube", "--display_timing", "--c", "40", "--width", "64", "--height", "64"];
+        let folder = TempDir::new().unwrap();
+        let mut command = Mesa::Current.command(flipscope_path());
+        validation.apply(&mut command, Mesa::Current, folder.path());
+        let vkcube = ["vkcube", "--display_timing", "--c", "40", "--width", "64", "--height", "64"];
+        let arguments = [&["--mode", DEFAULT_MODE, "--"][..], &vkcube].concat();
         let finished = Session::start_with(command, "headless", &arguments).wait();
-        assert!(finished.status.success() && !complaints(&finished.output), "{}", finished.output);
-        let aimed: Vec<_> =
-            finished.recording.frames().filter(|it| it.msc.and(it.target_msc).is_some()).collect();
-        assert!(
-            aimed.len() >= 30 && aimed.iter().all(|frame| frame.msc >= frame.target_msc),
-            "{}",
-            finished.output
-        );
+        let output = &finished.output;
+        assert!(finished.status.success() && !has_validation_messages(output), "{output}");
+        // vkcube exits with up to a swapchain's worth of frames still queued.
+        let shown_with_target: Vec<_> = finished
+            .recording
+            .frames()
+            .filter(|frame| frame.msc.is_some() && frame.target_msc.is_some())
+            .collect();
+        assert!(shown_with_target.len() >= 30, "{output}");
+        assert!(shown_with_target.iter().all(|frame| frame.msc >= frame.target_msc), "{output}");
     }
 }
 
-#[test]
-fn an_installed_layer_is_inert_until_enabled_and_can_be_removed() {
-    scenario::play("", loaded_copies);
+fn an_installed_layer_is_inactive_until_enabled_and_can_be_removed(mesa: Mesa) {
+    scenario::run_if_app("", list_loaded_layers);
     let home = TempDir::new().unwrap();
-    let session = Session::headless(&[]);
-    let copies = |mesa: Mesa, enabled: Option<&str>| -> Vec<String> {
+    let data_folder = home.path().join(".local/share");
+    let session = Session::headless(&["--mode", DEFAULT_MODE]);
+    let loaded_layers = |is_enabled: bool| -> Vec<String> {
         let words = scenario::app_command("");
         let mut app = mesa.command(&words[0]);
-        session.serve(&mut app).args(&words[1..]).env("XDG_DATA_HOME", home.path().join(".local/share"));
-        scenario::report(&text(
-            &app.envs(enabled.map(|key| ("FLIPSCOPE_LAYER", key))).output().unwrap().stdout,
-        ))
+        session.serve(&mut app).args(&words[1..]).env("XDG_DATA_HOME", &data_folder);
+        if is_enabled {
+            app.env("FLIPSCOPE_LAYER", "1");
+        }
+        scenario::app_result(&text(&app.output().unwrap().stdout))
     };
-    assert!([(); 2].iter().all(|()| install_layer(home.path(), &[]).status.success()));
-    let library = home.path().join(".local/share/flipscope/libVkLayer_flipscope.so");
-    for mesa in Mesa::all() {
-        assert!(copies(mesa, None).is_empty());
-        assert_eq!(copies(mesa, Some("1")), [library.to_str().unwrap()]);
+
+    // The second installation overwrites the first.
+    assert_installs(home.path(), &[]);
+    assert_installs(home.path(), &[]);
+    let library = data_folder.join("flipscope/libVkLayer_flipscope.so");
+    assert!(loaded_layers(false).is_empty());
+    assert_eq!(loaded_layers(true), [library.to_str().unwrap()]);
+
+    for expected in ["Removed", "Nothing to remove"] {
+        let message = text(&install_layer(home.path(), &["--uninstall"]).stderr);
+        assert!(message.starts_with(expected), "{message}");
     }
-    let removals = [(); 2].map(|()| text(&install_layer(home.path(), &["--uninstall"]).stderr));
-    assert!(
-        removals[0].starts_with("Removed") && removals[1].starts_with("Nothing to remove"),
-        "{removals:?}"
-    );
-    assert!(copies(Mesa::Host, Some("1")).is_empty() && !library.parent().unwrap().exists());
-    assert_eq!(
-        session.stop().recording.frames().filter(|it| it.present.is_some()).count(),
-        Mesa::all().len()
-    );
+    assert!(loaded_layers(true).is_empty());
+    assert!(!library.parent().unwrap().exists());
+    let recording = session.stop().recording;
+    assert_eq!(recording.frames().filter(|frame| frame.present.is_some()).count(), 1);
 }
 
 #[test]
-fn installing_where_it_cannot_is_one_clear_line() {
+fn a_failed_installation_prints_one_clear_line() {
     let home = TempDir::new().unwrap();
     fs::write(home.path().join("file"), "").unwrap();
     let output = install_layer(home.path(), &["--data-dir", "file"]);
@@ -129,65 +135,71 @@ fn installing_where_it_cannot_is_one_clear_line() {
     assert!(error.contains("cannot write the Vulkan layer") && error.contains("Not a directory"), "{error}");
 }
 
-#[test]
-fn an_app_gets_only_its_own_sessions_copy() {
-    scenario::play("", loaded_copies);
-    let (home, inner_runtime) = (TempDir::new().unwrap(), TempDir::new().unwrap());
-    assert!(install_layer(home.path(), &[]).status.success());
-    let (program, runtime) =
-        (flipscope_path(), format!("XDG_RUNTIME_DIR={}", inner_runtime.path().display()));
-    let inner = ["--", "env", &runtime, program.to_str().unwrap(), "run", "--backend", "headless", "--"];
+/// Runs the app in a session within another session, with an installed copy of the layer enabled as well.
+fn an_app_gets_only_its_own_sessions_copy(mesa: Mesa) {
+    scenario::run_if_app("", list_loaded_layers);
+    let home = TempDir::new().unwrap();
+    assert_installs(home.path(), &[]);
+    let program = flipscope_path();
+    let inner_runtime = TempDir::new().unwrap();
+    let runtime_variable = format!("XDG_RUNTIME_DIR={}", inner_runtime.path().display());
     let app = scenario::app_command("");
-    let arguments: Vec<_> = inner.into_iter().chain(app.iter().map(String::as_str)).collect();
-    for mesa in Mesa::all() {
-        let mut outer = mesa.command(&program);
-        outer.env("XDG_DATA_HOME", home.path().join(".local/share")).env("FLIPSCOPE_LAYER", "1");
-        let copies: Vec<String> =
-            scenario::report(&Session::start_with(outer, "headless", &arguments).wait().output);
-        assert!(copies.len() == 1 && Path::new(&copies[0]).starts_with(&inner_runtime), "{copies:?}");
-    }
+    let mut arguments = vec!["--mode", DEFAULT_MODE, "--", "env", &runtime_variable];
+    arguments.extend([
+        program.to_str().unwrap(),
+        "run",
+        "--backend",
+        "headless",
+        "--mode",
+        DEFAULT_MODE,
+        "--",
+    ]);
+    arguments.extend(app.iter().map(String::as_str));
+
+    let mut outer = mesa.command(&program);
+    outer.env("XDG_DATA_HOME", home.path().join(".local/share")).env("FLIPSCOPE_LAYER", "1");
+    let finished = Session::start_with(outer, "headless", &arguments).wait();
+    let layers: Vec<String> = scenario::app_result(&finished.output);
+    assert!(layers.len() == 1 && Path::new(&layers[0]).starts_with(&inner_runtime), "{layers:?}");
     assert_eq!(inner_runtime.path().read_dir().unwrap().count(), 0);
 }
 
-/// For the guest, where a test may mount things.
-pub fn it_loads_from_a_noexec_runtime_folder() {
-    scenario::play("", loaded_copies);
+/// A case for the guest, as it mounts a file system.
+pub fn the_layer_loads_from_a_noexec_runtime_folder() {
+    scenario::run_if_app("", list_loaded_layers);
     let folder = TempDir::new().unwrap();
-    assert!(
-        Command::new("mount")
-            .args(["-t", "tmpfs", "-o", "noexec", "none"])
-            .arg(folder.path())
-            .status()
-            .unwrap()
-            .success()
-    );
-    let mut command = flipscope(folder.path());
-    let output = command
-        .args(["run", "--backend", "headless", "--"])
-        .args(scenario::app_command(""))
-        .output()
-        .unwrap();
-    let copies: Vec<String> = scenario::report(&text(&[output.stdout, output.stderr].concat()));
-    assert!(copies.len() == 1 && copies[0].starts_with("/memfd:"), "{copies:?}");
+    let mounted =
+        Command::new("mount").args(["-t", "tmpfs", "-o", "noexec", "none"]).arg(folder.path()).status();
+    assert!(mounted.unwrap().success());
+
+    let mut command = Mesa::Host.command(flipscope_path());
+    // GLES runs on the CPU in the guest, where it is slow to start and to compose.
+    command.args(["run", "--backend", "headless", "--renderer", "pixman", "--mode", DEFAULT_MODE, "--"]);
+    let output = isolate(&mut command, folder.path()).args(scenario::app_command("")).output().unwrap();
+    let layers: Vec<String> = scenario::app_result(&text(&[output.stdout, output.stderr].concat()));
+    assert!(layers.len() == 1 && layers[0].starts_with("/memfd:"), "{layers:?}");
     assert!(text(&install_layer(folder.path(), &[]).stderr).contains("is mounted noexec"));
-    assert!(Command::new("umount").arg(folder.path()).status().unwrap().success());
+
+    let unmounted = Command::new("umount").arg(folder.path()).status();
+    assert!(unmounted.unwrap().success());
 }
 
 #[test]
-fn the_library_exports_one_function_and_links_only_the_runtime() {
+fn the_library_exports_one_function_and_links_only_the_c_runtime() {
     let home = TempDir::new().unwrap();
-    assert!(install_layer(home.path(), &["--data-dir", "."]).status.success());
+    assert_installs(home.path(), &["--data-dir", "."]);
+    let library = home.path().join("flipscope/libVkLayer_flipscope.so");
     let inspect = |program, options: &[&str]| {
-        let library = home.path().join("flipscope/libVkLayer_flipscope.so");
-        text(&Command::new(program).args(options).arg(library).output().unwrap().stdout)
+        text(&Command::new(program).args(options).arg(&library).output().unwrap().stdout)
     };
     assert_eq!(inspect("nm", &["-D", "--defined-only", "-j"]), "vkNegotiateLoaderLayerInterfaceVersion\n");
+
     let headers = inspect("objdump", &["-p"]);
     let needed: Vec<_> =
         headers.lines().filter_map(|line| line.trim().strip_prefix("NEEDED")).map(str::trim).collect();
-    let runtime = ["libc.so", "libgcc_s.so", "libm.so", "libdl.so", "libpthread.so", "ld-linux"];
-    assert!(
-        !needed.is_empty() && needed.iter().all(|name| runtime.iter().any(|it| name.starts_with(it))),
-        "{needed:?}"
-    );
+    let c_runtime = ["libc.so", "libgcc_s.so", "libm.so", "libdl.so", "libpthread.so", "ld-linux"];
+    assert!(!needed.is_empty());
+    for name in needed {
+        assert!(c_runtime.iter().any(|prefix| name.starts_with(prefix)), "{name}");
+    }
 }

@@ -1,17 +1,23 @@
-//! The Vulkan layer, driven by real apps. On the wall clock only invariants are asserted; `exact`
-//! holds the timing, on KMS and the counted clock.
+//! Tests the Vulkan layer with real apps.
+//!
+//! The headless tests run on the wall clock and so assert only invariants. `kms` asserts timing, on the
+//! guest's counted clock.
 
 pub mod client;
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod checks;
+mod concurrency;
 mod display_timing;
-mod exact;
-mod foreign;
+mod fake_driver;
+mod foreign_windows;
 mod frame_counter;
-mod hard_cases;
+mod kms;
+mod lifecycle;
 mod loading;
-mod native_driver;
+mod mesa;
 mod present_timing;
 mod scenario;
 mod swapchains;
+mod validation;

@@ -1,265 +1,187 @@
-//! Runs a piece of a test as a Vulkan app under `flipscope run`.
+//! Runs part of a test as a Vulkan app under `flipscope run`.
 //!
-//! The app is this same test, started again with a variable that says which scenario to play. So
-//! what a test does before its scenarios, it does in the app as well.
+//! The app is the same test, started again with a variable that names the scenario to run. So whatever a
+//! test does before its scenarios also happens in the app.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
-use std::process::{self, Command};
-use std::{env, fs, thread};
+use std::{env, process, thread};
 
 use flipscope::record::Frame;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{Finished, Session, flipscope_path, guest, rig};
+use crate::client::MS;
+use crate::mesa::Mesa;
+use crate::support::{Finished, Session, flipscope_path};
+use crate::validation::{self, Validation, has_validation_messages};
 
-const ROLE: &str = "LAYER_TEST_SCENARIO";
-const REPORT: &str = "the app reports: ";
-const VALIDATION_MANIFEST: &str = "usr/share/vulkan/explicit_layer.d/VkLayer_khronos_validation.json";
+/// The headless display's mode unless a scenario gives another. It is small so that composing is cheap.
+pub const DEFAULT_MODE: &str = "320x240@100";
+/// The refresh period of [`DEFAULT_MODE`].
+pub const PERIOD: u64 = 10 * MS;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Mesa {
-    Host,
-    Current,
-}
-
-/// Where Khronos's validation layer is, seen from ours.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Validation {
-    Above,
-    Below,
-    Off,
-}
+const SCENARIO_VARIABLE: &str = "LAYER_TEST_SCENARIO";
+/// Starts the line on which the app prints its result as JSON.
+pub const RESULT_PREFIX: &str = "the app's result: ";
 
 pub struct Scenario {
+    mesa: Mesa,
     name: String,
-    arguments: Vec<String>,
+    run_options: Vec<String>,
     environment: Vec<(String, OsString)>,
     app_environment: Vec<String>,
-    newest: bool,
-    plain_handles: bool,
-    validation: Vec<Validation>,
+    needs_current_validation: bool,
+    uses_frame_counter: bool,
+    validations: Vec<Validation>,
 }
 
-/// Whether this process is the app.
+/// Whether this process is the app, rather than the test that started it.
 pub fn is_app() -> bool {
-    env::var_os(ROLE).is_some()
+    env::var_os(SCENARIO_VARIABLE).is_some()
 }
 
-/// Plays `app` and exits, if this process was started for the scenario of this name.
-pub fn play<T: Serialize>(name: &str, app: impl FnOnce() -> T) {
-    if env::var(ROLE).is_ok_and(|role| role == name) {
-        println!("\n{REPORT}{}", serde_json::to_string(&app()).unwrap());
+/// If this process is the app of the scenario `name`, runs `app`, prints its result and exits.
+pub fn run_if_app<T: Serialize>(name: &str, app: impl FnOnce() -> T) {
+    if env::var(SCENARIO_VARIABLE).is_ok_and(|scenario| scenario == name) {
+        println!("\n{RESULT_PREFIX}{}", serde_json::to_string(&app()).unwrap());
         process::exit(0);
     }
 }
 
-/// The words of a command that starts the current test again as the app of a scenario.
+/// A command line that starts the current test again as the app of the scenario `name`.
 pub fn app_command(name: &str) -> Vec<String> {
-    let (program, test) = (env::current_exe().unwrap(), thread::current().name().unwrap().to_owned());
-    let words =
-        ["env", &format!("{ROLE}={name}"), program.to_str().unwrap(), "--exact", &test, "--nocapture"];
-    words.map(String::from).into()
+    let variable = format!("{SCENARIO_VARIABLE}={name}");
+    let program = env::current_exe().unwrap();
+    let test = thread::current().name().unwrap().to_owned();
+    ["env", &variable, program.to_str().unwrap(), "--exact", &test, "--include-ignored", "--nocapture"]
+        .map(String::from)
+        .into()
 }
 
-/// What the app returned, from its output.
-pub fn report<T: DeserializeOwned>(output: &str) -> T {
-    let line = output.lines().find_map(|line| line.strip_prefix(REPORT));
+/// What the app returned, parsed from its output.
+pub fn app_result<T: DeserializeOwned>(output: &str) -> T {
+    let line = output.lines().find_map(|line| line.strip_prefix(RESULT_PREFIX));
     serde_json::from_str(line.unwrap_or_else(|| panic!("the app did not finish:\n{output}"))).unwrap()
 }
 
-pub fn complaints(output: &str) -> bool {
-    ["Validation Error", "Validation Warning", "VUID-"].iter().any(|mark| output.contains(mark))
-}
-
-impl Mesa {
-    pub fn all() -> Vec<Self> {
-        if guest::is_inside() || rig::tree().is_none() {
-            vec![Self::Host]
-        } else {
-            vec![Self::Host, Self::Current]
-        }
-    }
-
-    pub fn command(self, program: impl AsRef<std::ffi::OsStr>) -> Command {
-        match self {
-            Self::Host => Command::new(program),
-            Self::Current => rig::with_current_mesa(program).unwrap(),
-        }
-    }
-
-    fn validation_manifest(self) -> Value {
-        let root = if self == Self::Host { Path::new("/") } else { rig::tree().unwrap() };
-        serde_json::from_slice(&fs::read(root.join(VALIDATION_MANIFEST)).expect("vulkan-validationlayers"))
-            .unwrap()
-    }
-
-    /// Whether its validation layer has heard of VK_EXT_present_timing.
-    fn knows_newest(self) -> bool {
-        let manifest = self.validation_manifest();
-        let patch = manifest["layer"]["api_version"].as_str().unwrap().rsplit('.').next().unwrap();
-        patch.parse::<u32>().unwrap() >= 335
-    }
-
-    /// Sets up validation for what `command` starts, with the help of files in `folder`.
-    pub fn validate(self, command: &mut Command, validation: Validation, folder: &Path) {
-        match validation {
-            Validation::Off => {}
-            // Explicit layers come after implicit ones such as ours.
-            Validation::Below => drop(command.env("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validation")),
-            // Among implicit layers, those in a configuration folder come first.
-            Validation::Above => {
-                let system = &self.validation_manifest()["layer"];
-                let layer = json!({
-                    "name": "VK_LAYER_KHRONOS_validation_above",
-                    "type": "GLOBAL",
-                    "library_path": system["library_path"],
-                    "api_version": system["api_version"],
-                    "implementation_version": "1",
-                    "description": "validation, as an implicit layer",
-                    "disable_environment": { "NO_VALIDATION_ABOVE": "1" },
-                });
-                let layers = folder.join("vulkan/implicit_layer.d");
-                fs::create_dir_all(&layers).unwrap();
-                let manifest = json!({ "file_format_version": "1.2.0", "layer": layer });
-                fs::write(layers.join("validation.json"), manifest.to_string()).unwrap();
-                command.env("XDG_CONFIG_HOME", folder);
-            }
-        }
-    }
+pub fn recorded_frames(finished: &Finished) -> Vec<Frame> {
+    finished.recording.frames().copied().collect()
 }
 
 impl Scenario {
-    /// The name need only differ from those of the same test's other scenarios.
-    pub fn new(name: impl ToString) -> Self {
-        let (arguments, environment, app_environment) = Default::default();
-        let validation = vec![Validation::Above, Validation::Below];
+    pub fn new(mesa: Mesa) -> Self {
         Self {
-            name: name.to_string(),
-            arguments,
-            environment,
-            app_environment,
-            newest: false,
-            plain_handles: false,
-            validation,
+            mesa,
+            name: String::new(),
+            run_options: Vec::new(),
+            environment: Vec::new(),
+            app_environment: Vec::new(),
+            needs_current_validation: false,
+            uses_frame_counter: false,
+            validations: vec![Validation::Above, Validation::Below],
         }
     }
 
-    /// Options for `flipscope run`.
+    /// A test with several scenarios must give each a different name.
+    pub fn named(self, name: impl ToString) -> Self {
+        Self { name: name.to_string(), ..self }
+    }
+
+    /// Adds options for `flipscope run`.
     pub fn options(mut self, options: &str) -> Self {
-        self.arguments.extend(options.split_whitespace().map(String::from));
+        self.run_options.extend(options.split_whitespace().map(String::from));
         self
     }
 
+    /// Sets a variable for flipscope, which the app inherits.
     pub fn env(mut self, name: &str, value: impl Into<OsString>) -> Self {
         self.environment.push((name.into(), value.into()));
         self
     }
 
-    /// A variable for the app alone, which overrides what flipscope sets.
+    /// Sets a variable for the app alone, overriding what flipscope sets.
     pub fn app_env(mut self, name: &str, value: &str) -> Self {
         self.app_environment.push(format!("{name}={value}"));
         self
     }
 
-    /// The app does things that an old validation layer would take for mistakes.
-    pub fn newest(self) -> Self {
-        Self { newest: true, ..self }
+    /// An old validation layer would report errors in this app's valid calls, so it is only loaded below the layer.
+    pub fn needs_current_validation(self) -> Self {
+        Self { needs_current_validation: true, ..self }
     }
 
-    /// The app uses the frame counter, whose swapchain handles a layer above ours must leave as they are.
-    pub fn frame_counter(self) -> Self {
-        Self { plain_handles: true, ..self }
+    /// The frame counter takes the layer's own swapchain handles, so validation must not wrap them.
+    pub fn uses_frame_counter(self) -> Self {
+        Self { uses_frame_counter: true, ..self }
     }
 
-    pub fn validation(self, validation: &[Validation]) -> Self {
-        Self { validation: validation.into(), ..self }
+    /// Runs the app only with this, rather than with validation first above the layer and then below it.
+    pub fn validation(self, validation: Validation) -> Self {
+        Self { validations: vec![validation], ..self }
     }
 
-    /// Runs `app` headless on each Mesa, with validation in each place, and has `check` look at what it
-    /// returned and at the recorded frames.
+    /// Runs `app` headless, once for each position of the validation layer, which must report nothing.
+    /// `check` gets what the app returned and the recorded frames.
     pub fn run<T: Serialize + DeserializeOwned>(self, app: impl FnOnce() -> T, check: impl Fn(T, &[Frame])) {
-        self.each(app, |validation, finished| {
-            assert!(
-                !complaints(&finished.output),
-                "validation {validation:?} complains:\n{}",
-                finished.output
-            );
-            check(report(&finished.output), &finished.recording.frames().copied().collect::<Vec<_>>());
+        self.run_raw(app, |validation, finished| {
+            let output = &finished.output;
+            assert!(!has_validation_messages(output), "messages from validation {validation:?}:\n{output}");
+            check(app_result(output), &recorded_frames(finished));
         });
     }
 
-    /// As [`Self::run`], for a test that judges the whole session by itself.
-    pub fn each<T: Serialize>(self, app: impl FnOnce() -> T, check: impl Fn(Validation, &Finished)) {
-        play(&self.name, app);
+    /// As [`Self::run`], but `check` gets the finished session, and validation messages are allowed.
+    pub fn run_raw<T: Serialize>(self, app: impl FnOnce() -> T, check: impl Fn(Validation, &Finished)) {
+        run_if_app(&self.name, app);
         if is_app() {
             return;
         }
-        for mesa in Mesa::all() {
-            for &validation in &self.validation {
-                if !(self.newest && validation == Validation::Above && !mesa.knows_newest()) {
-                    println!("scenario {:?}: {mesa:?} Mesa, validation {validation:?}", self.name);
-                    check(validation, &self.session("headless", mesa, validation));
-                }
+        let can_validate_above = !self.needs_current_validation || validation::is_current(self.mesa);
+        for &validation in &self.validations {
+            if validation != Validation::Above || can_validate_above {
+                println!("scenario {:?}, validation {validation:?}", self.name);
+                check(validation, &self.run_session("headless", validation));
             }
         }
     }
 
     /// Runs `app` once on the guest's KMS display, without validation.
-    pub fn on_kms<T: Serialize + DeserializeOwned>(
+    pub fn run_on_kms<T: Serialize + DeserializeOwned>(
         self,
         app: impl FnOnce() -> T,
         check: impl Fn(T, &[Frame]),
     ) {
-        play(&self.name, app);
-        if !is_app() {
-            // GLES runs on the CPU there, and takes longer than a frame.
-            let finished = self.options("--renderer pixman").session("kms", Mesa::Host, Validation::Off);
-            check(report(&finished.output), &finished.recording.frames().copied().collect::<Vec<_>>());
+        run_if_app(&self.name, app);
+        if is_app() {
+            return;
         }
+        // GLES runs on the CPU in the guest, and takes longer than a refresh.
+        let finished = self.options("--renderer pixman").run_session("kms", Validation::Off);
+        check(app_result(&finished.output), &recorded_frames(&finished));
     }
 
-    fn session(&self, backend: &str, mesa: Mesa, validation: Validation) -> Finished {
+    fn run_session(&self, backend: &str, validation: Validation) -> Finished {
         let folder = TempDir::new().unwrap();
-        let mut command = mesa.command(flipscope_path());
-        mesa.validate(&mut command, validation, folder.path());
-        if self.plain_handles && mesa.knows_newest() {
-            command.env("VK_LAYER_UNIQUE_HANDLES", "0");
-        } else if self.plain_handles {
-            command.env("VK_LAYER_DISABLES", "VK_VALIDATION_FEATURE_DISABLE_UNIQUE_HANDLES_EXT");
+        let mut command = self.mesa.command(flipscope_path());
+        validation.apply(&mut command, self.mesa, folder.path());
+        if self.uses_frame_counter {
+            validation::disable_handle_wrapping(&mut command, self.mesa);
         }
-        command.envs(self.environment.iter().cloned()).envs(lavapipe_only(mesa));
-        let has_mode = backend != "headless" || self.arguments.iter().any(|argument| argument == "--mode");
-        let mode: &[&str] = if has_mode { &[] } else { &["--mode", "320x240@100"] };
+        command.envs(self.environment.iter().cloned());
+
         let mut app = app_command(&self.name);
+        // The variables go after the command's first word, which is `env`.
         app.splice(1..1, self.app_environment.iter().cloned());
-        let own = self.arguments.iter().map(String::as_str);
-        let arguments: Vec<_> =
-            own.chain(mode.iter().copied()).chain(["--"]).chain(app.iter().map(String::as_str)).collect();
+        let mut arguments: Vec<_> = self.run_options.iter().map(String::as_str).collect();
+        if backend == "headless" && !arguments.contains(&"--mode") {
+            arguments.extend(["--mode", DEFAULT_MODE]);
+        }
+        arguments.push("--");
+        arguments.extend(app.iter().map(String::as_str));
+
         let finished = Session::start_with(command, backend, &arguments).wait();
         assert!(finished.status.success(), "{}:\n{}", finished.status, finished.output);
         finished
     }
-}
-
-/// Spares each app the loading of every other driver.
-fn lavapipe_only(mesa: Mesa) -> Option<(&'static str, PathBuf)> {
-    let root = if mesa == Mesa::Host { Path::new("/") } else { rig::tree()? };
-    let folder = Path::new("usr/share/vulkan/icd.d");
-    let mut names = fs::read_dir(root.join(folder)).ok()?.map(|entry| entry.unwrap().file_name());
-    let own = ["lvp_icd.json".to_owned(), format!("lvp_icd.{}.json", env::consts::ARCH)];
-    let name = names.find(|name| own.iter().any(|own| name == own.as_str()))?;
-    Some(("VK_ICD_FILENAMES", Path::new("/").join(folder).join(name)))
-}
-
-pub fn flip(frame: &Frame) -> u64 {
-    frame.shown().unwrap_or_else(|| panic!("not shown: {frame:?}")).as_nanos()
-}
-
-/// How many vblanks after its predecessor each frame but the first was shown.
-pub fn steps(frames: &[Frame]) -> Vec<i64> {
-    frames.windows(2).map(|pair| pair[1].msc.unwrap() - pair[0].msc.unwrap()).collect()
 }

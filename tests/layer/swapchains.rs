@@ -1,13 +1,24 @@
-//! Image counts, present modes, swapchain maintenance and the what-if switches.
+//! Tests image counts, present modes, swapchain maintenance and the what-if options of `flipscope run`.
 
 use std::ptr;
 
 use ash::vk::{self, PresentModeKHR};
 use flipscope::timing::PresentMode;
 
+use crate::checks::msc_steps;
 use crate::client::types::MODE_FIFO_LATEST_READY;
 use crate::client::*;
-use crate::scenario::{Scenario, steps};
+use crate::mesa::{Mesa, test_on_each_mesa};
+use crate::scenario::Scenario;
+use crate::support::WAIT_TIMEOUT;
+
+test_on_each_mesa![
+    the_image_count_bounds_the_queue,
+    acquired_images_can_be_released,
+    each_present_can_switch_to_any_mode,
+    an_immediate_frame_tears_and_could_not_have_been_earlier,
+    what_if_options_override_the_app,
+];
 
 const MODES: [(PresentModeKHR, PresentMode); 5] = [
     (PresentModeKHR::FIFO, PresentMode::Fifo),
@@ -17,136 +28,134 @@ const MODES: [(PresentModeKHR, PresentMode); 5] = [
     (MODE_FIFO_LATEST_READY, PresentMode::FifoLatestReady),
 ];
 
-/// How many frames can queue behind one that is not due for an hour.
-fn queue_depth(swapchain: &Swapchain) -> u32 {
-    let mut depth = 0;
-    loop {
-        let begun = now();
-        match swapchain.acquire(50 * MS) {
-            Ok(image) => {
-                assert_eq!(swapchain.present(image, Extras::default().at(begun + HOUR)), vk::Result::SUCCESS)
-            }
-            Err(result) => {
-                assert!(result == vk::Result::TIMEOUT && now() - begun >= 50 * MS, "{result}");
-                assert_eq!([swapchain.acquire(0), swapchain.hold(0)], [Err(vk::Result::NOT_READY); 2]);
-                return depth;
-            }
-        }
-        depth += 1;
+/// Asserts that exactly `depth` frames can be queued when none of them is due for an hour.
+///
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkAcquireNextImageKHR.html>
+fn assert_queue_depth(swapchain: &Swapchain, depth: u32) {
+    // Less than the wait for the whole session, so that a queue that is too short fails with its own message.
+    let long_timeout = WAIT_TIMEOUT.as_nanos() as u64 / 2;
+    for queued in 0..depth {
+        let image = swapchain.try_draw(long_timeout);
+        let image = image.unwrap_or_else(|error| panic!("{error} with {queued} of {depth} frames queued"));
+        let args = PresentArgs::default().desired_time(now() + HOUR);
+        assert_eq!(swapchain.present(image, args), vk::Result::SUCCESS);
     }
+    let start = now();
+    assert_eq!(swapchain.try_draw(50 * MS), Err(vk::Result::TIMEOUT), "with {depth} frames queued");
+    assert!(now() - start >= 50 * MS);
+    assert_eq!(swapchain.try_draw(0), Err(vk::Result::NOT_READY));
+    assert_eq!(swapchain.acquire2(0), Err(vk::Result::NOT_READY));
 }
 
-#[test]
-fn the_image_count_bounds_the_queue() {
+fn the_image_count_bounds_the_queue(mesa: Mesa) {
     let app = || {
         let app = App::default();
-        let gpu = Gpu::new(&app, CLASSIC);
-        [2, 3, 4, 7].map(|images| {
+        let gpu = Gpu::new(&app, OLD_EXTENSIONS);
+        for images in [2, 3, 4, 7] {
             let window = app.window();
-            let limits =
-                call!(app.surfaces.get_physical_device_surface_capabilities(app.physical(), window.surface));
-            assert_eq!(limits.unwrap().min_image_count, 2);
-            assert_eq!(app.capabilities(window.surface, ptr::null_mut()).min_images, 2);
-            queue_depth(&Swapchain::new(&gpu, window.surface, Options::fifo(images)))
-        })
+            assert_eq!(app.capabilities(window.surface).unwrap().min_image_count, 2);
+            assert_eq!(app.capabilities2(window.surface, ptr::null_mut()).min_images, 2);
+            let swapchain = Swapchain::new(&gpu, window.surface, SwapchainOptions::fifo(images));
+            assert_queue_depth(&swapchain, images - 1);
+        }
     };
-    Scenario::new("").run(app, |depths, _| assert_eq!(depths, [1, 2, 3, 6]));
+    Scenario::new(mesa).run(app, |(), _| ());
 }
 
-#[test]
-fn images_can_be_held_and_released() {
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VK_EXT_swapchain_maintenance1.html>
+fn acquired_images_can_be_released(mesa: Mesa) {
     let app = |swapchain: &Swapchain| {
-        for round in 0..3 {
-            let id = 10 * round + 1;
-            let fence = swapchain.gpu.fence();
-            swapchain.frame(Extras { fence, ..Extras::id(id) });
-            swapchain.gpu.finish(fence);
-            // As many as a minimum count of 2 allows, which is more than the driver's own would.
-            let mut held: Vec<_> =
-                (1..swapchain.image_count()).map(|_| swapchain.hold(FOREVER).unwrap()).collect();
-            swapchain.release(&held);
-            held.sort_unstable();
-            held.dedup();
-            assert_eq!(held.len(), swapchain.image_count() - 1);
-            (1..=5).for_each(|step| swapchain.frame(Extras::id(id + step)));
+        for id in [1, 11, 21] {
+            let fence = swapchain.gpu.create_fence();
+            swapchain.draw_and_present(PresentArgs { fence, ..PresentArgs::id(id) });
+            swapchain.gpu.wait_and_destroy(fence);
+            // The layer's `minImageCount` of 2 lets the app acquire this many, which is more than the driver's would.
+            let max_acquired = swapchain.image_count() - 1;
+            let mut images: Vec<_> =
+                (0..max_acquired).map(|_| swapchain.acquire2(NO_TIMEOUT).unwrap()).collect();
+            swapchain.release(&images);
+            images.sort_unstable();
+            images.dedup();
+            assert_eq!(images.len(), max_acquired);
+            swapchain.present_ids(id + 1..=id + 5);
         }
-        swapchain.wait(26, FOREVER).unwrap();
-        queue_depth(swapchain)
+        swapchain.wait_for_present(26);
+        assert_queue_depth(swapchain, 2);
     };
     // An old validation layer does not notice that images have been released.
-    Scenario::new("").newest().run(
-        || with_swapchain(CLASSIC, Options::fifo(3), app),
-        |depth, frames| assert!(depth == 2 && frames[..18].iter().all(|frame| frame.shown().is_some())),
+    Scenario::new(mesa).needs_current_validation().run(
+        || with_swapchain(OLD_EXTENSIONS, SwapchainOptions::fifo(3), app),
+        |(), frames| assert!(frames[..18].iter().all(|frame| frame.shown().is_some())),
     );
 }
 
-#[test]
-fn each_present_can_switch_to_any_mode() {
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainPresentModeInfoEXT.html>
+fn each_present_can_switch_to_any_mode(mesa: Mesa) {
     let app = || {
         let app = App::default();
         let window = app.window();
         let modes = MODES.map(|(mode, _)| mode);
-        let listed =
-            call!(app.surfaces.get_physical_device_surface_present_modes(app.physical(), window.surface));
-        for offered in [listed.unwrap(), app.capabilities(window.surface, ptr::null_mut()).compatible_modes] {
+        let listed = app.present_modes(window.surface);
+        let compatible = app.capabilities2(window.surface, ptr::null_mut()).compatible_modes;
+        for offered in [listed, compatible] {
             assert!(offered.len() == 5 && modes.iter().all(|mode| offered.contains(mode)), "{offered:?}");
         }
-        let gpu = Gpu::new(&app, NEWEST);
-        let swapchain = Swapchain::new(&gpu, window.surface, Options { modes: &modes, ..Options::fifo(3) });
-        for (id, mode) in (1..).zip(modes) {
-            swapchain.frame(Extras { mode: Some(mode), ..Extras::id(2 * id - 1) });
-            swapchain.frame(Extras::id(2 * id));
+        let gpu = Gpu::new(&app, NEW_EXTENSIONS);
+        let swapchain = Swapchain::new(&gpu, window.surface, SwapchainOptions::new(3, &modes));
+        for (id, mode) in (1..).step_by(2).zip(modes) {
+            swapchain.draw_and_present(PresentArgs { mode: Some(mode), ..PresentArgs::id(id) });
+            // A present that names no mode keeps the previous one.
+            swapchain.present_ids([id + 1]);
         }
-        swapchain.wait(10, FOREVER).unwrap();
+        swapchain.wait_for_present(10);
     };
-    Scenario::new("").newest().run(app, |(), frames| {
+    Scenario::new(mesa).needs_current_validation().run(app, |(), frames| {
         assert!(frames.iter().map(|frame| frame.mode).eq(MODES.iter().flat_map(|(_, mode)| [*mode; 2])));
-        assert!(frames.iter().all(|frame| frame.shown().is_some() || !frame.mode.keeps_every_frame()));
-        assert!(
-            frames
-                .iter()
-                .all(|it| !it.torn || [PresentMode::Immediate, PresentMode::FifoRelaxed].contains(&it.mode))
-        );
+        for frame in frames {
+            assert!(frame.shown().is_some() || !frame.mode.keeps_every_frame(), "{frame:?}");
+            let may_tear = [PresentMode::Immediate, PresentMode::FifoRelaxed].contains(&frame.mode);
+            assert!(may_tear || !frame.torn, "{frame:?}");
+        }
     });
 }
 
-#[test]
-fn an_immediate_frame_tears_and_could_not_have_been_earlier() {
+fn an_immediate_frame_tears_and_could_not_have_been_earlier(mesa: Mesa) {
     let app = |swapchain: &Swapchain| {
         for id in 1..=8 {
-            swapchain.frame(Extras::id(id).at(0));
-            swapchain.wait(id, FOREVER).unwrap();
+            swapchain.draw_and_present(PresentArgs::id(id).desired_time(0));
+            swapchain.wait_for_present(id);
         }
-        swapchain.google()
+        swapchain.display_timings()
     };
-    let immediate = Options { modes: &[PresentModeKHR::IMMEDIATE], ..Options::fifo(2) };
-    Scenario::new("").run(
-        || with_swapchain(CLASSIC, immediate, app),
+    let immediate = SwapchainOptions::new(2, &[PresentModeKHR::IMMEDIATE]);
+    Scenario::new(mesa).run(
+        || with_swapchain(OLD_EXTENSIONS, immediate, app),
         |records, frames| {
-            assert!(
-                records.len() == 8 && records.iter().all(|[_, _, actual, earliest, _]| actual == earliest)
-            );
+            assert_eq!(records.len(), 8);
+            assert!(records.iter().all(|record| record.actual == record.earliest));
             assert!(frames.iter().any(|frame| frame.torn && frame.scanline.is_some()));
         },
     );
 }
 
-#[test]
-fn the_users_switches_override_the_app() {
-    for (options, expected) in [("--images 2", 1), ("--images 6", 5), ("--max-frame-latency 2", 2)] {
-        let app = || with_swapchain(CLASSIC, Options::fifo(4), queue_depth);
-        Scenario::new(options).options(options).run(app, |depth, _| assert_eq!(depth, expected));
+fn what_if_options_override_the_app(mesa: Mesa) {
+    for (options, depth) in [("--images 2", 1), ("--images 6", 5), ("--max-frame-latency 2", 2)] {
+        let app = |swapchain: &Swapchain| assert_queue_depth(swapchain, depth);
+        Scenario::new(mesa)
+            .named(options)
+            .options(options)
+            .run(|| with_swapchain(OLD_EXTENSIONS, SwapchainOptions::fifo(4), app), |(), _| ());
     }
     let app = |swapchain: &Swapchain| {
-        (1..=6).for_each(|id| swapchain.frame(Extras::id(id)));
-        swapchain.wait(6, FOREVER).unwrap();
+        swapchain.present_ids(1..=6);
+        swapchain.wait_for_present(6);
     };
-    let mailbox = Options { modes: &[PresentModeKHR::MAILBOX], ..Options::fifo(4) };
-    Scenario::new("paced").options("--present-mode fifo --swap-interval 3").run(
-        || with_swapchain(CLASSIC, mailbox, app),
+    let mailbox = SwapchainOptions::new(4, &[PresentModeKHR::MAILBOX]);
+    Scenario::new(mesa).named("swap interval").options("--present-mode fifo --swap-interval 3").run(
+        || with_swapchain(OLD_EXTENSIONS, mailbox, app),
         |(), frames| {
             assert!(frames.len() == 6 && frames.iter().all(|frame| frame.mode == PresentMode::Fifo));
-            assert!(steps(frames).iter().all(|&step| step >= 3), "{:?}", steps(frames));
+            assert!(msc_steps(frames).iter().all(|&step| step >= 3), "{:?}", msc_steps(frames));
         },
     );
 }

@@ -1,132 +1,167 @@
-//! The demo on the wall clock, where only invariants hold.
+//! Tests the demo on the headless backend. That runs on the wall clock, so only invariants are asserted.
 
-use std::process::Command;
-
-use flipscope::record::{Frame, Outcome};
+use flipscope::record::{Entry, Frame, Outcome};
 use flipscope::timing::{PresentMode, Span};
 
-use crate::support::{self, Recording, Session, rig};
-use crate::{Desk, assert_refused};
+use crate::mesa::{Mesa, test_on_each_mesa};
+use crate::support::{self, Recording, Session};
+use crate::{Desk, assert_one_line_error};
 
-const HEADLESS: &str = "demo --backend headless --mode 640x360@60 -o recording --force";
+test_on_each_mesa![every_pacer_runs_under_load];
+
+const HEADLESS_DEMO: &str = "demo --backend headless --mode 640x360@60 -o recording --force";
 const PACERS: [&str; 7] = ["none", "waitable", "locked", "adaptive", "low-latency", "video", "framegen"];
+/// How long the demo waits for an image or for a present before it carries on without.
+const DEMO_WAIT_TIMEOUT: Span = Span::from_millis(1_000);
 
-/// The frames of a run that succeeded with neither the validation layer nor the demo complaining.
-fn frames_of(mut flipscope: Command, options: &str) -> Vec<Frame> {
-    let desk = Desk::new();
-    let output = support::isolate(&mut flipscope, desk.0.path())
-        .env("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validation")
-        .env("VK_KHRONOS_VALIDATION_VALIDATE_SYNC", "true")
-        .args(HEADLESS.split(' ').chain(options.split_whitespace()))
-        .output()
-        .unwrap();
-    let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    let complaints = ["Validation", "VUID", "flipscope: running", "flipscope: using"];
-    assert!(
-        output.status.success() && !complaints.iter().any(|word| said.contains(word)),
-        "{options}: {said}"
-    );
-    Recording::read(&desk.0.path().join("recording")).frames_of("flipscope-demo")
+/// The demo's part of a recording.
+struct DemoRun {
+    frames: Vec<Frame>,
+    /// Whether the demo went for [`DEMO_WAIT_TIMEOUT`] without presenting. Only then can one of its waits
+    /// have timed out, after which it may skip a frame or exit with frames still queued.
+    may_have_timed_out: bool,
 }
 
-fn frames(options: &str) -> Vec<Frame> {
-    frames_of(Command::new(support::flipscope_path()), options)
-}
+impl DemoRun {
+    /// Runs the demo under validation, and asserts that it succeeds with no validation message or warning.
+    fn new(mesa: Mesa, options: &str) -> Self {
+        let dir = Desk::new();
+        let output = support::isolate(&mut mesa.command(support::flipscope_path()), dir.path())
+            .env("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validation")
+            .env("VK_KHRONOS_VALIDATION_VALIDATE_SYNC", "true")
+            .args(HEADLESS_DEMO.split(' ').chain(options.split_whitespace()))
+            .output()
+            .unwrap();
+        let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        let warnings = ["Validation", "VUID", "flipscope: running", "flipscope: using"];
+        let has_warning = warnings.iter().any(|warning| printed.contains(warning));
+        assert!(output.status.success() && !has_warning, "{options}: {printed}");
+        Self::from_recording(&dir.recording("recording"))
+    }
 
-#[test]
-fn by_default_each_frame_aims_at_least_two_vblanks_after_the_last() {
-    let frames = frames("--frames 20");
-    assert_eq!(frames.len(), 20);
-    for pair in frames[1..].windows(2) {
-        assert!(pair[1].target_msc.unwrap() - pair[0].target_msc.unwrap() >= 2, "{pair:#?}");
-        assert!(pair[1].msc >= pair[1].target_msc, "{pair:#?}");
+    fn from_recording(recording: &Recording) -> Self {
+        let frames = recording.frames_of("flipscope-demo");
+        assert!(!frames.is_empty());
+        let Some(Entry::End(end)) = recording.entries.last() else { panic!("the recording has no end") };
+        let times: Vec<_> = frames.iter().map(|frame| frame.present.unwrap()).chain([end.time]).collect();
+        let may_have_timed_out = times.windows(2).any(|pair| pair[1] - pair[0] >= DEMO_WAIT_TIMEOUT);
+        Self { frames, may_have_timed_out }
+    }
+
+    fn assert_frame_count(&self, requested: usize) {
+        let count = self.frames.len();
+        assert!(count == requested || (count < requested && self.may_have_timed_out), "{:#?}", self.frames);
+    }
+
+    /// Asserts that no frame was early or dropped, except for those still queued if the demo's last wait timed out.
+    fn assert_all_shown_and_none_early(&self) {
+        for frame in &self.frames {
+            match frame.outcome {
+                Outcome::Presented => assert!(frame.msc >= frame.target_msc, "{frame:#?}"),
+                Outcome::Destroyed => assert!(self.may_have_timed_out, "{frame:#?}"),
+                _ => panic!("{frame:#?}"),
+            }
+        }
+    }
+
+    fn last_frame_has_target(&self) -> bool {
+        self.frames.last().unwrap().target_msc.is_some()
     }
 }
 
 #[test]
-fn every_pacer_runs_under_load_on_both_versions_of_mesa() {
+fn by_default_each_frame_aims_at_least_two_vblanks_after_the_last() {
+    let run = DemoRun::new(Mesa::Host, "--frames 20");
+    run.assert_frame_count(20);
+    run.assert_all_shown_and_none_early();
+    // The demo sets targets once it knows a flip's time. It waits for the first flip before the second frame,
+    // and if that times out, it cannot acquire the third frame's image until that flip.
+    let first_with_target = if run.may_have_timed_out { 2 } else { 1 };
+    for pair in run.frames[first_with_target..].windows(2) {
+        assert!(pair[1].target_msc.unwrap() - pair[0].target_msc.unwrap() >= 2, "{pair:#?}");
+    }
+}
+
+fn every_pacer_runs_under_load(mesa: Mesa) {
     for pacer in PACERS {
-        let drivers = [
-            Some(Command::new(support::flipscope_path())),
-            rig::with_current_mesa(support::flipscope_path()),
-        ];
-        for flipscope in drivers.into_iter().flatten() {
-            let frames = frames_of(flipscope, &format!("--pacer {pacer} --frames 11 --cpu 3ms --gpu 2ms"));
-            assert_eq!(frames.len(), 11, "{pacer}");
-            let has_targets = !["none", "waitable", "framegen"].contains(&pacer);
-            assert_eq!(frames[10].target_msc.is_some(), has_targets, "{pacer}");
-            for frame in frames {
-                assert!(
-                    frame.outcome == Outcome::Presented && frame.msc >= frame.target_msc,
-                    "{pacer}: {frame:#?}"
-                );
-                assert!(
-                    frame.present.unwrap() - frame.input.unwrap() >= Span::from_millis(3),
-                    "{pacer}: {frame:#?}"
-                );
-            }
+        println!("--pacer {pacer}");
+        let run = DemoRun::new(mesa, &format!("--pacer {pacer} --frames 11 --cpu 3ms --gpu 2ms"));
+        run.assert_frame_count(11);
+        run.assert_all_shown_and_none_early();
+        let uses_targets = !["none", "waitable", "framegen"].contains(&pacer);
+        assert_eq!(run.last_frame_has_target(), uses_targets);
+        for frame in run.frames {
+            assert!(frame.present.unwrap() - frame.input.unwrap() >= Span::from_millis(3), "{frame:#?}");
         }
     }
 }
 
 #[test]
-fn the_swapchain_options_reach_the_swapchain() {
-    for options in ["--images 2", "--images 4 --max-frame-latency 1", "--images 4 --pacer waitable"] {
-        let pacer = if options.contains("pacer") { "" } else { "--pacer none" };
-        assert!(
-            frames(&format!("--frames 10 {pacer} {options}")).iter().all(|frame| frame.queued == 0),
-            "{options}"
-        );
+fn latency_limits_keep_frames_from_queuing() {
+    for options in [
+        "--pacer none --images 2",
+        "--pacer none --images 4 --max-frame-latency 1",
+        "--pacer waitable --images 4",
+    ] {
+        let frames = DemoRun::new(Mesa::Host, &format!("--frames 10 {options}")).frames;
+        assert_eq!(frames[0].queued, 0);
+        for pair in frames.windows(2) {
+            let may_have_timed_out = pair[1].present.unwrap() - pair[0].present.unwrap() >= DEMO_WAIT_TIMEOUT;
+            assert!(pair[1].queued == 0 || may_have_timed_out, "{options}: {pair:#?}");
+        }
     }
+}
+
+#[test]
+fn the_present_mode_and_early_input_reach_the_recording() {
     for (name, mode) in [
         ("fifo-relaxed", PresentMode::FifoRelaxed),
         ("fifo-latest-ready", PresentMode::FifoLatestReady),
         ("mailbox", PresentMode::Mailbox),
         ("immediate", PresentMode::Immediate),
     ] {
-        let frames =
-            frames(&format!("--frames 5 --pacer none --early-input --fullscreen --present-mode {name}"));
-        assert_eq!(frames.len(), 5);
-        assert!(
-            frames.iter().all(|frame| frame.mode == mode && frame.input <= frame.acquire_begin),
-            "{frames:#?}"
-        );
+        let options = format!("--frames 5 --pacer none --early-input --fullscreen --present-mode {name}");
+        let run = DemoRun::new(Mesa::Host, &options);
+        run.assert_frame_count(5);
+        for frame in run.frames {
+            assert!(frame.mode == mode && frame.input <= frame.acquire_begin, "{frame:#?}");
+        }
     }
 }
 
 #[test]
-fn the_client_alone_brings_its_layer_to_any_socket() {
+fn the_client_alone_loads_its_own_layer() {
     let session = Session::headless(&["--mode", "640x360@60"]);
-    let client = session
-        .client(support::flipscope_path())
-        .args(["demo", "--client", "--frames", "5"])
-        .output()
-        .unwrap();
-    assert!(client.status.success() && client.stderr.is_empty(), "{client:?}");
-    assert!(session.stop().recording.frames_of("flipscope-demo")[4].target_msc.is_some());
+    let mut client = session.client(support::flipscope_path());
+    let output = client.args(["demo", "--client", "--frames", "5"]).output().unwrap();
+    assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+    let run = DemoRun::from_recording(&session.stop().recording);
+    run.assert_frame_count(5);
+    assert!(run.last_frame_has_target());
 }
 
 #[test]
-fn without_the_layer_it_says_what_it_cannot_do() {
-    let desk = Desk::new();
-    let mut flipscope = support::flipscope(desk.0.path());
-    let output = flipscope
-        .env("FLIPSCOPE_NO_LAYER", "1")
-        .args(HEADLESS.split(' '))
-        .arg("--frames=5")
-        .output()
-        .unwrap();
-    let said = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success() && said.contains("running unpaced"), "{said}");
-    assert!(Recording::read(&desk.0.path().join("recording")).frames().count() >= 5);
+fn without_the_layer_the_demo_warns_and_runs_unpaced() {
+    let dir = Desk::new();
+    let mut command = support::flipscope(dir.path());
+    command.env("FLIPSCOPE_NO_LAYER", "1").args(HEADLESS_DEMO.split(' ')).arg("--frames=10");
+    let output = command.output().unwrap();
+    let printed = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && printed.contains("running unpaced"), "{printed}");
+    // Without present_wait the demo exits right after its last present, and the compositor may see the hang-up
+    // before the last commits. No more of them can be unread than the driver has images, which is at most five.
+    assert!(dir.recording("recording").frames().count() >= 5);
 }
 
 #[test]
-fn what_cannot_run_gets_one_clear_line_and_leaves_nothing() {
-    let desk = Desk::new();
-    let mut flipscope = support::flipscope(desk.0.path());
-    let no_driver = flipscope.envs(["VK_DRIVER_FILES", "VK_ICD_FILENAMES"].map(|name| (name, "absent.json")));
-    assert_refused(&no_driver.args(HEADLESS.split(' ')).output().unwrap(), "no Vulkan driver");
+fn a_demo_that_cannot_run_prints_one_clear_line_and_leaves_no_file() {
+    let dir = Desk::new();
+    let mut without_driver = support::flipscope(dir.path());
+    without_driver.env("VK_DRIVER_FILES", "absent.json").env("VK_ICD_FILENAMES", "absent.json");
+    assert_one_line_error(
+        &without_driver.args(HEADLESS_DEMO.split(' ')).output().unwrap(),
+        "no Vulkan driver",
+    );
     for (options, cause) in [
         ("--images 1", "one image"),
         ("--images 2,3", "one set-up"),
@@ -134,7 +169,7 @@ fn what_cannot_run_gets_one_clear_line_and_leaves_nothing() {
         ("--client -o recording", "--client"),
         ("--replay -", "name its file"),
     ] {
-        assert_refused(&desk.run(&format!("demo {options}")), cause);
+        assert_one_line_error(&dir.run(&format!("demo {options}")), cause);
     }
-    assert_eq!(desk.0.path().read_dir().unwrap().count(), 0);
+    assert_eq!(dir.path().read_dir().unwrap().count(), 0);
 }

@@ -1,14 +1,25 @@
-//! The demo on a real KMS device, on the guest's counted clock.
+//! Tests the demo on the guest's KMS device and counted clock.
 
-use flipscope::record::Frame;
+use std::process::Command;
+
 use flipscope::timing::Span;
 
+use crate::mesa::Mesa;
 use crate::support::guest::Screenshot;
 use crate::support::vm::Vm;
 use crate::support::{self, Process, Recording, wait_for};
 use crate::{Desk, cases, figure};
 
+type Rgb = [u8; 3];
+
+const BACKGROUND: Rgb = [16, 20, 28];
+const BAR: Rgb = [240, 240, 240];
+const MISS_BACKGROUND: Rgb = [200, 24, 24];
+/// Half way between [`BAR`] and [`BACKGROUND`].
+const BLENDED_BAR: Rgb = [128, 130, 134];
+
 #[test]
+#[cfg_attr(not(rig), ignore = "needs the rig")]
 fn on_kms() {
     Vm::counted().run(cases![
         the_default_hits_half_rate,
@@ -18,70 +29,89 @@ fn on_kms() {
     ]);
 }
 
-fn live(desk: &Desk, options: &str) -> Recording {
-    desk.text(&format!("demo --backend kms --renderer pixman -o live --force {options}"));
-    Recording::read(&desk.0.path().join("live"))
+fn demo_command(dir: &Desk, options: &str) -> Command {
+    let mut command = Mesa::Host.command(support::flipscope_path());
+    support::isolate(&mut command, dir.path())
+        .args(["demo", "--backend", "kms", "--renderer", "pixman"])
+        .args(options.split_whitespace());
+    command
+}
+
+/// Runs the demo, and leaves its recording in the file `live`.
+fn record_demo(dir: &Desk, options: &str) -> Recording {
+    let output = demo_command(dir, &format!("-o live --force {options}")).output().unwrap();
+    assert!(output.status.success(), "{options}: {}", String::from_utf8_lossy(&output.stderr));
+    dir.recording("live")
 }
 
 fn the_default_hits_half_rate() {
-    let frames: Vec<Frame> = live(&Desk::new(), "--frames 1001").frames_of("flipscope-demo");
+    let frames = record_demo(&Desk::new(), "--frames 1001").frames_of("flipscope-demo");
     let hits = frames.iter().filter(|frame| frame.msc.is_some() && frame.msc == frame.target_msc).count();
-    let halved = frames.windows(2).filter(|pair| pair[1].msc == pair[0].msc.map(|msc| msc + 2)).count();
-    println!("{hits} of 1000 on target, {halved} two vblanks after the last");
-    assert!(hits >= 999 && halved >= 998 && frames.iter().all(|frame| frame.msc >= frame.target_msc));
+    let at_half_rate = frames.windows(2).filter(|pair| pair[1].msc == pair[0].msc.map(|msc| msc + 2)).count();
+    println!("{hits} of 1000 on target, {at_half_rate} two vblanks after the last");
+    assert_eq!(frames.len(), 1_001);
+    assert!(hits >= 999 && at_half_rate >= 998 && frames.iter().all(|frame| frame.msc >= frame.target_msc));
     assert!(frames.iter().all(|frame| frame.animation.unwrap() - frame.flip.unwrap() < Span::from_millis(1)));
 }
 
-/// Each set-up is a row of the manual, and both sides get just its options.
+/// Runs each set-up in the manual's table live and simulated, with the same options.
 fn the_simulator_agrees_with_the_demo() {
     let rows =
         include_str!("../../docs/pacing.md").lines().filter_map(|line| line.strip_prefix("| `--pacer "));
     let setups: Vec<_> =
         rows.filter_map(|row| Some(format!("--pacer {} --duration 4s", row.split_once('`')?.0))).collect();
     assert!(setups.len() >= 5);
-    let (desk, mut agreed) = (Desk::new(), true);
+    let dir = Desk::new();
+    let mut all_agree = true;
     for options in setups {
-        let rate = live(&desk, &options).header().mode.refresh.period.as_hz();
-        let (live, simulated) =
-            (desk.surface("report live"), desk.surface(&format!("sim --mode {rate} {options}")));
+        let rate = record_demo(&dir, &options).header().mode.refresh.period.as_hz();
+        let live_summary = dir.surface("report live");
+        let simulated_summary = dir.surface(&format!("sim --mode {rate} {options}"));
         print!("{options}");
         for (key, tolerance) in [("fps", 0.02), ("latency_ms.p50", 0.1)] {
-            let (live, simulated) = (figure(&live, key), figure(&simulated, key));
-            print!(
-                " | {key} {live:.1} live, {simulated:.1} simulated ({:+.1}%)",
-                100.0 * (live / simulated - 1.0)
-            );
-            agreed &= (live / simulated - 1.0).abs() <= tolerance;
+            let live = figure(&live_summary, key);
+            let simulated = figure(&simulated_summary, key);
+            let difference = live / simulated - 1.0;
+            print!(" | {key} {live:.1} live, {simulated:.1} simulated ({:+.1}%)", 100.0 * difference);
+            all_agree &= difference.abs() <= tolerance;
         }
         println!();
     }
-    assert!(agreed);
+    assert!(all_agree);
 }
 
-/// Runs the demo until the screen has shown a thousand pixels of each colour.
-fn expect_on_screen(name: &str, options: &str, colours: &[[u8; 3]]) {
-    let desk = Desk::new();
-    let line = format!("demo --backend kms --renderer pixman -o /dev/null --duration 1000h {options}");
-    let mut demo = Process::spawn(support::flipscope(desk.0.path()).args(line.split(' ')));
-    for colour in colours {
-        let is_close =
-            |pixel: [u8; 3]| pixel.iter().zip(colour).all(|(found, wanted)| found.abs_diff(*wanted) <= 1);
-        let mut tries = 0;
-        wait_for("a colour", || {
-            tries += 1;
-            assert!(demo.is_running() && tries < 200, "{colour:?} never came");
-            (Screenshot::take(name).count(is_close) >= 1_000).then_some(())
-        });
-    }
+/// Whether at least 1,000 pixels have `colour`, to within 1 in each channel.
+fn shows_colour(screenshot: &Screenshot, colour: Rgb) -> bool {
+    // Iterating over the channels would be slow in an unoptimised test under emulation.
+    let is_close = |[red, green, blue]: Rgb| {
+        red.abs_diff(colour[0]) <= 1 && green.abs_diff(colour[1]) <= 1 && blue.abs_diff(colour[2]) <= 1
+    };
+    screenshot.count(is_close) >= 1_000
+}
+
+/// Runs the demo until each of `colours` has been on the screen.
+fn assert_demo_shows(screenshot_name: &str, options: &str, colours: &[Rgb]) {
+    const MAX_SCREENSHOTS: usize = 200;
+    let dir = Desk::new();
+    let mut demo =
+        Process::spawn(&mut demo_command(&dir, &format!("-o /dev/null --duration 1000h {options}")));
+    let mut unseen = colours.to_vec();
+    let mut screenshots = 0;
+    wait_for("every colour", || {
+        screenshots += 1;
+        assert!(demo.is_running() && screenshots < MAX_SCREENSHOTS, "{unseen:?} never appeared");
+        let screenshot = Screenshot::take(screenshot_name);
+        unseen.retain(|&colour| !shows_colour(&screenshot, colour));
+        unseen.is_empty().then_some(())
+    });
     demo.terminate();
 }
 
 fn a_miss_flashes_red() {
-    expect_on_screen("demo", "--cpu 0", &[[16, 20, 28], [240, 240, 240]]);
-    expect_on_screen("miss", "--inject missed-flip@50%", &[[200, 24, 24]]);
+    assert_demo_shows("demo", "--cpu 0", &[BACKGROUND, BAR]);
+    assert_demo_shows("miss", "--inject missed-flip@50%", &[MISS_BACKGROUND]);
 }
 
 fn generated_frames_are_blends() {
-    // Half way between the bar and the background.
-    expect_on_screen("blend", "--pacer framegen --cpu 100ms", &[[128, 130, 134]]);
+    assert_demo_shows("blend", "--pacer framegen --cpu 100ms", &[BLENDED_BAR]);
 }

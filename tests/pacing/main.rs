@@ -1,18 +1,22 @@
-//! `flipscope sim` and `flipscope demo`, as a user runs them.
+//! Tests `flipscope sim` and `flipscope demo` through their command lines.
 
 mod demo;
 mod kms;
+#[path = "../layer/mesa.rs"]
+mod mesa;
 mod published;
 mod sim;
 #[path = "../support/mod.rs"]
 pub mod support;
 
+use std::path::Path;
 use std::process::Output;
 
 use serde_json::Value;
+use support::Recording;
 use tempfile::TempDir;
 
-/// An empty folder to run flipscope in.
+/// An empty temporary folder to run flipscope in.
 struct Desk(TempDir);
 
 impl Desk {
@@ -20,24 +24,33 @@ impl Desk {
         Self(TempDir::new().unwrap())
     }
 
-    fn run(&self, line: &str) -> Output {
-        support::flipscope(self.0.path()).args(line.split_whitespace()).output().unwrap()
+    fn path(&self) -> &Path {
+        self.0.path()
     }
 
-    /// What a command that succeeds prints on standard output.
-    fn text(&self, line: &str) -> String {
-        let output = self.run(line);
-        assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+    /// Runs flipscope with `arguments`, which are split at white space.
+    fn run(&self, arguments: &str) -> Output {
+        support::flipscope(self.path()).args(arguments.split_whitespace()).output().unwrap()
+    }
+
+    /// Runs a command that must succeed, and returns its standard output.
+    fn text(&self, arguments: &str) -> String {
+        let output = self.run(arguments);
+        assert!(output.status.success(), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
     }
 
-    fn json(&self, line: &str) -> Value {
-        serde_json::from_str(&self.text(&format!("{line} --format json"))).unwrap()
+    fn json(&self, arguments: &str) -> Value {
+        serde_json::from_str(&self.text(&format!("{arguments} --format json"))).unwrap()
     }
 
-    /// The summary of the busiest surface.
-    fn surface(&self, line: &str) -> Value {
-        self.json(line)["surfaces"][0].take()
+    /// Runs a command that prints a report, and returns the summary of the busiest surface.
+    fn surface(&self, arguments: &str) -> Value {
+        self.json(arguments)["surfaces"][0].take()
+    }
+
+    fn recording(&self, file_name: &str) -> Recording {
+        Recording::read(&self.path().join(file_name))
     }
 }
 
@@ -46,7 +59,8 @@ fn figure(summary: &Value, key: &str) -> f64 {
     key.split('.').fold(summary, |value, part| &value[part]).as_f64().unwrap_or_else(|| panic!("no {key}"))
 }
 
-fn assert_refused(output: &Output, cause: &str) {
+/// Asserts that flipscope exited with status 2 and one line of error that contains `cause`.
+fn assert_one_line_error(output: &Output, cause: &str) {
     let message = String::from_utf8_lossy(&output.stderr);
     assert_eq!((output.status.code(), message.lines().count()), (Some(2), 1), "{message}");
     assert!(message.contains(cause), "{message}");

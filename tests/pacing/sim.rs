@@ -1,54 +1,58 @@
-//! The simulator's command line. The strategies themselves are tested in src/sim.
+//! Tests the simulator's command line. The pacing strategies themselves are tested in src/sim.
 
 use std::fs;
 
 use flipscope::record::{Entry, Source};
 
-use crate::support::Recording;
-use crate::{Desk, assert_refused, figure};
+use crate::{Desk, assert_one_line_error, figure};
 
-const ROUGH: &str = "sim --frames 400 --pacer adaptive --cpu 9ms --cpu-jitter 3ms --cpu-step 20ms@2s,9ms@4s \
+/// A simulation that has jitter, steps, spikes and injected faults.
+const NOISY_SIM: &str = "sim --frames 400 --pacer adaptive --cpu 9ms --cpu-jitter 3ms --cpu-step 20ms@2s,9ms@4s \
     --gpu 5ms --gpu-spike 20ms@2% --inject missed-flip,slow-cpu=9ms";
 
 #[test]
-fn a_seed_decides_the_whole_recording() {
-    let desk = Desk::new();
-    let [first, again, other] = [("a", 7), ("b", 7), ("c", 8)].map(|(name, seed)| {
-        desk.text(&format!("{ROUGH} --seed {seed} -o {name}"));
-        Recording::read(&desk.0.path().join(name))
+fn the_same_seed_gives_the_same_recording() {
+    let dir = Desk::new();
+    let [first, same_seed, other_seed] = [("a", 7), ("b", 7), ("c", 8)].map(|(name, seed)| {
+        dir.text(&format!("{NOISY_SIM} --seed {seed} -o {name}"));
+        dir.recording(name)
     });
-    assert!(first.entries == again.entries && !first.frames().eq(other.frames()));
+    assert!(first.entries == same_seed.entries);
+    assert!(!first.frames().eq(other_seed.frames()));
     assert_eq!((first.header().backend.as_str(), first.header().timestamps), ("sim", Source::Simulated));
     assert_eq!(first.frames().count(), 400);
     assert!(matches!(first.entries.last(), Some(Entry::End(_))));
 }
 
 #[test]
-fn the_settings_in_a_recording_give_it_again() {
-    let desk = Desk::new();
-    let summary = desk.json(&format!("{ROUGH} --seed 3 --early-input --async-acquire --feedback-delay 40ms"));
+fn the_settings_in_a_report_reproduce_it() {
+    let dir = Desk::new();
+    let summary =
+        dir.json(&format!("{NOISY_SIM} --seed 3 --early-input --async-acquire --feedback-delay 40ms"));
     let settings = summary["recording"]["settings"].as_object().unwrap();
     let flags = settings.iter().map(|(name, value)| format!("--{name}={} ", value.as_str().unwrap()));
-    assert_eq!(desk.json(&format!("sim {}", flags.collect::<String>().replace("=true", ""))), summary);
+    // A switch takes no value.
+    let flags = flags.collect::<String>().replace("=true", "");
+    assert_eq!(dir.json(&format!("sim {flags}")), summary);
 }
 
 #[test]
 fn a_sweep_marks_the_best_trade_offs() {
     const SWEEP: &str = "sim --images 2,3 --in-flight 1,2 --max-frame-latency 1,2,4 --cpu 10ms --gpu 12ms";
-    let desk = Desk::new();
-    let sweep = desk.json(SWEEP)["sweep"].take();
+    let dir = Desk::new();
+    let sweep = dir.json(SWEEP)["sweep"].take();
     let rows = sweep.as_array().unwrap();
     let best = rows.iter().filter(|row| row["best"] == true).map(|row| {
         let settings =
             ["images", "in-flight", "max-frame-latency"].map(|name| row["settings"][name].as_str().unwrap());
         (settings.join(" "), figure(row, "fps").round())
     });
-    // One is the cheapest way to full rate; the other gives up rate and smoothness for a little latency.
+    // The first has slightly less latency at a lower, uneven rate. The second is the cheapest with the full rate.
     assert_eq!(best.collect::<Vec<_>>(), [("3 1 2".to_owned(), 45.0), ("3 2 2".to_owned(), 60.0)]);
     assert_eq!(rows.len(), 12);
-    assert_eq!(desk.text(SWEEP).lines().filter(|line| line.ends_with('*')).count(), 2);
+    assert_eq!(dir.text(SWEEP).lines().filter(|line| line.ends_with('*')).count(), 2);
 
-    let loads = desk.text("sim --cpu 2ms,20ms --images 2,4");
+    let loads = dir.text("sim --cpu 2ms,20ms --images 2,4");
     assert_eq!(
         loads.lines().filter(|line| line.contains("20ms") && line.ends_with('*')).count(),
         2,
@@ -57,7 +61,7 @@ fn a_sweep_marks_the_best_trade_offs() {
 }
 
 #[test]
-fn a_gate_sets_the_exit_status() {
+fn fail_on_sets_the_exit_status() {
     let status =
         |cpu| Desk::new().run(&format!("sim --frames 100 --cpu {cpu} --fail-on fps<59")).status.code();
     assert_eq!([status("5ms"), status("20ms")], [Some(0), Some(1)]);
@@ -65,8 +69,8 @@ fn a_gate_sets_the_exit_status() {
 
 #[test]
 fn impossible_settings_get_one_clear_line() {
-    let desk = Desk::new();
-    fs::write(desk.0.path().join("kept"), "precious").unwrap();
+    let dir = Desk::new();
+    fs::write(dir.path().join("existing"), "existing content").unwrap();
     for (options, cause) in [
         ("--images 1", "one image is always on the display"),
         ("--images 2,1", "from 2 to 16"),
@@ -85,37 +89,38 @@ fn impossible_settings_get_one_clear_line() {
         ("--pacer framegen --async-acquire", "leave out --async-acquire"),
         ("--latch-early 5ms --present-mode immediate", "cannot tear"),
         ("--images 2,3 -o new", "one set-up"),
-        ("-o kept", "--force"),
+        ("-o existing", "--force"),
         ("-o no/such/folder", "no/such/folder"),
     ] {
-        assert_refused(&desk.run(&format!("sim {options}")), cause);
+        assert_one_line_error(&dir.run(&format!("sim {options}")), cause);
     }
-    assert_eq!(fs::read_to_string(desk.0.path().join("kept")).unwrap(), "precious");
-    assert_eq!(desk.0.path().read_dir().unwrap().count(), 1);
+    assert_eq!(fs::read_to_string(dir.path().join("existing")).unwrap(), "existing content");
+    assert_eq!(dir.path().read_dir().unwrap().count(), 1);
 }
 
 #[test]
 fn a_report_of_the_recording_is_what_the_simulator_printed() {
-    let desk = Desk::new();
-    assert_eq!(desk.json(&format!("{ROUGH} -o rough")), desk.json("report rough"));
+    let dir = Desk::new();
+    assert_eq!(dir.json(&format!("{NOISY_SIM} -o noisy")), dir.json("report noisy"));
     for format in ["html", "csv", "perfetto"] {
-        desk.text(&format!("report rough --format {format} -o {format}"));
-        assert!(fs::metadata(desk.0.path().join(format)).unwrap().len() > 10_000, "{format}");
+        dir.text(&format!("report noisy --format {format} -o {format}"));
+        assert!(fs::metadata(dir.path().join(format)).unwrap().len() > 10_000, "{format}");
     }
 }
 
 #[test]
-fn a_replayed_load_gives_the_same_frames_and_answers_what_if() {
-    let desk = Desk::new();
-    desk.text("sim --frames 500 --cpu 8ms --cpu-jitter 4ms --gpu 9ms --gpu-spike 30ms@3% -o game");
-    desk.text("sim --replay game --seed 9 -o again");
-    let [game, again] = ["game", "again"].map(|name| Recording::read(&desk.0.path().join(name)));
-    assert!(game.frames().eq(again.frames()));
-    assert!(figure(&desk.surface("sim --replay game --images 2"), "fps") < 45.0);
+fn a_replayed_load_gives_the_same_frames_and_can_run_with_other_settings() {
+    let dir = Desk::new();
+    dir.text("sim --frames 500 --cpu 8ms --cpu-jitter 4ms --gpu 9ms --gpu-spike 30ms@3% -o game");
+    dir.text("sim --replay game --seed 9 -o replayed");
+    let [game, replayed] = ["game", "replayed"].map(|name| dir.recording(name));
+    assert!(game.frames().eq(replayed.frames()));
+    assert!(figure(&dir.surface("sim --replay game --images 2"), "fps") < 45.0);
 
-    let text = fs::read_to_string(desk.0.path().join("game")).unwrap();
-    fs::write(desk.0.path().join("no-layer"), text.replace("\"present\":", "\"other\":")).unwrap();
-    assert_refused(&desk.run("sim --replay no-layer"), "record a Vulkan app");
-    assert_refused(&desk.run("sim --replay absent"), "cannot open absent");
-    assert_refused(&desk.run("sim --replay game --cpu 1ms"), "--cpu");
+    // A recording made without the layer has no present times.
+    let text = fs::read_to_string(dir.path().join("game")).unwrap();
+    fs::write(dir.path().join("no-layer"), text.replace("\"present\":", "\"other\":")).unwrap();
+    assert_one_line_error(&dir.run("sim --replay no-layer"), "record a Vulkan app");
+    assert_one_line_error(&dir.run("sim --replay absent"), "cannot open absent");
+    assert_one_line_error(&dir.run("sim --replay game --cpu 1ms"), "--cpu");
 }

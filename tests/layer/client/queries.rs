@@ -1,4 +1,4 @@
-//! The timing commands of each interface.
+//! Wraps the timing commands of each Vulkan extension and of the frame-counter interface.
 
 use std::ptr;
 
@@ -6,23 +6,47 @@ use ash::prelude::VkResult;
 use ash::vk::{self, StructureType};
 use serde::{Deserialize, Serialize};
 
-use super::call;
 use super::types::{self, PastTiming, PastTimingInfo, PastTimingProperties, StageTime, TimingProperties};
-use super::{Swapchain, WAIT2, api, blank};
+use super::{NO_TIMEOUT, PRESENT_WAIT2, Swapchain, api, ffi, zeroed_with_type};
 
-/// A `VkPastPresentationTimingEXT`.
+// The `VkStructureType` values that ash lacks.
+const SWAPCHAIN_TIMING_PROPERTIES: StructureType = StructureType::from_raw(1000208001);
+const SWAPCHAIN_TIME_DOMAIN_PROPERTIES: StructureType = StructureType::from_raw(1000208002);
+const PAST_PRESENTATION_TIMING_INFO: StructureType = StructureType::from_raw(1000208005);
+const PAST_PRESENTATION_TIMING_PROPERTIES: StructureType = StructureType::from_raw(1000208006);
+const PAST_PRESENTATION_TIMING: StructureType = StructureType::from_raw(1000208007);
+const PRESENT_WAIT_2_INFO: StructureType = StructureType::from_raw(1000480002);
+
+const MAX_FRAME_RESULTS: usize = 2048;
+const MAX_STAGES: usize = 4;
+
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPastPresentationTimingGOOGLE.html>
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct DisplayTimingRecord {
+    pub id: u64,
+    pub desired: u64,
+    pub actual: u64,
+    pub earliest: u64,
+    pub margin: u64,
+}
+
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPastPresentationTimingEXT.html>
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Record {
+pub struct PresentTimingRecord {
     pub id: u64,
     pub target: u64,
+    /// Each stage's flag and time.
     pub stages: Vec<(u32, u64)>,
     pub complete: bool,
 }
 
-const ROOM: usize = 2048;
-
-fn of_type<T>(number: i32) -> T {
-    blank(StructureType::from_raw(number))
+/// What `vkGetSwapchainTimingPropertiesEXT` returns.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RefreshTiming {
+    pub duration: u64,
+    pub interval: u64,
+    /// Rises when the duration or the interval changes.
+    pub counter: u64,
 }
 
 impl Swapchain<'_> {
@@ -30,140 +54,160 @@ impl Swapchain<'_> {
         self.gpu.device.handle()
     }
 
-    pub fn refresh(&self) -> VkResult<u64> {
+    pub fn refresh_duration(&self) -> VkResult<u64> {
         let query: vk::PFN_vkGetRefreshCycleDurationGOOGLE =
-            self.gpu.function(c"vkGetRefreshCycleDurationGOOGLE").unwrap();
+            self.gpu.proc_addr(c"vkGetRefreshCycleDurationGOOGLE").unwrap();
         let mut cycle = vk::RefreshCycleDurationGOOGLE::default();
-        call!(query(self.device(), self.handle, &mut cycle)).result_with_success(cycle.refresh_duration)
+        ffi!(query(self.device(), self.handle, &mut cycle)).result_with_success(cycle.refresh_duration)
     }
 
-    /// Reads into an array of `room` records, or with none only counts them.
-    pub fn read_google(&self, room: Option<usize>) -> (vk::Result, Vec<vk::PastPresentationTimingGOOGLE>) {
+    /// Reads into an array of `capacity` records. With `None` it only counts them, and returns that many blank ones.
+    pub fn read_display_timings(&self, capacity: Option<usize>) -> (vk::Result, Vec<DisplayTimingRecord>) {
         let query: vk::PFN_vkGetPastPresentationTimingGOOGLE =
-            self.gpu.function(c"vkGetPastPresentationTimingGOOGLE").unwrap();
-        let mut records = vec![Default::default(); room.unwrap_or(0)];
-        let (mut count, first) =
-            (records.len() as u32, room.map_or(ptr::null_mut(), |_| records.as_mut_ptr()));
-        let result = call!(query(self.device(), self.handle, &mut count, first));
+            self.gpu.proc_addr(c"vkGetPastPresentationTimingGOOGLE").unwrap();
+        let mut records = vec![vk::PastPresentationTimingGOOGLE::default(); capacity.unwrap_or(0)];
+        let mut count = records.len() as u32;
+        let array = if capacity.is_some() { records.as_mut_ptr() } else { ptr::null_mut() };
+        let result = ffi!(query(self.device(), self.handle, &mut count, array));
         records.resize(count as usize, Default::default());
-        (result, records)
+        let records = records.iter().map(|record| DisplayTimingRecord {
+            id: record.present_id.into(),
+            desired: record.desired_present_time,
+            actual: record.actual_present_time,
+            earliest: record.earliest_present_time,
+            margin: record.present_margin,
+        });
+        (result, records.collect())
     }
 
-    /// The id, desired, actual and earliest times and margin of each new record.
-    pub fn google(&self) -> Vec<[u64; 5]> {
-        let (result, records) = self.read_google(Some(self.read_google(None).1.len() + 8));
+    /// Every unread VK_GOOGLE_display_timing record.
+    pub fn display_timings(&self) -> Vec<DisplayTimingRecord> {
+        let count = self.read_display_timings(None).1.len();
+        // More records can arrive between the two calls.
+        let (result, records) = self.read_display_timings(Some(count + 8));
         assert!(result.as_raw() >= 0, "{result}");
-        let fields = |it: &vk::PastPresentationTimingGOOGLE| {
-            [
-                it.present_id.into(),
-                it.desired_present_time,
-                it.actual_present_time,
-                it.earliest_present_time,
-                it.present_margin,
-            ]
-        };
-        records.iter().map(fields).collect()
+        records
     }
 
-    /// By whichever version of present_wait is enabled.
-    pub fn wait(&self, present_id: u64, timeout: u64) -> VkResult<()> {
-        if self.gpu.has(WAIT2) {
-            let wait: types::WaitForPresent2 = self.gpu.function(c"vkWaitForPresent2KHR").unwrap();
-            let info = types::PresentWait2Info { present_id, timeout, ..of_type(1000480002) };
-            return call!(wait(self.device(), self.handle, &info)).result();
+    /// Uses whichever version of present_wait is enabled.
+    pub fn try_wait_for_present(&self, present_id: u64, timeout: u64) -> VkResult<()> {
+        if self.gpu.is_enabled(PRESENT_WAIT2) {
+            let wait: types::WaitForPresent2 = self.gpu.proc_addr(c"vkWaitForPresent2KHR").unwrap();
+            let info =
+                types::PresentWait2Info { present_id, timeout, ..zeroed_with_type(PRESENT_WAIT_2_INFO) };
+            return ffi!(wait(self.device(), self.handle, &info)).result();
         }
-        let wait: vk::PFN_vkWaitForPresentKHR = self.gpu.function(c"vkWaitForPresentKHR").unwrap();
-        call!(wait(self.device(), self.handle, present_id, timeout)).result()
+        let wait: vk::PFN_vkWaitForPresentKHR = self.gpu.proc_addr(c"vkWaitForPresentKHR").unwrap();
+        ffi!(wait(self.device(), self.handle, present_id, timeout)).result()
     }
 
-    pub fn set_queue_size(&self, size: u32) -> VkResult<()> {
+    pub fn wait_for_present(&self, present_id: u64) {
+        self.try_wait_for_present(present_id, NO_TIMEOUT).unwrap();
+    }
+
+    pub fn set_timing_queue_size(&self, size: u32) -> VkResult<()> {
         let set: types::SetTimingQueueSize =
-            self.gpu.function(c"vkSetSwapchainPresentTimingQueueSizeEXT").unwrap();
-        call!(set(self.device(), self.handle, size)).result()
+            self.gpu.proc_addr(c"vkSetSwapchainPresentTimingQueueSizeEXT").unwrap();
+        ffi!(set(self.device(), self.handle, size)).result()
     }
 
-    /// The refresh duration, the refresh interval and their counter.
-    pub fn timing_properties(&self) -> [u64; 3] {
+    pub fn refresh_timing(&self) -> RefreshTiming {
         let query: types::GetProperties<TimingProperties> =
-            self.gpu.function(c"vkGetSwapchainTimingPropertiesEXT").unwrap();
-        let (mut properties, mut counter) = (of_type(1000208001), 0);
-        call!(query(self.device(), self.handle, &mut properties, &mut counter)).result().unwrap();
-        [properties.refresh_duration, properties.refresh_interval, counter]
+            self.gpu.proc_addr(c"vkGetSwapchainTimingPropertiesEXT").unwrap();
+        let mut properties = zeroed_with_type(SWAPCHAIN_TIMING_PROPERTIES);
+        let mut counter = 0;
+        ffi!(query(self.device(), self.handle, &mut properties, &mut counter)).result().unwrap();
+        RefreshTiming {
+            duration: properties.refresh_duration,
+            interval: properties.refresh_interval,
+            counter,
+        }
     }
 
+    /// Each time domain and its id.
     pub fn time_domains(&self) -> Vec<(vk::TimeDomainKHR, u64)> {
         let query: types::GetProperties<types::TimeDomainProperties> =
-            self.gpu.function(c"vkGetSwapchainTimeDomainPropertiesEXT").unwrap();
-        let mut properties = of_type(1000208002);
-        call!(query(self.device(), self.handle, &mut properties, ptr::null_mut())).result().unwrap();
+            self.gpu.proc_addr(c"vkGetSwapchainTimeDomainPropertiesEXT").unwrap();
+        let mut properties = zeroed_with_type(SWAPCHAIN_TIME_DOMAIN_PROPERTIES);
+        ffi!(query(self.device(), self.handle, &mut properties, ptr::null_mut())).result().unwrap();
         let count = properties.time_domain_count as usize;
-        let (mut domains, mut ids) = (vec![Default::default(); count], vec![u64::MAX; count]);
-        (properties.p_time_domains, properties.p_time_domain_ids) = (domains.as_mut_ptr(), ids.as_mut_ptr());
-        call!(query(self.device(), self.handle, &mut properties, ptr::null_mut())).result().unwrap();
+        let mut domains = vec![Default::default(); count];
+        let mut ids = vec![u64::MAX; count];
+        properties.p_time_domains = domains.as_mut_ptr();
+        properties.p_time_domain_ids = ids.as_mut_ptr();
+        ffi!(query(self.device(), self.handle, &mut properties, ptr::null_mut())).result().unwrap();
         domains.into_iter().zip(ids).collect()
     }
 
-    /// Readies the swapchain for timed presents, which may name only a domain that has been listed.
-    pub fn start_timing(&self, slots: u32) {
+    /// Sizes the result queue, and lists the time domains, as a timed present may name only a listed one.
+    pub fn prepare_present_timing(&self, queue_size: u32) {
         assert_eq!(self.time_domains()[0], (types::DOMAIN_STAGE_LOCAL, 0));
-        self.set_queue_size(slots).unwrap();
+        self.set_timing_queue_size(queue_size).unwrap();
     }
 
-    /// Reads up to `room` records, and the counter of the timing properties.
-    pub fn read_timings(&self, flags: u32, room: usize) -> (vk::Result, Vec<Record>, u64) {
-        let query: types::GetPastTiming = self.gpu.function(c"vkGetPastPresentationTimingEXT").unwrap();
-        let mut stages = vec![[StageTime { stage: 0, time: 0 }; 4]; room];
-        let slot = |stages: &mut [StageTime; 4]| PastTiming {
-            present_stage_count: 4,
+    /// Reads up to `capacity` records, and the timing properties counter.
+    pub fn read_present_timings(
+        &self,
+        flags: u32,
+        capacity: usize,
+    ) -> (vk::Result, Vec<PresentTimingRecord>, u64) {
+        let query: types::GetPastTiming = self.gpu.proc_addr(c"vkGetPastPresentationTimingEXT").unwrap();
+        let mut stages = vec![[StageTime { stage: 0, time: 0 }; MAX_STAGES]; capacity];
+        let blank_timing = |stages: &mut [StageTime; MAX_STAGES]| PastTiming {
+            present_stage_count: MAX_STAGES as u32,
             p_present_stages: stages.as_mut_ptr(),
-            ..of_type(1000208007)
+            ..zeroed_with_type(PAST_PRESENTATION_TIMING)
         };
-        let mut slots: Vec<_> = stages.iter_mut().map(slot).collect();
-        let info = PastTimingInfo { flags, swapchain: self.handle, ..of_type(1000208005) };
+        let mut timings: Vec<_> = stages.iter_mut().map(blank_timing).collect();
+        let info = PastTimingInfo {
+            flags,
+            swapchain: self.handle,
+            ..zeroed_with_type(PAST_PRESENTATION_TIMING_INFO)
+        };
         let mut properties = PastTimingProperties {
-            presentation_timing_count: room as u32,
-            p_presentation_timings: slots.as_mut_ptr(),
-            ..of_type(1000208006)
+            presentation_timing_count: capacity as u32,
+            p_presentation_timings: timings.as_mut_ptr(),
+            ..zeroed_with_type(PAST_PRESENTATION_TIMING_PROPERTIES)
         };
-        let result = call!(query(self.device(), &info, &mut properties));
-        let records = slots[..properties.presentation_timing_count as usize].iter().zip(&stages).map(
-            |(slot, stages)| {
-                assert_eq!((slot.time_domain, slot.time_domain_id), (types::DOMAIN_STAGE_LOCAL, 0));
-                Record {
-                    id: slot.present_id,
-                    target: slot.target_time,
-                    stages: stages[..slot.present_stage_count as usize]
-                        .iter()
-                        .map(|it| (it.stage, it.time))
-                        .collect(),
-                    complete: slot.report_complete == vk::TRUE,
-                }
-            },
-        );
-        (result, records.collect(), properties.timing_properties_counter)
+        let result = ffi!(query(self.device(), &info, &mut properties));
+
+        let mut records = Vec::new();
+        for (timing, stages) in timings[..properties.presentation_timing_count as usize].iter().zip(&stages) {
+            assert_eq!((timing.time_domain, timing.time_domain_id), (types::DOMAIN_STAGE_LOCAL, 0));
+            let stages = &stages[..timing.present_stage_count as usize];
+            records.push(PresentTimingRecord {
+                id: timing.present_id,
+                target: timing.target_time,
+                stages: stages.iter().map(|it| (it.stage, it.time)).collect(),
+                complete: timing.report_complete == vk::TRUE,
+            });
+        }
+        (result, records, properties.timing_properties_counter)
     }
 
-    pub fn timings(&self, flags: u32) -> Vec<Record> {
-        let (result, records, _) = self.read_timings(flags, 32);
+    /// Every VK_EXT_present_timing record that `flags` allow to be read.
+    pub fn present_timings(&self, flags: u32) -> Vec<PresentTimingRecord> {
+        let (result, records, _) = self.read_present_timings(flags, 32);
         assert_eq!(result, vk::Result::SUCCESS);
         records
     }
 
-    pub fn describe(&self, frame: api::Frame) -> VkResult<()> {
-        let describe: api::DescribeFrame = self.gpu.function(api::DESCRIBE_FRAME).unwrap();
-        call!(describe(self.device(), self.handle, &frame)).result()
+    pub fn describe_frame(&self, frame: api::Frame) -> VkResult<()> {
+        let describe: api::DescribeFrame = self.gpu.proc_addr(api::DESCRIBE_FRAME).unwrap();
+        ffi!(describe(self.device(), self.handle, &frame)).result()
     }
 
-    pub fn clock(&self) -> VkResult<api::Clock> {
-        let (query, mut clock) =
-            (self.gpu.function::<api::GetClock>(api::GET_CLOCK).unwrap(), Default::default());
-        call!(query(self.device(), self.handle, &mut clock)).result().map(|()| clock)
+    pub fn vblank_clock(&self) -> VkResult<api::Clock> {
+        let query: api::GetClock = self.gpu.proc_addr(api::GET_CLOCK).unwrap();
+        let mut clock = Default::default();
+        ffi!(query(self.device(), self.handle, &mut clock)).result().map(|()| clock)
     }
 
     pub fn frame_results(&self) -> Vec<api::FrameResult> {
-        let query: api::GetFrameResults = self.gpu.function(api::GET_FRAME_RESULTS).unwrap();
-        let (mut count, mut results) = (ROOM as u32, vec![Default::default(); ROOM]);
-        call!(query(self.device(), self.handle, &mut count, results.as_mut_ptr())).result().unwrap();
+        let query: api::GetFrameResults = self.gpu.proc_addr(api::GET_FRAME_RESULTS).unwrap();
+        let mut results = vec![Default::default(); MAX_FRAME_RESULTS];
+        let mut count = results.len() as u32;
+        ffi!(query(self.device(), self.handle, &mut count, results.as_mut_ptr())).result().unwrap();
         results.truncate(count as usize);
         results
     }

@@ -1,4 +1,4 @@
-//! Windows, on Wayland and on X11.
+//! Creates Wayland and X11 windows and their Vulkan surfaces.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::sync::Mutex;
@@ -14,14 +14,14 @@ use wayland_protocols::xdg::shell::client::xdg_surface::{self, XdgSurface};
 use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
-use super::App;
-use super::call;
-use super::swapchain::SIZE;
+use super::swapchain::IMAGE_SIZE;
+use super::{App, ffi};
 
-pub struct Desktop {
-    queue: Mutex<EventQueue<Events>>,
+/// The app's own Wayland connection and event queue. The driver and the layer share the connection.
+pub struct WaylandClient {
+    queue: Mutex<EventQueue<State>>,
     compositor: WlCompositor,
-    shell: XdgWmBase,
+    wm_base: XdgWmBase,
     connection: Connection,
 }
 
@@ -30,14 +30,15 @@ pub struct Window<'a> {
     pub surface: vk::SurfaceKHR,
 }
 
-struct Events;
+/// The dispatch state, which needs no data.
+struct State;
 
-delegate_noop!(Events: WlCompositor);
-delegate_noop!(Events: ignore WlSurface);
-delegate_noop!(Events: ignore XdgWmBase);
-delegate_noop!(Events: ignore XdgToplevel);
+delegate_noop!(State: WlCompositor);
+delegate_noop!(State: ignore WlSurface);
+delegate_noop!(State: ignore XdgWmBase);
+delegate_noop!(State: ignore XdgToplevel);
 
-impl Dispatch<WlRegistry, GlobalListContents> for Events {
+impl Dispatch<WlRegistry, GlobalListContents> for State {
     fn event(
         _: &mut Self,
         _: &WlRegistry,
@@ -49,7 +50,7 @@ impl Dispatch<WlRegistry, GlobalListContents> for Events {
     }
 }
 
-impl Dispatch<XdgSurface, ()> for Events {
+impl Dispatch<XdgSurface, ()> for State {
     fn event(
         _: &mut Self,
         surface: &XdgSurface,
@@ -64,94 +65,90 @@ impl Dispatch<XdgSurface, ()> for Events {
     }
 }
 
-impl Desktop {
+impl WaylandClient {
     pub(super) fn connect() -> Self {
         let connection = Connection::connect_to_env().unwrap();
         let (globals, queue) = registry_queue_init(&connection).unwrap();
         let compositor = globals.bind(&queue.handle(), 4..=4, ()).unwrap();
-        let shell = globals.bind(&queue.handle(), 1..=1, ()).unwrap();
-        Self { queue: queue.into(), compositor, shell, connection }
+        let wm_base = globals.bind(&queue.handle(), 1..=1, ()).unwrap();
+        Self { queue: queue.into(), compositor, wm_base, connection }
     }
 
     /// Reads the shared connection and dispatches the app's own queue.
     pub fn roundtrip(&self) {
-        self.queue.lock().unwrap().roundtrip(&mut Events).unwrap();
+        self.queue.lock().unwrap().roundtrip(&mut State).unwrap();
     }
 
-    fn handle(&self) -> QueueHandle<Events> {
+    fn queue_handle(&self) -> QueueHandle<State> {
         self.queue.lock().unwrap().handle()
     }
 }
 
 impl App {
     pub fn window(&self) -> Window<'_> {
-        let (desktop, queue) = (&self.desktop, self.desktop.handle());
-        let surface = desktop.compositor.create_surface(&queue, ());
-        desktop.shell.get_xdg_surface(&surface, &queue, ()).get_toplevel(&queue, ());
+        let wayland = &self.wayland;
+        let queue = wayland.queue_handle();
+        let surface = wayland.compositor.create_surface(&queue, ());
+        wayland.wm_base.get_xdg_surface(&surface, &queue, ()).get_toplevel(&queue, ());
         surface.commit();
-        desktop.roundtrip();
-        self.wrap(&surface)
+        wayland.roundtrip();
+        self.create_vulkan_surface(&surface)
     }
 
     /// A surface without a role, which no compositor shows.
     pub fn hidden_window(&self) -> Window<'_> {
-        self.wrap(&self.desktop.compositor.create_surface(&self.desktop.handle(), ()))
+        self.create_vulkan_surface(&self.wayland.compositor.create_surface(&self.wayland.queue_handle(), ()))
     }
 
-    fn wrap(&self, surface: &WlSurface) -> Window<'_> {
+    fn create_vulkan_surface(&self, surface: &WlSurface) -> Window<'_> {
         let info = vk::WaylandSurfaceCreateInfoKHR::default()
-            .display(self.desktop.connection.backend().display_ptr().cast())
+            .display(self.wayland.connection.backend().display_ptr().cast())
             .surface(surface.id().as_ptr().cast());
         let wayland = khr::wayland_surface::Instance::new(&self.entry, &self.instance);
-        Window { app: self, surface: call!(wayland.create_wayland_surface(&info, None)).unwrap() }
+        Window { app: self, surface: ffi!(wayland.create_wayland_surface(&info, None)).unwrap() }
     }
 
-    /// A window on `DISPLAY`. libxcb is found at run time, so that building the tests does not need it.
+    /// A window on `DISPLAY`.
     pub fn x11_window(&self) -> Window<'_> {
-        type Xcb = *mut c_void;
-        type CreateWindow =
-            extern "C" fn(Xcb, u8, u32, u32, i16, i16, u16, u16, u16, u16, u32, u32, *const u32) -> u32;
-        #[repr(C)]
-        struct Screens(*const u32, c_int, c_int);
-        fn xcb<F>(name: &CStr) -> F {
-            let function =
-                call!(libc::dlsym(libc::dlopen(c"libxcb.so.1".as_ptr(), libc::RTLD_NOW), name.as_ptr()));
-            assert!(!function.is_null(), "no {name:?}");
-            call!(mem::transmute_copy(&function))
-        }
-        let connection = xcb::<extern "C" fn(*const c_char, *mut c_int) -> Xcb>(c"xcb_connect")(
-            ptr::null(),
-            ptr::null_mut(),
-        );
-        assert_eq!(xcb::<extern "C" fn(Xcb) -> c_int>(c"xcb_connection_has_error")(connection), 0);
-        let setup = xcb::<extern "C" fn(Xcb) -> Xcb>(c"xcb_get_setup")(connection);
-        let screens = xcb::<extern "C" fn(Xcb) -> Screens>(c"xcb_setup_roots_iterator")(setup);
-        let (root, window) =
-            (call!(*screens.0), xcb::<extern "C" fn(Xcb) -> u32>(c"xcb_generate_id")(connection));
-        let size = SIZE as u16;
-        xcb::<CreateWindow>(c"xcb_create_window")(
-            connection,
-            0,
-            window,
-            root,
-            0,
-            0,
-            size,
-            size,
-            0,
-            1,
-            0,
-            0,
-            ptr::null(),
-        );
+        let connect: extern "C" fn(*const c_char, *mut c_int) -> XcbPointer = xcb_function(c"xcb_connect");
+        let has_error: extern "C" fn(XcbPointer) -> c_int = xcb_function(c"xcb_connection_has_error");
+        let get_setup: extern "C" fn(XcbPointer) -> XcbPointer = xcb_function(c"xcb_get_setup");
+        let screens: extern "C" fn(XcbPointer) -> XcbScreenIterator =
+            xcb_function(c"xcb_setup_roots_iterator");
+        let generate_id: extern "C" fn(XcbPointer) -> u32 = xcb_function(c"xcb_generate_id");
+        let create_window: XcbCreateWindow = xcb_function(c"xcb_create_window");
+
+        let connection = connect(ptr::null(), ptr::null_mut());
+        assert_eq!(has_error(connection), 0);
+        // The root window is the first field of an `xcb_screen_t`.
+        let root = ffi!(*screens(get_setup(connection)).0);
+        let window = generate_id(connection);
+        let size = IMAGE_SIZE as u16;
+        create_window(connection, 0, window, root, 0, 0, size, size, 0, XCB_INPUT_OUTPUT, 0, 0, ptr::null());
         let info = vk::XcbSurfaceCreateInfoKHR::default().connection(connection).window(window);
         let x11 = khr::xcb_surface::Instance::new(&self.entry, &self.instance);
-        Window { app: self, surface: call!(x11.create_xcb_surface(&info, None)).unwrap() }
+        Window { app: self, surface: ffi!(x11.create_xcb_surface(&info, None)).unwrap() }
     }
 }
 
 impl Drop for Window<'_> {
     fn drop(&mut self) {
-        call!(self.app.surfaces.destroy_surface(self.surface, None));
+        ffi!(self.app.surface_ext.destroy_surface(self.surface, None));
     }
+}
+
+type XcbPointer = *mut c_void;
+type XcbCreateWindow =
+    extern "C" fn(XcbPointer, u8, u32, u32, i16, i16, u16, u16, u16, u16, u32, u32, *const u32) -> u32;
+const XCB_INPUT_OUTPUT: u16 = 1;
+
+#[repr(C)]
+struct XcbScreenIterator(*const u32, c_int, c_int);
+
+/// Loads libxcb at run time, so that building the tests does not need it.
+fn xcb_function<F>(name: &CStr) -> F {
+    let library = ffi!(libc::dlopen(c"libxcb.so.1".as_ptr(), libc::RTLD_NOW));
+    let function = ffi!(libc::dlsym(library, name.as_ptr()));
+    assert!(!function.is_null(), "no {name:?}");
+    ffi!(mem::transmute_copy(&function))
 }

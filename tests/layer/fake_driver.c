@@ -1,7 +1,7 @@
-/* A Vulkan layer that plays a driver with present timing of its own, to sit below flipscope's.
+/* A Vulkan layer that is loaded below flipscope's and acts as a driver with timing extensions of its own.
  *
- * It prints the ids and targets that reach it, answers with values that nothing else would give, fails
- * a present when told to, and times the real driver's present. It serves one instance and one device.
+ * It prints the ids and targets that reach it, returns values that no real driver would, fails a present
+ * on request, and times the real driver's present. It supports one instance and one device.
  */
 #define _POSIX_C_SOURCE 200809L
 #include <inttypes.h>
@@ -12,9 +12,9 @@
 
 static const VkExtensionProperties EXTENSIONS[] = {
     {"VK_GOOGLE_display_timing", 1}, {"VK_KHR_present_id", 1}, {"VK_KHR_present_wait", 1}};
-enum { EXTENSION_COUNT = 3, REFRESH = 12345678 };
+enum { EXTENSION_COUNT = 3, REFRESH_DURATION = 12345678 };
 
-static VkInstance the_instance;
+static VkInstance saved_instance;
 static PFN_vkGetInstanceProcAddr next_instance_proc;
 static PFN_vkGetDeviceProcAddr next_device_proc;
 static PFN_vkEnumerateDeviceExtensionProperties next_extensions;
@@ -23,7 +23,7 @@ static PFN_vkQueuePresentKHR next_present;
 static uint64_t last_id, present_nanos;
 static VkResult next_failure;
 
-static void *find(const void *chain, VkStructureType type) {
+static void *find_struct(const void *chain, VkStructureType type) {
     const VkBaseInStructure *node = chain;
     while (node && node->sType != type)
         node = node->pNext;
@@ -38,19 +38,21 @@ static uint64_t now(void) {
 
 static VkResult create_instance(const VkInstanceCreateInfo *info, const VkAllocationCallbacks *allocator,
                                 VkInstance *instance) {
-    VkLayerInstanceCreateInfo *link = find(info->pNext, VK_STRUCTURE_TYPE_LOADER_INSTANCE_CREATE_INFO);
+    VkLayerInstanceCreateInfo *link = find_struct(info->pNext, VK_STRUCTURE_TYPE_LOADER_INSTANCE_CREATE_INFO);
     while (link->function != VK_LAYER_LINK_INFO)
-        link = find(link->pNext, link->sType);
-    PFN_vkGetInstanceProcAddr next = next_instance_proc = link->u.pLayerInfo->pfnNextGetInstanceProcAddr;
+        link = find_struct(link->pNext, link->sType);
+    PFN_vkGetInstanceProcAddr next = link->u.pLayerInfo->pfnNextGetInstanceProcAddr;
+    next_instance_proc = next;
     link->u.pLayerInfo = link->u.pLayerInfo->pNext;
     VkResult result = ((PFN_vkCreateInstance)next(NULL, "vkCreateInstance"))(info, allocator, instance);
-    the_instance = *instance;
+    saved_instance = *instance;
     next_extensions = (PFN_vkEnumerateDeviceExtensionProperties)next(*instance, "vkEnumerateDeviceExtensionProperties");
     next_features = (PFN_vkGetPhysicalDeviceFeatures2)next(*instance, "vkGetPhysicalDeviceFeatures2");
     return result;
 }
 
-static VkResult extensions(VkPhysicalDevice gpu, const char *layer, uint32_t *count, VkExtensionProperties *list) {
+static VkResult enumerate_extensions(VkPhysicalDevice gpu, const char *layer, uint32_t *count,
+                                     VkExtensionProperties *list) {
     VkResult result = next_extensions(gpu, layer, count, list);
     if (list)
         memcpy(list + *count, EXTENSIONS, sizeof EXTENSIONS);
@@ -58,11 +60,12 @@ static VkResult extensions(VkPhysicalDevice gpu, const char *layer, uint32_t *co
     return result;
 }
 
-static void features(VkPhysicalDevice gpu, VkPhysicalDeviceFeatures2 *all) {
+static void get_features(VkPhysicalDevice gpu, VkPhysicalDeviceFeatures2 *all) {
     next_features(gpu, all);
-    VkPhysicalDevicePresentIdFeaturesKHR *id = find(all, VK_STRUCTURE_TYPE_PHYSICAL_DEVICE_PRESENT_ID_FEATURES_KHR);
+    VkPhysicalDevicePresentIdFeaturesKHR *id =
+        find_struct(all, VK_STRUCTURE_TYPE_PHYSICAL_DEVICE_PRESENT_ID_FEATURES_KHR);
     VkPhysicalDevicePresentWaitFeaturesKHR *wait =
-        find(all, VK_STRUCTURE_TYPE_PHYSICAL_DEVICE_PRESENT_WAIT_FEATURES_KHR);
+        find_struct(all, VK_STRUCTURE_TYPE_PHYSICAL_DEVICE_PRESENT_WAIT_FEATURES_KHR);
     if (id)
         id->presentId = VK_TRUE;
     if (wait)
@@ -71,58 +74,63 @@ static void features(VkPhysicalDevice gpu, VkPhysicalDeviceFeatures2 *all) {
 
 static VkResult create_device(VkPhysicalDevice gpu, const VkDeviceCreateInfo *info,
                               const VkAllocationCallbacks *allocator, VkDevice *device) {
-    VkLayerDeviceCreateInfo *link = find(info->pNext, VK_STRUCTURE_TYPE_LOADER_DEVICE_CREATE_INFO);
+    VkLayerDeviceCreateInfo *link = find_struct(info->pNext, VK_STRUCTURE_TYPE_LOADER_DEVICE_CREATE_INFO);
     while (link->function != VK_LAYER_LINK_INFO)
-        link = find(link->pNext, link->sType);
+        link = find_struct(link->pNext, link->sType);
     next_device_proc = link->u.pLayerInfo->pfnNextGetDeviceProcAddr;
     link->u.pLayerInfo = link->u.pLayerInfo->pNext;
     for (uint32_t i = 0; i < info->enabledExtensionCount; i++)
         printf("driver: enabled %s\n", info->ppEnabledExtensionNames[i]);
-    if (find(info, VK_STRUCTURE_TYPE_PHYSICAL_DEVICE_PRESENT_WAIT_FEATURES_KHR))
+    if (find_struct(info, VK_STRUCTURE_TYPE_PHYSICAL_DEVICE_PRESENT_WAIT_FEATURES_KHR))
         printf("driver: enabled presentWait\n");
-    /* The real driver would refuse the features that are ours. */
+    /* The real driver would refuse the features that only this layer offers. */
     VkDeviceCreateInfo passed = *info;
     passed.pNext = link;
     VkLayerDeviceCreateInfo *last = link;
-    while (find(last->pNext, last->sType))
-        last = find(last->pNext, last->sType);
+    while (find_struct(last->pNext, last->sType))
+        last = find_struct(last->pNext, last->sType);
     last->pNext = NULL;
-    VkResult result = ((PFN_vkCreateDevice)next_instance_proc(the_instance, "vkCreateDevice"))(gpu, &passed, allocator, device);
+    PFN_vkCreateDevice next_create_device = (PFN_vkCreateDevice)next_instance_proc(saved_instance, "vkCreateDevice");
+    VkResult result = next_create_device(gpu, &passed, allocator, device);
     next_present = (PFN_vkQueuePresentKHR)next_device_proc(*device, "vkQueuePresentKHR");
     return result;
 }
 
-static VkResult present(VkQueue queue, const VkPresentInfoKHR *info) {
-    uint64_t begun = now();
+static VkResult queue_present(VkQueue queue, const VkPresentInfoKHR *info) {
+    uint64_t start = now();
     VkResult result = next_failure;
     next_failure = VK_SUCCESS;
-    const VkPresentIdKHR *ids = find(info, VK_STRUCTURE_TYPE_PRESENT_ID_KHR);
-    const VkPresentTimesInfoGOOGLE *times = find(info, VK_STRUCTURE_TYPE_PRESENT_TIMES_INFO_GOOGLE);
+    const VkPresentIdKHR *ids = find_struct(info, VK_STRUCTURE_TYPE_PRESENT_ID_KHR);
+    const VkPresentTimesInfoGOOGLE *times = find_struct(info, VK_STRUCTURE_TYPE_PRESENT_TIMES_INFO_GOOGLE);
     for (uint32_t i = 0; i < info->swapchainCount; i++) {
-        uint64_t id = ids ? ids->pPresentIds[i] : 0, target = times ? times->pTimes[i].desiredPresentTime : 0;
-        if (id || target)
-            printf("driver: id %" PRIu64 " at %" PRIu64 "\n", last_id = id, target);
+        uint64_t id = ids ? ids->pPresentIds[i] : 0;
+        uint64_t target = times ? times->pTimes[i].desiredPresentTime : 0;
+        if (id || target) {
+            last_id = id;
+            printf("driver: id %" PRIu64 " at %" PRIu64 "\n", id, target);
+        }
     }
     if (result == VK_SUCCESS)
         result = next_present(queue, info);
-    present_nanos = now() - begun;
+    present_nanos = now() - start;
     return result;
 }
 
-static VkResult refresh(VkDevice device, VkSwapchainKHR swapchain, VkRefreshCycleDurationGOOGLE *cycle) {
+static VkResult get_refresh_duration(VkDevice device, VkSwapchainKHR swapchain,
+                                     VkRefreshCycleDurationGOOGLE *cycle) {
     (void)device, (void)swapchain;
-    cycle->refreshDuration = REFRESH;
+    cycle->refreshDuration = REFRESH_DURATION;
     return VK_SUCCESS;
 }
 
-static VkResult wait_for(VkDevice device, VkSwapchainKHR swapchain, uint64_t id, uint64_t timeout) {
+static VkResult wait_for_present(VkDevice device, VkSwapchainKHR swapchain, uint64_t id, uint64_t timeout) {
     (void)device, (void)swapchain, (void)timeout;
     return id <= last_id ? VK_SUCCESS : VK_TIMEOUT;
 }
 
 static void fail_next_present(VkResult result) { next_failure = result; }
 
-static uint64_t present_time(void) { return present_nanos; }
+static uint64_t get_present_nanos(void) { return present_nanos; }
 
 #define HOOK(command, function) \
     if (strcmp(name, command) == 0) \
@@ -130,11 +138,11 @@ static uint64_t present_time(void) { return present_nanos; }
 
 static PFN_vkVoidFunction device_proc(VkDevice device, const char *name) {
     HOOK("vkGetDeviceProcAddr", device_proc);
-    HOOK("vkQueuePresentKHR", present);
-    HOOK("vkGetRefreshCycleDurationGOOGLE", refresh);
-    HOOK("vkWaitForPresentKHR", wait_for);
+    HOOK("vkQueuePresentKHR", queue_present);
+    HOOK("vkGetRefreshCycleDurationGOOGLE", get_refresh_duration);
+    HOOK("vkWaitForPresentKHR", wait_for_present);
     HOOK("vkFailNextPresentTEST", fail_next_present);
-    HOOK("vkGetPresentTimeTEST", present_time);
+    HOOK("vkGetPresentTimeTEST", get_present_nanos);
     return next_device_proc(device, name);
 }
 
@@ -142,8 +150,8 @@ static PFN_vkVoidFunction instance_proc(VkInstance instance, const char *name) {
     HOOK("vkGetInstanceProcAddr", instance_proc);
     HOOK("vkCreateInstance", create_instance);
     HOOK("vkCreateDevice", create_device);
-    HOOK("vkEnumerateDeviceExtensionProperties", extensions);
-    HOOK("vkGetPhysicalDeviceFeatures2", features);
+    HOOK("vkEnumerateDeviceExtensionProperties", enumerate_extensions);
+    HOOK("vkGetPhysicalDeviceFeatures2", get_features);
     return next_instance_proc(instance, name);
 }
 
