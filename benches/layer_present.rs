@@ -68,7 +68,7 @@ fn run_app(variant: &Variant) {
         } else if gpu.is_enabled(PRESENT_TIMING) {
             swapchain.present_timings(0);
             let description =
-                api::Frame { id, input_time: now(), animation_time: now(), ..Default::default() };
+                api::FlipscopeFrame { id, input_time: now(), animation_time: now(), ..Default::default() };
             swapchain.describe_frame(description).unwrap();
             args = args.timing_info(0, now(), ALL_STAGES);
         }

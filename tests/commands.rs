@@ -27,7 +27,7 @@ fn doctor_finds_a_desktop_and_a_driver_and_suggests_a_fix_for_whatever_is_missin
     assert!(finding(&output, "Vulkan").contains(", Vulkan 1."));
     for subject in ["Seat", "DRM device", "Render node", "Real time"] {
         let found = finding(&output, subject);
-        assert!(found.starts_with("yes ") != found.contains("To mend: "), "{found}");
+        assert!(found.starts_with("yes ") != found.contains("To fix: "), "{found}");
     }
 }
 
@@ -53,10 +53,7 @@ fn doctor_fails_without_a_vulkan_driver() {
         [("Vulkan", "mesa-vulkan-drivers"), ("Seat", "seatd"), ("Desktop", "Wayland session")]
     {
         let found = finding(&output, subject);
-        assert!(
-            found.starts_with("no ") && found.split_once("To mend: ").unwrap().1.contains(fix),
-            "{found}"
-        );
+        assert!(found.starts_with("no ") && found.split_once("To fix: ").unwrap().1.contains(fix), "{found}");
     }
 }
 

@@ -146,14 +146,14 @@ fn measure_timing(socket: &Path) -> [Figure; PROBE_COLUMNS.len()] {
 fn measure_costs(process: &Process, socket: &Path) -> [String; 3] {
     let usage = || Usage::of(process.0.id());
     let mut client = connect(socket);
-    let mut window = client.blank_window("full-screen", None).unwrap();
+    let mut window = client.unmapped_window("full-screen", None).unwrap();
     // sway configures the size only once the window is mapped.
-    client.settle(&window.surface).unwrap();
-    assert_eq!(client.events.size, SCREEN_SIZE);
+    client.present_until_shown(&window.surface).unwrap();
+    assert_eq!(client.state.suggested_size, SCREEN_SIZE);
     client.resize(&mut window.surface, SCREEN_SIZE).unwrap();
-    (0..10).for_each(|_| _ = client.settle(&window.surface).unwrap());
+    (0..10).for_each(|_| _ = client.present_until_shown(&window.surface).unwrap());
     let before = usage();
-    (0..FULL_SCREEN_FRAMES).for_each(|_| _ = client.show(&window.surface).unwrap());
+    (0..FULL_SCREEN_FRAMES).for_each(|_| _ = client.present_and_wait(&window.surface).unwrap());
     let after = usage();
 
     client.sleep_until(client.now() + Span::from_millis(2_000)).unwrap();

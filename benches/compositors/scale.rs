@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use comfy_table::Table;
 
 use crate::client::Client;
-use crate::client::surface::Window;
+use crate::client::surface::ShmWindow;
 use crate::support::{Session, Usage};
 use crate::{connect, table};
 
@@ -58,15 +58,15 @@ pub fn measure() -> Table {
     table
 }
 
-fn connect_with_window(session: &Session) -> (Client, Window) {
+fn connect_with_window(session: &Session) -> (Client, ShmWindow) {
     let mut client = connect(&session.socket());
-    let window = client.blank_window("scale", Some(WINDOW_SIZE)).unwrap();
+    let window = client.unmapped_window("scale", Some(WINDOW_SIZE)).unwrap();
     (client, window)
 }
 
 /// Each client draws as soon as its last frame is presented. Returns how many frames each presented.
-fn animate(clients: &mut [(Client, Window)], duration: Duration) -> usize {
-    let present = |(client, window): &(Client, Window)| {
+fn animate(clients: &mut [(Client, ShmWindow)], duration: Duration) -> usize {
+    let present = |(client, window): &(Client, ShmWindow)| {
         let feedback = client.present(&window.surface).unwrap();
         client.flush().unwrap();
         feedback
@@ -78,7 +78,7 @@ fn animate(clients: &mut [(Client, Window)], duration: Duration) -> usize {
     while is_running {
         is_running = start.elapsed() < duration;
         for (client, feedback) in clients.iter_mut().zip(&mut feedbacks) {
-            client.0.flip(feedback).unwrap();
+            client.0.wait_presented(feedback).unwrap();
             if is_running {
                 *feedback = present(client);
             }

@@ -21,7 +21,7 @@ pub enum Cause {
     Unknown,
 }
 
-/// The cause of a missed frame, with an amount. [`Cause::measure`] says what the amount measures.
+/// The cause of a missed frame, with an amount. [`Cause::amount_suffix`] says what the amount measures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Miss {
     pub cause: Cause,
@@ -64,7 +64,7 @@ impl Cause {
     }
 
     /// What the amount measures, as words that follow a time such as "3 ms".
-    pub fn measure(self) -> &'static str {
+    pub fn amount_suffix(self) -> &'static str {
         self.text().amount_suffix
     }
 

@@ -17,7 +17,7 @@ mod verdict;
 use std::collections::BTreeMap;
 
 pub use cause::{Cause, Miss};
-pub use verdict::{Judgement, Verdict};
+pub use verdict::{FrameAnalysis, Verdict};
 
 use self::due::Due;
 use self::frame_context::{FrameContext, PreviousFrame};
@@ -33,18 +33,18 @@ const NOISE: Span = Span::from_millis(1);
 const MAX_SURFACES: usize = 512;
 
 /// Analyses a recording's entries, which must come in order.
-pub struct Judge {
+pub struct Analyser {
     output: OutputHistory,
     surfaces: BTreeMap<u64, Box<SurfaceAnalyser>>,
 }
 
-impl Judge {
+impl Analyser {
     pub fn new(header: &Header) -> Self {
         Self { output: OutputHistory::new(header.mode.refresh), surfaces: BTreeMap::new() }
     }
 
     /// Takes the next entry, and returns its analysis if it is a frame.
-    pub fn push(&mut self, entry: &Entry) -> Option<Judgement> {
+    pub fn push(&mut self, entry: &Entry) -> Option<FrameAnalysis> {
         match entry {
             Entry::Frame(frame) => return Some(self.analyse(frame)),
             Entry::Mode(change) => self.output.change_clock(change.mode.refresh, change.time),
@@ -53,7 +53,7 @@ impl Judge {
         None
     }
 
-    fn analyse(&mut self, frame: &Frame) -> Judgement {
+    fn analyse(&mut self, frame: &Frame) -> FrameAnalysis {
         if self.surfaces.len() >= MAX_SURFACES && !self.surfaces.contains_key(&frame.surface) {
             self.drop_longest_idle_surface();
         }
@@ -73,7 +73,7 @@ impl Judge {
             }
             None => surface.analyse_discarded(frame),
         };
-        Judgement { present_interval, ..analysis }
+        FrameAnalysis { present_interval, ..analysis }
     }
 
     fn drop_longest_idle_surface(&mut self) {
@@ -95,7 +95,7 @@ struct SurfaceAnalyser {
 }
 
 impl SurfaceAnalyser {
-    fn analyse_shown(&mut self, frame: &Frame, flip: Time, output: &OutputHistory) -> Judgement {
+    fn analyse_shown(&mut self, frame: &Frame, flip: Time, output: &OutputHistory) -> FrameAnalysis {
         let context = FrameContext {
             frame,
             flip,
@@ -114,7 +114,7 @@ impl SurfaceAnalyser {
         analysis
     }
 
-    fn update_history(&mut self, frame: &Frame, flip: Time, analysis: &Judgement, clock_changed: bool) {
+    fn update_history(&mut self, frame: &Frame, flip: Time, analysis: &FrameAnalysis, clock_changed: bool) {
         let history = &mut self.history;
         match analysis.interval {
             Some(interval) if analysis.verdict != Verdict::AfterPause && !clock_changed => {
@@ -133,7 +133,7 @@ impl SurfaceAnalyser {
         history.gpu_time.push(times.gpu);
     }
 
-    fn analyse_discarded(&mut self, frame: &Frame) -> Judgement {
+    fn analyse_discarded(&mut self, frame: &Frame) -> FrameAnalysis {
         let cause = match frame.outcome {
             Outcome::Replaced => {
                 let came_closer =
@@ -153,11 +153,11 @@ impl SurfaceAnalyser {
             Outcome::Presented => Some(Cause::Unknown),
         };
         let miss = cause.map(|cause| cause.by(frame.answered - frame.commit));
-        Judgement { verdict: Verdict::Discarded, miss, ..Judgement::default() }
+        FrameAnalysis { verdict: Verdict::Discarded, miss, ..FrameAnalysis::default() }
     }
 }
 
-fn analyse_in_context(context: &FrameContext) -> Judgement {
+fn analyse_in_context(context: &FrameContext) -> FrameAnalysis {
     let Due { verdict, time: due } = context.due();
     let delay = due.map_or(Span::ZERO, |due| context.flip - due);
     let miss = due.and_then(|due| match verdict {
@@ -171,7 +171,7 @@ fn analyse_in_context(context: &FrameContext) -> Judgement {
         Some(previous) if verdict != Verdict::AfterPause => animation_step(&previous.frame, context.frame),
         _ => None,
     };
-    Judgement {
+    FrameAnalysis {
         verdict,
         miss,
         uneven: verdict == Verdict::OnTarget && context.breaks_cadence(),

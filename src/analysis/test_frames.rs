@@ -19,7 +19,7 @@ pub fn header() -> Header {
 }
 
 /// A frame of a client without the layer, committed 5 ms before vblank `msc` and shown at it.
-pub fn desktop(index: u64, msc: u64) -> Frame {
+pub fn desktop_frame(index: u64, msc: u64) -> Frame {
     let flip = at(msc as f64 * 10.0);
     let before = |millis| Some(flip - ms(millis));
     Frame {
@@ -44,15 +44,18 @@ pub fn desktop(index: u64, msc: u64) -> Frame {
 }
 
 /// A frame of a Vulkan app that started 9 ms before vblank `msc`, and spent 2 ms each on CPU and GPU.
-pub fn vulkan(index: u64, msc: u64) -> Frame {
-    let frame = desktop(index, msc);
+pub fn vulkan_frame(index: u64, msc: u64) -> Frame {
+    let frame = desktop_frame(index, msc);
     let start = Some(frame.commit - ms(4.0));
     let present = Some(frame.commit - ms(2.0));
     Frame { mode: PresentMode::Fifo, acquire_begin: start, acquire: start, present, ..frame }
 }
 
 /// A frame at vblank 10, and then one after each of `intervals`, which are in refreshes.
-pub fn stepping(make_frame: fn(u64, u64) -> Frame, intervals: impl IntoIterator<Item = u64>) -> Vec<Frame> {
+pub fn frames_at_intervals(
+    make_frame: fn(u64, u64) -> Frame,
+    intervals: impl IntoIterator<Item = u64>,
+) -> Vec<Frame> {
     let mut msc = 10;
     let frames = [0].into_iter().chain(intervals).zip(0..).map(|(interval, index)| {
         msc += interval;

@@ -3,13 +3,13 @@
 
 use std::iter::repeat_n;
 
-use super::test_frames::{at, desktop, discarded, header, ms, stepping, vulkan};
+use super::test_frames::{at, desktop_frame, discarded, frames_at_intervals, header, ms, vulkan_frame};
 use super::*;
 use crate::record::ModeChange;
 use crate::timing::Msc;
 
-fn analyse(frames: &[Frame]) -> Vec<Judgement> {
-    let mut analyser = Judge::new(&header());
+fn analyse(frames: &[Frame]) -> Vec<FrameAnalysis> {
+    let mut analyser = Analyser::new(&header());
     frames.iter().filter_map(|&frame| analyser.push(&Entry::Frame(frame))).collect()
 }
 
@@ -24,14 +24,14 @@ fn misses(frames: &[Frame]) -> Vec<(usize, Cause, f64)> {
 
 /// Twenty frames at full rate, the last of them at vblank 29, and then `next`.
 fn after_steady(make_frame: fn(u64, u64) -> Frame, next: &[Frame]) -> Vec<Frame> {
-    [&stepping(make_frame, repeat_n(1, 19)), next].concat()
+    [&frames_at_intervals(make_frame, repeat_n(1, 19)), next].concat()
 }
 
 #[test]
 fn a_steady_cadence_is_no_stutter() {
     for pattern in [&[1][..], &[2], &[4], &[2, 3], &[2, 2, 3, 2, 3], &[2, 3, 3], &[6, 6, 7], &[50]] {
-        for make_frame in [desktop, vulkan] {
-            let frames = stepping(make_frame, pattern.iter().copied().cycle().take(100));
+        for make_frame in [desktop_frame, vulkan_frame] {
+            let frames = frames_at_intervals(make_frame, pattern.iter().copied().cycle().take(100));
             assert_eq!(misses(&frames), [], "{pattern:?}");
         }
     }
@@ -41,7 +41,7 @@ fn a_steady_cadence_is_no_stutter() {
 fn a_break_in_a_cadence_is_measured_from_its_longest_interval() {
     for (pattern, hitch, late) in [(&[1][..], 2, 10.0), (&[2], 3, 10.0), (&[2, 3], 5, 20.0)] {
         let steady = || pattern.iter().copied().cycle().take(20);
-        let frames = stepping(desktop, steady().chain([hitch]).chain(steady()));
+        let frames = frames_at_intervals(desktop_frame, steady().chain([hitch]).chain(steady()));
         assert_eq!(misses(&frames), [(21, Cause::AppLate, late - 4.0)], "{pattern:?}");
         assert_eq!(analyse(&frames)[21].delay, ms(late));
     }
@@ -49,7 +49,7 @@ fn a_break_in_a_cadence_is_measured_from_its_longest_interval() {
 
 #[test]
 fn a_new_steady_rate_soon_stops_being_a_stutter() {
-    let found = misses(&stepping(vulkan, repeat_n(1, 30).chain(repeat_n(2, 60))));
+    let found = misses(&frames_at_intervals(vulkan_frame, repeat_n(1, 30).chain(repeat_n(2, 60))));
     assert!((1..=10).contains(&found.len()) && found[0].0 == 31, "{found:?}");
 }
 
@@ -57,17 +57,20 @@ fn a_new_steady_rate_soon_stops_being_a_stutter() {
 fn a_desktop_app_that_draws_on_demand_never_stutters() {
     let typing = [9, 4, 7, 14, 3, 8, 5, 10, 2, 6, 9, 3, 50, 50, 50, 7, 3, 9];
     let scrolling = || repeat_n(1, 30).chain([40]);
-    let frames = stepping(desktop, typing.into_iter().chain([200]).chain(scrolling()).chain(scrolling()));
+    let frames = frames_at_intervals(
+        desktop_frame,
+        typing.into_iter().chain([200]).chain(scrolling()).chain(scrolling()),
+    );
     assert_eq!(misses(&frames), []);
     assert_eq!(analyse(&frames).last().unwrap().verdict, Verdict::AfterPause);
 }
 
 #[test]
 fn a_long_gap_is_a_hitch_if_the_app_was_working_on_the_frame() {
-    let idle = vulkan(20, 130);
-    assert_eq!(misses(&after_steady(vulkan, &[idle])), []);
+    let idle = vulkan_frame(20, 130);
+    assert_eq!(misses(&after_steady(vulkan_frame, &[idle])), []);
     let working = Frame { acquire_begin: Some(at(291.0)), acquire: Some(at(291.0)), ..idle };
-    assert_eq!(misses(&after_steady(vulkan, &[working])), [(20, Cause::AppLate, 996.0)]);
+    assert_eq!(misses(&after_steady(vulkan_frame, &[working])), [(20, Cause::AppLate, 996.0)]);
 }
 
 #[test]
@@ -80,9 +83,9 @@ fn the_stage_that_ran_long_is_the_cause_even_if_the_other_crossed_the_deadline()
             present: Some(at(present)),
             commit: ready,
             ready: Some(ready),
-            ..vulkan(20, 31)
+            ..vulkan_frame(20, 31)
         };
-        misses(&after_steady(vulkan, &[frame]))
+        misses(&after_steady(vulkan_frame, &[frame]))
     };
     assert_eq!(late(298.0), [(20, Cause::AppLate, 1.0)]);
     assert_eq!(late(293.0), [(20, Cause::GpuLate, 1.0)]);
@@ -90,13 +93,14 @@ fn the_stage_that_ran_long_is_the_cause_even_if_the_other_crossed_the_deadline()
 
 #[test]
 fn a_late_fence_is_gpu_late_even_without_the_layer() {
-    let frame = Frame { commit: at(295.0), ..desktop(20, 31) };
-    assert_eq!(misses(&after_steady(desktop, &[frame])), [(20, Cause::GpuLate, 6.0)]);
+    let frame = Frame { commit: at(295.0), ..desktop_frame(20, 31) };
+    assert_eq!(misses(&after_steady(desktop_frame, &[frame])), [(20, Cause::GpuLate, 6.0)]);
 }
 
 #[test]
 fn a_system_cause_is_found_without_any_earlier_frame() {
-    let slipped = Frame { flip: Some(at(110.0)), msc: Some(Msc(11)), answered: at(110.0), ..desktop(0, 10) };
+    let slipped =
+        Frame { flip: Some(at(110.0)), msc: Some(Msc(11)), answered: at(110.0), ..desktop_frame(0, 10) };
     assert_eq!(misses(&[slipped]), [(0, Cause::FlipLate, 10.0)]);
     let done = Some(at(103.5));
     let slow = Frame { composed: done, submit: done, ..slipped };
@@ -108,7 +112,7 @@ fn a_system_cause_is_found_without_any_earlier_frame() {
 fn an_inflated_guard_does_not_attribute_a_missed_flip_to_the_app() {
     // Each frame is latched as it arrives, after a deadline that the earlier flips show to be too early.
     let latched_at_once = |index, msc| {
-        let frame = desktop(index, msc);
+        let frame = desktop_frame(index, msc);
         let latch = Some(frame.commit);
         let done = Some(frame.commit + ms(0.5));
         let lead = Some(ms(10.0));
@@ -138,10 +142,11 @@ fn an_inflated_guard_does_not_attribute_a_missed_flip_to_the_app() {
 
 #[test]
 fn a_late_flip_for_one_surface_explains_the_wait_of_another() {
-    let slipped = Frame { flip: Some(at(110.0)), msc: Some(Msc(11)), answered: at(110.0), ..desktop(0, 10) };
+    let slipped =
+        Frame { flip: Some(at(110.0)), msc: Some(Msc(11)), answered: at(110.0), ..desktop_frame(0, 10) };
     let commit = at(104.0);
     let earliest_msc = Some(Msc(11));
-    let waiting = Frame { surface: 1, commit, ready: Some(commit), earliest_msc, ..desktop(0, 12) };
+    let waiting = Frame { surface: 1, commit, ready: Some(commit), earliest_msc, ..desktop_frame(0, 12) };
     assert_eq!(misses(&[slipped, waiting]), [(0, Cause::FlipLate, 10.0), (1, Cause::FlipLate, 10.0)]);
 }
 
@@ -154,16 +159,16 @@ fn a_frame_that_met_its_deadline_but_missed_an_early_latch_is_latch_early() {
         latch: early,
         composed: early,
         submit: early,
-        ..desktop(0, 30)
+        ..desktop_frame(0, 30)
     };
-    let frame = Frame { commit: at(295.0), ready: Some(at(295.0)), ..desktop(20, 31) };
-    assert_eq!(misses(&after_steady(desktop, &[other, frame])), [(21, Cause::LatchEarly, 8.0)]);
+    let frame = Frame { commit: at(295.0), ready: Some(at(295.0)), ..desktop_frame(20, 31) };
+    assert_eq!(misses(&after_steady(desktop_frame, &[other, frame])), [(21, Cause::LatchEarly, 8.0)]);
 }
 
 #[test]
 fn waiting_for_a_parent_or_an_earlier_latch_is_no_miss() {
     let held =
-        Frame { commit: at(50.0), ready: Some(at(50.0)), earliest_msc: Some(Msc(6)), ..desktop(0, 10) };
+        Frame { commit: at(50.0), ready: Some(at(50.0)), earliest_msc: Some(Msc(6)), ..desktop_frame(0, 10) };
     assert_eq!(misses(&[held]), []);
 }
 
@@ -172,15 +177,20 @@ fn a_commit_that_a_busy_compositor_read_late_is_not_attributed_to_the_gpu() {
     // Another surface's composition runs from 291 to 299.5 ms, and the commit is read just after it.
     let begun = Some(at(291.0));
     let read = at(299.6);
-    let other = Frame { surface: 1, latch_due: begun, latch: begun, ..desktop(0, 30) };
-    let frame =
-        Frame { acquire: begun, present: Some(at(293.0)), commit: read, ready: Some(read), ..vulkan(20, 31) };
-    assert_eq!(misses(&after_steady(vulkan, &[other, frame])), [(21, Cause::Unknown, 10.0)]);
+    let other = Frame { surface: 1, latch_due: begun, latch: begun, ..desktop_frame(0, 30) };
+    let frame = Frame {
+        acquire: begun,
+        present: Some(at(293.0)),
+        commit: read,
+        ready: Some(read),
+        ..vulkan_frame(20, 31)
+    };
+    assert_eq!(misses(&after_steady(vulkan_frame, &[other, frame])), [(21, Cause::Unknown, 10.0)]);
 }
 
 #[test]
 fn a_frame_with_a_target_is_on_target_late_or_early() {
-    let targeted = |index, msc, target| Frame { target_msc: Some(Msc(target)), ..vulkan(index, msc) };
+    let targeted = |index, msc, target| Frame { target_msc: Some(Msc(target)), ..vulkan_frame(index, msc) };
     let early = Frame { acquire: Some(at(100.0)), present: Some(at(102.0)), ..targeted(1, 11, 10) };
     let frames = [
         targeted(0, 10, 10),
@@ -198,7 +208,7 @@ fn a_frame_with_a_target_is_on_target_late_or_early() {
 
 #[test]
 fn a_target_that_breaks_the_cadence_is_uneven_but_no_miss() {
-    let targeted = |index, msc| Frame { target_msc: Some(Msc(msc)), ..vulkan(index, msc) };
+    let targeted = |index, msc| Frame { target_msc: Some(Msc(msc)), ..vulkan_frame(index, msc) };
     let analyses = analyse(&after_steady(targeted, &[targeted(20, 31)]));
     assert!(
         analyses
@@ -210,7 +220,8 @@ fn a_target_that_breaks_the_cadence_is_uneven_but_no_miss() {
 
 #[test]
 fn without_evidence_the_cause_is_unknown() {
-    let bare = Frame { earliest_msc: None, latch_msc: None, target_msc: Some(Msc(8)), ..desktop(0, 10) };
+    let bare =
+        Frame { earliest_msc: None, latch_msc: None, target_msc: Some(Msc(8)), ..desktop_frame(0, 10) };
     assert_eq!(misses(&[bare]), [(0, Cause::Unknown, 20.0)]);
 }
 
@@ -218,20 +229,27 @@ fn without_evidence_the_cause_is_unknown() {
 fn discarded_frames_have_a_cause_unless_the_surface_was_destroyed() {
     let outcomes = [Outcome::Replaced, Outcome::Hidden, Outcome::Destroyed];
     let frames: Vec<_> =
-        (0..).zip(outcomes).map(|(index, outcome)| discarded(desktop(index, 10), outcome)).collect();
+        (0..).zip(outcomes).map(|(index, outcome)| discarded(desktop_frame(index, 10), outcome)).collect();
     assert_eq!(misses(&frames), [(0, Cause::Replaced, 5.0), (1, Cause::Hidden, 5.0)]);
 }
 
 #[test]
 fn gaps_from_lost_entries_hiding_or_a_mode_change_are_not_attributed_to_the_app() {
-    assert_eq!(misses(&after_steady(vulkan, &[vulkan(25, 35)])), [], "frames are missing from the file");
-    let hidden = discarded(vulkan(20, 30), Outcome::Hidden);
-    assert_eq!(misses(&after_steady(vulkan, &[hidden, vulkan(21, 33)])), [(20, Cause::Hidden, 5.0)]);
+    assert_eq!(
+        misses(&after_steady(vulkan_frame, &[vulkan_frame(25, 35)])),
+        [],
+        "frames are missing from the file"
+    );
+    let hidden = discarded(vulkan_frame(20, 30), Outcome::Hidden);
+    assert_eq!(
+        misses(&after_steady(vulkan_frame, &[hidden, vulkan_frame(21, 33)])),
+        [(20, Cause::Hidden, 5.0)]
+    );
 
-    let mut analyser = Judge::new(&header());
-    after_steady(vulkan, &[]).into_iter().for_each(|frame| _ = analyser.push(&Entry::Frame(frame)));
+    let mut analyser = Analyser::new(&header());
+    after_steady(vulkan_frame, &[]).into_iter().for_each(|frame| _ = analyser.push(&Entry::Frame(frame)));
     analyser.push(&Entry::Mode(ModeChange { time: at(295.0), mode: header().mode }));
-    let miss = analyser.push(&Entry::Frame(vulkan(20, 33))).unwrap().miss;
+    let miss = analyser.push(&Entry::Frame(vulkan_frame(20, 33))).unwrap().miss;
     assert_eq!(miss, Some(Cause::ClockChanged.by(ms(30.0))));
 }
 

@@ -47,7 +47,7 @@ impl Verdict {
 
 /// What the analysis concludes about one frame.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Judgement {
+pub struct FrameAnalysis {
     pub verdict: Verdict,
     pub miss: Option<Miss>,
     /// It hit its target, but the target itself broke the cadence.

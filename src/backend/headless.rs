@@ -9,7 +9,7 @@ use smithay::backend::allocator::gbm::{GbmAllocator, GbmBufferFlags};
 use smithay::backend::allocator::{Allocator, Fourcc, Modifier};
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 
-use super::{Backend, Composed, Event, FlipReport, Options, OutputInfo};
+use super::{Backend, BackendEvent, BackendOptions, Composition, FlipReport, OutputInfo};
 use crate::record::{PathReason, Source};
 use crate::render::{Canvas, Gpu, Renderer, Scene, Size};
 use crate::scenario::inject::Injector;
@@ -31,7 +31,7 @@ pub struct Headless {
 }
 
 impl Headless {
-    pub fn open(options: &Options) -> anyhow::Result<(Self, Renderer)> {
+    pub fn open(options: &BackendOptions) -> anyhow::Result<(Self, Renderer)> {
         let refresh = match options.vrr {
             None => Refresh::fixed(options.mode.period.unwrap_or(Period::from_hz(DEFAULT_HZ))),
             Some(Some(range)) => Refresh { period: range.shortest, longest: Some(range.longest) },
@@ -62,7 +62,7 @@ fn gpu_canvas(gpu: &Gpu, width: u32, height: u32) -> Option<Canvas> {
 
 impl Backend for Headless {
     fn output(&self) -> OutputInfo {
-        let display = self.display.description();
+        let display = self.display.timing();
         OutputInfo { name: "HEADLESS-1".to_owned(), size: self.size, display, timestamps: Source::Simulated }
     }
 
@@ -70,35 +70,35 @@ impl Backend for Headless {
         self.timer.as_fd()
     }
 
-    fn dispatch(&mut self, _: &mut Renderer, events: &mut Vec<Event>) -> anyhow::Result<()> {
+    fn dispatch(&mut self, _: &mut Renderer, events: &mut Vec<BackendEvent>) -> anyhow::Result<()> {
         let now = now();
         let Some(flip) = self.pending_flip.take_if(|flip| flip.time <= now) else { return Ok(()) };
         self.timer.set(None)?;
         let scanline = flip.torn.then(|| self.display.scanline(flip.time, self.size.h as u32));
         let timestamps = Source::Simulated;
-        events.push(Event::Flipped(FlipReport {
+        events.push(BackendEvent::Flipped(FlipReport {
             flip,
             timestamps,
             flags: Kind::empty(),
             has_vblank_counter: true,
             scanline,
         }));
-        if let Some((period, fault)) = self.injector.rate_change(now) {
+        if let Some((period, fault)) = self.injector.take_rate_change(now) {
             self.display.set_refresh(Refresh::fixed(period), now);
-            events.extend([Event::Record(Box::new(fault)), Event::OutputChanged]);
+            events.extend([BackendEvent::Record(Box::new(fault)), BackendEvent::OutputChanged]);
         }
         Ok(())
     }
 
     fn latest_vblank(&mut self) -> Option<(Msc, Time)> {
-        Some(self.display.latest(now()))
+        Some(self.display.latest_vblank(now()))
     }
 
-    fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed> {
+    fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composition> {
         self.canvas.invalidate(scene.damage());
         // A real display would wait for the GPU too.
         renderer.paint(scene, &mut self.canvas)?.wait().context("the GPU did not finish composing")?;
-        Ok(Composed::Painted(PathReason::Backend))
+        Ok(Composition::Rendered(PathReason::Backend))
     }
 
     fn submit(&mut self, request: FlipRequest, _: bool) -> anyhow::Result<bool> {

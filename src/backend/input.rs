@@ -6,12 +6,12 @@ use crate::timing::Time;
 pub struct InputEvent {
     /// When the device reported the event.
     pub time: Time,
-    pub input: Input,
+    pub input: DeviceInput,
 }
 
 /// Keys and buttons are evdev codes. Distances are output pixels.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Input {
+pub enum DeviceInput {
     Key {
         code: u32,
         pressed: bool,

@@ -16,7 +16,7 @@ use crate::scheduler::{DisplayTiming, FlipRequest, PageFlip};
 use crate::timing::{Msc, Span, Time};
 
 #[derive(Clone, Debug, Default)]
-pub struct Options {
+pub struct BackendOptions {
     pub renderer: RendererChoice,
     pub mode: ModeRequest,
     /// `Some(None)` asks for variable refresh over the display's own range.
@@ -58,7 +58,7 @@ pub struct FlipReport {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Event {
+pub enum BackendEvent {
     /// A flip completed. Each accepted `submit` is followed by either this or `FlipLost`.
     Flipped(FlipReport),
     /// A flip failed or was never confirmed, so its content may not have been shown.
@@ -76,11 +76,11 @@ pub enum Event {
 
 /// How the next flip would show the scene.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Composed {
+pub enum Composition {
     /// The scene is not shown: another VT is active, or the monitor is unplugged.
-    Unseen,
+    NotShown,
     /// The renderer drew the scene, and direct scan-out was not used for this reason.
-    Painted(PathReason),
+    Rendered(PathReason),
     /// A client's buffer goes to the display directly.
     Scanout,
 }
@@ -93,7 +93,7 @@ pub trait Backend {
     /// Readable when `dispatch` has work, and never otherwise.
     fn fd(&self) -> BorrowedFd<'_>;
 
-    fn dispatch(&mut self, renderer: &mut Renderer, events: &mut Vec<Event>) -> anyhow::Result<()>;
+    fn dispatch(&mut self, renderer: &mut Renderer, events: &mut Vec<BackendEvent>) -> anyhow::Result<()>;
 
     /// The last vblank that has begun, or `None` if the display cannot be queried. It is called only while no
     /// flip is pending.
@@ -101,7 +101,7 @@ pub trait Backend {
 
     /// Prepares the content of the next flip, which may never be submitted. `scene.damage()` is what changed
     /// since the last call.
-    fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed>;
+    fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composition>;
 
     /// Flips to what was last composed, even if that is on screen already. Returns whether the display
     /// accepted the flip.

@@ -8,8 +8,8 @@ mod kms;
 mod nested;
 mod select;
 
-pub use input::{Input, InputEvent};
-pub use interface::{Backend, Composed, Event, FlipReport, Options, OutputInfo};
+pub use input::{DeviceInput, InputEvent};
+pub use interface::{Backend, BackendEvent, BackendOptions, Composition, FlipReport, OutputInfo};
 pub use kms::{Card, Connector};
 pub use nested::host_has_presentation_time;
-pub use select::{BackendChoice, Opened, open};
+pub use select::{BackendChoice, OpenedBackend, open};

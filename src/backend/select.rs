@@ -7,7 +7,7 @@ use anyhow::bail;
 use super::headless::Headless;
 use super::kms::Kms;
 use super::nested::Nested;
-use super::{Backend, Options};
+use super::{Backend, BackendOptions};
 use crate::render::Renderer;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -23,7 +23,7 @@ pub enum BackendChoice {
     Headless,
 }
 
-pub struct Opened {
+pub struct OpenedBackend {
     pub backend: Box<dyn Backend>,
     pub renderer: Renderer,
     pub name: &'static str,
@@ -31,12 +31,14 @@ pub struct Opened {
     pub reason: Option<String>,
 }
 
-fn opened(name: &'static str, (backend, renderer): (impl Backend + 'static, Renderer)) -> Opened {
-    Opened { backend: Box::new(backend), renderer, name, reason: None }
+fn opened(name: &'static str, (backend, renderer): (impl Backend + 'static, Renderer)) -> OpenedBackend {
+    OpenedBackend { backend: Box::new(backend), renderer, name, reason: None }
 }
 
 /// Each given option that only one backend supports, with that backend and its name.
-fn required_backends(options: &Options) -> impl Iterator<Item = (String, BackendChoice, &'static str)> {
+fn required_backends(
+    options: &BackendOptions,
+) -> impl Iterator<Item = (String, BackendChoice, &'static str)> {
     let faults = options.injections.iter().filter(|injection| injection.needs_simulated_display());
     let kms_flags =
         [options.device.as_ref().map(|_| "--device"), options.connector.as_ref().map(|_| "--connector")];
@@ -46,7 +48,7 @@ fn required_backends(options: &Options) -> impl Iterator<Item = (String, Backend
     needs_kms.chain(needs_headless)
 }
 
-pub fn open(choice: BackendChoice, options: &Options) -> anyhow::Result<Opened> {
+pub fn open(choice: BackendChoice, options: &BackendOptions) -> anyhow::Result<OpenedBackend> {
     let conflict =
         required_backends(options).find(|&(_, needed, _)| choice != BackendChoice::Auto && choice != needed);
     if let Some((option, _, name)) = conflict {
@@ -60,8 +62,8 @@ pub fn open(choice: BackendChoice, options: &Options) -> anyhow::Result<Opened> 
     }
 }
 
-fn open_auto(options: &Options) -> anyhow::Result<Opened> {
-    let with_reason = |opened, reason: String| Opened { reason: Some(reason), ..opened };
+fn open_auto(options: &BackendOptions) -> anyhow::Result<OpenedBackend> {
+    let with_reason = |opened, reason: String| OpenedBackend { reason: Some(reason), ..opened };
     if let Some((option, needed, _)) = required_backends(options).next() {
         return Ok(with_reason(open(needed, options)?, format!("{option} was given")));
     }

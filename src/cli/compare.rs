@@ -9,7 +9,7 @@ use clap::Args;
 use super::recording_reader::RecordingReader;
 use super::stdio;
 use crate::report::Summary;
-use crate::report::compare::{self, Run};
+use crate::report::compare::{self, ComparedRun};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -39,15 +39,15 @@ impl CompareArgs {
         }
         let (a_name, a) = read_summary(&self.a)?;
         let (b_name, b) = read_summary(&self.b)?;
-        let Some([first, second]) = compare::counterparts(&a, &b) else {
+        let Some([first, second]) = compare::matching_surfaces(&a, &b) else {
             bail!(
                 "{} has no frames, so there is nothing to compare",
                 if a.surfaces.is_empty() { a_name } else { b_name }
             );
         };
         let runs = [
-            Run { name: a_name, summary: &a, surface: first },
-            Run { name: b_name, summary: &b, surface: second },
+            ComparedRun { name: a_name, summary: &a, surface: first },
+            ComparedRun { name: b_name, summary: &b, surface: second },
         ];
         let text = compare::side_by_side(&runs);
         stdio::print(text)?;

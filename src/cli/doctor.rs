@@ -96,8 +96,9 @@ fn check_seat() -> CheckResult {
 
 fn check_card(path: &Path) -> CheckResult {
     let name = path.display();
-    let (connectors, card) =
-        Card::peek(path).and_then(|card| Ok((card.connectors(false)?, card))).map_err(|error| {
+    let (connectors, card) = Card::open_without_seat(path)
+        .and_then(|card| Ok((card.connectors(false)?, card)))
+        .map_err(|error| {
             format!(
                 "cannot read {name} ({error}); log in at the machine's own console, or join the video group"
             )

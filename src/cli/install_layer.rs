@@ -42,7 +42,7 @@ impl InstallLayerArgs {
             format!(
                 "Installed {}\nApps load it only with {}; give them flipscope's socket in WAYLAND_DISPLAY.\n",
                 manifest.display(),
-                Installation::switch()
+                Installation::enabling_assignment()
             )
         };
         print_to_stderr(&message);

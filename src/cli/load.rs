@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum};
 
 use super::replay;
 use crate::pacer::Strategy;
-use crate::scenario::workload::{Cost, Length, Load, Setup, Spike, Step};
+use crate::scenario::workload::{AppSetup, Cost, CostStep, Load, RunLength, Spike};
 use crate::scenario::{inject, values};
 use crate::timing::{Period, PresentMode, Span};
 
@@ -84,7 +84,7 @@ pub struct LoadArgs {
     cpu_spike: Option<Spike>,
     /// Change the CPU time during the run, such as 25ms@2s,5ms@4s
     #[arg(long, value_name = "TIME@WHEN", value_delimiter = ',', value_parser = parse_step, allow_hyphen_values = true, help_heading = LOAD)]
-    cpu_step: Vec<Step>,
+    cpu_step: Vec<CostStep>,
     /// GPU time per frame
     #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = parse_cost, allow_hyphen_values = true, default_value = "0ms", help_heading = LOAD)]
     gpu: Vec<Span>,
@@ -96,7 +96,7 @@ pub struct LoadArgs {
     gpu_spike: Option<Spike>,
     /// As --cpu-step
     #[arg(long, value_name = "TIME@WHEN", value_delimiter = ',', value_parser = parse_step, allow_hyphen_values = true, help_heading = LOAD)]
-    gpu_step: Vec<Step>,
+    gpu_step: Vec<CostStep>,
     /// Take each frame's CPU and GPU time from a recording, and by default its length too
     #[arg(long, value_name = "FILE", help_heading = LOAD, conflicts_with_all = [
         "cpu", "cpu_jitter", "cpu_spike", "cpu_step", "gpu", "gpu_jitter", "gpu_spike", "gpu_step",
@@ -133,14 +133,14 @@ fn parse_spike(text: &str) -> Result<Spike, String> {
     Ok(Spike { extra: parse_cost(extra)?, chance: inject::chance(chance)? })
 }
 
-fn parse_step(text: &str) -> Result<Step, String> {
+fn parse_step(text: &str) -> Result<CostStep, String> {
     let (base, after) =
         text.split_once('@').ok_or("give the new time and when it begins, such as 25ms@2s")?;
-    Ok(Step { base: parse_cost(base)?, after: values::span(after)? })
+    Ok(CostStep { base: parse_cost(base)?, after: values::span(after)? })
 }
 
 /// Replaces each of `setups` by one copy for each of `values`. Does nothing if there are no values.
-fn combine<T: Copy>(setups: &mut Vec<Setup>, values: &[T], set: impl Fn(&mut Setup, T)) -> Result<()> {
+fn combine<T: Copy>(setups: &mut Vec<AppSetup>, values: &[T], set: impl Fn(&mut AppSetup, T)) -> Result<()> {
     ensure!(
         setups.len() * values.len() <= MAX_COMBINATIONS,
         "that is over {MAX_COMBINATIONS} combinations; shorten the lists"
@@ -160,8 +160,13 @@ fn combine<T: Copy>(setups: &mut Vec<Setup>, values: &[T], set: impl Fn(&mut Set
 
 impl LoadArgs {
     /// Every combination of the listed values.
-    pub fn setups(&self, default_pacer: PacerName, default_duration: Span, seed: u64) -> Result<Vec<Setup>> {
-        let cost = |jitter: Option<Span>, spike, steps: &[Step]| Cost {
+    pub fn setups(
+        &self,
+        default_pacer: PacerName,
+        default_duration: Span,
+        seed: u64,
+    ) -> Result<Vec<AppSetup>> {
+        let cost = |jitter: Option<Span>, spike, steps: &[CostStep]| Cost {
             base: Span::ZERO,
             jitter: jitter.unwrap_or_default(),
             spike,
@@ -170,10 +175,10 @@ impl LoadArgs {
         let cpu = cost(self.cpu_jitter, self.cpu_spike, &self.cpu_step);
         let gpu = cost(self.gpu_jitter, self.gpu_spike, &self.gpu_step);
         let replayed = self.replay.as_deref().map(replay::read).transpose()?;
-        let length = (self.frames.map(Length::Frames))
-            .or(self.duration.map(Length::Time))
-            .or(replayed.as_ref().map(|frames| Length::Frames(frames.len() as u64)));
-        let mut setups = vec![Setup {
+        let length = (self.frames.map(RunLength::Frames))
+            .or(self.duration.map(RunLength::Time))
+            .or(replayed.as_ref().map(|frames| RunLength::Frames(frames.len() as u64)));
+        let mut setups = vec![AppSetup {
             strategy: Strategy::None,
             images: 0,
             in_flight: 0,
@@ -181,7 +186,7 @@ impl LoadArgs {
             present_mode: PresentMode::Fifo,
             early_input: self.early_input,
             load: Load { cpu, gpu, replayed },
-            length: length.unwrap_or(Length::Time(default_duration)),
+            length: length.unwrap_or(RunLength::Time(default_duration)),
             seed,
         }];
         combine(&mut setups, &self.cpu, |setup, base| setup.load.cpu.base = base)?;
@@ -224,7 +229,7 @@ impl LoadArgs {
     }
 
     /// The options that reproduce `setup`, keyed by the name of their flag. A switch has the value `true`.
-    pub fn settings(&self, setup: &Setup) -> BTreeMap<String, String> {
+    pub fn settings(&self, setup: &AppSetup) -> BTreeMap<String, String> {
         let mut settings = BTreeMap::new();
         let mut set =
             |name: &str, value: Option<String>| settings.extend(value.map(|value| (name.to_owned(), value)));
@@ -250,8 +255,8 @@ impl LoadArgs {
         set("present-mode", mode.map(|(name, _)| (*name).to_owned()));
         set("early-input", setup.early_input.then(|| true.to_string()));
         match setup.length {
-            Length::Frames(frames) => set("frames", Some(frames.to_string())),
-            Length::Time(span) => set("duration", Some(format!("{}s", span.as_secs_f64()))),
+            RunLength::Frames(frames) => set("frames", Some(frames.to_string())),
+            RunLength::Time(span) => set("duration", Some(format!("{}s", span.as_secs_f64()))),
         }
         set("seed", Some(setup.seed.to_string()));
         set("replay", self.replay.as_ref().map(|path| path.to_string_lossy().into_owned()));

@@ -33,7 +33,7 @@ impl OutputsArgs {
         let mut text = String::new();
         let mut failures = Vec::new();
         for path in &paths {
-            match Card::peek(path).and_then(|card| Ok((card.connectors(true)?, card))) {
+            match Card::open_without_seat(path).and_then(|card| Ok((card.connectors(true)?, card))) {
                 Ok((connectors, card)) => describe(&card, &connectors, &mut text)?,
                 Err(error) => failures.push(format!("{}: {error}", path.display())),
             }
@@ -53,14 +53,14 @@ impl OutputsArgs {
 fn describe(card: &Card, connectors: &[Connector], text: &mut String) -> std::fmt::Result {
     let capabilities = [
         ("atomic modesetting", card.is_atomic),
-        ("async flips", card.has(DriverCapability::AtomicASyncPageFlip)),
-        ("explicit sync", card.has(DriverCapability::TimelineSyncObj)),
-        ("modifiers", card.has(DriverCapability::AddFB2Modifiers)),
+        ("async flips", card.has_capability(DriverCapability::AtomicASyncPageFlip)),
+        ("explicit sync", card.has_capability(DriverCapability::TimelineSyncObj)),
+        ("modifiers", card.has_capability(DriverCapability::AddFB2Modifiers)),
     ];
     let capabilities = capabilities.map(|(name, has)| format!("{}{name}", if has { "" } else { "no " }));
     writeln!(text, "{} ({}): {}", card.path.display(), card.driver, capabilities.join(", "))?;
     for connector in connectors {
-        let state = match (connector.is_connected(), connector.can_vary(), connector.range) {
+        let state = match (connector.is_connected(), connector.is_vrr_capable(), connector.refresh_range) {
             (false, ..) => "disconnected".to_owned(),
             (true, false, _) => "connected, no VRR".to_owned(),
             (true, true, None) => "connected, VRR".to_owned(),

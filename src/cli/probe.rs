@@ -10,7 +10,7 @@ use clap::{Args, ValueEnum, value_parser};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{stdio, values};
-use crate::probe::{self, Report};
+use crate::probe::{self, ProbeReport};
 use crate::timing::Span;
 
 const EXAMPLES: &str = "\
@@ -59,7 +59,7 @@ impl ProbeArgs {
             "no compositor answers within a --timeout of 0; give more, such as 3s"
         );
         let socket = compositor_socket()?;
-        let is_selected = |item: &&probe::Item| match &self.only[..] {
+        let is_selected = |item: &&probe::ProbeItem| match &self.only[..] {
             [] => item.is_check() || !self.checks,
             names => names.iter().any(|name| name == item.name),
         };
@@ -74,7 +74,7 @@ impl ProbeArgs {
             progress.inc(1);
             finding
         });
-        let report = Report::new(&socket, findings.collect());
+        let report = ProbeReport::new(&socket, findings.collect());
         progress.finish_and_clear();
         let text = match self.format {
             ProbeFormat::Text => report.to_string(),

@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow, bail};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
 use super::stdio::print_to_stderr;
-use crate::analysis::Judgement;
+use crate::analysis::FrameAnalysis;
 use crate::record::{Ending, Entry, Header, ReadError, Reader};
 use crate::report::{Summariser, Summary, format};
 
@@ -62,7 +62,7 @@ impl RecordingReader {
     pub fn summarise(
         mut self,
         surface: Option<u64>,
-        mut visit: impl FnMut(&Entry, Option<Judgement>) -> anyhow::Result<()>,
+        mut visit: impl FnMut(&Entry, Option<FrameAnalysis>) -> anyhow::Result<()>,
     ) -> anyhow::Result<Summary> {
         let mut summariser = Summariser::new(self.header()).only(surface);
         let mut shows_progress = false;

@@ -8,14 +8,14 @@ use anyhow::{Context, Result};
 
 use super::recording_reader::RecordingReader;
 use crate::record::{Entry, Frame};
-use crate::scenario::workload::Work;
+use crate::scenario::workload::FrameWork;
 use crate::timing::{Span, Time};
 
 /// The work of each frame of the recording's busiest Vulkan surface.
-pub fn read(path: &Path) -> Result<Arc<[Work]>> {
+pub fn read(path: &Path) -> Result<Arc<[FrameWork]>> {
     let recording = RecordingReader::open(path)?;
     let name = recording.name.clone();
-    let mut surfaces = BTreeMap::<u64, (Vec<Work>, Time)>::new();
+    let mut surfaces = BTreeMap::<u64, (Vec<FrameWork>, Time)>::new();
     recording.summarise(None, |entry, _| {
         if let Entry::Frame(frame) = entry {
             let (frames, previous_ready) = surfaces.entry(frame.surface).or_default();
@@ -32,9 +32,9 @@ pub fn read(path: &Path) -> Result<Arc<[Work]>> {
 
 /// CPU time runs from having both input and an image until present. GPU time runs from then, or from the end
 /// of the frame before if that was later, until the buffer is ready.
-fn work_of(frame: &Frame, previous_ready: Time) -> Option<Work> {
+fn work_of(frame: &Frame, previous_ready: Time) -> Option<FrameWork> {
     let start = frame.input.max(frame.acquire)?;
     let present = frame.present?;
     let gpu = frame.ready.map_or(Span::ZERO, |ready| ready - present.max(previous_ready));
-    Some(Work { cpu: (present - start).max(Span::ZERO), gpu: gpu.max(Span::ZERO) })
+    Some(FrameWork { cpu: (present - start).max(Span::ZERO), gpu: gpu.max(Span::ZERO) })
 }

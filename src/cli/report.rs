@@ -15,7 +15,7 @@ use super::recording_reader::RecordingReader;
 use super::stdio::IgnoreBrokenPipe;
 use crate::record::{Entry, Header, ReadError, Reader};
 use crate::recorder::cannot_write;
-use crate::report::{Csv, Export, Html, Perfetto, Plain, Story, Summary};
+use crate::report::{Csv, Export, FrameStory, Html, Perfetto, Summary, SummaryExport};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -155,8 +155,8 @@ impl ReportArgs {
     ) -> io::Result<Box<dyn Export + 'a>> {
         let json = format == ReportFormat::Json;
         Ok(match (format, self.frame) {
-            (_, Some(index)) => Box::new(Story::new(output, header, index, json)),
-            (ReportFormat::Text | ReportFormat::Json, _) => Box::new(Plain { output, json }),
+            (_, Some(index)) => Box::new(FrameStory::new(output, header, index, json)),
+            (ReportFormat::Text | ReportFormat::Json, _) => Box::new(SummaryExport { output, json }),
             (ReportFormat::Html, _) => Box::new(Html::new(output, header)?),
             (ReportFormat::Csv, _) => Box::new(Csv::new(output, header)?),
             (ReportFormat::Perfetto, _) => Box::new(Perfetto::new(output, header)?),

@@ -1,7 +1,6 @@
 //! Sets up and runs a live session from the options that `run` and `demo` share.
 
 use std::collections::BTreeMap;
-use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
@@ -11,14 +10,14 @@ use rustix::process::Signal;
 
 use super::recording_args::RecordingArgs;
 use super::stdio::print_to_stderr;
-use crate::backend::{self, BackendChoice, Opened, OutputInfo};
-use crate::compositor::{Server, Settings, WhatIf};
+use crate::backend::{self, BackendChoice, OpenedBackend, OutputInfo};
+use crate::compositor::{Server, ServerSettings, WhatIf};
 use crate::layer::install::StagedLayer;
 use crate::record::{Header, Source};
 use crate::render::RendererChoice;
 use crate::scenario::inject::{Injection, Injector};
 use crate::scenario::values::{self, ModeRequest, RateRange};
-use crate::session::{self, Child, Signals, Socket};
+use crate::session::{self, Child, Socket};
 use crate::sys::now;
 use crate::timing::{Period, Span};
 
@@ -90,8 +89,8 @@ impl SessionArgs {
         if let Some(injection) = self.inject.iter().find(|injection| injection.needs_simulated_app()) {
             bail!("--inject {injection} is a fault of the app, which only `flipscope sim` can simulate");
         }
-        let signals = Signals::catch()?;
-        let inheritance = session::Inheritance::set_aside();
+        let signals = session::block_signals()?;
+        let inherited_settings = session::InheritedSettings::save_and_tune();
         let (socket, listener) = Socket::bind(self.socket.as_deref())?;
         let layer = plan.command.as_ref().map(|_| StagedLayer::new(socket.folder())).transpose()?;
         let opened = backend::open(self.backend, &self.backend_options())?;
@@ -99,7 +98,7 @@ impl SessionArgs {
         let is_real_time = !self.no_realtime && session::request_real_time();
         let header = self.header(&opened, &plan, is_real_time);
         let startup_message = startup_message(&opened);
-        let settings = Settings {
+        let settings = ServerSettings {
             latch_lead: self.latch_lead,
             what_if: plan.what_if,
             injector: Injector::new(&self.inject, self.seed, header.start),
@@ -107,26 +106,20 @@ impl SessionArgs {
             synthetic_input: self.synthetic_input,
         };
         let start_recorder = || self.recording.start(header);
-        let mut server = Server::new(
-            opened.backend,
-            opened.renderer,
-            listener,
-            signals.as_fd(),
-            settings,
-            start_recorder,
-        )?;
+        let mut server = Server::new(opened.backend, opened.renderer, listener, settings, start_recorder)?;
 
         if let (Some(command), Some(layer)) = (&mut plan.command, &layer) {
-            socket.direct(command);
+            socket.set_display_env(command);
             layer.enable(command);
         }
-        let mut child = match plan.command.map(|command| Child::spawn(command, inheritance)).transpose() {
-            Ok(child) => child,
-            Err(error) => {
-                server.finish().discard();
-                return Err(error);
-            }
-        };
+        let mut child =
+            match plan.command.map(|command| Child::spawn(command, inherited_settings)).transpose() {
+                Ok(child) => child,
+                Err(error) => {
+                    server.finish().discard();
+                    return Err(error);
+                }
+            };
         print_to_stderr(&startup_message);
         if child.is_none() {
             print_to_stderr(&format!(
@@ -135,25 +128,25 @@ impl SessionArgs {
             ));
         }
 
-        let served = session::supervise(&mut server, &signals, child.as_mut(), self.screenshot.as_deref());
+        let served = session::supervise(&mut server, signals, child.as_mut(), self.screenshot.as_deref());
         if served.is_err()
             && let Some(child) = &child
         {
             child.signal(Signal::TERM);
         }
         let passed = self.recording.finish(server.finish(), now());
-        if let Some(signal) = child.as_ref().and_then(|child| child.crash()) {
+        if let Some(signal) = child.as_ref().and_then(|child| child.crash_signal()) {
             print_to_stderr(&format!(
                 "flipscope: the command crashed with {signal}; run it in a debugger to see where\n"
             ));
         }
         let passed = served.and(passed)?;
-        let status = child.map_or(Some(0), |child| child.status()).unwrap_or(1);
+        let status = child.map_or(Some(0), |child| child.exit_code()).unwrap_or(1);
         Ok(ExitCode::from(if status == 0 { u8::from(!passed) } else { status }))
     }
 
-    fn backend_options(&self) -> backend::Options {
-        backend::Options {
+    fn backend_options(&self) -> backend::BackendOptions {
+        backend::BackendOptions {
             renderer: self.renderer,
             mode: self.mode.unwrap_or_default(),
             vrr: self.vrr,
@@ -165,7 +158,7 @@ impl SessionArgs {
         }
     }
 
-    fn header(&self, opened: &Opened, plan: &SessionPlan, is_real_time: bool) -> Header {
+    fn header(&self, opened: &OpenedBackend, plan: &SessionPlan, is_real_time: bool) -> Header {
         let output = opened.backend.output();
         let mut header = Header::new(opened.name, output.timestamps, output.mode(), now());
         header.renderer = Some(opened.renderer.name().to_owned());
@@ -194,7 +187,7 @@ impl SessionArgs {
 }
 
 /// Says which backend runs, why, and where its flip timestamps come from.
-fn startup_message(opened: &Opened) -> String {
+fn startup_message(opened: &OpenedBackend) -> String {
     let OutputInfo { name, size, display, timestamps } = opened.backend.output();
     let rate = match display.refresh.longest {
         Some(longest) => format!("{:.0} to {:.0} Hz", longest.as_hz(), display.refresh.period.as_hz()),

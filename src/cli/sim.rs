@@ -18,9 +18,9 @@ use crate::recorder::RecordingFile;
 use crate::report::{Summariser, Summary, format};
 use crate::scenario::inject::{FaultKind, Injection};
 use crate::scenario::values::{self, ModeRequest, RateRange};
-use crate::scenario::workload::{Length, Setup};
-use crate::sim::sweep::{self, Row};
-use crate::sim::{self, System};
+use crate::scenario::workload::{AppSetup, RunLength};
+use crate::sim::sweep::{self, SweepRow};
+use crate::sim::{self, SystemConfig};
 use crate::timing::{Period, PresentMode, Refresh, Span};
 
 const DEFAULT_DURATION: Span = Span::from_millis(20_000);
@@ -92,7 +92,7 @@ pub struct SimArgs {
 }
 
 /// Rejects combinations of options that the simulator cannot model.
-fn validate(setup: &Setup, system: &System) -> Result<()> {
+fn validate(setup: &AppSetup, system: &SystemConfig) -> Result<()> {
     ensure!(
         !system.async_acquire || setup.strategy != Strategy::Framegen,
         "under framegen the game acquires nothing; leave out --async-acquire"
@@ -159,7 +159,7 @@ impl SimArgs {
         Ok(if all_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
-    fn system(&self) -> Result<System> {
+    fn system(&self) -> Result<SystemConfig> {
         let ModeRequest { size, period } = self.mode.unwrap_or_default();
         let (width, height) = size.unwrap_or((1920, 1080));
         let refresh = match self.vrr {
@@ -172,7 +172,7 @@ impl SimArgs {
                 Refresh { period: shortest, longest: Some(longest) }
             }
         };
-        Ok(System {
+        Ok(SystemConfig {
             mode: Mode { width, height, refresh },
             async_acquire: self.async_acquire,
             compose: self.compose,
@@ -183,7 +183,7 @@ impl SimArgs {
         })
     }
 
-    fn settings(&self, setup: &Setup) -> BTreeMap<String, String> {
+    fn settings(&self, setup: &AppSetup) -> BTreeMap<String, String> {
         let faults =
             self.inject.iter().map(Injection::to_string).reduce(|all, fault| format!("{all},{fault}"));
         let system_settings = [
@@ -201,7 +201,7 @@ impl SimArgs {
     }
 
     /// Calls `progress` periodically with the fraction that is done.
-    fn simulate(&self, setup: &Setup, system: &System, progress: impl Fn(f64)) -> Result<Summary> {
+    fn simulate(&self, setup: &AppSetup, system: &SystemConfig, progress: impl Fn(f64)) -> Result<Summary> {
         let mut header = sim::header(system);
         header.settings = self.settings(setup);
         let mut file =
@@ -212,8 +212,8 @@ impl SimArgs {
                 && frame.index % PROGRESS_STRIDE == 0
             {
                 progress(match setup.length {
-                    Length::Frames(frames) => frame.index as f64 / frames as f64,
-                    Length::Time(span) => (frame.commit - header.start).as_secs_f64() / span.as_secs_f64(),
+                    RunLength::Frames(frames) => frame.index as f64 / frames as f64,
+                    RunLength::Time(span) => (frame.commit - header.start).as_secs_f64() / span.as_secs_f64(),
                 });
             }
             summariser.push(entry);
@@ -226,8 +226,9 @@ impl SimArgs {
     }
 
     fn render(&self, summaries: &[Summary]) -> Result<String> {
-        let row =
-            |summary: &Summary| Some(Row::new(summary.recording.settings.clone(), summary.surfaces.first()?));
+        let row = |summary: &Summary| {
+            Some(SweepRow::new(summary.recording.settings.clone(), summary.surfaces.first()?))
+        };
         let mut rows: Vec<_> = summaries.iter().filter_map(row).collect();
         sweep::mark_best(&mut rows);
         Ok(match (summaries, self.format) {

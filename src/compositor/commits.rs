@@ -64,7 +64,7 @@ impl Compositor {
         if !is_synchronized {
             // The surface's own cached commits are ahead of this one in its queue, so they cannot wait for it.
             for own in cached.extract_if(.., |cached| cached.surface == id) {
-                self.scheduler.release(id, own.commit_id, now);
+                self.scheduler.clear_blocker(id, own.commit_id, now);
             }
         }
         self.take_cached_descendants(id, is_synchronized, &mut cached);
@@ -97,7 +97,7 @@ impl Compositor {
         now: Time,
     ) -> CommitId {
         let mut cached = take(&mut update.cached_commits);
-        let not_before = commit.target.floor().max(commit.not_before);
+        let not_before = commit.target.min_time().max(commit.not_before);
         if update.buffer.is_some() && !commit.fenced {
             // Release the buffers that this one replaces, as the client may need them before it commits the parent.
             let replaced_count = cached.iter().filter(|cached| cached.surface == id).count();
@@ -180,7 +180,7 @@ impl Compositor {
 
     fn unblock_cached_commits(&mut self, commits: &[CachedSubsurfaceCommit]) {
         for cached in commits {
-            self.scheduler.release(cached.surface, cached.commit_id, now());
+            self.scheduler.clear_blocker(cached.surface, cached.commit_id, now());
         }
     }
 

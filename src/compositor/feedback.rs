@@ -10,7 +10,7 @@ use wayland_server::Resource;
 
 use super::Compositor;
 use super::clients::ClientUsage;
-use crate::backend::{Composed, FlipReport};
+use crate::backend::{Composition, FlipReport};
 use crate::protocol::server::flipscope_swapchain_v1::{
     DiscardReason, FlipscopeSwapchainV1, PresentedFlags, Stage,
 };
@@ -63,7 +63,7 @@ impl Compositor {
         commit_time: Time,
         ready_time: Time,
     ) {
-        let payload = self.scheduler.signal(surface, commit_id, ready_time);
+        let payload = self.scheduler.fence_signalled(surface, commit_id, ready_time);
         if let Some(payload) = payload {
             payload.send_stages([(Stage::Commit, Some(commit_time)), (Stage::Ready, Some(ready_time))]);
         }
@@ -73,7 +73,7 @@ impl Compositor {
     /// `discarded`. <https://wayland.app/protocols/presentation-time#wp_presentation:request:feedback>
     pub(super) fn complete_commit(&mut self, completion: &Completion<CommitPayload>) {
         let payload = &completion.payload;
-        let trace = &completion.trace;
+        let trace = &completion.stamps;
         payload.usage.commits.decrement();
         if trace.ready.is_none() {
             // `buffer_ready` never ran for this commit, so its commit time has not been sent.
@@ -87,12 +87,12 @@ impl Compositor {
         match (completion.outcome, self.presenter.last_flip) {
             (CommitOutcome::Shown(shown), Some((report, composed))) => {
                 let mut flags = report.flags;
-                flags.set(Kind::ZeroCopy, composed == Composed::Scanout);
+                flags.set(Kind::ZeroCopy, composed == Composition::Scanout);
                 self.send_presented(payload, shown, FlipReport { flags, ..report }, completion.period);
                 frame.timestamps = Some(report.timestamps);
                 frame.scanline = report.scanline;
                 frame.path_reason =
-                    if let Composed::Painted(reason) = composed { Some(reason) } else { None };
+                    if let Composition::Rendered(reason) = composed { Some(reason) } else { None };
                 frame.path = Some(if frame.path_reason.is_some() { Path::Composed } else { Path::Scanout });
             }
             (CommitOutcome::Hidden, _) => payload.send_discarded(DiscardReason::Hidden),

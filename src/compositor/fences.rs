@@ -145,7 +145,7 @@ impl Compositor {
     fn end_wait(&mut self, wait: &FenceWait) {
         wait.usage.fences.decrement();
         if let Some((surface, commit_id)) = wait.blocked_ancestor {
-            self.scheduler.release(surface, commit_id, now());
+            self.scheduler.clear_blocker(surface, commit_id, now());
         }
     }
 }

@@ -23,7 +23,7 @@ use calloop::LoopHandle;
 use wayland_server::DisplayHandle;
 
 pub use self::protocols::WhatIf;
-pub use self::server::{Server, Settings};
+pub use self::server::{Server, ServerSettings};
 use crate::backend::{Backend, OutputInfo};
 use crate::recorder::Recorder;
 use crate::render::{Renderer, Scene};

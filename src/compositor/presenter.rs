@@ -5,7 +5,7 @@ use tracing::debug_span;
 
 use super::Compositor;
 use super::protocols::advertise_mode;
-use crate::backend::{Composed, Event, FlipReport};
+use crate::backend::{BackendEvent, Composition, FlipReport};
 use crate::record::{Entry, Mode, ModeChange};
 use crate::render::SceneElement;
 use crate::scenario::inject::{FaultKind, Injector};
@@ -35,17 +35,17 @@ pub struct Presenter {
     /// Whether something was composed that no flip has been submitted for yet.
     has_unsubmitted_damage: bool,
     /// How the frame was composed whose flip is submitted and not yet reported.
-    pending_flip: Option<Composed>,
+    pending_flip: Option<Composition>,
     submitted_vblank: Option<Time>,
     /// The latest flip, from which the feedback for its commits is filled in.
-    pub last_flip: Option<(FlipReport, Composed)>,
+    pub last_flip: Option<(FlipReport, Composition)>,
     /// Client buffers that the GPU may read until the flip. With explicit sync, dropping one would signal its release
     /// point at once.
     /// <https://wayland.app/protocols/linux-drm-syncobj-v1#wp_linux_drm_syncobj_surface_v1:request:set_release_point>
     buffers_in_use: Vec<Buffer>,
     announced_clock: Option<AnnouncedClock>,
     /// Empty between dispatches, and kept for its allocation.
-    backend_events: Vec<Event>,
+    backend_events: Vec<BackendEvent>,
 }
 
 impl Presenter {
@@ -135,7 +135,7 @@ impl Compositor {
 
         let now = now();
         let surfaces = &self.surfaces;
-        let has_changed = self.presenter.has_unsubmitted_damage && composed != Composed::Unseen;
+        let has_changed = self.presenter.has_unsubmitted_damage && composed != Composition::NotShown;
         let request = self.scheduler.composed(has_changed, |surface| surfaces.is_visible(surface), now);
         let grid = self.scheduler.clock().grid();
         let next_vblank = grid.time_of(grid.last_at_or_before(now) + 1);
@@ -146,7 +146,7 @@ impl Compositor {
         }
     }
 
-    fn compose(&mut self) -> anyhow::Result<Composed> {
+    fn compose(&mut self) -> anyhow::Result<Composition> {
         let _span = debug_span!("compose").entered();
         self.update_layout();
         self.scene.collect_damage();
@@ -160,16 +160,16 @@ impl Compositor {
         self.scene.clear_damage();
         for element in self.scene.elements() {
             if let Some(surface) = element.surface.and_then(|id| self.surfaces.get_mut(id)) {
-                surface.is_visible = composed != Composed::Unseen && element.is_visible();
+                surface.is_visible = composed != Composition::NotShown && element.is_visible();
             }
         }
-        if composed == Composed::Unseen {
+        if composed == Composition::NotShown {
             self.presenter.buffers_in_use.clear();
         }
         Ok(composed)
     }
 
-    fn submit_flip(&mut self, request: FlipRequest, composed: Composed) -> anyhow::Result<()> {
+    fn submit_flip(&mut self, request: FlipRequest, composed: Composition) -> anyhow::Result<()> {
         let _span = debug_span!("submit", submit.tear = request.tear).entered();
         let start = now();
         let may_block = self.flood.is_flooded(start)
@@ -211,23 +211,23 @@ impl Compositor {
         self.backend.dispatch(&mut self.renderer, &mut events)?;
         for event in events.drain(..) {
             match event {
-                Event::Flipped(report) => match self.inject(FaultKind::LateFeedback) {
+                BackendEvent::Flipped(report) => match self.inject(FaultKind::LateFeedback) {
                     Some(delay) => {
                         self.presenter.delayed = Some((now() + delay, Delayed::FlipReport(report)))
                     }
                     None => self.handle_flip(report),
                 },
-                Event::FlipLost => {
+                BackendEvent::FlipLost => {
                     self.flip_lost();
                     // Otherwise the screen stays stale until the next commit.
                     self.scene.damage_all();
                     self.invalidate_layout();
                 }
-                Event::OutputChanged => self.output_changed(),
-                Event::Input(event) => self.handle_input(event),
-                Event::Keymap(keymap) => self.set_keymap(keymap),
-                Event::Record(entry) => self.recorder.record(*entry),
-                Event::Closed => self.is_quit_requested = true,
+                BackendEvent::OutputChanged => self.output_changed(),
+                BackendEvent::Input(event) => self.handle_input(event),
+                BackendEvent::Keymap(keymap) => self.set_keymap(keymap),
+                BackendEvent::Record(entry) => self.recorder.record(*entry),
+                BackendEvent::Closed => self.is_quit_requested = true,
             }
         }
         self.presenter.backend_events = events;

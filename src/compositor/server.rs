@@ -26,7 +26,7 @@ use crate::timing::{Period, Span, Time};
 const LAST_FLIP_TIMEOUT: Span = Span::from_millis(1_500);
 
 /// The options of a session that the compositor acts on.
-pub struct Settings {
+pub struct ServerSettings {
     /// A fixed lead in place of the adaptive one.
     pub latch_lead: Option<Span>,
     pub what_if: WhatIf,
@@ -65,8 +65,7 @@ impl Server {
         backend: Box<dyn Backend>,
         renderer: Renderer,
         socket: ListeningSocket,
-        _interrupt: BorrowedFd,
-        settings: Settings,
+        settings: ServerSettings,
         start_recorder: impl FnOnce() -> anyhow::Result<Recorder>,
     ) -> anyhow::Result<Self> {
         let event_loop = EventLoop::try_new()?;

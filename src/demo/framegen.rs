@@ -30,7 +30,7 @@ struct RealFrame {
 }
 
 pub fn run(gpu: &Gpu, game: Game, swapchain: Swapchain, painter: Painter) -> Result<()> {
-    let count = game.setup.scenes();
+    let count = game.setup.max_real_frames();
     let (free_tx, free_rx) = sync_channel(count);
     let (submitted_tx, submitted_rx) = sync_channel::<RealFrame>(count);
     let (finished_tx, finished_rx) = sync_channel(count);

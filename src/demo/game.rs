@@ -7,12 +7,12 @@ use super::commands::{CommandBatch, CommandRecorder, ImageSemaphores};
 use super::gpu::{Gpu, QueueRole};
 use super::gpu_load::GpuLoad;
 use super::window::DemoWindow;
-use crate::scenario::workload::{Setup, Work, WorkGenerator};
+use crate::scenario::workload::{AppSetup, FrameWork, WorkGenerator};
 use crate::sys;
 use crate::timing::{Span, Time};
 
 pub struct Game<'a> {
-    pub setup: &'a Setup,
+    pub setup: &'a AppSetup,
     window: &'a mut DemoWindow,
     work_generator: WorkGenerator<'a>,
     gpu_load: Option<GpuLoad<'a>>,
@@ -23,9 +23,10 @@ pub struct Game<'a> {
 }
 
 impl<'a> Game<'a> {
-    pub fn new(gpu: &'a Gpu, window: &'a mut DemoWindow, setup: &'a Setup) -> Result<Self> {
-        let gpu_load = setup.load.uses_gpu().then(|| GpuLoad::new(gpu, setup.scenes())).transpose()?;
-        let batches = (0..setup.scenes()).map(|_| CommandBatch::new(gpu)).collect::<Result<_>>()?;
+    pub fn new(gpu: &'a Gpu, window: &'a mut DemoWindow, setup: &'a AppSetup) -> Result<Self> {
+        let gpu_load =
+            setup.load.uses_gpu().then(|| GpuLoad::new(gpu, setup.max_real_frames())).transpose()?;
+        let batches = (0..setup.max_real_frames()).map(|_| CommandBatch::new(gpu)).collect::<Result<_>>()?;
         Ok(Self {
             setup,
             window,
@@ -64,7 +65,7 @@ impl<'a> Game<'a> {
         &mut self,
         semaphores: Option<ImageSemaphores>,
         draw: impl FnOnce(&CommandRecorder),
-    ) -> Result<(Work, ash::vk::Fence)> {
+    ) -> Result<(FrameWork, ash::vk::Fence)> {
         let start = sys::now();
         let slot = self.slot();
         let work = self.work_generator.next(start - self.start_time);

@@ -19,7 +19,7 @@ use anyhow::Result;
 
 use crate::layer::install::StagedLayer;
 use crate::pacer::Strategy;
-use crate::scenario::workload::Setup;
+use crate::scenario::workload::AppSetup;
 use crate::timing::Refresh;
 use game::Game;
 use gpu::Gpu;
@@ -29,7 +29,7 @@ use swapchain::Swapchain;
 use window::DemoWindow;
 
 /// Runs as a client of the compositor that the environment names.
-pub fn run(mut setup: Setup, fullscreen: bool) -> Result<()> {
+pub fn run(mut setup: AppSetup, fullscreen: bool) -> Result<()> {
     let layer = enable_layer()?;
     let mut window = DemoWindow::open(fullscreen)?;
     let gpu = Gpu::new(&window)?;
@@ -61,7 +61,7 @@ fn enable_layer() -> Result<StagedLayer> {
     Ok(layer)
 }
 
-fn fall_back_for_missing_extensions(setup: &mut Setup, gpu: &Gpu) {
+fn fall_back_for_missing_extensions(setup: &mut AppSetup, gpu: &Gpu) {
     const HINT: &str = "flipscope's compositor and layer provide it";
     if !gpu.has_display_timing && setup.pacer(Refresh::default()).uses_targets() {
         eprintln!("flipscope: running unpaced, as there is no VK_GOOGLE_display_timing here; {HINT}");

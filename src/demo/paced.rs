@@ -7,7 +7,7 @@ use super::gpu::QueueRole;
 use super::painter::Painter;
 use super::swapchain::Swapchain;
 use crate::pacer::{Pacer, Plan};
-use crate::scenario::workload::Work;
+use crate::scenario::workload::FrameWork;
 use crate::sys;
 use crate::timing::{Span, Time};
 
@@ -64,7 +64,7 @@ pub fn run(mut game: Game, mut swapchain: Swapchain, painter: Painter) -> Result
         // A software driver's present waits for the rendering, so CPU and GPU work cannot overlap there.
         let render_and_present_time = sys::now() - start;
         pacing.busy = render_and_present_time
-            .max(setup.busy(Work { cpu: submitted - start, ..work }, setup.images - 1));
+            .max(setup.min_frame_time(FrameWork { cpu: submitted - start, ..work }, setup.images - 1));
     }
     swapchain.timing.wait_for_last_present();
     Ok(())

@@ -7,7 +7,7 @@ use super::commands::{Image, ImageSemaphores};
 use super::gpu::{Gpu, LATEST_READY_VALUE, QueueRole};
 use super::timing::{PresentTiming, WAIT_TIMEOUT_NANOS};
 use crate::pacer::Plan;
-use crate::scenario::workload::Setup;
+use crate::scenario::workload::AppSetup;
 use crate::timing::{PresentMode, Time};
 
 const FIFO_LATEST_READY: vk::PresentModeKHR = vk::PresentModeKHR::from_raw(LATEST_READY_VALUE);
@@ -54,7 +54,7 @@ fn present_error(error: vk::Result) -> anyhow::Error {
 }
 
 impl<'a> Swapchain<'a> {
-    pub fn new(gpu: &'a Gpu, size: vk::Extent2D, setup: &Setup) -> Result<Self> {
+    pub fn new(gpu: &'a Gpu, size: vk::Extent2D, setup: &AppSetup) -> Result<Self> {
         let surface = &gpu.surface;
         // SAFETY: this only queries a live device and surface.
         let capabilities = unsafe {

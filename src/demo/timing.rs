@@ -59,7 +59,7 @@ impl<'a> PresentTiming<'a> {
     /// The refresh timing from the layer, or else from VK_GOOGLE_display_timing.
     /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetRefreshCycleDurationGOOGLE.html>
     pub fn refresh(&self) -> Option<Refresh> {
-        let mut clock = api::Clock::default();
+        let mut clock = api::FlipscopeClock::default();
         // SAFETY: the swapchain is live, and `clock` is what the function fills in.
         let result =
             self.get_clock.map(|get| unsafe { get(self.gpu.device.handle(), self.swapchain, &mut clock) });
@@ -122,7 +122,7 @@ impl<'a> PresentTiming<'a> {
         self.last_id = plan.id;
         let input_time = input.as_nanos();
         let animation_time = plan.animation.as_nanos();
-        let frame = api::Frame { id: plan.id, input_time, animation_time, ..Default::default() };
+        let frame = api::FlipscopeFrame { id: plan.id, input_time, animation_time, ..Default::default() };
         if let Some(describe) = self.describe_frame {
             // A failure is ignored, since the frame can be presented without its tags.
             // SAFETY: the swapchain is live, and `frame` outlives the call.

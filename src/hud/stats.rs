@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::analysis::{Cause, Judgement, Miss, Verdict};
+use crate::analysis::{Cause, FrameAnalysis, Miss, Verdict};
 use crate::record::Frame;
 use crate::timing::{Span, Time};
 
@@ -32,7 +32,7 @@ pub struct LiveStats {
 }
 
 impl LiveStats {
-    pub fn push(&mut self, frame: &Frame, analysis: &Judgement) {
+    pub fn push(&mut self, frame: &Frame, analysis: &FrameAnalysis) {
         let Some(flip) = frame.shown() else { return };
         self.shown += 1;
         if let Some(miss) = analysis.miss {

@@ -6,7 +6,7 @@ use std::ffi::CStr;
 
 use ash::vk;
 
-/// How to interpret [`Frame::target`].
+/// How to interpret [`FlipscopeFrame::target`].
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TargetKind(pub u32);
@@ -24,7 +24,7 @@ impl TargetKind {
 /// Describes a swapchain's next present. Times are nanoseconds on `CLOCK_MONOTONIC`, or 0 for none.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Frame {
+pub struct FlipscopeFrame {
     pub id: u64,
     pub input_time: u64,
     pub animation_time: u64,
@@ -35,7 +35,7 @@ pub struct Frame {
 /// A recent vblank and the refresh period.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Clock {
+pub struct FlipscopeClock {
     pub msc: u64,
     pub time: u64,
     pub period_picos: u64,
@@ -47,7 +47,7 @@ pub struct Clock {
 #[cfg(any(feature = "layer", test))]
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct FrameResult {
+pub struct FlipscopeFrameResult {
     pub id: u64,
     pub msc: u64,
     pub time: u64,
@@ -59,13 +59,19 @@ pub struct FrameResult {
 }
 
 pub const DESCRIBE_FRAME: &CStr = c"vkDescribeFrameFLIPSCOPE";
-pub type DescribeFrame = unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *const Frame) -> vk::Result;
+pub type DescribeFrame =
+    unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *const FlipscopeFrame) -> vk::Result;
 
 pub const GET_CLOCK: &CStr = c"vkGetClockFLIPSCOPE";
-pub type GetClock = unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *mut Clock) -> vk::Result;
+pub type GetClock =
+    unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *mut FlipscopeClock) -> vk::Result;
 
 #[cfg(any(feature = "layer", test))]
 pub const GET_FRAME_RESULTS: &CStr = c"vkGetFrameResultsFLIPSCOPE";
 #[cfg(any(feature = "layer", test))]
-pub type GetFrameResults =
-    unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *mut u32, *mut FrameResult) -> vk::Result;
+pub type GetFrameResults = unsafe extern "system" fn(
+    vk::Device,
+    vk::SwapchainKHR,
+    *mut u32,
+    *mut FlipscopeFrameResult,
+) -> vk::Result;

@@ -3,12 +3,12 @@
 
 use std::collections::VecDeque;
 
-use super::client::{Client, ClientError, Presented, Result, Surface};
+use super::client::{Client, ClientError, Presented, Result, ShmSurface};
 use super::stats::{format_millis, grid_errors, percentile};
-use super::{Item, ItemKind, Measurement, require};
+use super::{ItemKind, Measurement, ProbeItem, require};
 use crate::timing::{Span, Time};
 
-pub(super) const ALL: &[Item] = &[
+pub(super) const ALL: &[ProbeItem] = &[
     measure(
         "target-accuracy",
         "how many frames aimed around a vblank make their first legal one",
@@ -25,8 +25,8 @@ const fn measure(
     name: &'static str,
     about: &'static str,
     run: fn(&mut Client, usize) -> Result<Measurement>,
-) -> Item {
-    Item { name, about, kind: ItemKind::Measure(run) }
+) -> ProbeItem {
+    ProbeItem { name, about, kind: ItemKind::Measure(run) }
 }
 
 /// The offsets of targets from a vblank.
@@ -59,8 +59,8 @@ fn target_accuracy(client: &mut Client, frames: usize) -> Result<Measurement> {
     for offset in TARGET_OFFSETS_MICROS.into_iter().cycle().take(frames) {
         let target = flip.vblank_after(client.now() + flip.period()) + Span::from_micros(offset);
         let first_legal = flip.vblank_after(target);
-        timer.aim(target);
-        flip = client.show(&window.surface)?;
+        timer.set_timestamp(target);
+        flip = client.present_and_wait(&window.surface)?;
         early += usize::from(flip.time < target);
         hits += usize::from(flip.refreshes_since(first_legal) == 0);
     }
@@ -96,7 +96,7 @@ fn fifo_accuracy(client: &mut Client, frames: usize) -> Result<Measurement> {
 
 fn consecutive_flips(client: &mut Client, frames: usize) -> Result<Vec<Presented>> {
     let (window, _) = client.window()?;
-    (0..=frames).map(|_| client.show(&window.surface)).collect()
+    (0..=frames).map(|_| client.present_and_wait(&window.surface)).collect()
 }
 
 fn median_and_p99(spans: &[Span]) -> Measurement {
@@ -129,13 +129,13 @@ fn lead_busy(client: &mut Client, frames: usize) -> Result<Measurement> {
     let (busy, subsurface) = client.subsurface(&window.surface)?;
     subsurface.set_desync();
     busy.animate();
-    client.settle(&window.surface)?;
-    client.wait_for("a frame callback", |events| events.redraws > 0)?;
+    client.present_until_shown(&window.surface)?;
+    client.wait_for("a frame callback", |state| state.redraws > 0)?;
     shortest_lead(client, &window.surface, frames)
 }
 
-fn shortest_lead(client: &mut Client, surface: &Surface, frames: usize) -> Result<Measurement> {
-    let mut flip = client.settle(surface)?;
+fn shortest_lead(client: &mut Client, surface: &ShmSurface, frames: usize) -> Result<Measurement> {
+    let mut flip = client.present_until_shown(surface)?;
     require_fixed_rate(flip)?;
     if flip.seq == 0 && flip.flags.is_empty() {
         return Err(ClientError::Inconclusive(
@@ -160,7 +160,7 @@ fn shortest_lead(client: &mut Client, surface: &Surface, frames: usize) -> Resul
 /// Whether 95% of frames that are committed `lead` before a vblank are shown by it.
 fn is_lead_enough(
     client: &mut Client,
-    surface: &Surface,
+    surface: &ShmSurface,
     flip: &mut Presented,
     lead: Span,
     frames: usize,
@@ -170,7 +170,7 @@ fn is_lead_enough(
     for tries in 1..=frames * 2 {
         let vblank = flip.vblank_after(client.now() + lead + SPIN_TIME * 2);
         let lateness = spin_until(client, vblank - lead)?;
-        *flip = client.show(surface)?;
+        *flip = client.present_and_wait(surface)?;
         if flip.refreshes_since(vblank) <= 0 {
             hits += 1;
         } else if lateness <= lead / 10 {

@@ -10,7 +10,7 @@ use std::path::Path;
 
 use serde::Serialize;
 
-pub use output::Report;
+pub use output::ProbeReport;
 
 use crate::sys::toplevel;
 use crate::timing::Span;
@@ -18,7 +18,7 @@ use client::{Client, ClientError, Result};
 use output::Status;
 
 /// One check or measurement. Each gets its own connection, so that a failure cannot affect the next.
-pub struct Item {
+pub struct ProbeItem {
     pub name: &'static str,
     /// The rule that is checked, or the quantity that is measured.
     pub about: &'static str,
@@ -49,11 +49,11 @@ pub struct Finding {
 }
 
 /// Every check, then every measurement.
-pub fn items() -> impl Iterator<Item = &'static Item> {
+pub fn items() -> impl Iterator<Item = &'static ProbeItem> {
     checks::ALL.iter().copied().flatten().chain(measurements::ALL)
 }
 
-impl Item {
+impl ProbeItem {
     const fn check(name: &'static str, about: &'static str, run: fn(&mut Client) -> Result<String>) -> Self {
         Self { name, about, kind: ItemKind::Check(run) }
     }

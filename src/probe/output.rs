@@ -43,20 +43,20 @@ impl Status {
 }
 
 #[derive(Serialize)]
-pub struct Report {
+pub struct ProbeReport {
     socket: String,
     pub violations: usize,
     results: Vec<Finding>,
 }
 
-impl Report {
+impl ProbeReport {
     pub fn new(socket: &Path, results: Vec<Finding>) -> Self {
         let violations = results.iter().filter(|finding| finding.status.is_violation()).count();
         Self { socket: socket.display().to_string(), violations, results }
     }
 }
 
-impl fmt::Display for Report {
+impl fmt::Display for ProbeReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut table = Table::new();
         table.load_preset(presets::NOTHING).set_content_arrangement(ContentArrangement::Dynamic);

@@ -8,7 +8,6 @@ mod batch;
 mod descriptions;
 mod destination;
 mod entry_queue;
-mod rest;
 mod sink;
 #[cfg(test)]
 mod tests;
@@ -27,12 +26,12 @@ pub use destination::{Destination, RecordingFile, cannot_write};
 pub use writer::WriteOutcome;
 
 use self::entry_queue::EntryQueue;
-use self::rest::Rest;
 use self::sink::FileSink;
 use self::writer::Writer;
 use crate::hud::{HudPicture, LiveStats, StatusLine};
 use crate::record::{End, Entry, Header};
 use crate::report::{Summariser, Summary};
+use crate::scheduler::commit_worker::RecorderWakeup;
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
@@ -173,7 +172,8 @@ fn spawn_without_signals<T: Send + 'static>(
 fn process_entries(shared: &Shared, mut summariser: Summariser, mut writer: Writer) -> (Summariser, Writer) {
     let mut stats = LiveStats::default();
     let mut status_line = StatusLine::on_terminal();
-    let (mut rest, mut drawn) = (Rest::default(), now());
+    let mut wakeup = RecorderWakeup::default();
+    let mut last_drawn = now();
     loop {
         let stopping = shared.stop.load(SeqCst);
         let busy = shared.queue.drain(|entries| {
@@ -182,15 +182,15 @@ fn process_entries(shared: &Shared, mut summariser: Summariser, mut writer: Writ
                 let analysis = summariser.push(entry);
                 if let (Entry::Frame(frame), Some(analysis)) = (entry, analysis) {
                     stats.push(frame, &analysis);
-                    rest.follow(frame);
+                    wakeup.observe(frame);
                 }
             }
         });
         if stopping {
             return (summariser, writer);
         }
-        if !busy || now() - drawn >= MIN_REDRAW_INTERVAL {
-            drawn = now();
+        if !busy || now() - last_drawn >= MIN_REDRAW_INTERVAL {
+            last_drawn = now();
             if let Some(status_line) = &mut status_line {
                 status_line.draw(&stats, writer.is_failing());
             }
@@ -202,6 +202,6 @@ fn process_entries(shared: &Shared, mut summariser: Summariser, mut writer: Writ
                 }
             }
         }
-        if busy { thread::park_timeout(rest.length(now()).into()) } else { thread::park() }
+        if busy { thread::park_timeout(wakeup.sleep_duration(now()).into()) } else { thread::park() }
     }
 }

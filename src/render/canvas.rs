@@ -67,7 +67,7 @@ impl Canvas {
     /// Adds to the region that is out of date. A backend must call this on all its canvases, not only the next to
     /// be drawn.
     pub fn invalidate(&mut self, damage: &Region) {
-        self.stale.cover_all(damage);
+        self.stale.add_damage_region(damage);
     }
 
     pub fn is_stale(&self) -> bool {

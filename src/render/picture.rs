@@ -81,12 +81,12 @@ impl Picture {
         // Damage may be in surface or buffer coordinates, which agree only for an identity view.
         let is_damage_ambiguous = !view.is_identity() && !damage.is_empty();
         if view != self.view || matches!(self.texture, Texture::Unreadable) || is_damage_ambiguous {
-            self.damage.cover(Rect::from_size(view.size));
+            self.damage.add_damage(Rect::from_size(view.size));
             self.import_damage.clear();
-            self.import_damage.cover(Rect::from_size(view.buffer_size));
+            self.import_damage.add_damage(Rect::from_size(view.buffer_size));
         } else {
-            self.damage.cover_all(damage);
-            self.import_damage.cover_all(damage);
+            self.damage.add_damage_region(damage);
+            self.import_damage.add_damage_region(damage);
         }
         self.view = view;
         if let Some(pixels) = pixels {

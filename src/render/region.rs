@@ -28,7 +28,7 @@ pub fn clamped_rect(x: i32, y: i32, width: i32, height: i32) -> Rect {
 pub struct Region(SmallVec<[Rect; 1]>);
 
 impl Region {
-    /// At this many rectangles, `cover` merges them into their bounding box to stay fast.
+    /// At this many rectangles, `add_damage` merges them into their bounding box to stay fast.
     const MAX_RECTS: usize = 256;
 
     pub fn of(rect: Rect) -> Self {
@@ -65,18 +65,18 @@ impl Region {
     }
 
     /// Adds `rect` and possibly other pixels too, which is harmless for damage.
-    pub fn cover(&mut self, mut rect: Rect) {
+    pub fn add_damage(&mut self, mut rect: Rect) {
         if self.is_at_rect_limit() {
             rect = self.0.drain(..).fold(rect, Rect::merge);
         }
         self.add(rect);
     }
 
-    pub fn cover_all(&mut self, other: &Self) {
+    pub fn add_damage_region(&mut self, other: &Self) {
         if self.is_empty() {
             self.0.extend_from_slice(&other.0);
         } else {
-            other.0.iter().for_each(|&rect| self.cover(rect));
+            other.0.iter().for_each(|&rect| self.add_damage(rect));
         }
     }
 
@@ -148,14 +148,14 @@ mod tests {
     #[test]
     fn a_lone_rectangle_needs_no_heap() {
         let mut damage = Region::of(clamped_rect(4, 4, 8, 8));
-        damage.cover(clamped_rect(0, 0, 64, 64));
+        damage.add_damage(clamped_rect(0, 0, 64, 64));
         assert!(!damage.0.spilled() && !damage.clone().0.spilled());
     }
 
     #[test]
     fn damage_stays_bounded_and_loses_nothing() {
         let mut region = Region::default();
-        (0..10_000).for_each(|step| region.cover(clamped_rect(step * 2, 0, 1, 1)));
+        (0..10_000).for_each(|step| region.add_damage(clamped_rect(step * 2, 0, 1, 1)));
         assert!(region.rects().len() <= Region::MAX_RECTS);
         assert!((0..10_000).all(|step| region.rects().iter().any(|rect| rect.contains((step * 2, 0)))));
     }

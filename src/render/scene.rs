@@ -71,7 +71,7 @@ impl Scene {
     }
 
     pub fn damage_all(&mut self) {
-        self.damage.cover(self.bounds);
+        self.damage.add_damage(self.bounds);
     }
 
     /// Replaces the stack. Occlusion is worked out here, so that a frame that moves nothing does not pay for it.
@@ -95,7 +95,7 @@ impl Scene {
             if !matches!(pair, [Some(old), Some(new)] if old.has_same_appearance(new)) {
                 let rects =
                     pair.into_iter().flatten().filter_map(|element| intersection(element.rect, self.bounds));
-                rects.for_each(|rect| self.damage.cover(rect));
+                rects.for_each(|rect| self.damage.add_damage(rect));
             }
         }
         self.elements = elements;
@@ -108,14 +108,14 @@ impl Scene {
             for rect in changed.rects() {
                 let on_output = Rect::new(rect.loc + element.rect.loc, rect.size);
                 self.scratch.set_intersection(&element.visible, &[on_output], Point::default());
-                self.damage.cover_all(&self.scratch);
+                self.damage.add_damage_region(&self.scratch);
             }
             changed.clear();
         }
     }
 
     /// The dmabuf that could be scanned out in place of composing the scene, or why there is none.
-    pub fn sole_dmabuf(&self) -> Result<(Dmabuf, Buffer), PathReason> {
+    pub fn scanout_candidate(&self) -> Result<(Dmabuf, Buffer), PathReason> {
         let visible_elements = || self.elements.iter().filter(|element| !element.visible.is_empty());
         let is_dmabuf = |element: &&SceneElement| element.picture.borrow().dmabuf().is_some();
         let element = visible_elements().find(is_dmabuf).ok_or(PathReason::NotDmabuf)?;

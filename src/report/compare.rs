@@ -7,14 +7,14 @@ use super::{FrameStage, Stats, Summary, SurfaceSummary};
 use crate::analysis::Cause;
 
 /// One side of a comparison.
-pub struct Run<'a> {
+pub struct ComparedRun<'a> {
     pub name: String,
     pub summary: &'a Summary,
     pub surface: &'a SurfaceSummary,
 }
 
 /// The surfaces to compare: the busiest of the first run, and the same app's in the second if it is there.
-pub fn counterparts<'a>(a: &'a Summary, b: &'a Summary) -> Option<[&'a SurfaceSummary; 2]> {
+pub fn matching_surfaces<'a>(a: &'a Summary, b: &'a Summary) -> Option<[&'a SurfaceSummary; 2]> {
     let first = a.surfaces.first()?;
     let same_app = b.surfaces.iter().find(|surface| surface.app == first.app);
     Some([first, same_app.or(b.surfaces.first())?])
@@ -51,7 +51,7 @@ fn figures(surface: &SurfaceSummary) -> Vec<Figure> {
     figures
 }
 
-pub fn side_by_side(runs: &[Run; 2]) -> String {
+pub fn side_by_side(runs: &[ComparedRun; 2]) -> String {
     let mut text = String::new();
     for (letter, run) in ['A', 'B'].into_iter().zip(runs) {
         let app = format::label(&run.surface.app, run.surface.id);

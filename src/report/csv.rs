@@ -6,7 +6,7 @@ use std::io::{self, Write};
 
 use super::stamp::Stamp;
 use super::{Export, FrameStage, Summary, format};
-use crate::analysis::Judgement;
+use crate::analysis::FrameAnalysis;
 use crate::record::{Frame, Header, Surface};
 use crate::timing::Span;
 
@@ -15,7 +15,7 @@ const ABSENT: &str = "NA";
 
 struct CsvRow<'a> {
     frame: &'a Frame,
-    judgement: &'a Judgement,
+    analysis: &'a FrameAnalysis,
     app: &'a AppInfo,
     header: &'a Header,
 }
@@ -44,21 +44,21 @@ const COLUMNS: &[Column] = &[
     ("Application", |row| Some(Text(&row.app.name))),
     ("ProcessID", |row| row.app.pid.map(|pid| Number(pid.into()))),
     ("TimeInMs", |row| Some(Millis(row.frame.presented() - row.header.start))),
-    ("MsBetweenPresents", |row| row.judgement.present_interval.map(Millis)),
-    ("MsBetweenDisplayChange", |row| row.judgement.interval.map(Millis)),
+    ("MsBetweenPresents", |row| row.analysis.present_interval.map(Millis)),
+    ("MsBetweenDisplayChange", |row| row.analysis.interval.map(Millis)),
     ("MsRenderPresentLatency", |row| FrameStage::Gpu.span(row.frame).map(Millis)),
     ("MsUntilDisplayed", |row| row.frame.shown().map(|flip| Millis(flip - row.frame.presented()))),
-    ("MsAnimationError", |row| row.judgement.animation_error.map(Millis)),
+    ("MsAnimationError", |row| row.analysis.animation_error.map(Millis)),
     ("Surface", |row| Some(Number(row.frame.surface))),
     ("Title", |row| row.app.title.as_deref().map(Text)),
     ("Frame", |row| Some(Number(row.frame.index))),
     ("PresentId", |row| row.frame.present_id.map(Number)),
     ("Mode", |row| Some(Name(format::name_of(&row.frame.mode)))),
     ("Outcome", |row| Some(Name(format::name_of(&row.frame.outcome)))),
-    ("Verdict", |row| Some(Text(row.judgement.verdict.name()))),
-    ("Cause", |row| row.judgement.miss.map(|miss| Text(miss.cause.name()))),
-    ("MsCauseAmount", |row| row.judgement.miss.map(|miss| Millis(miss.amount))),
-    ("MsLate", |row| row.judgement.due.map(|_| Millis(row.judgement.delay))),
+    ("Verdict", |row| Some(Text(row.analysis.verdict.name()))),
+    ("Cause", |row| row.analysis.miss.map(|miss| Text(miss.cause.name()))),
+    ("MsCauseAmount", |row| row.analysis.miss.map(|miss| Millis(miss.amount))),
+    ("MsLate", |row| row.analysis.due.map(|_| Millis(row.analysis.delay))),
     ("TargetMsc", |row| row.frame.target_msc.map(|msc| Number(msc.0))),
     ("EarliestMsc", |row| row.frame.earliest_msc.map(|msc| Number(msc.0))),
     ("Msc", |row| row.frame.msc.map(|msc| Number(msc.0))),
@@ -128,9 +128,9 @@ impl<W: Write> Export for Csv<W> {
         Ok(())
     }
 
-    fn frame(&mut self, frame: &Frame, judgement: &Judgement) -> io::Result<()> {
+    fn frame(&mut self, frame: &Frame, analysis: &FrameAnalysis) -> io::Result<()> {
         let app = self.apps.entry(frame.surface).or_default();
-        let row = CsvRow { frame, judgement, app, header: &self.header };
+        let row = CsvRow { frame, analysis, app, header: &self.header };
         let stamps = Stamp::csv_columns().map(|(_, stamp)| Some(Number(stamp.time(frame)?.as_nanos())));
         for cell in COLUMNS.iter().map(|(_, value)| value(&row)).chain(stamps) {
             self.cell_text.clear();

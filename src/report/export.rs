@@ -3,7 +3,7 @@
 use std::io;
 
 use super::Summary;
-use crate::analysis::Judgement;
+use crate::analysis::FrameAnalysis;
 use crate::record::{Frame, Input, Surface};
 
 /// An output format. It receives a recording's entries in order, and then the summary.
@@ -16,7 +16,7 @@ pub trait Export {
         Ok(())
     }
 
-    fn frame(&mut self, _frame: &Frame, _judgement: &Judgement) -> io::Result<()> {
+    fn frame(&mut self, _frame: &Frame, _judgement: &FrameAnalysis) -> io::Result<()> {
         Ok(())
     }
 
@@ -24,12 +24,12 @@ pub trait Export {
 }
 
 /// Writes only the summary, as text or JSON.
-pub struct Plain<W> {
+pub struct SummaryExport<W> {
     pub output: W,
     pub json: bool,
 }
 
-impl<W: io::Write> Export for Plain<W> {
+impl<W: io::Write> Export for SummaryExport<W> {
     fn finish(mut self: Box<Self>, summary: &Summary) -> anyhow::Result<()> {
         let text = if self.json { summary.to_json() + "\n" } else { summary.to_string() };
         Ok(self.output.write_all(text.as_bytes())?)

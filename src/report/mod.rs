@@ -22,10 +22,10 @@ mod verdict;
 
 pub use self::csv::Csv;
 pub use distribution::Stats;
-pub use export::{Export, Plain};
+pub use export::{Export, SummaryExport};
 pub use html::Html;
 pub use perfetto::Perfetto;
 pub use stage::FrameStage;
-pub use story::Story;
+pub use story::FrameStory;
 pub use summariser::Summariser;
 pub use summary::{Summary, SurfaceSummary};

@@ -8,33 +8,33 @@ use anyhow::bail;
 use super::format::{self, millis, name_of, plural};
 use super::stamp::Stamp;
 use super::{Export, Summary};
-use crate::analysis::{Judgement, Verdict};
+use crate::analysis::{FrameAnalysis, Verdict};
 use crate::record::{Frame, Header};
 use crate::timing::{Msc, Span, Time};
 
-pub struct Story<W> {
+pub struct FrameStory<W> {
     output: W,
     index: u64,
     json: bool,
     start: Time,
     /// The wanted frame of every surface, because the busiest surface is known only at the end.
-    found: HashMap<u64, (Frame, Judgement)>,
+    found: HashMap<u64, (Frame, FrameAnalysis)>,
     /// The lowest and highest frame index seen, for the error message.
     range: Option<(u64, u64)>,
 }
 
-impl<W> Story<W> {
+impl<W> FrameStory<W> {
     pub fn new(output: W, header: &Header, index: u64, json: bool) -> Self {
         Self { output, index, json, start: header.start, found: HashMap::new(), range: None }
     }
 }
 
-impl<W: Write> Export for Story<W> {
-    fn frame(&mut self, frame: &Frame, judgement: &Judgement) -> io::Result<()> {
+impl<W: Write> Export for FrameStory<W> {
+    fn frame(&mut self, frame: &Frame, analysis: &FrameAnalysis) -> io::Result<()> {
         let (first, last) = self.range.unwrap_or((frame.index, frame.index));
         self.range = Some((first.min(frame.index), last.max(frame.index)));
         if frame.index == self.index {
-            self.found.insert(frame.surface, (*frame, *judgement));
+            self.found.insert(frame.surface, (*frame, *analysis));
         }
         Ok(())
     }
@@ -42,7 +42,7 @@ impl<W: Write> Export for Story<W> {
     fn finish(mut self: Box<Self>, summary: &Summary) -> anyhow::Result<()> {
         let found =
             summary.surfaces.iter().find_map(|surface| Some((surface, self.found.get(&surface.id?)?)));
-        let Some((surface, (frame, judgement))) = found else {
+        let Some((surface, (frame, analysis))) = found else {
             match self.range {
                 Some((first, last)) => {
                     bail!("there is no frame {}; they run from {first} to {last}", self.index)
@@ -54,10 +54,10 @@ impl<W: Write> Export for Story<W> {
             let millis = |span: Span| span.as_millis_f64();
             let story = serde_json::json!({
                 "app": surface.app,
-                "verdict": judgement.verdict.name(),
-                "cause": judgement.miss.map(|miss| miss.cause),
-                "amount_ms": judgement.miss.map(|miss| millis(miss.amount)),
-                "late_ms": judgement.due.map(|_| millis(judgement.delay)),
+                "verdict": analysis.verdict.name(),
+                "cause": analysis.miss.map(|miss| miss.cause),
+                "amount_ms": analysis.miss.map(|miss| millis(miss.amount)),
+                "late_ms": analysis.due.map(|_| millis(analysis.delay)),
                 "latency_ms": frame.shown().map(|flip| millis(flip - frame.start())),
                 "frame": frame,
             });
@@ -66,9 +66,9 @@ impl<W: Write> Export for Story<W> {
             let app = format::label(&surface.app, surface.id);
             let when = (frame.shown().unwrap_or(frame.answered) - self.start).as_secs_f64();
             let title = format!("Frame {} of {app} (surface {}), {when:.3} s in", frame.index, frame.surface);
-            let outcome = format::wrap(&outcome(frame, judgement), 100, "");
-            let details = format::wrap(&details(frame, judgement), 100, "");
-            format!("{title}\n{outcome}\n\n{}\n{details}\n", events(frame, judgement))
+            let outcome = format::wrap(&outcome(frame, analysis), 100, "");
+            let details = format::wrap(&details(frame, analysis), 100, "");
+            format!("{title}\n{outcome}\n\n{}\n{details}\n", events(frame, analysis))
         };
         Ok(self.output.write_all(text.as_bytes())?)
     }
@@ -78,10 +78,10 @@ fn duration(span: Span) -> String {
     millis(span.as_millis_f64())
 }
 
-fn outcome(frame: &Frame, judgement: &Judgement) -> String {
-    let delay = duration(judgement.delay.abs());
-    let what = match judgement.verdict {
-        Verdict::OnTarget if judgement.uneven => "It hit its target, which was out of rhythm".to_owned(),
+fn outcome(frame: &Frame, analysis: &FrameAnalysis) -> String {
+    let delay = duration(analysis.delay.abs());
+    let what = match analysis.verdict {
+        Verdict::OnTarget if analysis.uneven => "It hit its target, which was out of rhythm".to_owned(),
         Verdict::OnTarget => "It hit its target".to_owned(),
         Verdict::Early => format!("It was shown {delay} before its target"),
         Verdict::MissedTarget => format!("It missed its target by {delay}"),
@@ -90,7 +90,7 @@ fn outcome(frame: &Frame, judgement: &Judgement) -> String {
         Verdict::AfterPause => "It had no target, and came after the app had paused".to_owned(),
         Verdict::Discarded => format!("It was never shown ({})", name_of(&frame.outcome)),
     };
-    match judgement.miss {
+    match analysis.miss {
         Some(miss) => {
             let cause = miss.cause;
             format!(
@@ -98,7 +98,7 @@ fn outcome(frame: &Frame, judgement: &Judgement) -> String {
                 cause.describe(),
                 cause.name(),
                 duration(miss.amount),
-                cause.measure()
+                cause.amount_suffix()
             )
         }
         None => what + ".",
@@ -106,19 +106,19 @@ fn outcome(frame: &Frame, judgement: &Judgement) -> String {
 }
 
 /// One line for each event, timed from the frame's start.
-fn events(frame: &Frame, judgement: &Judgement) -> String {
+fn events(frame: &Frame, analysis: &FrameAnalysis) -> String {
     let at_vblank = |label: &str, msc: Option<Msc>| match msc {
         Some(msc) => format!("{label} (vblank {msc})"),
         None => label.to_owned(),
     };
-    let missed_due = judgement.due.filter(|_| judgement.delay != Span::ZERO);
+    let missed_due = analysis.due.filter(|_| analysis.delay != Span::ZERO);
     let mut events = Vec::new();
     let mut add = |time: Option<Time>, label: String| events.extend(time.map(|time| (time, label)));
     for &stamp in Stamp::ALL {
         let Some(label) = stamp.label() else { continue };
         // The two times from the analysis go before the stamp that they limit, which decides the order of a tie.
         match stamp {
-            Stamp::LatchDue => add(judgement.deadline, "-- the deadline to be ready".to_owned()),
+            Stamp::LatchDue => add(analysis.deadline, "-- the deadline to be ready".to_owned()),
             Stamp::Flip => add(missed_due, at_vblank("-- it was due", frame.target_msc)),
             _ => {}
         }
@@ -133,7 +133,7 @@ fn events(frame: &Frame, judgement: &Judgement) -> String {
     events.into_iter().map(line).collect::<String>() + footnote
 }
 
-fn details(frame: &Frame, judgement: &Judgement) -> String {
+fn details(frame: &Frame, analysis: &FrameAnalysis) -> String {
     let reason = frame.path_reason.map(|reason| format!(" ({})", name_of(&reason))).unwrap_or_default();
     let sentences = [
         Some(format!(
@@ -142,8 +142,8 @@ fn details(frame: &Frame, judgement: &Judgement) -> String {
             plural(frame.queued.into(), "earlier frame")
         )),
         frame.shown().map(|flip| format!("Latency {}.", duration(flip - frame.start()))),
-        judgement.interval.map(|interval| format!("The frame before was held for {}.", duration(interval))),
-        judgement.animation_error.map(|error| format!("Animation error {}.", duration(error))),
+        analysis.interval.map(|interval| format!("The frame before was held for {}.", duration(interval))),
+        analysis.animation_error.map(|error| format!("Animation error {}.", duration(error))),
         frame.earliest_msc.zip(frame.margin).map(|(msc, margin)| {
             format!("The first vblank that it could have made was {msc}, with {} to spare.", duration(margin))
         }),

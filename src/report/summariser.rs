@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::summary::{RecordingSummary, Summary};
 use super::totals::SurfaceTotals;
 use super::{advice, verdict};
-use crate::analysis::{Judge, Judgement};
+use crate::analysis::{Analyser, FrameAnalysis};
 use crate::record::{Entry, Header};
 use crate::timing::{Span, Time};
 
@@ -20,7 +20,7 @@ pub struct Summariser {
     /// The recording's header, with its mode kept up to date.
     header: Header,
     recording: RecordingSummary,
-    analyser: Judge,
+    analyser: Analyser,
     only: Option<u64>,
     totals: BTreeMap<u64, Box<SurfaceTotals>>,
     /// The sum of the surfaces that were evicted from `totals`.
@@ -51,7 +51,7 @@ impl Summariser {
         Self {
             header: header.clone(),
             recording,
-            analyser: Judge::new(header),
+            analyser: Analyser::new(header),
             only: None,
             totals: BTreeMap::new(),
             others: SurfaceTotals::default(),
@@ -67,15 +67,15 @@ impl Summariser {
     }
 
     /// Takes the next entry, and returns its analysis if it is a frame.
-    pub fn push(&mut self, entry: &Entry) -> Option<Judgement> {
-        let judgement = self.analyser.push(entry);
-        match (entry, &judgement) {
-            (Entry::Frame(frame), Some(judgement)) => {
+    pub fn push(&mut self, entry: &Entry) -> Option<FrameAnalysis> {
+        let analysis = self.analyser.push(entry);
+        match (entry, &analysis) {
+            (Entry::Frame(frame), Some(analysis)) => {
                 self.now = self.now.max(frame.answered);
                 self.first_commit.get_or_insert(frame.commit);
                 self.ensure_totals(frame.surface);
                 if let Some(totals) = self.totals.get_mut(&frame.surface) {
-                    totals.add_frame(frame, judgement, &self.header);
+                    totals.add_frame(frame, analysis, &self.header);
                 }
             }
             (Entry::Surface(surface), _) => {
@@ -95,7 +95,7 @@ impl Summariser {
             }
             _ => {}
         }
-        judgement
+        analysis
     }
 
     /// Starts totals for a surface that has none and is not filtered out, evicting others to make room.

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::gate::{Gate, failures};
 use super::*;
-use crate::analysis::test_frames::{at, header, stepping, vulkan};
+use crate::analysis::test_frames::{at, frames_at_intervals, header, vulkan_frame};
 use crate::record::{Entry, Frame, Input, Reader, Surface};
 
 fn summarise(entries: impl IntoIterator<Item = Entry>) -> Summary {
@@ -18,7 +18,7 @@ fn summarise(entries: impl IntoIterator<Item = Entry>) -> Summary {
 
 /// 100 frames of which one is late.
 fn one_hitch() -> Vec<Entry> {
-    stepping(vulkan, repeat_n(1, 49).chain([3]).chain(repeat_n(1, 49)))
+    frames_at_intervals(vulkan_frame, repeat_n(1, 49).chain([3]).chain(repeat_n(1, 49)))
         .into_iter()
         .map(Entry::Frame)
         .collect()
@@ -36,7 +36,7 @@ fn the_summary_gives_the_figures_of_known_frames() {
 
 #[test]
 fn a_pause_is_left_out_of_the_rate() {
-    let frames = stepping(vulkan, repeat_n(1, 20).chain([500]).chain(repeat_n(1, 20)));
+    let frames = frames_at_intervals(vulkan_frame, repeat_n(1, 20).chain([500]).chain(repeat_n(1, 20)));
     let surface = &summarise(frames.into_iter().map(Entry::Frame)).surfaces[0];
     assert_eq!((surface.fps, surface.counts.pauses, surface.counts.late), (Some(100.0), 1, 0));
 }
@@ -46,7 +46,7 @@ fn input_latency_runs_to_the_first_frame_that_began_after_its_delivery() {
     let input = |time, delivered| {
         Entry::Input(Input { time: at(time), delivered: at(delivered), ..Input::default() })
     };
-    let frame = |index, msc| Entry::Frame(vulkan(index, msc));
+    let frame = |index, msc| Entry::Frame(vulkan_frame(index, msc));
     // Frames begin at 91, 101 and 111 ms. The last input gets no frame for seconds.
     let entries = [
         frame(0, 10),
@@ -65,7 +65,8 @@ fn input_latency_runs_to_the_first_frame_that_began_after_its_delivery() {
 fn a_thousand_restarts_are_summed_and_the_main_app_is_kept() {
     let app_run = |id: u64, frames: u64| {
         let surface = Entry::Surface(Surface { id, app: format!("app {id}"), ..Surface::default() });
-        let frame = move |index| Entry::Frame(Frame { surface: id, ..vulkan(index, 10 + id * 50 + index) });
+        let frame =
+            move |index| Entry::Frame(Frame { surface: id, ..vulkan_frame(index, 10 + id * 50 + index) });
         [surface].into_iter().chain((0..frames).map(frame))
     };
     let summary = summarise(app_run(0, 40).chain((1..=1_000).flat_map(|id| app_run(id, 3))));
@@ -196,16 +197,16 @@ fn extreme_numbers_never_panic() {
         let header = reader.header().clone();
         let mut summariser = Summariser::new(&header);
         let mut exports: Vec<Box<dyn Export>> = vec![
-            Box::new(Plain { output: sink(), json: false }),
-            Box::new(Story::new(sink(), &header, 2, false)),
+            Box::new(SummaryExport { output: sink(), json: false }),
+            Box::new(FrameStory::new(sink(), &header, 2, false)),
             Box::new(Csv::new(sink(), &header).unwrap()),
             Box::new(Perfetto::new(sink(), &header).unwrap()),
             Box::new(Html::new(sink(), &header).unwrap()),
         ];
         for entry in reader.map(Result::unwrap) {
-            let judgement = summariser.push(&entry);
-            if let (Some(judgement), Entry::Frame(frame)) = (judgement, &entry) {
-                exports.iter_mut().for_each(|export| export.frame(frame, &judgement).unwrap());
+            let analysis = summariser.push(&entry);
+            if let (Some(analysis), Entry::Frame(frame)) = (analysis, &entry) {
+                exports.iter_mut().for_each(|export| export.frame(frame, &analysis).unwrap());
             }
         }
         let summary = summariser.finish();

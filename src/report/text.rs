@@ -113,7 +113,7 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
         let amount = millis(amounts.p50.unwrap_or_default());
         let frames = count(amounts.count);
         let name = cause.name();
-        format!("{frames} {name}: {}, typically {amount} {}", cause.describe(), cause.measure())
+        format!("{frames} {name}: {}, typically {amount} {}", cause.describe(), cause.amount_suffix())
     });
     write_rows(f, "Causes", causes)?;
     let worst = surface.worst.iter().take(MAX_WORST_LISTED).map(|frame| {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::distribution::Distribution;
 use super::summary::{Counts, QueueDepth, SurfaceSummary, WorstFrame};
 use super::{FrameStage, format};
-use crate::analysis::{Cause, Judgement, Verdict};
+use crate::analysis::{Cause, FrameAnalysis, Verdict};
 use crate::record::{Frame, Header, Input, Path, Source, Surface};
 use crate::timing::{Period, PresentMode, Span, Time};
 
@@ -63,19 +63,19 @@ impl SurfaceTotals {
         self.pending_inputs.push_back((input.time.min(input.delivered), input.delivered));
     }
 
-    pub fn add_frame(&mut self, frame: &Frame, judgement: &Judgement, header: &Header) {
+    pub fn add_frame(&mut self, frame: &Frame, analysis: &FrameAnalysis, header: &Header) {
         self.mode = frame.mode;
         self.period = frame.period;
         self.last_seen = frame.answered;
-        self.count(frame, judgement.verdict, header.timestamps);
+        self.count(frame, analysis.verdict, header.timestamps);
         self.queued_sum += u64::from(frame.queued);
         self.queued_max = self.queued_max.max(frame.queued);
-        if let Some(miss) = judgement.miss {
+        if let Some(miss) = analysis.miss {
             self.causes[miss.cause as usize].add(miss.amount);
         }
         let Some(flip) = frame.shown() else { return };
 
-        self.counts.uneven += u64::from(judgement.uneven);
+        self.counts.uneven += u64::from(analysis.uneven);
         self.guard = frame.guard.unwrap_or_default();
         self.latency.add(flip - frame.start());
         for stage in FrameStage::ALL {
@@ -83,14 +83,14 @@ impl SurfaceTotals {
                 self.stages[stage as usize].add(span);
             }
         }
-        if let Some(interval) = judgement.interval.filter(|_| judgement.verdict != Verdict::AfterPause) {
+        if let Some(interval) = analysis.interval.filter(|_| analysis.verdict != Verdict::AfterPause) {
             self.frame_time.add(interval);
             if !frame.torn && !header.mode.refresh.is_variable() {
                 let refreshes = interval.as_nanos() as f64 * 1e3 / frame.period.as_picos() as f64;
                 self.holds[((refreshes + 0.5) as u32).min(MAX_HOLD) as usize] += 1;
             }
         }
-        if let Some(error) = judgement.animation_error {
+        if let Some(error) = analysis.animation_error {
             self.animation_error.add(error.abs());
         }
         while let Some(&(time, delivered)) = self.pending_inputs.front()
@@ -101,15 +101,15 @@ impl SurfaceTotals {
             }
             self.pending_inputs.pop_front();
         }
-        if let Some(miss) = judgement.miss {
+        if let Some(miss) = analysis.miss {
             self.add_if_among_worst(WorstFrame {
                 surface: frame.surface,
                 frame: frame.index,
                 time_s: (flip - header.start).as_secs_f64(),
-                late_ms: judgement.delay.as_millis_f64(),
+                late_ms: analysis.delay.as_millis_f64(),
                 cause: miss.cause,
                 amount_ms: miss.amount.as_millis_f64(),
-                gap_ms: judgement.interval.map(Span::as_millis_f64),
+                gap_ms: analysis.interval.map(Span::as_millis_f64),
             });
         }
     }

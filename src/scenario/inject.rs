@@ -193,7 +193,7 @@ impl Injector {
 
     /// Removes a change of rate that is due, and returns the new period and the entry that records it. Call
     /// it only while no flip is pending.
-    pub fn rate_change(&mut self, now: Time) -> Option<(Period, Entry)> {
+    pub fn take_rate_change(&mut self, now: Time) -> Option<(Period, Entry)> {
         let (index, period) =
             self.injections.iter().enumerate().find_map(|(index, injection)| match *injection {
                 Injection::Rate { period, after } if now >= self.start + after => Some((index, period)),

@@ -8,7 +8,7 @@ use crate::timing::{PresentMode, Refresh, Span};
 
 /// Everything about an app that decides its timing.
 #[derive(Clone, Debug)]
-pub struct Setup {
+pub struct AppSetup {
     pub strategy: Strategy,
     /// The number of swapchain images.
     pub images: u32,
@@ -20,18 +20,18 @@ pub struct Setup {
     /// Whether input is polled before acquire instead of after it.
     pub early_input: bool,
     pub load: Load,
-    pub length: Length,
+    pub length: RunLength,
     pub seed: u64,
 }
 
 /// How long the app runs.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Length {
+pub enum RunLength {
     Frames(u64),
     Time(Span),
 }
 
-impl Length {
+impl RunLength {
     pub fn is_over(self, frames: u64, elapsed: Span) -> bool {
         match self {
             Self::Frames(count) => frames >= count,
@@ -40,7 +40,7 @@ impl Length {
     }
 }
 
-impl Setup {
+impl AppSetup {
     pub fn pacer(&self, refresh: Refresh) -> Pacer {
         let pacer = Pacer::new(self.strategy, refresh);
         match self.max_frame_latency {
@@ -50,21 +50,21 @@ impl Setup {
     }
 
     /// The shortest frame time that `work` allows, if the CPU may run `ahead` frames ahead of the display.
-    pub fn busy(&self, work: Work, ahead: u32) -> Span {
+    pub fn min_frame_time(&self, work: FrameWork, ahead: u32) -> Span {
         let overlaps = self.in_flight.min(ahead).min(self.max_frame_latency.unwrap_or(u32::MAX)) > 1;
         if overlaps { work.cpu.max(work.gpu) } else { work.cpu + work.gpu }
     }
 
     /// Under frame generation, how many real frames may exist at once: those in flight and the one being
     /// shown.
-    pub fn scenes(&self) -> usize {
+    pub fn max_real_frames(&self) -> usize {
         self.in_flight as usize + 1
     }
 }
 
 /// What one frame costs.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Work {
+pub struct FrameWork {
     pub cpu: Span,
     pub gpu: Span,
 }
@@ -75,7 +75,7 @@ pub struct Load {
     pub cpu: Cost,
     pub gpu: Cost,
     /// Recorded frames to use instead of `cpu` and `gpu`. It is never empty, and repeats when it runs out.
-    pub replayed: Option<Arc<[Work]>>,
+    pub replayed: Option<Arc<[FrameWork]>>,
 }
 
 impl Load {
@@ -93,7 +93,7 @@ pub struct Cost {
     /// Each frame varies by up to this much either way, with a uniform distribution.
     pub jitter: Span,
     pub spike: Option<Spike>,
-    pub steps: Vec<Step>,
+    pub steps: Vec<CostStep>,
 }
 
 /// Extra time on a share `chance` of frames, from 0 to 1.
@@ -105,7 +105,7 @@ pub struct Spike {
 
 /// A new base cost, from `after` the start.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Step {
+pub struct CostStep {
     pub base: Span,
     pub after: Span,
 }
@@ -130,17 +130,17 @@ pub struct WorkGenerator<'a> {
 }
 
 impl<'a> WorkGenerator<'a> {
-    pub fn new(setup: &'a Setup) -> Self {
+    pub fn new(setup: &'a AppSetup) -> Self {
         // Forked, so that spikes are not correlated with injected faults that use the same seed.
         Self { load: &setup.load, random: fastrand::Rng::with_seed(!setup.seed).fork(), frame_count: 0 }
     }
 
-    pub fn next(&mut self, elapsed: Span) -> Work {
+    pub fn next(&mut self, elapsed: Span) -> FrameWork {
         self.frame_count += 1;
         let Load { cpu, gpu, replayed } = self.load;
         match replayed {
             Some(frames) => frames[(self.frame_count - 1) % frames.len()],
-            None => Work {
+            None => FrameWork {
                 cpu: cpu.sample(elapsed, &mut self.random),
                 gpu: gpu.sample(elapsed, &mut self.random),
             },

@@ -157,7 +157,7 @@ pub struct Completion<P> {
     pub surface: SurfaceId,
     pub payload: P,
     pub outcome: CommitOutcome,
-    pub trace: CommitStamps,
+    pub stamps: CommitStamps,
     /// The refresh period as measured at the completion.
     pub period: Period,
 }

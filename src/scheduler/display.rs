@@ -38,7 +38,7 @@ impl SimulatedDisplay {
         self
     }
 
-    pub fn description(&self) -> DisplayTiming {
+    pub fn timing(&self) -> DisplayTiming {
         // Timestamps are rounded to the nanosecond.
         let precision = self.jitter() * 2 + Span::from_nanos(1);
         DisplayTiming { refresh: self.refresh, precision, guard: Span::ZERO, can_tear: true }
@@ -46,13 +46,13 @@ impl SimulatedDisplay {
 
     /// Switches to another mode, whose first vblank is at `now`. No flip may be pending.
     pub fn set_refresh(&mut self, refresh: Refresh, now: Time) {
-        let msc = self.latest(now).0 + 1;
+        let msc = self.latest_vblank(now).0 + 1;
         self.refresh = refresh;
         self.grid = Grid { msc, time: now, period: self.drifted(refresh.period) };
     }
 
     /// The last vblank that has begun by `now`. No flip may be pending.
-    pub fn latest(&self, now: Time) -> (Msc, Time) {
+    pub fn latest_vblank(&self, now: Time) -> (Msc, Time) {
         let grid = Grid { period: self.refresh.longest.unwrap_or(self.grid.period), ..self.grid };
         let time_of = |msc| grid.time_of(msc) + self.jitter_of(msc);
         let nearest = grid.nearest(now);
@@ -62,7 +62,7 @@ impl SimulatedDisplay {
 
     /// When a flip submitted at `now` happens, if the display lets `missed` vblanks go by.
     pub fn flip(&mut self, now: Time, tear: bool, missed: u32) -> PageFlip {
-        let (latest_msc, scanout_start) = self.latest(now);
+        let (latest_msc, scanout_start) = self.latest_vblank(now);
         let period = self.grid.period.span();
         let is_scanning_out = !self.refresh.is_variable() || now < scanout_start + period;
         if tear && is_scanning_out {
@@ -70,7 +70,7 @@ impl SimulatedDisplay {
         }
         let (msc, time) = if self.refresh.is_variable() {
             let time = now.max(scanout_start + period) + self.grid.period.times(missed.into());
-            let previous_msc = if missed > 0 { self.latest(time - period).0 } else { latest_msc };
+            let previous_msc = if missed > 0 { self.latest_vblank(time - period).0 } else { latest_msc };
             let msc = previous_msc + 1;
             self.grid = Grid { msc, time, ..self.grid };
             (msc, time)
@@ -83,7 +83,8 @@ impl SimulatedDisplay {
 
     /// The line, out of `height`, that is being scanned out at `time`.
     pub fn scanline(&self, time: Time, height: u32) -> u32 {
-        let progress = (time - self.latest(time).1).as_secs_f64() / self.grid.period.span().as_secs_f64();
+        let progress =
+            (time - self.latest_vblank(time).1).as_secs_f64() / self.grid.period.span().as_secs_f64();
         ((progress * f64::from(height)) as u32).min(height.saturating_sub(1))
     }
 

@@ -7,7 +7,7 @@ use crate::timing::Time;
 impl Frame {
     /// Adds what the scheduler knows to what the client and the backend gave.
     pub(crate) fn with_completion<P>(self, completion: &Completion<P>, now: Time) -> Self {
-        let stamps = &completion.trace;
+        let stamps = &completion.stamps;
         let (outcome, shown) = match completion.outcome {
             CommitOutcome::Shown(shown) => (Outcome::Presented, Some(shown)),
             CommitOutcome::Replaced | CommitOutcome::Applied => (Outcome::Replaced, None),

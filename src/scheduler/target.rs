@@ -23,7 +23,7 @@ pub enum Target {
 
 impl Target {
     /// The earliest flip time that an absolute time target allows.
-    pub fn floor(self) -> Option<Time> {
+    pub fn min_time(self) -> Option<Time> {
         if let Self::Time { time, tolerance, .. } = self { Some(time - tolerance) } else { None }
     }
 

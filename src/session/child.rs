@@ -9,7 +9,7 @@ use rustix::process::{
     Pid, Signal, WaitOptions, WaitStatus, getpid, kill_process, set_child_subreaper, wait,
 };
 
-use super::{Inheritance, signals};
+use super::{InheritedSettings, signals};
 use crate::sys::process::descendants;
 
 pub struct Child {
@@ -21,7 +21,7 @@ pub struct Child {
 }
 
 impl Child {
-    pub fn spawn(mut command: Command, inheritance: Inheritance) -> anyhow::Result<Self> {
+    pub fn spawn(mut command: Command, inherited_settings: InheritedSettings) -> anyhow::Result<Self> {
         let earlier_children = descendants(getpid(), &[]);
         // The command's orphans become flipscope's children, so that none is missed when the session is stopped.
         set_child_subreaper(Some(getpid()))?;
@@ -29,7 +29,7 @@ impl Child {
         unsafe {
             command.pre_exec(move || {
                 signals::unblock_signals();
-                Ok(inheritance.restore()?)
+                Ok(inherited_settings.restore()?)
             })
         };
         let name = command.get_program().to_string_lossy().into_owned();
@@ -46,13 +46,13 @@ impl Child {
     }
 
     /// The exit code as a shell would report it, once the command has ended.
-    pub fn status(&self) -> Option<u8> {
+    pub fn exit_code(&self) -> Option<u8> {
         let status = self.status?;
         status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal)).map(|code| code as u8)
     }
 
     /// The signal that killed it, if that means a crash rather than a request to stop.
-    pub fn crash(&self) -> Option<&'static str> {
+    pub fn crash_signal(&self) -> Option<&'static str> {
         match self.status?.terminating_signal()? {
             libc::SIGSEGV => Some("SIGSEGV"),
             libc::SIGBUS => Some("SIGBUS"),

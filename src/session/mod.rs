@@ -1,6 +1,5 @@
 //! The process around the compositor: its socket, its priority, its signals and the command that it runs.
 
-mod borrowed_signals;
 mod child;
 mod priority;
 mod screenshot;
@@ -8,7 +7,8 @@ mod signals;
 mod socket;
 mod supervise;
 
-pub use borrowed_signals::{Signals, supervise};
 pub use child::Child;
-pub use priority::{Inheritance, request_real_time};
+pub use priority::{InheritedSettings, request_real_time};
+pub use signals::block_signals;
 pub use socket::Socket;
+pub use supervise::supervise;

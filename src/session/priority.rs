@@ -38,16 +38,16 @@ fn set_scheduler(policy: i32, priority: i32) -> bool {
 
 /// The original values of the settings that flipscope changes for itself and that a child would inherit.
 #[derive(Clone, Copy)]
-pub struct Inheritance {
+pub struct InheritedSettings {
     limits: [(Resource, Rlimit); 2],
     /// Whether transparent huge pages were on and flipscope turned them off.
     had_huge_pages: bool,
 }
 
-impl Inheritance {
+impl InheritedSettings {
     /// Saves the settings, then raises the limit on descriptors, as clients' buffers hold many, and turns transparent
     /// huge pages off, as a latch could have to wait for the lowest-priority kernel thread that builds them.
-    pub fn set_aside() -> Self {
+    pub fn save_and_tune() -> Self {
         let limits = [Resource::Nofile, Resource::Rttime].map(|resource| (resource, getrlimit(resource)));
         let (_, descriptors) = limits[0];
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });

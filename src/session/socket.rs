@@ -65,7 +65,7 @@ impl Socket {
     }
 
     /// Sets a command's environment so that it connects to this socket and to no other display.
-    pub fn direct(&self, command: &mut Command) {
+    pub fn set_display_env(&self, command: &mut Command) {
         command
             .env("XDG_RUNTIME_DIR", &self.folder)
             .env("WAYLAND_DISPLAY", &self.name)

@@ -48,7 +48,7 @@ pub fn supervise(
                 child.signal(signal);
                 CommandState::Stopping { kill_at: now() + EXIT_TIMEOUT }
             }
-            (CommandState::Running, Some(child), _) if child.status().is_some() => return Ok(()),
+            (CommandState::Running, Some(child), _) if child.exit_code().is_some() => return Ok(()),
             // Looking for live processes reads all of /proc, so it is done only after a signal.
             (_, Some(child), _) if !received.is_empty() && !child.has_live_processes() => return Ok(()),
             (CommandState::Stopping { kill_at }, Some(child), _)

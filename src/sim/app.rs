@@ -4,12 +4,12 @@ use anyhow::Result;
 
 use super::compositor::AppFrame;
 use super::system::SimulatedSystem;
-use super::{START, System};
+use super::{START, SystemConfig};
 use crate::pacer::{Pacer, Plan};
 use crate::scenario::inject::FaultKind;
-use crate::scenario::workload::Setup;
+use crate::scenario::workload::AppSetup;
 
-pub fn run(sim: &mut SimulatedSystem, setup: &Setup, config: &System) -> Result<()> {
+pub fn run(sim: &mut SimulatedSystem, setup: &AppSetup, config: &SystemConfig) -> Result<()> {
     let mut pacer = setup.pacer(sim.refresh());
     let max_queued = setup.images - 1 + u32::from(config.async_acquire);
     let mut frames = 0;
@@ -36,7 +36,7 @@ pub fn run(sim: &mut SimulatedSystem, setup: &Setup, config: &System) -> Result<
             input,
             animation,
             present: sim.now,
-            busy: setup.busy(work, max_queued),
+            busy: setup.min_frame_time(work, max_queued),
         };
         sim.present(frame, work.gpu);
         frames += 1;

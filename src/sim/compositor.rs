@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{START, SURFACE, System};
+use super::{START, SURFACE, SystemConfig};
 use crate::layer::logic::{DEFAULT_SNAP, DisplayClock, PresentTarget, map_target};
 use crate::record::{Entry, Frame, Mode, ModeChange, Path, PathReason};
 use crate::scenario::inject::{FaultKind, Injector};
@@ -31,7 +31,7 @@ pub enum CompositorOutput {
 }
 
 pub struct SimulatedCompositor<'a> {
-    config: &'a System,
+    config: &'a SystemConfig,
     present_mode: PresentMode,
     scheduler: Scheduler<AppFrame>,
     display: SimulatedDisplay,
@@ -51,13 +51,13 @@ pub struct SimulatedCompositor<'a> {
 }
 
 impl<'a> SimulatedCompositor<'a> {
-    pub fn new(config: &'a System, present_mode: PresentMode, seed: u64) -> Self {
+    pub fn new(config: &'a SystemConfig, present_mode: PresentMode, seed: u64) -> Self {
         let injector = Injector::new(&config.injections, seed, START);
         let display = injector.apply_to(SimulatedDisplay::new(config.mode.refresh, Msc(1), START));
         Self {
             config,
             present_mode,
-            scheduler: Scheduler::new(display.description(), config.latch_lead, START),
+            scheduler: Scheduler::new(display.timing(), config.latch_lead, START),
             display,
             mode: config.mode,
             injector,
@@ -107,7 +107,9 @@ impl<'a> SimulatedCompositor<'a> {
                 Step::Complete(completion) => {
                     outputs.push_back((CompositorOutput::Completion(completion), now))
                 }
-                Step::QueryVblank => self.scheduler.vblank_queried(Some(self.display.latest(now)), now),
+                Step::QueryVblank => {
+                    self.scheduler.vblank_queried(Some(self.display.latest_vblank(now)), now)
+                }
                 Step::Latch => {
                     // A change of rate invalidates the decision to latch, so the scheduler is asked again.
                     let rate_changed = self.apply_rate_change(outputs);
@@ -141,7 +143,7 @@ impl<'a> SimulatedCompositor<'a> {
         while self.signal_times.front().is_some_and(|&time| time <= now) {
             self.signal_times.pop_front();
             if let Some(commit_id) = self.unsignalled.pop_front() {
-                self.scheduler.signal(SURFACE, commit_id, now);
+                self.scheduler.fence_signalled(SURFACE, commit_id, now);
             }
         }
     }
@@ -163,10 +165,10 @@ impl<'a> SimulatedCompositor<'a> {
 
     /// Applies an injected change of the refresh rate if one is due, and returns whether it did.
     fn apply_rate_change(&mut self, outputs: &mut VecDeque<(CompositorOutput, Time)>) -> bool {
-        let Some((period, fault)) = self.injector.rate_change(self.now) else { return false };
+        let Some((period, fault)) = self.injector.take_rate_change(self.now) else { return false };
         self.mode.refresh = Refresh::fixed(period);
         self.display.set_refresh(self.mode.refresh, self.now);
-        self.scheduler.reconfigure(self.display.description(), self.now);
+        self.scheduler.reconfigure(self.display.timing(), self.now);
         let change = Entry::Mode(ModeChange { time: self.now, mode: self.mode });
         outputs.extend([fault, change].map(|entry| (CompositorOutput::Entry(entry), self.now)));
         true

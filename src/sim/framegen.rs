@@ -9,10 +9,10 @@ use super::START;
 use super::compositor::AppFrame;
 use super::system::{SimulatedSystem, StageTimes};
 use crate::pacer::{FrameSpacer, Pacer};
-use crate::scenario::workload::Setup;
+use crate::scenario::workload::AppSetup;
 use crate::timing::{Span, Time};
 
-pub fn run(sim: &mut SimulatedSystem, setup: &Setup) -> Result<()> {
+pub fn run(sim: &mut SimulatedSystem, setup: &AppSetup) -> Result<()> {
     let mut pacer = setup.pacer(sim.refresh());
     let mut spacer = FrameSpacer::default();
     let mut rendered = StageTimes::new();
@@ -23,7 +23,8 @@ pub fn run(sim: &mut SimulatedSystem, setup: &Setup) -> Result<()> {
     let mut id = 1;
     while !setup.length.is_over(2 * (id - 1), submitted - START) {
         let gpu_slot_free = submitted.max(rendered.before(id, setup.in_flight).unwrap_or(START));
-        let input = gpu_slot_free.max(scene_released.before(id, setup.scenes() as u32).unwrap_or(START));
+        let input =
+            gpu_slot_free.max(scene_released.before(id, setup.max_real_frames() as u32).unwrap_or(START));
         let work = sim.next_work(input)?;
         submitted = input + work.cpu;
         ready = ready.max(submitted) + work.gpu;

@@ -13,7 +13,7 @@ use anyhow::Result;
 use crate::pacer::Strategy;
 use crate::record::{Entry, Header, Mode, Source, Surface};
 use crate::scenario::inject::Injection;
-use crate::scenario::workload::Setup;
+use crate::scenario::workload::AppSetup;
 use crate::timing::{Span, Time};
 use system::SimulatedSystem;
 
@@ -23,7 +23,7 @@ const SURFACE: u64 = 1;
 
 /// The parameters of everything below the app: the swapchain, the compositor and the display.
 #[derive(Clone, Debug)]
-pub struct System {
+pub struct SystemConfig {
     pub mode: Mode,
     /// Acquire returns at once and the GPU waits for the image, as on Android and DXGI.
     pub async_acquire: bool,
@@ -41,12 +41,12 @@ pub struct System {
 /// Receives each entry of the recording after the header.
 pub type Sink<'a> = &'a mut dyn FnMut(&Entry) -> Result<()>;
 
-pub fn header(config: &System) -> Header {
+pub fn header(config: &SystemConfig) -> Header {
     Header { output: "simulated".to_owned(), ..Header::new("sim", Source::Simulated, config.mode, START) }
 }
 
 /// Runs the app until its last frame is presented or discarded, and returns that time.
-pub fn run(setup: &Setup, config: &System, sink: Sink) -> Result<Time> {
+pub fn run(setup: &AppSetup, config: &SystemConfig, sink: Sink) -> Result<Time> {
     let app = "flipscope-sim".to_owned();
     sink(&Entry::Surface(Surface { id: SURFACE, app, images: Some(setup.images), ..Surface::default() }))?;
     let mut sim = SimulatedSystem::new(setup, config, sink);

@@ -19,7 +19,7 @@ const COLUMNS: [&str; 8] =
 
 /// The settings and results of one set-up.
 #[derive(Debug, Serialize)]
-pub struct Row {
+pub struct SweepRow {
     settings: BTreeMap<String, String>,
     fps: Option<f64>,
     latency_ms: Stats,
@@ -31,7 +31,7 @@ pub struct Row {
     pub best: bool,
 }
 
-impl Row {
+impl SweepRow {
     pub fn new(settings: BTreeMap<String, String>, summary: &SurfaceSummary) -> Self {
         Self {
             settings,
@@ -56,7 +56,7 @@ impl Row {
 }
 
 /// Marks the rows that no other beats. Of those that tie, only the first is marked.
-pub fn mark_best(rows: &mut [Row]) {
+pub fn mark_best(rows: &mut [SweepRow]) {
     for index in 0..rows.len() {
         let row = &rows[index];
         let is_beaten =
@@ -65,7 +65,7 @@ pub fn mark_best(rows: &mut [Row]) {
     }
 }
 
-pub fn table(rows: &[Row]) -> String {
+pub fn table(rows: &[SweepRow]) -> String {
     let varies = |name: &&str| rows.iter().any(|row| row.settings.get(*name) != rows[0].settings.get(*name));
     let names: Vec<_> = COLUMNS.into_iter().filter(varies).collect();
     let figures = ["fps", "latency ms", "p99", "anim. error ms", "p99", "late", "dropped", "best"];

@@ -5,11 +5,11 @@ use std::collections::VecDeque;
 use anyhow::{Context, Result};
 
 use super::compositor::{AppFrame, CompositorOutput, SimulatedCompositor};
-use super::{START, Sink, System};
+use super::{START, Sink, SystemConfig};
 use crate::pacer::Feedback;
 use crate::record::Entry;
 use crate::scenario::inject::FaultKind;
-use crate::scenario::workload::{Setup, Work, WorkGenerator};
+use crate::scenario::workload::{AppSetup, FrameWork, WorkGenerator};
 use crate::scheduler::CommitOutcome;
 use crate::timing::{Refresh, Span, Time};
 
@@ -45,7 +45,7 @@ impl StageTimes {
 /// Everything below the app, and the app's own time.
 pub struct SimulatedSystem<'a> {
     pub now: Time,
-    config: &'a System,
+    config: &'a SystemConfig,
     images: u32,
     work_generator: WorkGenerator<'a>,
     compositor: SimulatedCompositor<'a>,
@@ -62,7 +62,7 @@ pub struct SimulatedSystem<'a> {
 }
 
 impl<'a> SimulatedSystem<'a> {
-    pub fn new<'sink: 'a>(setup: &'a Setup, config: &'a System, sink: Sink<'sink>) -> Self {
+    pub fn new<'sink: 'a>(setup: &'a AppSetup, config: &'a SystemConfig, sink: Sink<'sink>) -> Self {
         Self {
             now: START,
             config,
@@ -86,11 +86,11 @@ impl<'a> SimulatedSystem<'a> {
     }
 
     /// The CPU and GPU time of a frame that starts at `start`, including injected faults.
-    pub fn next_work(&mut self, start: Time) -> Result<Work> {
-        let Work { cpu, gpu } = self.work_generator.next(start - START);
+    pub fn next_work(&mut self, start: Time) -> Result<FrameWork> {
+        let FrameWork { cpu, gpu } = self.work_generator.next(start - START);
         let extra_cpu = self.inject_fault(FaultKind::SlowCpu, start)?.unwrap_or_default();
         let extra_gpu = self.inject_fault(FaultKind::SlowGpu, start)?.unwrap_or_default();
-        Ok(Work { cpu: cpu.max(MIN_CPU_TIME) + extra_cpu, gpu: gpu + extra_gpu })
+        Ok(FrameWork { cpu: cpu.max(MIN_CPU_TIME) + extra_cpu, gpu: gpu + extra_gpu })
     }
 
     /// If a fault of this kind occurs at `time`, records it and returns its amount.

@@ -5,10 +5,10 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::System;
+use super::SystemConfig;
 use crate::pacer::Strategy;
 use crate::record::{Entry, Frame, Mode, Outcome};
-use crate::scenario::workload::{Cost, Length, Load, Setup, Spike, Step};
+use crate::scenario::workload::{AppSetup, Cost, CostStep, Load, RunLength, Spike};
 use crate::timing::{Period, PresentMode, Refresh, Span, Time};
 
 const HOUR: f64 = 3_600.0;
@@ -19,14 +19,14 @@ fn ms(millis: f64) -> Span {
 }
 
 struct Simulation {
-    setup: Setup,
-    system: System,
+    setup: AppSetup,
+    system: SystemConfig,
 }
 
 /// A simulation with three images, two frames in flight and FIFO at 60 Hz. `cpu` and `gpu` are in ms.
 fn simulation(strategy: Strategy, cpu: f64, gpu: f64, seconds: f64) -> Simulation {
     let cost = |base| Cost { base: ms(base), ..Cost::default() };
-    let setup = Setup {
+    let setup = AppSetup {
         strategy,
         images: 3,
         in_flight: 2,
@@ -34,10 +34,10 @@ fn simulation(strategy: Strategy, cpu: f64, gpu: f64, seconds: f64) -> Simulatio
         present_mode: PresentMode::Fifo,
         early_input: false,
         load: Load { cpu: cost(cpu), gpu: cost(gpu), replayed: None },
-        length: Length::Time(Span::from_secs_f64(seconds)),
+        length: RunLength::Time(Span::from_secs_f64(seconds)),
         seed: 1,
     };
-    let system = System {
+    let system = SystemConfig {
         mode: Mode { width: 640, height: 480, refresh: Refresh::fixed(Period::from_hz(60.0)) },
         async_acquire: false,
         compose: ms(0.1),
@@ -50,7 +50,7 @@ fn simulation(strategy: Strategy, cpu: f64, gpu: f64, seconds: f64) -> Simulatio
 }
 
 impl Simulation {
-    fn with(mut self, change: impl FnOnce(&mut Setup, &mut System)) -> Self {
+    fn with(mut self, change: impl FnOnce(&mut AppSetup, &mut SystemConfig)) -> Self {
         change(&mut self.setup, &mut self.system);
         self
     }
@@ -116,7 +116,7 @@ fn low_latency_is_within_two_and_a_half_milliseconds_of_the_work() {
 #[test]
 fn low_latency_misses_under_one_in_a_thousand_on_a_jittering_load() {
     for (jitter, seed) in [(1.0, 1), (2.0, 2), (3.0, 3)] {
-        let jittery = |setup: &mut Setup, _: &mut System| {
+        let jittery = |setup: &mut AppSetup, _: &mut SystemConfig| {
             setup.load.cpu.jitter = ms(jitter);
             setup.load.gpu.jitter = ms(jitter);
             setup.seed = seed;
@@ -137,9 +137,9 @@ fn adaptive_settles_within_a_second_of_a_step_either_way() {
         [(2, 1, 17.0, 2), (3, 2, 18.0, 2), (2, 2, 22.0, 2), (3, 1, 22.0, 2), (3, 2, 40.0, 3), (2, 1, 60.0, 4)]
     {
         for on_gpu in [false, true] {
-            let steps =
-                (1..6).map(|n| Step { base: ms(if n % 2 == 1 { heavy } else { 8.0 }), after: ms(3e3) * n });
-            let stepping = |setup: &mut Setup, _: &mut System| {
+            let steps = (1..6)
+                .map(|n| CostStep { base: ms(if n % 2 == 1 { heavy } else { 8.0 }), after: ms(3e3) * n });
+            let stepping = |setup: &mut AppSetup, _: &mut SystemConfig| {
                 setup.images = images;
                 setup.in_flight = in_flight;
                 let cost = if on_gpu { &mut setup.load.gpu } else { &mut setup.load.cpu };
@@ -162,7 +162,8 @@ fn adaptive_settles_within_a_second_of_a_step_either_way() {
 
 #[test]
 fn adaptive_returns_to_full_rate_where_only_overlap_sustains_it() {
-    let steps = vec![Step { base: ms(25.0), after: ms(1e3) }, Step { base: ms(12.0), after: ms(3e3) }];
+    let steps =
+        vec![CostStep { base: ms(25.0), after: ms(1e3) }, CostStep { base: ms(12.0), after: ms(3e3) }];
     let frames = simulation(Strategy::Adaptive, 10.0, 12.0, 6.0)
         .with(|setup, _| setup.load.gpu.steps = steps)
         .frames();
@@ -176,7 +177,7 @@ fn adaptive_returns_to_full_rate_where_only_overlap_sustains_it() {
 fn adaptive_does_not_oscillate_at_the_boundary() {
     let loads = [(16.4, 0.0), (16.7, 0.0), (16.0, 1.0), (15.0, 2.0), (14.0, 3.0), (13.0, 4.0), (16.7, 4.0)];
     for (images, (cpu, jitter)) in [2, 3].into_iter().flat_map(|images| loads.map(|load| (images, load))) {
-        let boundary = |setup: &mut Setup, _: &mut System| {
+        let boundary = |setup: &mut AppSetup, _: &mut SystemConfig| {
             setup.images = images;
             setup.load.cpu.jitter = ms(jitter);
         };
@@ -192,11 +193,11 @@ fn adaptive_does_not_oscillate_at_the_boundary() {
 
 #[test]
 fn adaptive_is_within_a_frame_of_the_wall_clock_after_an_hour() {
-    let uneven_load = |setup: &mut Setup, _: &mut System| {
+    let uneven_load = |setup: &mut AppSetup, _: &mut SystemConfig| {
         setup.images = 2;
         setup.load.cpu.spike = Some(Spike { extra: ms(20.0), chance: 0.001 });
         let base = |n| ms(if n % 2 == 1 { 22.0 } else { 8.0 });
-        setup.load.cpu.steps = (1..12).map(|n| Step { base: base(n), after: ms(3e5) * n }).collect();
+        setup.load.cpu.steps = (1..12).map(|n| CostStep { base: base(n), after: ms(3e5) * n }).collect();
     };
     let frames =
         simulation(Strategy::Adaptive, 8.0, 0.0, HOUR).with(uneven_load).injecting("drift=300ppm").frames();
@@ -216,7 +217,7 @@ fn locked_has_no_animation_error_on_a_sustainable_load() {
     for (interval, cpu, gpu, images) in
         [(1, 4.0, 5.0, 2), (1, 5.0, 5.0, 3), (2, 10.0, 14.0, 2), (3, 20.0, 20.0, 3)]
     {
-        let jittery = |setup: &mut Setup, _: &mut System| {
+        let jittery = |setup: &mut AppSetup, _: &mut SystemConfig| {
             setup.images = images;
             setup.load.cpu.jitter = ms(3.0);
             setup.load.gpu.jitter = ms(3.0);
@@ -285,8 +286,8 @@ fn framegen_spaces_frames_within_five_percent_inside_the_range() {
 
 #[test]
 fn framegen_follows_a_fall_in_load() {
-    let falling = |setup: &mut Setup, _: &mut System| {
-        setup.load.gpu.steps = vec![Step { base: ms(18.0), after: ms(2e3) }]
+    let falling = |setup: &mut AppSetup, _: &mut SystemConfig| {
+        setup.load.gpu.steps = vec![CostStep { base: ms(18.0), after: ms(2e3) }]
     };
     let frames = simulation(Strategy::Framegen, 2.0, 60.0, 4.0).with(falling).with_vrr(30.0, 120.0).frames();
     let count = frames.iter().filter(|frame| (3.0..4.0).contains(&flip_seconds(frame))).count();
@@ -331,9 +332,9 @@ proptest! {
         let simulation = simulation(strategy, cpu, gpu, 0.0)
             .injecting("late-wake@3%,slow-compose@3%,missed-flip@3%,late-feedback@3%,slow-cpu,slow-gpu,past-target,rate=90@1s")
             .with(|setup, system| {
-                *setup = Setup {
+                *setup = AppSetup {
                     images, in_flight, early_input, seed, max_frame_latency: limit, present_mode: mode,
-                    length: Length::Frames(101), ..setup.clone()
+                    length: RunLength::Frames(101), ..setup.clone()
                 };
                 setup.load.gpu.jitter = ms(jitter);
                 system.async_acquire = async_acquire;

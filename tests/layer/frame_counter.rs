@@ -22,15 +22,20 @@ fn msc_targets_and_frame_descriptions_reach_the_recording(mesa: Mesa) {
     let app = |swapchain: &Swapchain| {
         let clock = swapchain.vblank_clock().unwrap();
         assert_eq!((clock.period_picos, clock.variable), (PERIOD * 1_000, vk::FALSE));
-        let unknown_kind = api::Frame { target_kind: TargetKind(99), ..Default::default() };
+        let unknown_kind = api::FlipscopeFrame { target_kind: TargetKind(99), ..Default::default() };
         assert_eq!(swapchain.describe_frame(unknown_kind), Err(vk::Result::ERROR_FEATURE_NOT_PRESENT));
 
         let first_target = clock.msc + now().saturating_sub(clock.time) / PERIOD + 10;
         let targets =
             [(TargetKind::MSC, first_target), (TargetKind::AFTER_PREVIOUS, 3), (TargetKind::NONE, 1_000)];
         for (id, (target_kind, target)) in (1..).zip(targets) {
-            let description =
-                api::Frame { id: 100 + id, input_time: id, animation_time: 10 * id, target, target_kind };
+            let description = api::FlipscopeFrame {
+                id: 100 + id,
+                input_time: id,
+                animation_time: 10 * id,
+                target,
+                target_kind,
+            };
             swapchain.describe_frame(description).unwrap();
             swapchain.present_ids([id]);
         }

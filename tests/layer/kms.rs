@@ -172,7 +172,11 @@ fn relative_targets_keep_their_cadence() {
             } else {
                 let target_kind = api::TargetKind::AFTER_PREVIOUS;
                 swapchain
-                    .describe_frame(api::Frame { target: vblanks, target_kind, ..Default::default() })
+                    .describe_frame(api::FlipscopeFrame {
+                        target: vblanks,
+                        target_kind,
+                        ..Default::default()
+                    })
                     .unwrap();
                 swapchain.present_ids([id]);
             }

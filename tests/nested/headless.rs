@@ -6,9 +6,9 @@ use flipscope::record::{Entry, Reader, Source};
 use rustix::process::{Pid, Signal, WaitOptions, waitpid};
 
 use crate::host::HostCompositor;
+use crate::mock::{Fault, MockCompositor};
 use crate::support::{self, Recording, Session, rig, wait_for};
 use crate::timed_client::{APP_ID, TimedClient, TimedFrame, assert_times_are_the_hosts, count_mode_changes};
-use crate::wrong::{Fault, MockCompositor};
 use crate::{connect, start_nested};
 
 const SMALL_OUTPUT: [&str; 4] = ["--renderer", "pixman", "--mode", "320x240"];
@@ -128,8 +128,8 @@ fn flips_are_estimated_while_the_host_discards_them() {
     let session = start_nested(&host.socket(), &SMALL_OUTPUT);
     let app = TimedClient::start(&session);
     let mut cover_client = connect(&host.socket());
-    let cover = cover_client.blank_window("cover", None).unwrap();
-    cover_client.settle(&cover.surface).unwrap();
+    let cover = cover_client.unmapped_window("cover", None).unwrap();
+    cover_client.present_until_shown(&cover.surface).unwrap();
     assert_estimated_until(|| drop((cover, cover_client)), session, app);
 }
 

@@ -15,7 +15,7 @@ use wayland_protocols::wp::pointer_constraints::zv1::client::zwp_pointer_constra
 use wayland_protocols::wp::relative_pointer::zv1::client::zwp_relative_pointer_manager_v1::ZwpRelativePointerManagerV1;
 use wayland_protocols::wp::relative_pointer::zv1::client::zwp_relative_pointer_v1::ZwpRelativePointerV1;
 
-use crate::client::{Client, Events, Surface};
+use crate::client::{Client, ClientState, ShmSurface};
 
 /// Each event as `Debug` prints it, and each keymap's text.
 type EventLog = Arc<Mutex<Vec<String>>>;
@@ -37,7 +37,7 @@ impl InputLog {
         Self { events, pointer }
     }
 
-    pub fn lock_pointer(&self, client: &Client, surface: &Surface) -> ZwpLockedPointerV1 {
+    pub fn lock_pointer(&self, client: &Client, surface: &ShmSurface) -> ZwpLockedPointerV1 {
         let constraints: ZwpPointerConstraintsV1 = client.bind(1).unwrap();
         constraints.lock_pointer(
             &surface.wl,
@@ -59,7 +59,7 @@ impl InputLog {
     }
 }
 
-impl Dispatch<WlKeyboard, EventLog> for Events {
+impl Dispatch<WlKeyboard, EventLog> for ClientState {
     fn event(
         _: &mut Self,
         _: &WlKeyboard,
@@ -81,7 +81,7 @@ impl Dispatch<WlKeyboard, EventLog> for Events {
 
 macro_rules! log_events_of {
     ($($interface:ty),+) => {$(
-        impl Dispatch<$interface, EventLog> for Events {
+        impl Dispatch<$interface, EventLog> for ClientState {
             fn event(
                 _: &mut Self,
                 _: &$interface,
@@ -97,6 +97,6 @@ macro_rules! log_events_of {
 }
 
 log_events_of!(WlPointer, ZwpRelativePointerV1, ZwpLockedPointerV1);
-delegate_noop!(Events: ignore WlSeat);
-delegate_noop!(Events: ZwpRelativePointerManagerV1);
-delegate_noop!(Events: ZwpPointerConstraintsV1);
+delegate_noop!(ClientState: ignore WlSeat);
+delegate_noop!(ClientState: ZwpRelativePointerManagerV1);
+delegate_noop!(ClientState: ZwpPointerConstraintsV1);

@@ -184,7 +184,7 @@ fn assert_appears_on_screen(app: &mut TimedClient, screenshot_name: &str) {
     surface.wl.attach(Some(&buffer), 0, 0);
     surface.wl.damage(0, 0, 64, 64);
     let feedback = app.client.commit(surface).unwrap();
-    app.client.flip(&feedback).unwrap();
+    app.client.wait_presented(&feedback).unwrap();
     let is_orange = |&&[red, green, blue]: &&[u8; 3]| u32::from_be_bytes([0, red, green, blue]) == ORANGE;
     let orange_per_row = wait_for("the client on the screen", || {
         let screenshot = Screenshot::take(screenshot_name);

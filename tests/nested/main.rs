@@ -2,14 +2,14 @@
 
 #[path = "../../src/probe/client/mod.rs"]
 pub mod client;
+#[path = "../wayland/mock/mod.rs"]
+pub mod mock;
 #[path = "../support/mod.rs"]
 pub mod support;
 #[path = "../../src/sys/clock.rs"]
 pub mod sys;
 #[path = "../../src/sys/toplevel.rs"]
 pub mod toplevel;
-#[path = "../wayland/wrong/mod.rs"]
-pub mod wrong;
 
 mod headless;
 mod host;

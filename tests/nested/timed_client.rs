@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use flipscope::record::Entry;
 
-use crate::client::surface::{Timer, Window};
+use crate::client::surface::{CommitTimer, ShmWindow};
 use crate::client::{Client, Presented};
 use crate::support::{Recording, Session};
 use crate::timing::{Span, Time};
@@ -15,8 +15,8 @@ const TARGET_MARGIN: Span = Span::from_micros(500);
 
 pub struct TimedClient {
     pub client: Client,
-    pub window: Window,
-    timer: Timer,
+    pub window: ShmWindow,
+    timer: CommitTimer,
 }
 
 pub struct TimedFrame {
@@ -38,14 +38,14 @@ impl TimedFrame {
 impl TimedClient {
     pub fn start(session: &Session) -> Self {
         let mut client = crate::connect(&session.socket());
-        let window = client.blank_window(APP_ID, Some((64, 64))).unwrap();
-        client.settle(&window.surface).unwrap();
+        let window = client.unmapped_window(APP_ID, Some((64, 64))).unwrap();
+        client.present_until_shown(&window.surface).unwrap();
         let timer = client.timer(&window.surface).unwrap();
         Self { client, window, timer }
     }
 
     pub fn present_untimed(&mut self) -> Presented {
-        self.client.show(&self.window.surface).unwrap()
+        self.client.present_and_wait(&self.window.surface).unwrap()
     }
 
     /// Presents one untimed frame, and then one for each gap, with a target that many refreshes after the last flip.
@@ -54,7 +54,7 @@ impl TimedClient {
         let mut last_flip = self.present_untimed();
         let present = |gap| {
             let target = last_flip.vblank(gap) - TARGET_MARGIN;
-            self.timer.aim(target);
+            self.timer.set_timestamp(target);
             if is_fifo {
                 fifo.set_barrier();
                 fifo.wait_barrier();

@@ -5,7 +5,7 @@ use flipscope::timing::{PresentMode, Span};
 
 use crate::mesa::{Mesa, test_on_each_mesa};
 use crate::support::{self, Recording, Session};
-use crate::{Desk, assert_one_line_error};
+use crate::{TestDir, assert_one_line_error};
 
 test_on_each_mesa![every_pacer_runs_under_load];
 
@@ -25,7 +25,7 @@ struct DemoRun {
 impl DemoRun {
     /// Runs the demo under validation, and asserts that it succeeds with no validation message or warning.
     fn new(mesa: Mesa, options: &str) -> Self {
-        let dir = Desk::new();
+        let dir = TestDir::new();
         let output = support::isolate(&mut mesa.command(support::flipscope_path()), dir.path())
             .env("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validation")
             .env("VK_KHRONOS_VALIDATION_VALIDATE_SYNC", "true")
@@ -142,7 +142,7 @@ fn the_client_alone_loads_its_own_layer() {
 
 #[test]
 fn without_the_layer_the_demo_warns_and_runs_unpaced() {
-    let dir = Desk::new();
+    let dir = TestDir::new();
     let mut command = support::flipscope(dir.path());
     command.env("FLIPSCOPE_NO_LAYER", "1").args(HEADLESS_DEMO.split(' ')).arg("--frames=10");
     let output = command.output().unwrap();
@@ -155,7 +155,7 @@ fn without_the_layer_the_demo_warns_and_runs_unpaced() {
 
 #[test]
 fn a_demo_that_cannot_run_prints_one_clear_line_and_leaves_no_file() {
-    let dir = Desk::new();
+    let dir = TestDir::new();
     let mut without_driver = support::flipscope(dir.path());
     without_driver.env("VK_DRIVER_FILES", "absent.json").env("VK_ICD_FILENAMES", "absent.json");
     assert_one_line_error(

@@ -8,7 +8,7 @@ use crate::mesa::Mesa;
 use crate::support::guest::Screenshot;
 use crate::support::vm::Vm;
 use crate::support::{self, Process, Recording, wait_for};
-use crate::{Desk, cases, figure};
+use crate::{TestDir, cases, figure};
 
 type Rgb = [u8; 3];
 
@@ -29,7 +29,7 @@ fn on_kms() {
     ]);
 }
 
-fn demo_command(dir: &Desk, options: &str) -> Command {
+fn demo_command(dir: &TestDir, options: &str) -> Command {
     let mut command = Mesa::Host.command(support::flipscope_path());
     support::isolate(&mut command, dir.path())
         .args(["demo", "--backend", "kms", "--renderer", "pixman"])
@@ -38,14 +38,14 @@ fn demo_command(dir: &Desk, options: &str) -> Command {
 }
 
 /// Runs the demo, and leaves its recording in the file `live`.
-fn record_demo(dir: &Desk, options: &str) -> Recording {
+fn record_demo(dir: &TestDir, options: &str) -> Recording {
     let output = demo_command(dir, &format!("-o live --force {options}")).output().unwrap();
     assert!(output.status.success(), "{options}: {}", String::from_utf8_lossy(&output.stderr));
     dir.recording("live")
 }
 
 fn the_default_hits_half_rate() {
-    let frames = record_demo(&Desk::new(), "--frames 1001").frames_of("flipscope-demo");
+    let frames = record_demo(&TestDir::new(), "--frames 1001").frames_of("flipscope-demo");
     let hits = frames.iter().filter(|frame| frame.msc.is_some() && frame.msc == frame.target_msc).count();
     let at_half_rate = frames.windows(2).filter(|pair| pair[1].msc == pair[0].msc.map(|msc| msc + 2)).count();
     println!("{hits} of 1000 on target, {at_half_rate} two vblanks after the last");
@@ -61,12 +61,12 @@ fn the_simulator_agrees_with_the_demo() {
     let setups: Vec<_> =
         rows.filter_map(|row| Some(format!("--pacer {} --duration 4s", row.split_once('`')?.0))).collect();
     assert!(setups.len() >= 5);
-    let dir = Desk::new();
+    let dir = TestDir::new();
     let mut all_agree = true;
     for options in setups {
         let rate = record_demo(&dir, &options).header().mode.refresh.period.as_hz();
-        let live_summary = dir.surface("report live");
-        let simulated_summary = dir.surface(&format!("sim --mode {rate} {options}"));
+        let live_summary = dir.surface_summary("report live");
+        let simulated_summary = dir.surface_summary(&format!("sim --mode {rate} {options}"));
         print!("{options}");
         for (key, tolerance) in [("fps", 0.02), ("latency_ms.p50", 0.1)] {
             let live = figure(&live_summary, key);
@@ -92,7 +92,7 @@ fn shows_colour(screenshot: &Screenshot, colour: Rgb) -> bool {
 /// Runs the demo until each of `colours` has been on the screen.
 fn assert_demo_shows(screenshot_name: &str, options: &str, colours: &[Rgb]) {
     const MAX_SCREENSHOTS: usize = 200;
-    let dir = Desk::new();
+    let dir = TestDir::new();
     let mut demo =
         Process::spawn(&mut demo_command(&dir, &format!("-o /dev/null --duration 1000h {options}")));
     let mut unseen = colours.to_vec();

@@ -17,9 +17,9 @@ use support::Recording;
 use tempfile::TempDir;
 
 /// An empty temporary folder to run flipscope in.
-struct Desk(TempDir);
+struct TestDir(TempDir);
 
-impl Desk {
+impl TestDir {
     fn new() -> Self {
         Self(TempDir::new().unwrap())
     }
@@ -34,18 +34,18 @@ impl Desk {
     }
 
     /// Runs a command that must succeed, and returns its standard output.
-    fn text(&self, arguments: &str) -> String {
+    fn stdout(&self, arguments: &str) -> String {
         let output = self.run(arguments);
         assert!(output.status.success(), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
     }
 
     fn json(&self, arguments: &str) -> Value {
-        serde_json::from_str(&self.text(&format!("{arguments} --format json"))).unwrap()
+        serde_json::from_str(&self.stdout(&format!("{arguments} --format json"))).unwrap()
     }
 
     /// Runs a command that prints a report, and returns the summary of the busiest surface.
-    fn surface(&self, arguments: &str) -> Value {
+    fn surface_summary(&self, arguments: &str) -> Value {
         self.json(arguments)["surfaces"][0].take()
     }
 

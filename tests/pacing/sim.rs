@@ -4,7 +4,7 @@ use std::fs;
 
 use flipscope::record::{Entry, Source};
 
-use crate::{Desk, assert_one_line_error, figure};
+use crate::{TestDir, assert_one_line_error, figure};
 
 /// A simulation that has jitter, steps, spikes and injected faults.
 const NOISY_SIM: &str = "sim --frames 400 --pacer adaptive --cpu 9ms --cpu-jitter 3ms --cpu-step 20ms@2s,9ms@4s \
@@ -12,9 +12,9 @@ const NOISY_SIM: &str = "sim --frames 400 --pacer adaptive --cpu 9ms --cpu-jitte
 
 #[test]
 fn the_same_seed_gives_the_same_recording() {
-    let dir = Desk::new();
+    let dir = TestDir::new();
     let [first, same_seed, other_seed] = [("a", 7), ("b", 7), ("c", 8)].map(|(name, seed)| {
-        dir.text(&format!("{NOISY_SIM} --seed {seed} -o {name}"));
+        dir.stdout(&format!("{NOISY_SIM} --seed {seed} -o {name}"));
         dir.recording(name)
     });
     assert!(first.entries == same_seed.entries);
@@ -26,7 +26,7 @@ fn the_same_seed_gives_the_same_recording() {
 
 #[test]
 fn the_settings_in_a_report_reproduce_it() {
-    let dir = Desk::new();
+    let dir = TestDir::new();
     let summary =
         dir.json(&format!("{NOISY_SIM} --seed 3 --early-input --async-acquire --feedback-delay 40ms"));
     let settings = summary["recording"]["settings"].as_object().unwrap();
@@ -39,7 +39,7 @@ fn the_settings_in_a_report_reproduce_it() {
 #[test]
 fn a_sweep_marks_the_best_trade_offs() {
     const SWEEP: &str = "sim --images 2,3 --in-flight 1,2 --max-frame-latency 1,2,4 --cpu 10ms --gpu 12ms";
-    let dir = Desk::new();
+    let dir = TestDir::new();
     let sweep = dir.json(SWEEP)["sweep"].take();
     let rows = sweep.as_array().unwrap();
     let best = rows.iter().filter(|row| row["best"] == true).map(|row| {
@@ -50,9 +50,9 @@ fn a_sweep_marks_the_best_trade_offs() {
     // The first has slightly less latency at a lower, uneven rate. The second is the cheapest with the full rate.
     assert_eq!(best.collect::<Vec<_>>(), [("3 1 2".to_owned(), 45.0), ("3 2 2".to_owned(), 60.0)]);
     assert_eq!(rows.len(), 12);
-    assert_eq!(dir.text(SWEEP).lines().filter(|line| line.ends_with('*')).count(), 2);
+    assert_eq!(dir.stdout(SWEEP).lines().filter(|line| line.ends_with('*')).count(), 2);
 
-    let loads = dir.text("sim --cpu 2ms,20ms --images 2,4");
+    let loads = dir.stdout("sim --cpu 2ms,20ms --images 2,4");
     assert_eq!(
         loads.lines().filter(|line| line.contains("20ms") && line.ends_with('*')).count(),
         2,
@@ -63,13 +63,13 @@ fn a_sweep_marks_the_best_trade_offs() {
 #[test]
 fn fail_on_sets_the_exit_status() {
     let status =
-        |cpu| Desk::new().run(&format!("sim --frames 100 --cpu {cpu} --fail-on fps<59")).status.code();
+        |cpu| TestDir::new().run(&format!("sim --frames 100 --cpu {cpu} --fail-on fps<59")).status.code();
     assert_eq!([status("5ms"), status("20ms")], [Some(0), Some(1)]);
 }
 
 #[test]
 fn impossible_settings_get_one_clear_line() {
-    let dir = Desk::new();
+    let dir = TestDir::new();
     fs::write(dir.path().join("existing"), "existing content").unwrap();
     for (options, cause) in [
         ("--images 1", "one image is always on the display"),
@@ -100,22 +100,22 @@ fn impossible_settings_get_one_clear_line() {
 
 #[test]
 fn a_report_of_the_recording_is_what_the_simulator_printed() {
-    let dir = Desk::new();
+    let dir = TestDir::new();
     assert_eq!(dir.json(&format!("{NOISY_SIM} -o noisy")), dir.json("report noisy"));
     for format in ["html", "csv", "perfetto"] {
-        dir.text(&format!("report noisy --format {format} -o {format}"));
+        dir.stdout(&format!("report noisy --format {format} -o {format}"));
         assert!(fs::metadata(dir.path().join(format)).unwrap().len() > 10_000, "{format}");
     }
 }
 
 #[test]
 fn a_replayed_load_gives_the_same_frames_and_can_run_with_other_settings() {
-    let dir = Desk::new();
-    dir.text("sim --frames 500 --cpu 8ms --cpu-jitter 4ms --gpu 9ms --gpu-spike 30ms@3% -o game");
-    dir.text("sim --replay game --seed 9 -o replayed");
+    let dir = TestDir::new();
+    dir.stdout("sim --frames 500 --cpu 8ms --cpu-jitter 4ms --gpu 9ms --gpu-spike 30ms@3% -o game");
+    dir.stdout("sim --replay game --seed 9 -o replayed");
     let [game, replayed] = ["game", "replayed"].map(|name| dir.recording(name));
     assert!(game.frames().eq(replayed.frames()));
-    assert!(figure(&dir.surface("sim --replay game --images 2"), "fps") < 45.0);
+    assert!(figure(&dir.surface_summary("sim --replay game --images 2"), "fps") < 45.0);
 
     // A recording made without the layer has no present times.
     let text = fs::read_to_string(dir.path().join("game")).unwrap();

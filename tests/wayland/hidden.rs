@@ -4,15 +4,15 @@
 
 use flipscope::record::Outcome;
 
-use crate::client::surface::Window;
-use crate::client::{Client, Presented, Surface};
+use crate::client::surface::ShmWindow;
+use crate::client::{Client, Presented, ShmSurface};
 use crate::support::Session;
 use crate::{SMALL_MODE, connect};
 
 const FRAMES: usize = 10;
 
 /// Queues FIFO frames. All must be discarded, the last one too, and no faster than one a refresh.
-fn assert_throttled(client: &mut Client, surface: &Surface, flip: Presented) {
+fn assert_throttled(client: &mut Client, surface: &ShmSurface, flip: Presented) {
     let fifo = client.fifo(surface).unwrap();
     let start = client.now();
     let feedbacks = [(); FRAMES].map(|()| {
@@ -29,10 +29,10 @@ fn assert_throttled(client: &mut Client, surface: &Surface, flip: Presented) {
 }
 
 /// Covers the output with a full-screen window of another client.
-fn cover_output(session: &Session) -> (Client, Window) {
+fn cover_output(session: &Session) -> (Client, ShmWindow) {
     let mut client = connect(session);
-    let window = client.blank_window("cover", None).unwrap();
-    client.settle(&window.surface).unwrap();
+    let window = client.unmapped_window("cover", None).unwrap();
+    client.present_until_shown(&window.surface).unwrap();
     (client, window)
 }
 
@@ -46,7 +46,7 @@ fn a_covered_window_is_throttled_until_it_is_uncovered() {
 
     cover.toplevel.destroy();
     cover_client.roundtrip().unwrap();
-    client.show(&window.surface).unwrap();
+    client.present_and_wait(&window.surface).unwrap();
     let frames = session.stop().recording.frames_of("flipscope-probe");
     assert_eq!(frames.iter().filter(|frame| frame.outcome == Outcome::Hidden).count(), FRAMES);
 }
@@ -59,7 +59,7 @@ fn a_covered_window_gets_its_frame_callbacks_at_the_refresh_rate() {
     let _cover = cover_output(&session);
     let start = client.now();
     window.surface.animate();
-    client.wait_for("frame callbacks", |events| events.redraws >= FRAMES as u64).unwrap();
+    client.wait_for("frame callbacks", |state| state.redraws >= FRAMES as u64).unwrap();
     let elapsed = client.now() - start;
     assert!(elapsed >= flip.period() * (FRAMES as i64 - 2), "{elapsed}");
 }
@@ -94,6 +94,6 @@ fn frames_queued_before_an_unmap_are_still_presented_in_order() {
     fifo.wait_barrier();
     window.surface.wl.attach(None, 0, 0);
     window.surface.wl.commit();
-    let seqs = feedbacks.map(|feedback| client.flip(&feedback).unwrap().seq);
+    let seqs = feedbacks.map(|feedback| client.wait_presented(&feedback).unwrap().seq);
     assert!(seqs.is_sorted_by(|a, b| a < b), "{seqs:?}");
 }

@@ -77,8 +77,8 @@ fn feedback_matches_the_kernels_vblank_trace() {
         // https://docs.kernel.org/gpu/drm-kms.html#vertical-blanking
         let refreshes = if round % 100 == 99 { 600 } else { 2 + round % 3 };
         let target = flip.vblank(refreshes) - Span::from_micros(500);
-        timer.aim(target);
-        flip = client.show(&window.surface).unwrap();
+        timer.set_timestamp(target);
+        flip = client.present_and_wait(&window.surface).unwrap();
         assert!(
             flip.time >= target && flip.time < target + flip.period(),
             "round {round}: {flip:?} for {target:?}"
@@ -112,8 +112,11 @@ fn a_commit_between_latch_and_flip_gets_the_next_vblank() {
         client.sleep_until(flip.vblank(1) - Span::from_millis(2)).unwrap();
         let second = client.present(&window.surface).unwrap();
         let previous_seq = flip.seq;
-        flip = client.flip(&second).unwrap();
-        assert_eq!((client.flip(&first).unwrap().seq, flip.seq), (previous_seq + 1, previous_seq + 2));
+        flip = client.wait_presented(&second).unwrap();
+        assert_eq!(
+            (client.wait_presented(&first).unwrap().seq, flip.seq),
+            (previous_seq + 1, previous_seq + 2)
+        );
     }
 }
 
@@ -183,5 +186,5 @@ fn an_absent_or_busy_device_is_named() {
     let mut client = connect(&session);
     let (window, _) = client.window().unwrap();
     assert_fails_with(&mut run("/dev/dri/card0"), &[]);
-    client.show(&window.surface).expect("the first session keeps its display");
+    client.present_and_wait(&window.surface).expect("the first session keeps its display");
 }

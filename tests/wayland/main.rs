@@ -13,6 +13,7 @@ mod fuzz;
 mod hidden;
 mod kms;
 mod misbehaviour;
+mod mock;
 mod neighbour;
 mod probe;
 mod raw_client;
@@ -20,7 +21,6 @@ mod rig;
 mod rules;
 mod soak;
 mod state;
-mod wrong;
 
 use flipscope::timing;
 

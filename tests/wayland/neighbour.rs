@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, Sender};
 
-use crate::client::{Client, Presented, Surface};
+use crate::client::{Client, Presented, ShmSurface};
 use crate::connect;
 use crate::support::Session;
 
@@ -42,7 +42,7 @@ pub fn run_during(session: &Session, work: impl FnOnce()) -> FrameCounts {
 /// Sends on `started` when the first frame has been presented.
 fn present_at_every_vblank(
     client: &mut Client,
-    surface: &Surface,
+    surface: &ShmSurface,
     mut last_flip: Presented,
     started: Sender<()>,
     should_stop: &AtomicBool,
@@ -55,14 +55,14 @@ fn present_at_every_vblank(
     loop {
         while queued.len() < QUEUE_DEPTH && !should_stop.load(Relaxed) {
             let target = last_flip.vblank((next_seq - last_flip.seq) as i64) - last_flip.period() / 4;
-            timer.aim(target);
+            timer.set_timestamp(target);
             fifo.set_barrier();
             fifo.wait_barrier();
             queued.push_back((client.present(surface).unwrap(), target, next_seq));
             next_seq += 1;
         }
         let Some((feedback, target, target_seq)) = queued.pop_front() else { return counts };
-        let flip = client.flip(&feedback).unwrap();
+        let flip = client.wait_presented(&feedback).unwrap();
         assert!(
             flip.time >= target && flip.seq > last_flip.seq,
             "{flip:?} for {target:?}, after {last_flip:?}"

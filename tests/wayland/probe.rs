@@ -6,8 +6,8 @@ use std::path::Path;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::mock::{Fault, LEAD_NANOS, MockCompositor, PERIOD_NANOS};
 use crate::support::{self, ProbeResults, WAIT_TIMEOUT, guest};
-use crate::wrong::{Fault, LEAD_NANOS, MockCompositor, PERIOD_NANOS};
 
 /// A fault, the check that must fail on it, and words from that check's `detail`.
 type ExpectedFailure = (Fault, &'static str, &'static str);

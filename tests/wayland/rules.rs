@@ -49,12 +49,12 @@ pub fn the_headless_backend_is_punctual() {
 fn the_recording_matches_the_clients_feedback() {
     let session = Session::headless(&SMALL_MODE);
     let mut client = connect(&session);
-    let window = client.blank_window("recorded", Some((64, 64))).unwrap();
+    let window = client.unmapped_window("recorded", Some((64, 64))).unwrap();
     let timer = client.timer(&window.surface).unwrap();
     let mut flips_and_targets = Vec::new();
     for round in 0..30 {
         let target = client.now() + Span::from_millis(round);
-        timer.aim(target);
+        timer.set_timestamp(target);
         let timed = client.present(&window.surface).unwrap();
         let untimed = client.present(&window.surface).unwrap();
         window.surface.wl.commit();
@@ -85,9 +85,9 @@ fn a_timestamp_that_is_not_yet_committed_outlives_its_timer() {
     let (window, _) = client.window().unwrap();
     let timer = client.timer(&window.surface).unwrap();
     let target = client.now() + Span::from_millis(300);
-    timer.aim(target);
+    timer.set_timestamp(target);
     timer.0.destroy();
-    assert!(client.show(&window.surface).unwrap().time >= target);
+    assert!(client.present_and_wait(&window.surface).unwrap().time >= target);
 }
 
 /// <https://wayland.app/protocols/fifo-v1#wp_fifo_v1:request:destroy>
@@ -103,7 +103,7 @@ fn a_barrier_that_is_not_yet_committed_outlives_its_fifo() {
         fifo.destroy();
         client.present(&window.surface).unwrap()
     });
-    let seqs = feedbacks.map(|feedback| client.flip(&feedback).unwrap().seq);
+    let seqs = feedbacks.map(|feedback| client.wait_presented(&feedback).unwrap().seq);
     assert!(seqs.is_sorted_by(|a, b| a < b), "{seqs:?}");
 }
 
@@ -112,7 +112,7 @@ fn a_blocked_commit_blocks_no_other_surface() {
     let session = Session::headless(&SMALL_MODE);
     let mut client = connect(&session);
     let (blocked, _) = client.window().unwrap();
-    client.timer(&blocked.surface).unwrap().aim(client.now() + Span::from_secs_f64(3_600.0));
+    client.timer(&blocked.surface).unwrap().set_timestamp(client.now() + Span::from_secs_f64(3_600.0));
     let feedback = client.present(&blocked.surface).unwrap();
     client.window().unwrap();
     assert!(!feedback.is_done());
@@ -139,8 +139,8 @@ fn an_idle_compositor_sleeps() {
     let (window, _) = client.window().unwrap();
     let fifo = client.fifo(&window.surface).unwrap();
     fifo.set_barrier();
-    client.show(&window.surface).unwrap();
-    client.timer(&window.surface).unwrap().aim(client.now() + Span::from_secs_f64(3_600.0));
+    client.present_and_wait(&window.surface).unwrap();
+    client.timer(&window.surface).unwrap().set_timestamp(client.now() + Span::from_secs_f64(3_600.0));
     fifo.wait_barrier();
     client.present(&window.surface).unwrap();
     client.roundtrip().unwrap();

@@ -7,13 +7,13 @@ use wayland_client::delegate_noop;
 use wayland_protocols::wp::viewporter::client::wp_viewport::WpViewport;
 use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 
-use crate::client::{Client, Events, Surface};
+use crate::client::{Client, ClientState, ShmSurface};
 use crate::support::Session;
 use crate::support::guest::Screenshot;
 use crate::{SMALL_MODE, connect};
 
-delegate_noop!(Events: WpViewporter);
-delegate_noop!(Events: WpViewport);
+delegate_noop!(ClientState: WpViewporter);
+delegate_noop!(ClientState: WpViewport);
 
 const RED: u32 = 0xff_00_00;
 const GREEN: u32 = 0x00_ff_00;
@@ -21,7 +21,7 @@ const BLUE: u32 = 0x00_00_ff;
 const YELLOW: u32 = 0xff_ff_00;
 const HOUR: Span = Span::from_millis(3_600_000);
 
-fn attach_square(client: &Client, surface: &Surface, side: i32, colour: u32) {
+fn attach_square(client: &Client, surface: &ShmSurface, side: i32, colour: u32) {
     surface.wl.attach(Some(&client.buffer((side, side), colour).unwrap()), 0, 0);
     surface.wl.damage(0, 0, i32::MAX, i32::MAX);
 }
@@ -52,7 +52,7 @@ fn each_queued_commit_keeps_all_its_own_state() {
     subsurface.set_position(10, 30);
     attach_square(&client, parent, 200, RED);
     parent.wl.set_buffer_scale(2);
-    timer.aim(client.now() + Span::from_millis(200));
+    timer.set_timestamp(client.now() + Span::from_millis(200));
     let first = client.commit(parent).unwrap();
 
     // All of this is sent while the first commit still waits, so none of it may be visible yet.
@@ -63,10 +63,10 @@ fn each_queued_commit_keeps_all_its_own_state() {
     subsurface.place_below(&parent.wl);
     attach_square(&client, parent, 300, BLUE);
     parent.wl.set_buffer_scale(1);
-    timer.aim(client.now() + HOUR);
+    timer.set_timestamp(client.now() + HOUR);
     parent.wl.commit();
 
-    client.flip(&first).unwrap();
+    client.wait_presented(&first).unwrap();
     let screenshot = session.screenshot();
     let (red_pixels, Some((x, y))) = find_colour(&screenshot, RED) else { panic!("the parent is not shown") };
     assert_eq!(red_pixels, 100 * 100 - 20 * 20);
@@ -80,13 +80,13 @@ fn damage_of_a_replaced_commit_is_not_lost() {
     let mut client = connect(&session);
     let (window, _) = client.window().unwrap();
     let red = client.buffer((256, 256), RED).unwrap();
-    client.timer(&window.surface).unwrap().aim(client.now() + Span::from_millis(200));
+    client.timer(&window.surface).unwrap().set_timestamp(client.now() + Span::from_millis(200));
     let halves = [0, 128].map(|top| {
         window.surface.wl.attach(Some(&red), 0, 0);
         window.surface.wl.damage(0, top, 256, 128);
         client.commit(&window.surface).unwrap()
     });
-    client.flip(&halves[1]).unwrap();
+    client.wait_presented(&halves[1]).unwrap();
     assert_eq!(find_colour(&session.screenshot(), RED).0, 256 * 256);
 }
 
@@ -102,7 +102,7 @@ fn a_synchronized_subsurface_flips_with_its_parent_and_no_sooner() {
     subsurface.set_desync();
     subsurface.set_position(16, 16);
     child.wl.commit();
-    client.show(&window.surface).unwrap();
+    client.present_and_wait(&window.surface).unwrap();
 
     attach_square(&client, &grandchild, 8, GREEN);
     let grandchild_feedback = client.commit(&grandchild).unwrap();
@@ -112,11 +112,11 @@ fn a_synchronized_subsurface_flips_with_its_parent_and_no_sooner() {
     assert_eq!(find_colour(&session.screenshot(), GREEN).0, 0);
 
     let target = client.now() + Span::from_millis(100);
-    client.timer(&window.surface).unwrap().aim(target);
-    let flip = client.show(&window.surface).unwrap();
+    client.timer(&window.surface).unwrap().set_timestamp(target);
+    let flip = client.present_and_wait(&window.surface).unwrap();
     assert!(flip.time >= target);
     assert_eq!(
-        [grandchild_feedback, child_feedback].map(|feedback| client.flip(&feedback).unwrap().seq),
+        [grandchild_feedback, child_feedback].map(|feedback| client.wait_presented(&feedback).unwrap().seq),
         [flip.seq; 2]
     );
     assert_eq!(find_colour(&session.screenshot(), GREEN).0, 64);
@@ -129,11 +129,11 @@ fn a_timed_subsurface_blocks_the_parent_that_it_is_synchronized_with() {
     let (window, _) = client.window().unwrap();
     let (child, _subsurface) = client.subsurface(&window.surface).unwrap();
     let target = client.now() + Span::from_millis(200);
-    client.timer(&child).unwrap().aim(target);
+    client.timer(&child).unwrap().set_timestamp(target);
     let feedback = client.present(&child).unwrap();
-    let flip = client.show(&window.surface).unwrap();
+    let flip = client.present_and_wait(&window.surface).unwrap();
     assert!(flip.time >= target);
-    assert_eq!(client.flip(&feedback).unwrap().seq, flip.seq);
+    assert_eq!(client.wait_presented(&feedback).unwrap().seq, flip.seq);
 }
 
 #[test]
@@ -142,10 +142,10 @@ fn desynchronizing_applies_the_cached_commit() {
     let mut client = connect(&session);
     let (window, _) = client.window().unwrap();
     let (child, subsurface) = client.subsurface(&window.surface).unwrap();
-    client.show(&window.surface).unwrap();
+    client.present_and_wait(&window.surface).unwrap();
     attach_square(&client, &child, 8, GREEN);
     let cached = client.commit(&child).unwrap();
     subsurface.set_desync();
-    client.flip(&cached).unwrap();
+    client.wait_presented(&cached).unwrap();
     assert_eq!(find_colour(&session.screenshot(), GREEN).0, 64);
 }

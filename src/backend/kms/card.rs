@@ -49,7 +49,7 @@ pub struct Connector {
     pub properties: Properties,
     pub modes: Vec<DrmMode>,
     /// The range of refresh rates in the monitor's EDID, which may be present even without variable refresh.
-    pub range: Option<RateRange>,
+    pub refresh_range: Option<RateRange>,
 }
 
 impl Connector {
@@ -59,7 +59,7 @@ impl Connector {
 
     /// Whether the connector supports variable refresh.
     /// <https://docs.kernel.org/gpu/drm-kms.html#variable-refresh-properties>
-    pub fn can_vary(&self) -> bool {
+    pub fn is_vrr_capable(&self) -> bool {
         self.properties.value("vrr_capable") == Some(1)
     }
 
@@ -81,7 +81,7 @@ impl Card {
     }
 
     /// Opens a card directly, which is enough to query it but not to drive a display.
-    pub fn peek(path: &Path) -> io::Result<Self> {
+    pub fn open_without_seat(path: &Path) -> io::Result<Self> {
         Self::new(File::options().read(true).write(true).open(path)?.into(), path)
     }
 
@@ -92,7 +92,7 @@ impl Card {
         Ok(Self { fd, path: path.to_owned(), driver, is_atomic })
     }
 
-    pub fn has(&self, capability: DriverCapability) -> bool {
+    pub fn has_capability(&self, capability: DriverCapability) -> bool {
         self.fd.get_driver_capability(capability).is_ok_and(|value| value != 0)
     }
 
@@ -130,8 +130,8 @@ impl Card {
                 .map(|&mode| DrmMode(mode.into()))
                 .filter(|mode| mode.period().as_picos() > 0)
                 .collect();
-            let range = self.blob(&properties, "EDID").and_then(|edid| edid_range(&edid));
-            Some(Connector { name, info, properties, modes, range })
+            let refresh_range = self.blob(&properties, "EDID").and_then(|edid| edid_range(&edid));
+            Some(Connector { name, info, properties, modes, refresh_range })
         };
         Ok(self.fd.resource_handles()?.connectors().iter().filter_map(describe).collect())
     }

@@ -9,7 +9,7 @@ use anyhow::Context;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 use tracing::{debug, warn};
 
-use crate::backend::{Event, FlipReport};
+use crate::backend::{BackendEvent, FlipReport};
 use crate::record::Source;
 use crate::render::Rect;
 use crate::scheduler::{DisplayTiming, PageFlip, Sequence, SimulatedDisplay};
@@ -157,7 +157,7 @@ impl<D: FlipDevice> Flipper<D> {
 
     pub fn latest_vblank(&mut self, now: Time) -> Option<(Msc, Time)> {
         if let VblankSource::Simulated(simulated) = &self.vblank_source {
-            return Some(simulated.latest(now));
+            return Some(simulated.latest_vblank(now));
         }
         // The kernel gives a time of zero until it has seen a vblank.
         let (msc, time) = self.device.query_vblank().ok().filter(|&(_, time)| time > Time::ZERO)?;
@@ -188,7 +188,7 @@ impl<D: FlipDevice> Flipper<D> {
         })
     }
 
-    pub fn poll(&mut self, now: Time, events: &mut Vec<Event>) -> anyhow::Result<()> {
+    pub fn poll(&mut self, now: Time, events: &mut Vec<BackendEvent>) -> anyhow::Result<()> {
         let flip_event = self.device.read_flip_event().context("the DRM device is gone")?;
         let is_due = self.next_wakeup().is_some_and(|time| time <= now);
         let Some(mut pending) = self.pending.take() else { return Ok(()) };
@@ -200,7 +200,7 @@ impl<D: FlipDevice> Flipper<D> {
                 pending.state = self.send(request, false, now)?;
                 self.pending = Some(pending);
             }
-            _ if is_due => events.push(Event::FlipLost),
+            _ if is_due => events.push(BackendEvent::FlipLost),
             (state, _) => self.pending = Some(PendingFlip { state, ..pending }),
         }
         Ok(())
@@ -239,7 +239,7 @@ impl<D: FlipDevice> Flipper<D> {
         torn: bool,
         simulated_flip: Option<PageFlip>,
         now: Time,
-        events: &mut Vec<Event>,
+        events: &mut Vec<BackendEvent>,
     ) {
         let estimated = |flip| FlipReport {
             flip,
@@ -279,16 +279,16 @@ impl<D: FlipDevice> Flipper<D> {
                 uncounted(now)
             }
         };
-        events.push(Event::Flipped(report));
+        events.push(BackendEvent::Flipped(report));
         if matches!(self.vblank_source, VblankSource::Counted) && self.vblank_score == 0 {
             self.use_simulated_vblanks(now);
-            events.push(Event::OutputChanged);
+            events.push(BackendEvent::OutputChanged);
         }
     }
 
     fn use_simulated_vblanks(&mut self, now: Time) {
         let simulated = SimulatedDisplay::new(Refresh::fixed(self.display.refresh.period), Msc(1), now);
-        self.display = DisplayTiming { can_tear: false, ..simulated.description() };
+        self.display = DisplayTiming { can_tear: false, ..simulated.timing() };
         self.vblank_source = VblankSource::Simulated(simulated);
     }
 }

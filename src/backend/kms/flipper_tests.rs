@@ -5,7 +5,7 @@ use std::io;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 
 use super::flipper::{DriverQuirks, FlipCommit, FlipDevice, Flipper};
-use crate::backend::{Event, FlipReport};
+use crate::backend::{BackendEvent, FlipReport};
 use crate::record::Source;
 use crate::scheduler::Sequence;
 use crate::timing::{Msc, Period, Refresh, Span, Time};
@@ -80,15 +80,15 @@ fn submit(flipper: &mut Flipper<FakeDevice>, tear: bool, millis: i64) -> anyhow:
     )
 }
 
-fn poll(flipper: &mut Flipper<FakeDevice>, event: Option<(u32, Time)>, millis: i64) -> Vec<Event> {
+fn poll(flipper: &mut Flipper<FakeDevice>, event: Option<(u32, Time)>, millis: i64) -> Vec<BackendEvent> {
     let mut events = Vec::new();
     flipper.device.event = event;
     flipper.poll(at(millis), &mut events).unwrap();
     events
 }
 
-fn first_report(events: &[Event]) -> FlipReport {
-    let [Event::Flipped(report), ..] = events else { panic!("no flip in {events:?}") };
+fn first_report(events: &[BackendEvent]) -> FlipReport {
+    let [BackendEvent::Flipped(report), ..] = events else { panic!("no flip in {events:?}") };
     *report
 }
 
@@ -176,7 +176,10 @@ fn a_driver_that_completes_flips_at_once_gets_simulated_vblanks() {
     }
     submit(&mut flipper, false, 12).unwrap();
     let events = poll(&mut flipper, Some((0, at(10))), 12);
-    assert_eq!((first_report(&events).timestamps, &events[1]), (Source::Estimated, &Event::OutputChanged));
+    assert_eq!(
+        (first_report(&events).timestamps, &events[1]),
+        (Source::Estimated, &BackendEvent::OutputChanged)
+    );
     submit(&mut flipper, false, 13).unwrap();
     assert_eq!((flipper.timestamps(), flipper.next_wakeup()), (Source::Estimated, Some(at(22))));
 }
@@ -208,7 +211,7 @@ fn a_refused_or_unconfirmed_flip_is_reported_lost() {
     for (start, lost) in [(1, 11), (20, 1_020)] {
         submit(&mut flipper, false, start).unwrap();
         assert_eq!(poll(&mut flipper, None, lost - 1), []);
-        assert_eq!(poll(&mut flipper, None, lost), [Event::FlipLost]);
+        assert_eq!(poll(&mut flipper, None, lost), [BackendEvent::FlipLost]);
     }
 }
 

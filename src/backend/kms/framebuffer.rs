@@ -54,7 +54,8 @@ impl Framebuffer {
         modifier: Modifier,
         planes: &BufferPlanes,
     ) -> io::Result<Self> {
-        let is_explicit = modifier != Modifier::Invalid && card.has(DriverCapability::AddFB2Modifiers);
+        let is_explicit =
+            modifier != Modifier::Invalid && card.has_capability(DriverCapability::AddFB2Modifiers);
         let modifiers =
             planes.handles.map(|handle| if is_explicit && handle != 0 { modifier.into() } else { 0 });
         let flags = if is_explicit { drm_ffi::DRM_MODE_FB_MODIFIERS } else { 0 };
@@ -122,7 +123,7 @@ impl Framebuffer {
         let format = dmabuf.format();
         // An implicit modifier may stand for another device's layout, which the display would show as noise.
         let is_layout_known =
-            format.modifier != Modifier::Invalid || !card.has(DriverCapability::AddFB2Modifiers);
+            format.modifier != Modifier::Invalid || !card.has_capability(DriverCapability::AddFB2Modifiers);
         let is_supported = |&code: &Fourcc| {
             is_layout_known
                 && plane_formats

@@ -5,7 +5,7 @@ use smithay::reexports::input::event::keyboard::{KeyState, KeyboardEventTrait};
 use smithay::reexports::input::event::pointer::{Axis, ButtonState, PointerEventTrait, PointerScrollEvent};
 use smithay::reexports::input::event::{DeviceEvent, EventTrait, KeyboardEvent, PointerEvent};
 
-use crate::backend::{Input, InputEvent};
+use crate::backend::{DeviceInput, InputEvent};
 use crate::timing::Time;
 
 pub fn translate(event: Event, (width, height): (u32, u32)) -> Option<InputEvent> {
@@ -16,20 +16,21 @@ pub fn translate(event: Event, (width, height): (u32, u32)) -> Option<InputEvent
             let _ = added.device().config_tap_set_enabled(true);
             return None;
         }
-        Event::Keyboard(KeyboardEvent::Key(key)) => {
-            (key.time_usec(), Input::Key { code: key.key(), pressed: key.key_state() == KeyState::Pressed })
-        }
+        Event::Keyboard(KeyboardEvent::Key(key)) => (
+            key.time_usec(),
+            DeviceInput::Key { code: key.key(), pressed: key.key_state() == KeyState::Pressed },
+        ),
         Event::Pointer(event) => {
             let input = match &event {
-                PointerEvent::Motion(motion) => Input::Motion {
+                PointerEvent::Motion(motion) => DeviceInput::Motion {
                     delta: (motion.dx(), motion.dy()),
                     unaccelerated: (motion.dx_unaccelerated(), motion.dy_unaccelerated()),
                 },
-                PointerEvent::MotionAbsolute(motion) => Input::Position(
+                PointerEvent::MotionAbsolute(motion) => DeviceInput::Position(
                     motion.absolute_x_transformed(width),
                     motion.absolute_y_transformed(height),
                 ),
-                PointerEvent::Button(button) => Input::Button {
+                PointerEvent::Button(button) => DeviceInput::Button {
                     code: button.button(),
                     pressed: button.button_state() == ButtonState::Pressed,
                 },
@@ -48,8 +49,8 @@ pub fn translate(event: Event, (width, height): (u32, u32)) -> Option<InputEvent
     Some(InputEvent { time: Time::from_nanos(micros.saturating_mul(1_000)), input })
 }
 
-fn scroll(event: &impl PointerScrollEvent, clicks: Option<(i32, i32)>) -> Input {
-    Input::Scroll { distance: both_axes(event, |axis| event.scroll_value(axis)), clicks }
+fn scroll(event: &impl PointerScrollEvent, clicks: Option<(i32, i32)>) -> DeviceInput {
+    DeviceInput::Scroll { distance: both_axes(event, |axis| event.scroll_value(axis)), clicks }
 }
 
 /// Reads both axes, with 0 for one that the event lacks, since libinput treats a query for that one as a bug.

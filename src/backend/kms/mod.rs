@@ -25,7 +25,7 @@ use tracing::warn;
 pub use self::card::{Card, Connector};
 use self::screen::Screen;
 use self::seat::KmsSeat;
-use super::{Backend, Composed, Event, Input, InputEvent, Options, OutputInfo};
+use super::{Backend, BackendEvent, BackendOptions, Composition, DeviceInput, InputEvent, OutputInfo};
 use crate::render::{Gpu, Renderer, RendererChoice, Scene};
 use crate::scheduler::FlipRequest;
 use crate::sys::TimerFd;
@@ -43,7 +43,7 @@ pub struct Kms {
     card: Card,
     node: DrmNode,
     seat: KmsSeat,
-    options: Options,
+    options: BackendOptions,
     timer: TimerFd,
     /// Whether the monitor shows `screen`. False after a VT switch or an unplug.
     is_active: bool,
@@ -52,7 +52,7 @@ pub struct Kms {
 }
 
 impl Kms {
-    pub fn open(options: &Options) -> anyhow::Result<(Self, Renderer)> {
+    pub fn open(options: &BackendOptions) -> anyhow::Result<(Self, Renderer)> {
         let paths = select::candidate_paths(options)?;
         let mut seat = KmsSeat::open()?;
         let (card, connector) = select::open_card(&mut seat, &paths, options)?;
@@ -103,7 +103,7 @@ impl Kms {
             // Another monitor may lack the requested mode, and its preferred mode is better than a blank
             // screen.
             let mode = Some(self.options.mode).filter(|&mode| modes::choose(&connector.modes, mode).is_ok());
-            let options = Options { mode: mode.unwrap_or_default(), ..self.options.clone() };
+            let options = BackendOptions { mode: mode.unwrap_or_default(), ..self.options.clone() };
             self.screen = Screen::enable(&self.card, connector, &options, renderer)?;
         }
         self.is_active = true;
@@ -128,7 +128,7 @@ impl Backend for Kms {
         self.seat.as_fd()
     }
 
-    fn dispatch(&mut self, renderer: &mut Renderer, events: &mut Vec<Event>) -> anyhow::Result<()> {
+    fn dispatch(&mut self, renderer: &mut Renderer, events: &mut Vec<BackendEvent>) -> anyhow::Result<()> {
         let seat_events = self.seat.dispatch()?;
         self.screen.poll(events)?;
         if seat_events.has_input {
@@ -138,18 +138,18 @@ impl Backend for Kms {
                     .libinput
                     .by_ref()
                     .filter_map(|event| libinput::translate(event, size))
-                    .map(Event::Input),
+                    .map(BackendEvent::Input),
             );
         }
         if seat_events.paused {
             self.is_active = false;
-            events.push(Event::Input(InputEvent { time: now(), input: Input::KeyboardLeft }));
+            events.push(BackendEvent::Input(InputEvent { time: now(), input: DeviceInput::KeyboardLeft }));
         }
         self.needs_rescan |= seat_events.resumed || seat_events.changed_devices.contains(&self.node.dev_id());
         if self.needs_rescan && self.seat.is_active() && self.screen.flipper.is_idle() {
             self.needs_rescan = false;
             match self.rescan_connectors(renderer) {
-                Ok(did_modeset) => events.extend(did_modeset.then_some(Event::OutputChanged)),
+                Ok(did_modeset) => events.extend(did_modeset.then_some(BackendEvent::OutputChanged)),
                 Err(error) => warn!("nothing is shown: {error:#}"),
             }
         }
@@ -163,8 +163,8 @@ impl Backend for Kms {
         if self.is_active { self.screen.flipper.latest_vblank(now()) } else { None }
     }
 
-    fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed> {
-        if self.is_active { self.screen.compose(scene, renderer) } else { Ok(Composed::Unseen) }
+    fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composition> {
+        if self.is_active { self.screen.compose(scene, renderer) } else { Ok(Composition::NotShown) }
     }
 
     fn submit(&mut self, request: FlipRequest, may_block: bool) -> anyhow::Result<bool> {

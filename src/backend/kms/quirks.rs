@@ -24,7 +24,7 @@ impl Card {
             // https://docs.kernel.org/gpu/drm-kms.html#vertical-blanking
             guard: COMMIT_WORKER_DELAY
                 + if is_hardware { HARDWARE_PROGRAMMING_TIME + mode.blanking() } else { Span::ZERO },
-            can_tear: self.has(DriverCapability::AtomicASyncPageFlip),
+            can_tear: self.has_capability(DriverCapability::AtomicASyncPageFlip),
             waits_for_vblank: self.driver == NVIDIA,
         }
     }

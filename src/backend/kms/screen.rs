@@ -15,7 +15,7 @@ use super::flipper::{FlipCommit, FlipDevice, Flipper};
 use super::framebuffer::Framebuffer;
 use super::modes::{self, DrmMode};
 use super::pipe::Pipe;
-use crate::backend::{Composed, Event, Options, OutputInfo};
+use crate::backend::{BackendEvent, BackendOptions, Composition, OutputInfo};
 use crate::record::PathReason;
 use crate::render::{Canvas, Rect, Renderer, Scene};
 use crate::sys::now;
@@ -56,15 +56,15 @@ impl Screen {
     pub fn enable(
         card: &Card,
         connector: Connector,
-        options: &Options,
+        options: &BackendOptions,
         renderer: &mut Renderer,
     ) -> anyhow::Result<Self> {
         let mode = modes::choose(&connector.modes, options.mode)?;
         let (crtc, plane) = card.find_crtc_and_plane(&connector)?;
         let formats = card.formats(plane)?;
-        let vrr_range = options.vrr.flatten().or(connector.range);
+        let vrr_range = options.vrr.flatten().or(connector.refresh_range);
         let max_period = vrr_range.map_or(Period::from_hz(DEFAULT_MIN_VRR_HZ), |range| range.longest);
-        let uses_vrr = options.vrr.is_some() && connector.can_vary() && max_period > mode.period();
+        let uses_vrr = options.vrr.is_some() && connector.is_vrr_capable() && max_period > mode.period();
         let longest = uses_vrr.then_some(max_period);
 
         let name = connector.name.clone();
@@ -103,11 +103,11 @@ impl Screen {
         }
     }
 
-    pub fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed> {
+    pub fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composition> {
         self.render_targets.iter_mut().for_each(|(_, canvas)| canvas.invalidate(scene.damage()));
         self.damage = scene.damage().rects().iter().copied().chain(self.damage).reduce(Rect::merge);
         let scanout_candidate =
-            if self.allows_scanout { scene.sole_dmabuf() } else { Err(PathReason::Forbidden) };
+            if self.allows_scanout { scene.scanout_candidate() } else { Err(PathReason::Forbidden) };
         let scanout = scanout_candidate.and_then(|(dmabuf, buffer)| {
             let framebuffer = self.import(&dmabuf, renderer).ok_or(PathReason::Refused)?;
             Ok(PlaneContent::Client { framebuffer, buffer: Some(buffer) })
@@ -116,7 +116,7 @@ impl Screen {
             Ok(content) => {
                 self.next = content;
                 self.fence = None;
-                return Ok(Composed::Scanout);
+                return Ok(Composition::Scanout);
             }
             Err(reason) => reason,
         };
@@ -133,7 +133,7 @@ impl Screen {
                 render_sync.wait().context("the GPU did not finish composing")?;
             }
         }
-        Ok(Composed::Painted(reason))
+        Ok(Composition::Rendered(reason))
     }
 
     fn import(&mut self, dmabuf: &Dmabuf, renderer: &Renderer) -> Option<Rc<Framebuffer>> {
@@ -176,17 +176,17 @@ impl Screen {
         }
     }
 
-    pub fn poll(&mut self, events: &mut Vec<Event>) -> anyhow::Result<()> {
+    pub fn poll(&mut self, events: &mut Vec<BackendEvent>) -> anyhow::Result<()> {
         let first_new_event = events.len();
         self.flipper.poll(now(), events)?;
         match (events.get(first_new_event), &self.next) {
-            (Some(Event::Flipped(_)), _) => {
+            (Some(BackendEvent::Flipped(_)), _) => {
                 self.current = self.next.clone();
                 self.damage = None;
                 self.imports.retain(|(dmabuf, _)| !dmabuf.is_gone());
             }
             // The buffer passed the test-only commit but failed the real one, so it is composed in future.
-            (Some(Event::FlipLost), PlaneContent::Client { framebuffer, .. }) => {
+            (Some(BackendEvent::FlipLost), PlaneContent::Client { framebuffer, .. }) => {
                 for (_, cached) in &mut self.imports {
                     if cached.as_ref().is_some_and(|cached| Rc::ptr_eq(cached, framebuffer)) {
                         *cached = None;

@@ -6,10 +6,10 @@ use anyhow::{Context, anyhow, bail};
 
 use super::card::{Card, Connector};
 use super::seat::KmsSeat;
-use crate::backend::Options;
+use crate::backend::BackendOptions;
 
 /// The devices to try, starting with the one that showed the boot screen.
-pub fn candidate_paths(options: &Options) -> anyhow::Result<Vec<PathBuf>> {
+pub fn candidate_paths(options: &BackendOptions) -> anyhow::Result<Vec<PathBuf>> {
     let mut paths = match &options.device {
         None => Card::paths(),
         Some(given) => {
@@ -31,7 +31,7 @@ pub fn candidate_paths(options: &Options) -> anyhow::Result<Vec<PathBuf>> {
 pub fn open_card(
     seat: &mut KmsSeat,
     paths: &[PathBuf],
-    options: &Options,
+    options: &BackendOptions,
 ) -> anyhow::Result<(Card, Connector)> {
     let mut reasons = Vec::new();
     for path in paths {
@@ -52,7 +52,11 @@ pub fn open_card(
 
 /// The connector that `--connector` names, else `current` while it is connected, else the one that ranks
 /// best.
-pub fn choose_connector(card: &Card, options: &Options, current: Option<&str>) -> anyhow::Result<Connector> {
+pub fn choose_connector(
+    card: &Card,
+    options: &BackendOptions,
+    current: Option<&str>,
+) -> anyhow::Result<Connector> {
     let mut connectors = card.connectors(true).context("it cannot drive a display")?;
     if let Some(wanted) = &options.connector {
         let names: Vec<_> = connectors.iter().map(|connector| connector.name.clone()).collect();

@@ -70,7 +70,7 @@ impl BufferPool {
     /// committed again, it would be unclear which commit a release belongs to.
     /// <https://wayland.app/protocols/wayland#wl_surface:request:attach>
     pub fn draw(&mut self, scene: &Scene, size: Size, renderer: &mut Renderer) -> anyhow::Result<()> {
-        self.damage.cover_all(scene.damage());
+        self.damage.add_damage_region(scene.damage());
         self.buffers.retain(|buffer| buffer.size == size || buffer.is_busy());
         self.buffers.iter_mut().for_each(|buffer| buffer.canvas.invalidate(scene.damage()));
         let mut buffer = match self.buffers.iter().rposition(|buffer| !buffer.is_busy()) {

@@ -17,7 +17,7 @@ use super::dmabuf::DmabufSupport;
 use super::feedback::HostFeedback;
 use super::seat::HostSeat;
 use super::window::WindowState;
-use crate::backend::Event;
+use crate::backend::BackendEvent;
 use crate::sys::now;
 use crate::timing::Span;
 
@@ -37,7 +37,7 @@ pub struct HostState {
     pub dmabuf: DmabufSupport,
     pub feedback: HostFeedback,
     /// Events that `dispatch` passes on to the compositor unchanged.
-    pub events: Vec<Event>,
+    pub events: Vec<BackendEvent>,
 }
 
 type Callback<I> = dyn Fn(&mut HostState, &I, <I as Proxy>::Event, &HostQueueHandle) + Send + Sync;

@@ -13,7 +13,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::event::epoll;
 
-use super::{Backend, Composed, Event, FlipReport, Options, OutputInfo};
+use super::{Backend, BackendEvent, BackendOptions, Composition, FlipReport, OutputInfo};
 use crate::record::{PathReason, Source};
 use crate::render::{Gpu, Renderer, Scene, Size};
 use crate::scheduler::{FlipRequest, Sequence};
@@ -69,7 +69,7 @@ pub struct Nested {
 }
 
 impl Nested {
-    pub fn open(options: &Options) -> anyhow::Result<(Self, Renderer)> {
+    pub fn open(options: &BackendOptions) -> anyhow::Result<(Self, Renderer)> {
         let mut host = Host::connect()?;
         DmabufSupport::query(&mut host)?;
         let mut renderer =
@@ -140,7 +140,7 @@ impl Nested {
     }
 
     /// Notes for the user on what this host cannot do.
-    fn limitations(&self, options: &Options, renderer: &Renderer) -> Vec<String> {
+    fn limitations(&self, options: &BackendOptions, renderer: &Renderer) -> Vec<String> {
         let is_offered = self.host.state.feedback.is_offered();
         let notes = [
             (!is_offered, "the host has no wp_presentation, so every flip time is an estimate"),
@@ -218,15 +218,15 @@ impl Backend for Nested {
         self.epoll.as_fd()
     }
 
-    fn dispatch(&mut self, _: &mut Renderer, events: &mut Vec<Event>) -> anyhow::Result<()> {
+    fn dispatch(&mut self, _: &mut Renderer, events: &mut Vec<BackendEvent>) -> anyhow::Result<()> {
         self.host.receive()?;
         let before = (self.size, self.timing.display());
-        events.extend(self.poll_flip().map(Event::Flipped));
+        events.extend(self.poll_flip().map(BackendEvent::Flipped));
         self.size = self.host.state.window.size;
         if before != (self.size, self.timing.display()) {
             // The host could refuse a buffer of the old size, and `OutputChanged` causes a redraw anyway.
             self.needs_commit = false;
-            events.push(Event::OutputChanged);
+            events.push(BackendEvent::OutputChanged);
         }
         events.append(&mut self.host.state.events);
 
@@ -248,11 +248,11 @@ impl Backend for Nested {
         self.first_vblank.take()
     }
 
-    fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composed> {
+    fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composition> {
         self.buffers.draw(scene, self.size, renderer)?;
         // New content must not be committed before it is submitted.
         self.needs_commit &= scene.damage().is_empty();
-        Ok(Composed::Painted(PathReason::Backend))
+        Ok(Composition::Rendered(PathReason::Backend))
     }
 
     fn submit(&mut self, FlipRequest { vblank, .. }: FlipRequest, _: bool) -> anyhow::Result<bool> {

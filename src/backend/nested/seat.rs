@@ -20,7 +20,7 @@ use wayland_protocols::wp::relative_pointer::zv1::client::zwp_relative_pointer_v
 };
 
 use super::host::{Host, HostQueueHandle, HostState, ignore, on};
-use crate::backend::{Event, Input, InputEvent};
+use crate::backend::{BackendEvent, DeviceInput, InputEvent};
 use crate::protocol::join;
 use crate::sys::now;
 use crate::timing::{Span, Time};
@@ -107,8 +107,8 @@ fn plausible_or_now(time: Time, now: Time) -> Time {
     if (Span::ZERO..=MAX_INPUT_AGE).contains(&(now - time)) { time } else { now }
 }
 
-fn push_input(state: &mut HostState, time: Time, input: Input) {
-    state.events.push(Event::Input(InputEvent { time, input }));
+fn push_input(state: &mut HostState, time: Time, input: DeviceInput) {
+    state.events.push(BackendEvent::Input(InputEvent { time, input }));
 }
 
 fn seat_event(state: &mut HostState, seat: &WlSeat, event: wl_seat::Event, handle: &HostQueueHandle) {
@@ -117,7 +117,7 @@ fn seat_event(state: &mut HostState, seat: &WlSeat, event: wl_seat::Event, handl
         state.seat.keyboard.get_or_insert_with(|| seat.get_keyboard(handle, on(keyboard_event)));
     } else if let Some(keyboard) = state.seat.keyboard.take() {
         keyboard.release();
-        push_input(state, now(), Input::KeyboardLeft);
+        push_input(state, now(), DeviceInput::KeyboardLeft);
     }
     let devices = &mut state.seat;
     if offered.contains(Capability::Pointer) {
@@ -131,7 +131,7 @@ fn seat_event(state: &mut HostState, seat: &WlSeat, event: wl_seat::Event, handl
             relative.destroy();
         }
         pointer.release();
-        push_input(state, now(), Input::PointerLeft);
+        push_input(state, now(), DeviceInput::PointerLeft);
     }
 }
 
@@ -139,28 +139,28 @@ fn keyboard_event(state: &mut HostState, _: &WlKeyboard, event: wl_keyboard::Eve
     use wl_keyboard::Event::{Enter, Key, Keymap, Leave, Modifiers};
     match event {
         Keymap { format: Value(KeymapFormat::XkbV1), fd, size } => {
-            state.events.extend(read_keymap(fd, size).map(Event::Keymap));
+            state.events.extend(read_keymap(fd, size).map(BackendEvent::Keymap));
         }
         Enter { keys, .. } => {
             // Only modifiers are passed on, because any other key that is down was typed into another window.
             // https://wayland.app/protocols/wayland#wl_keyboard:event:enter
             let held = keys.as_chunks().0.iter().map(|&code| u32::from_ne_bytes(code));
             for code in held.filter(|code| MODIFIER_KEYS.contains(code)) {
-                push_input(state, now(), Input::Key { code, pressed: true });
+                push_input(state, now(), DeviceInput::Key { code, pressed: true });
             }
         }
-        Leave { .. } => push_input(state, now(), Input::KeyboardLeft),
+        Leave { .. } => push_input(state, now(), DeviceInput::KeyboardLeft),
         Key { time, key: code, state: Value(key_state), .. } => {
             push_input(
                 state,
                 event_time(time, now()),
-                Input::Key { code, pressed: key_state != KeyState::Released },
+                DeviceInput::Key { code, pressed: key_state != KeyState::Released },
             );
         }
         Modifiers { mods_locked, group: layout, .. } => {
             let caps = mods_locked & CAPS_LOCK != 0;
             let num = mods_locked & NUM_LOCK != 0;
-            push_input(state, now(), Input::Locks { caps, num, layout });
+            push_input(state, now(), DeviceInput::Locks { caps, num, layout });
         }
         _ => {}
     }
@@ -183,7 +183,7 @@ fn pointer_event(state: &mut HostState, pointer: &WlPointer, event: wl_pointer::
             pointer.set_cursor(serial, None, 0, 0);
             pointer_moved(state, now(), (surface_x, surface_y));
         }
-        Pointer::Leave { .. } => push_input(state, now(), Input::PointerLeft),
+        Pointer::Leave { .. } => push_input(state, now(), DeviceInput::PointerLeft),
         Pointer::Motion { time, surface_x, surface_y } => {
             pointer_moved(state, event_time(time, now()), (surface_x, surface_y))
         }
@@ -193,7 +193,7 @@ fn pointer_event(state: &mut HostState, pointer: &WlPointer, event: wl_pointer::
             match (state.window.resize_edge_at(state.seat.position).filter(|_| may_resize), &state.seat.seat)
             {
                 (Some((toplevel, edge)), Some(seat)) => toplevel.resize(seat, serial, edge),
-                _ => push_input(state, event_time(time, now()), Input::Button { code, pressed }),
+                _ => push_input(state, event_time(time, now()), DeviceInput::Button { code, pressed }),
             }
         }
         Pointer::Axis { time, axis, value } => {
@@ -211,7 +211,7 @@ fn pointer_event(state: &mut HostState, pointer: &WlPointer, event: wl_pointer::
                 push_input(
                     state,
                     time,
-                    Input::Scroll { distance: distance.into(), clicks: clicks.map(Into::into) },
+                    DeviceInput::Scroll { distance: distance.into(), clicks: clicks.map(Into::into) },
                 );
             }
         }
@@ -221,7 +221,7 @@ fn pointer_event(state: &mut HostState, pointer: &WlPointer, event: wl_pointer::
 
 fn pointer_moved(state: &mut HostState, time: Time, (x, y): (f64, f64)) {
     state.seat.position = (x, y);
-    push_input(state, time, Input::Position(x, y));
+    push_input(state, time, DeviceInput::Position(x, y));
 }
 
 fn set_scroll_clicks(state: &mut HostState, axis: WEnum<Axis>, clicks: i32) {
@@ -237,7 +237,11 @@ fn relative_event(
 ) {
     if let relative::Event::RelativeMotion { utime_hi, utime_lo, dx, dy, dx_unaccel, dy_unaccel } = event {
         let time = plausible_or_now(Time::from_nanos(join(utime_hi, utime_lo).saturating_mul(1_000)), now());
-        push_input(state, time, Input::Relative { delta: (dx, dy), unaccelerated: (dx_unaccel, dy_unaccel) });
+        push_input(
+            state,
+            time,
+            DeviceInput::Relative { delta: (dx, dy), unaccelerated: (dx_unaccel, dy_unaccel) },
+        );
     }
 }
 

@@ -15,7 +15,7 @@ use wayland_protocols::xdg::decoration::zv1::client::zxdg_toplevel_decoration_v1
 use wayland_protocols::xdg::shell::client::xdg_toplevel::{ResizeEdge, XdgToplevel};
 
 use super::host::{Host, HostQueueHandle, HostState, ignore, on};
-use crate::backend::Event;
+use crate::backend::BackendEvent;
 use crate::render::{Rect, Region, Size};
 use crate::sys::toplevel::{self, Toplevel, ToplevelHandler, delegate_toplevel};
 use crate::timing::Period;
@@ -94,7 +94,7 @@ impl ToplevelHandler for HostState {
     }
 
     fn close(&mut self) {
-        self.events.push(Event::Closed);
+        self.events.push(BackendEvent::Closed);
     }
 }
 

@@ -15,7 +15,7 @@ use wayland_server::DisplayHandle;
 use wayland_server::protocol::wl_surface::WlSurface;
 
 use super::Compositor;
-use crate::backend::{Input, InputEvent};
+use crate::backend::{DeviceInput, InputEvent};
 use crate::record::{self, Entry, InputKind};
 use crate::render::Size;
 use crate::scheduler::SurfaceId;
@@ -85,15 +85,15 @@ impl InputState {
 impl Compositor {
     pub(super) fn handle_input(&mut self, InputEvent { time, input }: InputEvent) {
         match input {
-            Input::Key { code, pressed } => {
+            DeviceInput::Key { code, pressed } => {
                 let was_forwarded = self.handle_key(code, pressed, time);
                 if was_forwarded {
                     self.record_input(self.input.keyboard.current_focus(), InputKind::Key, time);
                 }
             }
-            Input::Locks { caps, num, layout } => self.set_locks(caps, num, layout),
-            Input::KeyboardLeft => self.release_all_keys(time),
-            Input::PointerLeft => self.pointer_left(time),
+            DeviceInput::Locks { caps, num, layout } => self.set_locks(caps, num, layout),
+            DeviceInput::KeyboardLeft => self.release_all_keys(time),
+            DeviceInput::PointerLeft => self.pointer_left(time),
             _ => {
                 self.pointer_input(input, time);
                 self.record_input(self.input.pointer.current_focus(), InputKind::Pointer, time);

@@ -6,7 +6,7 @@ use smithay::utils::SERIAL_COUNTER;
 use smithay::wayland::pointer_constraints::{PointerConstraint, with_pointer_constraint};
 
 use super::Position;
-use crate::backend::Input;
+use crate::backend::DeviceInput;
 use crate::compositor::Compositor;
 use crate::compositor::frame_callbacks::timestamp_millis;
 use crate::compositor::surface::SurfaceState;
@@ -19,17 +19,19 @@ fn origin(surface: &SurfaceState) -> Position {
 }
 
 impl Compositor {
-    pub(super) fn pointer_input(&mut self, input: Input, time: Time) {
+    pub(super) fn pointer_input(&mut self, input: DeviceInput, time: Time) {
         self.update_constraint();
         match input {
-            Input::Motion { delta, unaccelerated } => {
+            DeviceInput::Motion { delta, unaccelerated } => {
                 self.relative_motion(delta, unaccelerated, time);
                 self.move_pointer(self.input.position + Position::from(delta), time);
             }
-            Input::Relative { delta, unaccelerated } => self.relative_motion(delta, unaccelerated, time),
-            Input::Position(x, y) => self.move_pointer((x, y).into(), time),
-            Input::Button { code, pressed } => self.handle_button(code, pressed, time),
-            Input::Scroll { distance, clicks } => self.handle_scroll(distance, clicks, time),
+            DeviceInput::Relative { delta, unaccelerated } => {
+                self.relative_motion(delta, unaccelerated, time)
+            }
+            DeviceInput::Position(x, y) => self.move_pointer((x, y).into(), time),
+            DeviceInput::Button { code, pressed } => self.handle_button(code, pressed, time),
+            DeviceInput::Scroll { distance, clicks } => self.handle_scroll(distance, clicks, time),
             _ => {}
         }
         self.input.pointer.clone().frame(self);

@@ -53,7 +53,7 @@ impl RequestHandler<WlSurface, SurfaceUserData> for Compositor {
             wl_surface::Request::Damage { x, y, width, height }
             | wl_surface::Request::DamageBuffer { x, y, width, height } => {
                 if let Some(surface) = self.surfaces.find_mut(surface) {
-                    surface.pending.damage.cover(clamped_rect(x, y, width, height));
+                    surface.pending.damage.add_damage(clamped_rect(x, y, width, height));
                 }
             }
             request => {

@@ -32,7 +32,7 @@ impl Installation {
     }
 
     /// The environment variable assignment that makes an app load this copy.
-    pub fn switch() -> String {
+    pub fn enabling_assignment() -> String {
         format!("{ENABLE_VARIABLE}={ENABLE_VALUE}")
     }
 

@@ -5,7 +5,7 @@ use ash::vk;
 
 use super::ffi::{OutputArray, entry_point};
 use super::objects::{DeviceData, ManagedSwapchain};
-use crate::layer::api::{Clock, Frame, FrameResult, TargetKind};
+use crate::layer::api::{FlipscopeClock, FlipscopeFrame, FlipscopeFrameResult, TargetKind};
 use crate::layer::logic::{FrameTag, PresentTarget};
 use crate::timing::{Msc, Time};
 
@@ -17,7 +17,7 @@ fn require_managed(handle: vk::Device, swapchain: vk::SwapchainKHR) -> VkResult<
 pub unsafe extern "system" fn describe_frame(
     handle: vk::Device,
     swapchain: vk::SwapchainKHR,
-    frame: *const Frame,
+    frame: *const FlipscopeFrame,
 ) -> vk::Result {
     entry_point(|| {
         let managed = require_managed(handle, swapchain)?;
@@ -46,14 +46,14 @@ pub unsafe extern "system" fn describe_frame(
 pub unsafe extern "system" fn clock(
     handle: vk::Device,
     swapchain: vk::SwapchainKHR,
-    out: *mut Clock,
+    out: *mut FlipscopeClock,
 ) -> vk::Result {
     entry_point(|| {
         // SAFETY: `flipscope.h` requires a valid pointer.
         let out = unsafe { out.as_mut() }.ok_or(vk::Result::ERROR_UNKNOWN)?;
         require_managed(handle, swapchain)?.query(|tracker| {
             let clock = tracker.display.clock();
-            *out = Clock {
+            *out = FlipscopeClock {
                 msc: clock.grid.msc.0,
                 time: clock.grid.time.as_nanos(),
                 period_picos: clock.grid.period.as_picos(),
@@ -69,7 +69,7 @@ pub unsafe extern "system" fn frame_results(
     handle: vk::Device,
     swapchain: vk::SwapchainKHR,
     count: *mut u32,
-    first: *mut FrameResult,
+    first: *mut FlipscopeFrameResult,
 ) -> vk::Result {
     entry_point(|| {
         let managed = require_managed(handle, swapchain)?;
@@ -78,8 +78,9 @@ pub unsafe extern "system" fn frame_results(
         managed.query(|tracker| {
             output.drain(&mut tracker.swapchain(managed.key)?.tag_results, |result| {
                 let ready_time = result.ready.map_or(0, Time::as_nanos);
-                let discarded = FrameResult { id: result.id, ready_time, ..FrameResult::default() };
-                result.presentation.map_or(discarded, |presentation| FrameResult {
+                let discarded =
+                    FlipscopeFrameResult { id: result.id, ready_time, ..FlipscopeFrameResult::default() };
+                result.presentation.map_or(discarded, |presentation| FlipscopeFrameResult {
                     msc: presentation.msc.0,
                     time: presentation.time.as_nanos(),
                     earliest_time: presentation.earliest.as_nanos(),

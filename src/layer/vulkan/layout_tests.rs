@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 
 use super::extensions::Extensions;
 use super::types::*;
-use crate::layer::api::{Clock, Frame, FrameResult, TargetKind};
+use crate::layer::api::{FlipscopeClock, FlipscopeFrame, FlipscopeFrameResult, TargetKind};
 use crate::layer::logic::PresentStages;
 
 /// C expressions and the values that they must have.
@@ -71,9 +71,9 @@ fn constant_assertions() -> Assertions {
 macro_rules! flipscope_h_assertions {
     ($($type:ident { $($field:ident),* })*) => {
         [$(
-            (format!("sizeof(Flipscope{})", stringify!($type)), size_of::<$type>() as i64),
+            (format!("sizeof({})", stringify!($type)), size_of::<$type>() as i64),
             $((
-                format!("offsetof(Flipscope{}, {})", stringify!($type), camel_case(stringify!($field))),
+                format!("offsetof({}, {})", stringify!($type), camel_case(stringify!($field))),
                 offset_of!($type, $field) as i64,
             ),)*
         )*]
@@ -98,9 +98,9 @@ fn rig_include_folder() -> Option<String> {
 fn declarations_match_the_c_headers() {
     let Some(headers) = rig_include_folder() else { return };
     let flipscope_h = flipscope_h_assertions! {
-        Frame { id, input_time, animation_time, target, target_kind }
-        Clock { msc, time, period_picos, epoch, variable }
-        FrameResult { id, msc, time, earliest_time, margin, ready_time, shown, flags }
+        FlipscopeFrame { id, input_time, animation_time, target, target_kind }
+        FlipscopeClock { msc, time, period_picos, epoch, variable }
+        FlipscopeFrameResult { id, msc, time, earliest_time, margin, ready_time, shown, flags }
     };
     let mut source = String::from("#include <vulkan/vk_layer.h>\n#include <flipscope.h>\n");
     for (expression, value) in layout_assertions().into_iter().chain(constant_assertions()).chain(flipscope_h)

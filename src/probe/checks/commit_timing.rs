@@ -5,16 +5,16 @@ use super::TRIES;
 use super::errors::{INVALID_TIMESTAMP, protocol_error};
 use crate::probe::client::{Client, ClientError, Presented, Result};
 use crate::probe::stats::format_millis;
-use crate::probe::{Item, require};
+use crate::probe::{ProbeItem, require};
 use crate::timing::{Span, Time};
 
-pub const ALL: &[Item] = &[
-    Item::check("never-early", "a frame is never presented before its timestamp", never_early),
-    Item::check("on-time", "a frame aimed just before a vblank is presented at that vblank", on_time),
-    Item::check("timer-wakes", "a timed commit on an idle output is presented", timer_wakes),
-    Item::check("in-order", "a commit does not overtake a timed one", in_order),
-    Item::check("timer-destroyed", "destroying the timer cancels nothing", timer_destroyed),
-    Item::check("far-future", "a huge timestamp does not wrap into the past", far_future),
+pub const ALL: &[ProbeItem] = &[
+    ProbeItem::check("never-early", "a frame is never presented before its timestamp", never_early),
+    ProbeItem::check("on-time", "a frame aimed just before a vblank is presented at that vblank", on_time),
+    ProbeItem::check("timer-wakes", "a timed commit on an idle output is presented", timer_wakes),
+    ProbeItem::check("in-order", "a commit does not overtake a timed one", in_order),
+    ProbeItem::check("timer-destroyed", "destroying the timer cancels nothing", timer_destroyed),
+    ProbeItem::check("far-future", "a huge timestamp does not wrap into the past", far_future),
 ];
 
 fn require_not_before(flip: Presented, target: Time) -> Result<()> {
@@ -30,8 +30,8 @@ fn never_early(client: &mut Client) -> Result<String> {
     let offsets = [1, 1_000, 40_000, 500_000, flip.period().as_nanos() / 2, -500_000];
     for offset in offsets.repeat(TRIES / 4) {
         let target = flip.vblank_after(client.now() + flip.period()) + Span::from_nanos(offset);
-        timer.aim(target);
-        flip = client.show(&window.surface)?;
+        timer.set_timestamp(target);
+        flip = client.present_and_wait(&window.surface)?;
         require_not_before(flip, target)?;
     }
     Ok("aimed from 1 ns after a vblank to 0.5 ms before the next".into())
@@ -46,8 +46,8 @@ fn on_time(client: &mut Client) -> Result<String> {
     let mut hits = 0;
     for _ in 0..TRIES * 2 {
         let vblank = flip.vblank_after(client.now() + flip.period() * 2);
-        timer.aim(vblank - Span::from_micros(500).min(flip.period() / 4));
-        flip = client.show(&window.surface)?;
+        timer.set_timestamp(vblank - Span::from_micros(500).min(flip.period() / 4));
+        flip = client.present_and_wait(&window.surface)?;
         hits += usize::from(flip.refreshes_since(vblank) <= 0);
     }
     let detail = format!("{hits} of {} frames made their vblank", TRIES * 2);
@@ -65,10 +65,10 @@ fn timer_wakes(client: &mut Client) -> Result<String> {
     let timer = client.timer(&window.surface)?;
     client.sleep_until(flip.vblank(10))?;
     let target = client.now() + Span::from_millis(500);
-    timer.aim(target);
+    timer.set_timestamp(target);
     let feedback = client.present(&window.surface)?;
     client.sleep_until(target)?;
-    let flip = client.flip(&feedback)?;
+    let flip = client.wait_presented(&feedback)?;
     require_not_before(flip, target)?;
     Ok(format!("presented {} after a target 500 ms ahead", format_millis(flip.time - target)))
 }
@@ -80,12 +80,12 @@ fn in_order(client: &mut Client) -> Result<String> {
     let timer = client.timer(&window.surface)?;
     for timed in [false, true] {
         let target = client.now() + flip.period() * 8;
-        timer.aim(target);
+        timer.set_timestamp(target);
         let first = client.present(&window.surface)?;
         if timed {
-            timer.aim(client.now());
+            timer.set_timestamp(client.now());
         }
-        let second = client.show(&window.surface)?;
+        let second = client.present_and_wait(&window.surface)?;
         require!(
             second.time >= target,
             "a commit came {} before the one ahead of it",
@@ -107,10 +107,10 @@ fn timer_destroyed(client: &mut Client) -> Result<String> {
     for _ in 0..2 {
         let timer = client.timer(&window.surface)?;
         let target = client.now() + flip.period() * 10;
-        timer.aim(target);
+        timer.set_timestamp(target);
         let feedback = client.present(&window.surface)?;
         timer.0.destroy();
-        require_not_before(client.flip(&feedback)?, target)?;
+        require_not_before(client.wait_presented(&feedback)?, target)?;
     }
     Ok("the timestamp held".into())
 }

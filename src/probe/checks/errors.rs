@@ -4,38 +4,46 @@
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use crate::probe::client::{Client, ClientError, Result, Surface};
-use crate::probe::{Item, require};
+use crate::probe::client::{Client, ClientError, Result, ShmSurface};
+use crate::probe::{ProbeItem, require};
 
 pub const INVALID_TIMESTAMP: &str = "error 0 on wp_commit_timer_v1";
 
-pub const ALL: &[Item] = &[
+pub const ALL: &[ProbeItem] = &[
     // https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:enum:error
-    Item::check("error-nanoseconds", "a billion nanoseconds raise invalid_timestamp", |client| {
+    ProbeItem::check("error-nanoseconds", "a billion nanoseconds raise invalid_timestamp", |client| {
         expect_error(client, INVALID_TIMESTAMP, |client, surface| {
             client.timer(surface)?.0.set_timestamp(0, 1, 1_000_000_000);
             Ok(())
         })
     }),
     // https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp
-    Item::check("error-two-timestamps", "a second timestamp on a commit raises timestamp_exists", |client| {
-        expect_error(client, "error 1 on wp_commit_timer_v1", |client, surface| {
-            let timer = client.timer(surface)?;
-            timer.aim(client.now());
-            timer.aim(client.now());
-            Ok(())
-        })
-    }),
+    ProbeItem::check(
+        "error-two-timestamps",
+        "a second timestamp on a commit raises timestamp_exists",
+        |client| {
+            expect_error(client, "error 1 on wp_commit_timer_v1", |client, surface| {
+                let timer = client.timer(surface)?;
+                timer.set_timestamp(client.now());
+                timer.set_timestamp(client.now());
+                Ok(())
+            })
+        },
+    ),
     // https://wayland.app/protocols/commit-timing-v1#wp_commit_timing_manager_v1:request:get_timer
-    Item::check("error-two-timers", "a second timer raises commit_timer_exists on the manager", |client| {
-        expect_error(client, "error 0 on wp_commit_timing_manager_v1", |client, surface| {
-            client.timer(surface)?;
-            client.timer(surface)?;
-            Ok(())
-        })
-    }),
+    ProbeItem::check(
+        "error-two-timers",
+        "a second timer raises commit_timer_exists on the manager",
+        |client| {
+            expect_error(client, "error 0 on wp_commit_timing_manager_v1", |client, surface| {
+                client.timer(surface)?;
+                client.timer(surface)?;
+                Ok(())
+            })
+        },
+    ),
     // https://wayland.app/protocols/fifo-v1#wp_fifo_manager_v1:request:get_fifo
-    Item::check("error-two-fifos", "a second fifo raises already_exists on the manager", |client| {
+    ProbeItem::check("error-two-fifos", "a second fifo raises already_exists on the manager", |client| {
         expect_error(client, "error 0 on wp_fifo_manager_v1", |client, surface| {
             client.fifo(surface)?;
             client.fifo(surface)?;
@@ -43,16 +51,20 @@ pub const ALL: &[Item] = &[
         })
     }),
     // https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:enum:error
-    Item::check("error-orphan-timer", "a timer without its surface raises surface_destroyed", |client| {
-        expect_error(client, "error 2 on wp_commit_timer_v1", |client, surface| {
-            let timer = client.timer(surface)?;
-            surface.wl.destroy();
-            timer.aim(client.now());
-            Ok(())
-        })
-    }),
+    ProbeItem::check(
+        "error-orphan-timer",
+        "a timer without its surface raises surface_destroyed",
+        |client| {
+            expect_error(client, "error 2 on wp_commit_timer_v1", |client, surface| {
+                let timer = client.timer(surface)?;
+                surface.wl.destroy();
+                timer.set_timestamp(client.now());
+                Ok(())
+            })
+        },
+    ),
     // https://wayland.app/protocols/fifo-v1#wp_fifo_v1:enum:error
-    Item::check("error-orphan-fifo", "a fifo without its surface raises surface_destroyed", |client| {
+    ProbeItem::check("error-orphan-fifo", "a fifo without its surface raises surface_destroyed", |client| {
         expect_error(client, "error 0 on wp_fifo_v1", |client, surface| {
             let fifo = client.fifo(surface)?;
             surface.wl.destroy();
@@ -65,7 +77,7 @@ pub const ALL: &[Item] = &[
 fn expect_error(
     client: &mut Client,
     expected: &str,
-    invalid_requests: fn(&Client, &Surface) -> Result<()>,
+    invalid_requests: fn(&Client, &ShmSurface) -> Result<()>,
 ) -> Result<String> {
     let surface = client.surface((1, 1))?;
     invalid_requests(client, &surface)?;

@@ -2,29 +2,29 @@
 //! `discarded`.
 
 use super::TRIES;
-use crate::probe::client::{Client, Presented, Result, Surface};
+use crate::probe::client::{Client, Presented, Result, ShmSurface};
 use crate::probe::stats::format_millis;
-use crate::probe::{Item, require};
+use crate::probe::{ProbeItem, require};
 use crate::timing::Span;
 
-pub const ALL: &[Item] = &[
-    Item::check("lone-frame", "a frame is answered with no later commit to push it out", lone_frame),
-    Item::check("every-feedback", "all feedbacks on one commit get the same answer", every_feedback),
-    Item::check("destroyed-surface", "destroying a surface answers its feedbacks", destroyed_surface),
-    Item::check("replaced", "replaced content is discarded", replaced),
-    Item::check(
+pub const ALL: &[ProbeItem] = &[
+    ProbeItem::check("lone-frame", "a frame is answered with no later commit to push it out", lone_frame),
+    ProbeItem::check("every-feedback", "all feedbacks on one commit get the same answer", every_feedback),
+    ProbeItem::check("destroyed-surface", "destroying a surface answers its feedbacks", destroyed_surface),
+    ProbeItem::check("replaced", "replaced content is discarded", replaced),
+    ProbeItem::check(
         "replaced-quietly",
         "content is discarded when a commit without feedback replaces it",
         replaced_without_feedback,
     ),
-    Item::check(
+    ProbeItem::check(
         "empty-commit",
         "a commit with no new buffer does not discard the frame before it",
         empty_commit,
     ),
-    Item::check("no-damage", "a frame without damage is answered", no_damage),
-    Item::check("right-commit", "a flip is not credited to a commit that came after it", right_commit),
-    Item::check("covered", "content that is covered is not reported as presented", covered),
+    ProbeItem::check("no-damage", "a frame without damage is answered", no_damage),
+    ProbeItem::check("right-commit", "a flip is not credited to a commit that came after it", right_commit),
+    ProbeItem::check("covered", "content that is covered is not reported as presented", covered),
 ];
 
 /// The last frame before an idle period must get its event without a further commit.
@@ -33,7 +33,10 @@ fn lone_frame(client: &mut Client) -> Result<String> {
     let (window, flip) = client.window()?;
     client.sleep_until(flip.vblank(10))?;
     let feedback = client.present(&window.surface)?;
-    Ok(format!("answered after {}", format_millis(client.flip(&feedback)?.received - feedback.requested_at)))
+    Ok(format!(
+        "answered after {}",
+        format_millis(client.wait_presented(&feedback)?.received - feedback.requested_at)
+    ))
 }
 
 /// Several feedback objects for one commit must all deliver the same information.
@@ -41,7 +44,7 @@ fn lone_frame(client: &mut Client) -> Result<String> {
 fn every_feedback(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
     let others = [client.feedback(&window.surface)?, client.feedback(&window.surface)?];
-    let last = client.show(&window.surface)?;
+    let last = client.present_and_wait(&window.surface)?;
     for feedback in others {
         let outcome = client.wait_feedback(&feedback)?.map(|flip| (flip.time, flip.seq));
         require!(
@@ -71,7 +74,7 @@ fn destroyed_surface(client: &mut Client) -> Result<String> {
 /// was on screen.
 fn replace_frames(
     client: &mut Client,
-    surface: &Surface,
+    surface: &ShmSurface,
     replace: impl Fn(&mut Client) -> Result<Presented>,
 ) -> Result<String> {
     let mut discarded = 0;
@@ -96,7 +99,7 @@ fn replace_frames(
 /// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:discarded>
 fn replaced(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
-    replace_frames(client, &window.surface, |client| client.show(&window.surface))
+    replace_frames(client, &window.surface, |client| client.present_and_wait(&window.surface))
 }
 
 /// Superseded content must be discarded even if the newer commit requests no feedback.
@@ -107,11 +110,11 @@ fn replaced_without_feedback(client: &mut Client) -> Result<String> {
     // after it.
     let (observer, subsurface) = client.subsurface(&window.surface)?;
     subsurface.set_desync();
-    client.show(&window.surface)?;
+    client.present_and_wait(&window.surface)?;
     replace_frames(client, &window.surface, |client| {
         window.surface.draw();
         window.surface.wl.commit();
-        client.show(&observer)
+        client.present_and_wait(&observer)
     })
 }
 
@@ -159,7 +162,7 @@ fn right_commit(client: &mut Client) -> Result<String> {
         let lead = flip.period().mul_f64(0.7f64.powi(step as i32 + 1));
         client.sleep_until(flip.vblank_after(first.requested_at + flip.period() / 2) - lead)?;
         let second = client.present(&window.surface)?;
-        flip = client.flip(&second)?;
+        flip = client.wait_presented(&second)?;
         let early = second.requested_at - flip.time;
         require!(
             early <= Span::ZERO,
@@ -183,9 +186,9 @@ fn covered(client: &mut Client) -> Result<String> {
     subsurface.place_below(&window.surface.wl);
     // A desktop may fade a new window in, and so show what lies beneath it.
     client.sleep_until(client.now() + Span::from_millis(500))?;
-    client.show(&window.surface)?;
+    client.present_and_wait(&window.surface)?;
     let feedback = client.present(&beneath)?;
-    client.settle(&window.surface)?;
+    client.present_until_shown(&window.surface)?;
     // A compositor may hold the event back until the content is replaced.
     beneath.draw();
     beneath.wl.commit();

@@ -3,28 +3,28 @@
 use wayland_protocols::wp::fifo::v1::client::wp_fifo_v1::WpFifoV1;
 
 use super::TRIES;
-use crate::probe::client::{Client, Feedback, Presented, Result, Surface};
+use crate::probe::client::{Client, FeedbackRequest, Presented, Result, ShmSurface};
 use crate::probe::stats::format_millis;
-use crate::probe::{Item, require};
+use crate::probe::{ProbeItem, require};
 use crate::timing::Span;
 
-pub const ALL: &[Item] = &[
-    Item::check("fifo-order", "each FIFO frame gets a refresh of its own, in order", order),
-    Item::check("fifo-rate", "the empty second commit of Mesa's FIFO present costs no refresh", rate),
-    Item::check("fifo-wait-only", "a commit with only a wait and a feedback is answered", wait_only),
-    Item::check("fifo-no-damage", "the barrier of a commit without damage clears", no_damage),
-    Item::check("fifo-subsurface", "a synchronized subsurface ignores the wait", synchronized),
-    Item::check("fifo-hidden", "the queue of a covered or unmapped surface keeps moving", hidden),
+pub const ALL: &[ProbeItem] = &[
+    ProbeItem::check("fifo-order", "each FIFO frame gets a refresh of its own, in order", order),
+    ProbeItem::check("fifo-rate", "the empty second commit of Mesa's FIFO present costs no refresh", rate),
+    ProbeItem::check("fifo-wait-only", "a commit with only a wait and a feedback is answered", wait_only),
+    ProbeItem::check("fifo-no-damage", "the barrier of a commit without damage clears", no_damage),
+    ProbeItem::check("fifo-subsurface", "a synchronized subsurface ignores the wait", synchronized),
+    ProbeItem::check("fifo-hidden", "the queue of a covered or unmapped surface keeps moving", hidden),
 ];
 
-fn present_fifo(client: &Client, surface: &Surface, fifo: &WpFifoV1) -> Result<Feedback> {
+fn present_fifo(client: &Client, surface: &ShmSurface, fifo: &WpFifoV1) -> Result<FeedbackRequest> {
     fifo.set_barrier();
     fifo.wait_barrier();
     client.present(surface)
 }
 
 /// Waits for the flips of FIFO frames, and fails unless each was shown by a flip of its own, in order.
-fn flips_in_order(client: &mut Client, feedbacks: &[Feedback]) -> Result<Vec<Presented>> {
+fn flips_in_order(client: &mut Client, feedbacks: &[FeedbackRequest]) -> Result<Vec<Presented>> {
     let outcomes =
         feedbacks.iter().map(|feedback| client.wait_feedback(feedback)).collect::<Result<Vec<_>>>()?;
     let flips: Vec<_> = outcomes.into_iter().flatten().collect();
@@ -61,7 +61,7 @@ fn rate(client: &mut Client) -> Result<String> {
     let mut feedbacks = Vec::new();
     for refreshes in 2..2 + 2 * TRIES as i64 {
         if let Some(timer) = &timer {
-            timer.aim(flip.vblank(refreshes) - Span::from_micros(500));
+            timer.set_timestamp(flip.vblank(refreshes) - Span::from_micros(500));
         }
         feedbacks.push(present_fifo(client, &window.surface, &fifo)?);
         fifo.wait_barrier();
@@ -101,7 +101,7 @@ fn no_damage(client: &mut Client) -> Result<String> {
     let feedback = present_fifo(client, &window.surface, &fifo)?;
     Ok(format!(
         "three barriers cleared in {}",
-        format_millis(client.flip(&feedback)?.time - feedback.requested_at)
+        format_millis(client.wait_presented(&feedback)?.time - feedback.requested_at)
     ))
 }
 
@@ -111,7 +111,7 @@ fn synchronized(client: &mut Client) -> Result<String> {
     let (window, _) = client.window()?;
     let (child, _subsurface) = client.subsurface(&window.surface)?;
     let fifo = client.fifo(&child)?;
-    client.show(&window.surface)?;
+    client.present_and_wait(&window.surface)?;
     let mut feedbacks = Vec::new();
     for _ in 0..TRIES {
         feedbacks.push(present_fifo(client, &child, &fifo)?);
@@ -135,7 +135,7 @@ fn hidden(client: &mut Client) -> Result<String> {
     let fifo = client.fifo(&child)?;
     subsurface.set_desync();
     subsurface.place_below(&window.surface.wl);
-    client.show(&window.surface)?;
+    client.present_and_wait(&window.surface)?;
     let time_per_frame = |client: &mut Client| {
         let start = client.now();
         let feedbacks = (0..4).map(|_| present_fifo(client, &child, &fifo)).collect::<Result<Vec<_>>>()?;

@@ -9,9 +9,9 @@ mod feedback;
 mod fifo;
 mod presented;
 
-use super::Item;
+use super::ProbeItem;
 
-pub(super) const ALL: [&[Item]; 5] =
+pub(super) const ALL: [&[ProbeItem]; 5] =
     [feedback::ALL, presented::ALL, commit_timing::ALL, fifo::ALL, errors::ALL];
 
 /// How many times a check repeats a step whose result depends on a race.

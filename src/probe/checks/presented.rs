@@ -7,15 +7,19 @@ use wayland_protocols::wp::tearing_control::v1::client::wp_tearing_control_v1::P
 use super::TRIES;
 use crate::probe::client::{Client, ClientError, Presented, Result};
 use crate::probe::stats::{format_millis, grid_errors, percentile};
-use crate::probe::{Item, require};
+use crate::probe::{ProbeItem, require};
 use crate::timing::Span;
 
-pub const ALL: &[Item] = &[
-    Item::check("past-time", "a flip is reported once it has happened, not predicted", past_time),
-    Item::check("seq", "seq counts every vblank, idle ones too, or is always 0", seq),
-    Item::check("refresh", "refresh is the true period, or 0 for a version 1 client when it varies", refresh),
-    Item::check("flags", "vsync, hw_clock and hw_completion are not claimed for software timing", flags),
-    Item::check("torn-flags", "a torn flip does not claim vsync", torn_flags),
+pub const ALL: &[ProbeItem] = &[
+    ProbeItem::check("past-time", "a flip is reported once it has happened, not predicted", past_time),
+    ProbeItem::check("seq", "seq counts every vblank, idle ones too, or is always 0", seq),
+    ProbeItem::check(
+        "refresh",
+        "refresh is the true period, or 0 for a version 1 client when it varies",
+        refresh,
+    ),
+    ProbeItem::check("flags", "vsync, hw_clock and hw_completion are not claimed for software timing", flags),
+    ProbeItem::check("torn-flags", "a torn flip does not claim vsync", torn_flags),
 ];
 
 /// The kernel timestamps a flip at its first pixel out, and may send the event up to a vertical blank
@@ -44,7 +48,7 @@ fn uneven_flips(client: &mut Client) -> Result<Vec<Presented>> {
                 flips.extend(client.wait_feedback(&feedback)?);
             }
         } else {
-            flips.push(client.show(&window.surface)?);
+            flips.push(client.present_and_wait(&window.surface)?);
         }
         latest = flips[flips.len() - 1];
     }
@@ -141,8 +145,8 @@ fn flags(client: &mut Client) -> Result<String> {
 fn torn_flags(client: &mut Client) -> Result<String> {
     let manager: WpTearingControlManagerV1 = client.bind(1)?;
     // Only a full-screen window is likely to be allowed to tear.
-    let window = client.blank_window("flipscope-probe", None)?;
-    let vblank = client.settle(&window.surface)?;
+    let window = client.unmapped_window("flipscope-probe", None)?;
+    let vblank = client.present_until_shown(&window.surface)?;
     if vblank.refresh == Span::ZERO {
         return Err(ClientError::Inconclusive("without a fixed rate, a client cannot tell".into()));
     }
@@ -151,7 +155,7 @@ fn torn_flags(client: &mut Client) -> Result<String> {
     let mut torn = 0;
     for _ in 0..TRIES {
         client.sleep_until(vblank.vblank_after(client.now()) + vblank.refresh / 4)?;
-        let flip = client.show(&window.surface)?;
+        let flip = client.present_and_wait(&window.surface)?;
         let phase = grid_errors(&[vblank, flip])[0];
         let claims_vsync = flip.flags.contains(Kind::Vsync);
         require!(

@@ -8,7 +8,7 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
 };
 
 use super::state::on_event;
-use super::{Client, ClientError, Events, Result, Surface};
+use super::{Client, ClientError, ClientState, Result, ShmSurface};
 use crate::timing::{Span, Time};
 
 /// The period to assume where the compositor reports none.
@@ -52,13 +52,13 @@ impl Presented {
 type FeedbackSlot = Arc<OnceLock<Option<Presented>>>;
 
 /// A request for feedback.
-pub struct Feedback {
+pub struct FeedbackRequest {
     /// When the feedback was requested, which is just before its commit was sent.
     pub requested_at: Time,
     outcome: FeedbackSlot,
 }
 
-impl Feedback {
+impl FeedbackRequest {
     pub fn is_done(&self) -> bool {
         self.outcome.get().is_some()
     }
@@ -67,46 +67,46 @@ impl Feedback {
 impl Client {
     /// Requests feedback on the next commit of `surface`.
     /// <https://wayland.app/protocols/presentation-time#wp_presentation:request:feedback>
-    pub fn feedback(&self, surface: &Surface) -> Result<Feedback> {
+    pub fn feedback(&self, surface: &ShmSurface) -> Result<FeedbackRequest> {
         let presentation = self.presentation.as_ref().ok_or(ClientError::NotOffered("wp_presentation"))?;
         let outcome = FeedbackSlot::default();
         presentation.feedback(&surface.wl, &self.handle, outcome.clone());
-        Ok(Feedback { requested_at: self.now(), outcome })
+        Ok(FeedbackRequest { requested_at: self.now(), outcome })
     }
 
     /// Commits with feedback.
-    pub fn commit(&self, surface: &Surface) -> Result<Feedback> {
+    pub fn commit(&self, surface: &ShmSurface) -> Result<FeedbackRequest> {
         let feedback = self.feedback(surface)?;
         surface.wl.commit();
         Ok(feedback)
     }
 
     /// Commits a new frame with feedback.
-    pub fn present(&self, surface: &Surface) -> Result<Feedback> {
+    pub fn present(&self, surface: &ShmSurface) -> Result<FeedbackRequest> {
         surface.draw();
         self.commit(surface)
     }
 
     /// Waits for the feedback's event, and returns the flip, or `None` if the frame was discarded.
-    pub fn wait_feedback(&mut self, feedback: &Feedback) -> Result<Option<Presented>> {
+    pub fn wait_feedback(&mut self, feedback: &FeedbackRequest) -> Result<Option<Presented>> {
         self.wait_for("an answer to a feedback", |_| feedback.is_done())?;
         Ok(feedback.outcome.get().copied().flatten())
     }
 
     /// Waits for the flip of a frame that nothing has replaced, so that a discard is a violation.
-    pub fn flip(&mut self, feedback: &Feedback) -> Result<Presented> {
+    pub fn wait_presented(&mut self, feedback: &FeedbackRequest) -> Result<Presented> {
         self.wait_feedback(feedback)?
             .ok_or_else(|| ClientError::Violation("a frame that nothing replaced was discarded".into()))
     }
 
     /// Commits a new frame and waits for its flip.
-    pub fn show(&mut self, surface: &Surface) -> Result<Presented> {
+    pub fn present_and_wait(&mut self, surface: &ShmSurface) -> Result<Presented> {
         let feedback = self.present(surface)?;
-        self.flip(&feedback)
+        self.wait_presented(&feedback)
     }
 }
 
-on_event!(WpPresentationFeedback, FeedbackSlot, |events, _, event, outcome, _| {
+on_event!(WpPresentationFeedback, FeedbackSlot, |state, _, event, outcome, _| {
     let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
     let _ = outcome.set(match event {
         Event::Presented { tv_sec_hi, tv_sec_lo, tv_nsec, refresh, seq_hi, seq_lo, flags } => {
@@ -119,7 +119,7 @@ on_event!(WpPresentationFeedback, FeedbackSlot, |events, _, event, outcome, _| {
                     WEnum::Value(flags) => flags,
                     WEnum::Unknown(bits) => Kind::from_bits_truncate(bits),
                 },
-                received: events.now(),
+                received: state.now(),
             })
         }
         Event::Discarded => None,

@@ -19,9 +19,9 @@ use wayland_client::protocol::wl_registry::WlRegistry;
 use wayland_client::{Connection, Dispatch, EventQueue, Proxy, QueueHandle};
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
-pub use feedback::{Feedback, Presented};
-pub use state::{CallbackTime, Events};
-pub use surface::Surface;
+pub use feedback::{FeedbackRequest, Presented};
+pub use state::{CallbackTime, ClientState};
+pub use surface::ShmSurface;
 
 use super::toplevel;
 use crate::timing::{Span, Time};
@@ -47,11 +47,11 @@ pub type Result<T> = std::result::Result<T, ClientError>;
 
 pub struct Client {
     pub connection: Connection,
-    pub handle: QueueHandle<Events>,
-    pub events: Events,
+    pub handle: QueueHandle<ClientState>,
+    pub state: ClientState,
     /// Bound at version 1, which reveals variable refresh by a `refresh` of 0.
     pub presentation: Option<WpPresentation>,
-    queue: EventQueue<Events>,
+    queue: EventQueue<ClientState>,
     registry: WlRegistry,
     timeout: Span,
 }
@@ -64,8 +64,8 @@ impl Client {
         let queue = connection.new_event_queue();
         let handle = queue.handle();
         let registry = connection.display().get_registry(&handle, ());
-        let events = Events::default();
-        let mut client = Self { connection, handle, events, presentation: None, queue, registry, timeout };
+        let state = ClientState::default();
+        let mut client = Self { connection, handle, state, presentation: None, queue, registry, timeout };
         client.roundtrip()?;
         client.presentation = client.bind(1).ok();
         client.roundtrip()?;
@@ -75,17 +75,16 @@ impl Client {
     /// Binds a global, at `version` or the highest one below it.
     pub fn bind<I: Proxy + 'static>(&self, version: u32) -> Result<I>
     where
-        Events: Dispatch<I, ()>,
+        ClientState: Dispatch<I, ()>,
     {
         let interface = I::interface().name;
-        let &(name, offered) =
-            self.events.globals.get(interface).ok_or(ClientError::NotOffered(interface))?;
+        let &(name, offered) = self.state.globals.get(interface).ok_or(ClientError::NotOffered(interface))?;
         Ok(self.registry.bind(name, version.min(offered), &self.handle, ()))
     }
 
     /// The time on the compositor's presentation clock.
     pub fn now(&self) -> Time {
-        self.events.now()
+        self.state.now()
     }
 
     /// Waits until the compositor has handled every request so far.
@@ -98,14 +97,14 @@ impl Client {
 
     /// Waits until `done` holds. A timeout is a violation that names `what`, unless the compositor has hung
     /// altogether.
-    pub fn wait_for(&mut self, what: &str, done: impl Fn(&Events) -> bool) -> Result<()> {
+    pub fn wait_for(&mut self, what: &str, done: impl Fn(&ClientState) -> bool) -> Result<()> {
         let is_done = self.dispatch_within(self.timeout, &done)?;
         if !is_done {
             self.roundtrip()?;
         }
         let timed_out =
             || ClientError::Violation(format!("{what} did not come within {} s", self.timeout.as_secs_f64()));
-        done(&self.events).then_some(()).ok_or_else(timed_out)
+        done(&self.state).then_some(()).ok_or_else(timed_out)
     }
 
     /// Handles events until `time`.
@@ -114,15 +113,15 @@ impl Client {
     }
 
     /// Handles events until `done` holds, and returns false if `duration` passes first.
-    pub fn dispatch_within(&mut self, duration: Span, done: impl Fn(&Events) -> bool) -> Result<bool> {
+    pub fn dispatch_within(&mut self, duration: Span, done: impl Fn(&ClientState) -> bool) -> Result<bool> {
         // The deadline does not use the presentation clock, which the compositor chooses and which is unknown
         // at first.
         let deadline = std::time::Instant::now() + duration.into();
         loop {
-            self.queue.dispatch_pending(&mut self.events).map_err(|error| self.connection_error(error))?;
+            self.queue.dispatch_pending(&mut self.state).map_err(|error| self.connection_error(error))?;
             let is_flushed = self.flush()?;
             let interest = if is_flushed { PollFlags::IN } else { PollFlags::IN | PollFlags::OUT };
-            if done(&self.events) {
+            if done(&self.state) {
                 return Ok(true);
             }
             let remaining = deadline.saturating_duration_since(std::time::Instant::now());

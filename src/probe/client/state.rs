@@ -15,7 +15,7 @@ use wayland_protocols::wp::tearing_control::v1::client::{
     wp_tearing_control_manager_v1, wp_tearing_control_v1,
 };
 
-use super::Surface;
+use super::ShmSurface;
 use super::toplevel::{self, ToplevelHandler, delegate_toplevel};
 use crate::timing::Time;
 
@@ -24,17 +24,17 @@ pub type CallbackTime = Arc<OnceLock<Time>>;
 
 /// What the compositor's events have reported so far.
 #[derive(Default)]
-pub struct Events {
+pub struct ClientState {
     /// The name and version of each global, by interface.
     pub(super) globals: HashMap<String, (u32, u32)>,
     clock: Option<libc::clockid_t>,
     /// The size that the latest configure suggested, in which 0 leaves that side to the client.
-    pub size: (i32, i32),
+    pub suggested_size: (i32, i32),
     /// How many times animated surfaces have redrawn in response to a frame callback.
     pub redraws: u64,
 }
 
-impl Events {
+impl ClientState {
     /// The time on the compositor's presentation clock.
     /// <https://wayland.app/protocols/presentation-time#wp_presentation:event:clock_id>
     pub(super) fn now(&self) -> Time {
@@ -47,10 +47,10 @@ impl Events {
 
 /// Implements `Dispatch` for one interface and user data, with a short signature.
 macro_rules! on_event {
-    ($interface:ty, $data:ty, |$events:pat_param, $proxy:pat_param, $event:ident, $value:pat_param, $handle:pat_param| $body:expr) => {
-        impl Dispatch<$interface, $data> for Events {
+    ($interface:ty, $data:ty, |$state:pat_param, $proxy:pat_param, $event:ident, $value:pat_param, $handle:pat_param| $body:expr) => {
+        impl Dispatch<$interface, $data> for ClientState {
             fn event(
-                $events: &mut Self,
+                $state: &mut Self,
                 $proxy: &$interface,
                 $event: <$interface as wayland_client::Proxy>::Event,
                 $value: &$data,
@@ -64,45 +64,45 @@ macro_rules! on_event {
 }
 pub(super) use on_event;
 
-on_event!(wl_registry::WlRegistry, (), |events, _, event, _, _| {
+on_event!(wl_registry::WlRegistry, (), |state, _, event, _, _| {
     if let wl_registry::Event::Global { name, interface, version } = event {
-        events.globals.insert(interface, (name, version));
+        state.globals.insert(interface, (name, version));
     }
 });
 
-on_event!(wl_callback::WlCallback, CallbackTime, |events, _, _done, done_at, _| {
-    let _ = done_at.set(events.now());
+on_event!(wl_callback::WlCallback, CallbackTime, |state, _, _done, done_at, _| {
+    let _ = done_at.set(state.now());
 });
 
-on_event!(wl_callback::WlCallback, Surface, |events, _, _done, surface, _| {
-    events.redraws += 1;
+on_event!(wl_callback::WlCallback, ShmSurface, |state, _, _done, surface, _| {
+    state.redraws += 1;
     surface.animate();
 });
 
-on_event!(wp_presentation::WpPresentation, (), |events, _, event, _, _| {
+on_event!(wp_presentation::WpPresentation, (), |state, _, event, _, _| {
     if let wp_presentation::Event::ClockId { clk_id } = event {
-        events.clock = Some(clk_id as libc::clockid_t);
+        state.clock = Some(clk_id as libc::clockid_t);
     }
 });
 
-impl ToplevelHandler for Events {
+impl ToplevelHandler for ClientState {
     fn toplevel_configure(&mut self, size: (i32, i32), _: bool) {
-        self.size = size;
+        self.suggested_size = size;
     }
 }
 
-delegate_toplevel!(Events);
+delegate_toplevel!(ClientState);
 
-delegate_noop!(Events: ignore wl_buffer::WlBuffer);
-delegate_noop!(Events: ignore wl_shm::WlShm);
-delegate_noop!(Events: ignore wl_surface::WlSurface);
-delegate_noop!(Events: wl_compositor::WlCompositor);
-delegate_noop!(Events: wl_shm_pool::WlShmPool);
-delegate_noop!(Events: wl_subcompositor::WlSubcompositor);
-delegate_noop!(Events: wl_subsurface::WlSubsurface);
-delegate_noop!(Events: wp_commit_timer_v1::WpCommitTimerV1);
-delegate_noop!(Events: wp_commit_timing_manager_v1::WpCommitTimingManagerV1);
-delegate_noop!(Events: wp_fifo_manager_v1::WpFifoManagerV1);
-delegate_noop!(Events: wp_fifo_v1::WpFifoV1);
-delegate_noop!(Events: wp_tearing_control_manager_v1::WpTearingControlManagerV1);
-delegate_noop!(Events: wp_tearing_control_v1::WpTearingControlV1);
+delegate_noop!(ClientState: ignore wl_buffer::WlBuffer);
+delegate_noop!(ClientState: ignore wl_shm::WlShm);
+delegate_noop!(ClientState: ignore wl_surface::WlSurface);
+delegate_noop!(ClientState: wl_compositor::WlCompositor);
+delegate_noop!(ClientState: wl_shm_pool::WlShmPool);
+delegate_noop!(ClientState: wl_subcompositor::WlSubcompositor);
+delegate_noop!(ClientState: wl_subsurface::WlSubsurface);
+delegate_noop!(ClientState: wp_commit_timer_v1::WpCommitTimerV1);
+delegate_noop!(ClientState: wp_commit_timing_manager_v1::WpCommitTimingManagerV1);
+delegate_noop!(ClientState: wp_fifo_manager_v1::WpFifoManagerV1);
+delegate_noop!(ClientState: wp_fifo_v1::WpFifoV1);
+delegate_noop!(ClientState: wp_tearing_control_manager_v1::WpTearingControlManagerV1);
+delegate_noop!(ClientState: wp_tearing_control_v1::WpTearingControlV1);

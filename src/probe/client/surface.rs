@@ -23,7 +23,7 @@ use wayland_protocols::xdg::shell::client::xdg_toplevel::XdgToplevel;
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::toplevel::Toplevel;
-use super::{Client, ClientError, Events, Presented, Result};
+use super::{Client, ClientError, ClientState, Presented, Result};
 use crate::timing::Time;
 
 /// The colours of successive frames, which differ too little to flicker.
@@ -36,14 +36,14 @@ const SETTLING_FRAMES: usize = 6;
 /// An opaque surface whose buffers are filled once and never written again, so that their release can be
 /// ignored.
 #[derive(Clone)]
-pub struct Surface {
+pub struct ShmSurface {
     pub wl: WlSurface,
     buffers: Vec<WlBuffer>,
     attach_count: Arc<AtomicUsize>,
-    handle: QueueHandle<Events>,
+    handle: QueueHandle<ClientState>,
 }
 
-impl Surface {
+impl ShmSurface {
     /// Attaches the next buffer, without damage.
     pub fn attach(&self) {
         let index = self.attach_count.fetch_add(1, Ordering::Relaxed) % self.buffers.len();
@@ -64,18 +64,18 @@ impl Surface {
     }
 }
 
-pub struct Window {
-    pub surface: Surface,
+pub struct ShmWindow {
+    pub surface: ShmSurface,
     pub xdg: XdgSurface,
     pub toplevel: XdgToplevel,
 }
 
-pub struct Timer(pub WpCommitTimerV1);
+pub struct CommitTimer(pub WpCommitTimerV1);
 
-impl Timer {
+impl CommitTimer {
     /// Asks that the next commit be presented no sooner than `time`.
     /// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
-    pub fn aim(&self, time: Time) {
+    pub fn set_timestamp(&self, time: Time) {
         let secs = time.as_nanos() / 1_000_000_000;
         let nanos = time.as_nanos() % 1_000_000_000;
         self.0.set_timestamp((secs >> 32) as u32, secs as u32, nanos as u32);
@@ -100,21 +100,21 @@ impl Client {
     }
 
     /// A surface without a role.
-    pub fn surface(&self, size: (i32, i32)) -> Result<Surface> {
+    pub fn surface(&self, size: (i32, i32)) -> Result<ShmSurface> {
         let wl = self.bind::<WlCompositor>(4)?.create_surface(&self.handle, ());
         let mut surface =
-            Surface { wl, buffers: Vec::new(), attach_count: Arc::default(), handle: self.handle.clone() };
+            ShmSurface { wl, buffers: Vec::new(), attach_count: Arc::default(), handle: self.handle.clone() };
         self.resize(&mut surface, size)?;
         Ok(surface)
     }
 
-    pub fn resize(&self, surface: &mut Surface, size: (i32, i32)) -> Result<()> {
+    pub fn resize(&self, surface: &mut ShmSurface, size: (i32, i32)) -> Result<()> {
         surface.buffers = SHADES.iter().map(|&shade| self.buffer(size, shade)).collect::<Result<_>>()?;
         Ok(())
     }
 
     /// A configured window that has no content yet. Without a size it is full-screen.
-    pub fn blank_window(&mut self, app_id: &str, size: Option<(i32, i32)>) -> Result<Window> {
+    pub fn unmapped_window(&mut self, app_id: &str, size: Option<(i32, i32)>) -> Result<ShmWindow> {
         let mut surface = self.surface(size.unwrap_or((WINDOW_SIDE, WINDOW_SIDE)))?;
         let toplevel = Toplevel::new(&self.bind::<XdgWmBase>(1)?, &surface.wl, app_id, app_id, &self.handle);
         match size {
@@ -123,14 +123,14 @@ impl Client {
         }
         surface.wl.commit();
         self.wait_for("the window's first configure", |_| toplevel.is_configured())?;
-        if size.is_none() && self.events.size.0 > 0 && self.events.size.1 > 0 {
-            self.resize(&mut surface, self.events.size)?;
+        if size.is_none() && self.state.suggested_size.0 > 0 && self.state.suggested_size.1 > 0 {
+            self.resize(&mut surface, self.state.suggested_size)?;
         }
-        Ok(Window { surface, xdg: toplevel.xdg_surface, toplevel: toplevel.xdg_toplevel })
+        Ok(ShmWindow { surface, xdg: toplevel.xdg_surface, toplevel: toplevel.xdg_toplevel })
     }
 
     /// Presents several frames, so that a new window is on screen, and returns the last flip.
-    pub fn settle(&mut self, surface: &Surface) -> Result<Presented> {
+    pub fn present_until_shown(&mut self, surface: &ShmSurface) -> Result<Presented> {
         let mut latest = None;
         for _ in 0..SETTLING_FRAMES {
             let feedback = self.present(surface)?;
@@ -140,14 +140,14 @@ impl Client {
     }
 
     /// A 256×256 window on screen, and its latest flip.
-    pub fn window(&mut self) -> Result<(Window, Presented)> {
-        let window = self.blank_window("flipscope-probe", Some((WINDOW_SIDE, WINDOW_SIDE)))?;
-        let flip = self.settle(&window.surface)?;
+    pub fn window(&mut self) -> Result<(ShmWindow, Presented)> {
+        let window = self.unmapped_window("flipscope-probe", Some((WINDOW_SIDE, WINDOW_SIDE)))?;
+        let flip = self.present_until_shown(&window.surface)?;
         Ok((window, flip))
     }
 
     /// A small synchronized subsurface, with content, which appears with the parent's next commit.
-    pub fn subsurface(&self, parent: &Surface) -> Result<(Surface, WlSubsurface)> {
+    pub fn subsurface(&self, parent: &ShmSurface) -> Result<(ShmSurface, WlSubsurface)> {
         let surface = self.surface((SUBSURFACE_SIDE, SUBSURFACE_SIDE))?;
         let subsurface =
             self.bind::<WlSubcompositor>(1)?.get_subsurface(&surface.wl, &parent.wl, &self.handle, ());
@@ -156,11 +156,11 @@ impl Client {
         Ok((surface, subsurface))
     }
 
-    pub fn timer(&self, surface: &Surface) -> Result<Timer> {
-        Ok(Timer(self.bind::<WpCommitTimingManagerV1>(1)?.get_timer(&surface.wl, &self.handle, ())))
+    pub fn timer(&self, surface: &ShmSurface) -> Result<CommitTimer> {
+        Ok(CommitTimer(self.bind::<WpCommitTimingManagerV1>(1)?.get_timer(&surface.wl, &self.handle, ())))
     }
 
-    pub fn fifo(&self, surface: &Surface) -> Result<WpFifoV1> {
+    pub fn fifo(&self, surface: &ShmSurface) -> Result<WpFifoV1> {
         Ok(self.bind::<WpFifoManagerV1>(1)?.get_fifo(&surface.wl, &self.handle, ()))
     }
 }

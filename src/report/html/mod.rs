@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::stamp::Stamp;
 use super::{Export, Summary, format};
-use crate::analysis::{Cause, Judgement, Verdict};
+use crate::analysis::{Cause, FrameAnalysis, Verdict};
 use crate::record::{Frame, Header, Input, Surface};
 use crate::timing::{Span, Time};
 
@@ -35,7 +35,7 @@ const CHUNK_SIZE: usize = 1 << 16;
 
 struct HtmlRow<'a> {
     frame: &'a Frame,
-    judgement: &'a Judgement,
+    analysis: &'a FrameAnalysis,
     start: Time,
 }
 
@@ -72,17 +72,17 @@ const FIRST_COLUMNS: &[Column] = &[
 
 /// The columns after those of [`Stamp::html_columns`].
 const LAST_COLUMNS: &[Column] = &[
-    ("due", |row| row.after_commit(row.judgement.due)),
-    ("deadline", |row| row.after_commit(row.judgement.deadline)),
+    ("due", |row| row.after_commit(row.analysis.due)),
+    ("deadline", |row| row.after_commit(row.analysis.deadline)),
     // In nanoseconds, and negative for a torn frame.
     ("period", |row| Some(row.frame.period.span().as_nanos() * if row.frame.torn { -1 } else { 1 })),
     ("interval", |row| {
-        row.judgement.interval.filter(|_| row.judgement.verdict != Verdict::AfterPause).map(micros)
+        row.analysis.interval.filter(|_| row.analysis.verdict != Verdict::AfterPause).map(micros)
     }),
     ("queued", |row| Some(row.frame.queued.into())),
-    ("verdict", |row| Some(row.judgement.verdict as i64)),
-    ("cause", |row| row.judgement.miss.map(|miss| miss.cause as i64)),
-    ("amount", |row| row.judgement.miss.map(|miss| micros(miss.amount))),
+    ("verdict", |row| Some(row.analysis.verdict as i64)),
+    ("cause", |row| row.analysis.miss.map(|miss| miss.cause as i64)),
+    ("amount", |row| row.analysis.miss.map(|miss| micros(miss.amount))),
 ];
 
 fn column_names() -> Vec<&'static str> {
@@ -176,10 +176,10 @@ impl<W: Write> Export for Html<W> {
         self.compress_pending(CHUNK_SIZE)
     }
 
-    fn frame(&mut self, frame: &Frame, judgement: &Judgement) -> io::Result<()> {
+    fn frame(&mut self, frame: &Frame, analysis: &FrameAnalysis) -> io::Result<()> {
         let index = self.track_index(frame.surface);
         let track = &mut self.tracks[index];
-        let row = HtmlRow { frame, judgement, start: self.start };
+        let row = HtmlRow { frame, analysis, start: self.start };
         track.frames += 1;
         encode_varint(index as u64 * 2, &mut self.pending);
         for (value, last) in row.values().zip(&mut track.last) {
@@ -191,7 +191,7 @@ impl<W: Write> Export for Html<W> {
     fn finish(mut self: Box<Self>, summary: &Summary) -> anyhow::Result<()> {
         self.compress_pending(0)?;
         let causes = Cause::ALL.map(
-            |cause| json!({ "name": cause.name(), "text": cause.describe(), "measure": cause.measure() }),
+            |cause| json!({ "name": cause.name(), "text": cause.describe(), "measure": cause.amount_suffix() }),
         );
         let facts = json!({
             "summary": summary,

@@ -9,7 +9,7 @@ use prost::Message;
 
 use self::proto::{ClockReading, ClockSnapshot, DebugAnnotation, TracePacket, TrackDescriptor, TrackEvent};
 use super::{Export, FrameStage, Summary, format};
-use crate::analysis::Judgement;
+use crate::analysis::FrameAnalysis;
 use crate::record::{Frame, Header, Input, Surface};
 use crate::timing::Time;
 
@@ -164,14 +164,14 @@ fn named(name: &str) -> TrackEvent {
     TrackEvent { name: name.to_owned(), ..Default::default() }
 }
 
-fn annotations(frame: &Frame, judgement: &Judgement) -> Vec<DebugAnnotation> {
+fn annotations(frame: &Frame, analysis: &FrameAnalysis) -> Vec<DebugAnnotation> {
     let details = [
         Some(DebugAnnotation::number("frame", frame.index)),
-        Some(DebugAnnotation::text("verdict", judgement.verdict.name())),
+        Some(DebugAnnotation::text("verdict", analysis.verdict.name())),
         frame.msc.map(|msc| DebugAnnotation::number("msc", msc.0)),
         frame.target_msc.map(|msc| DebugAnnotation::number("target_msc", msc.0)),
-        judgement.miss.map(|miss| DebugAnnotation::text("cause", miss.cause.name())),
-        judgement.miss.map(|miss| DebugAnnotation::real("amount_ms", miss.amount.as_millis_f64())),
+        analysis.miss.map(|miss| DebugAnnotation::text("cause", miss.cause.name())),
+        analysis.miss.map(|miss| DebugAnnotation::real("amount_ms", miss.amount.as_millis_f64())),
     ];
     details.into_iter().flatten().collect()
 }
@@ -187,7 +187,7 @@ impl<W: Write> Export for Perfetto<W> {
         self.write_to_lane(input.surface, Lane::Input, input.time, proto::INSTANT, event).map(drop)
     }
 
-    fn frame(&mut self, frame: &Frame, judgement: &Judgement) -> io::Result<()> {
+    fn frame(&mut self, frame: &Frame, analysis: &FrameAnalysis) -> io::Result<()> {
         let surface = frame.surface;
         let name = format!("frame {}", frame.index);
         let flow_id = Some(self.new_id());
@@ -199,15 +199,15 @@ impl<W: Write> Export for Perfetto<W> {
             self.write_event(begin, proto::SLICE_BEGIN, track, TrackEvent { flow_id, ..named(&name) })?;
             self.write_event(end, proto::SLICE_END, track, TrackEvent::default())?;
         }
-        if let Some(miss) = judgement.miss {
+        if let Some(miss) = analysis.miss {
             let event =
-                TrackEvent { debug_annotations: annotations(frame, judgement), ..named(miss.cause.name()) };
+                TrackEvent { debug_annotations: annotations(frame, analysis), ..named(miss.cause.name()) };
             let time = frame.shown().unwrap_or(frame.answered);
             self.write_to_lane(surface, Lane::Misses, time, proto::INSTANT, event)?;
         }
         let Some(flip) = frame.shown() else { return Ok(()) };
 
-        if let Some(due) = judgement.due {
+        if let Some(due) = analysis.due {
             self.write_to_lane(surface, Lane::Due, due, proto::INSTANT, named(&name))?;
         }
         let previous = self.groups.entry(surface).or_default().on_screen;
@@ -216,12 +216,12 @@ impl<W: Write> Export for Perfetto<W> {
         }
         let event = TrackEvent {
             terminating_flow_id: flow_id,
-            debug_annotations: annotations(frame, judgement),
+            debug_annotations: annotations(frame, analysis),
             ..named(&name)
         };
         let track = self.write_to_lane(surface, Lane::Screen, flip, proto::SLICE_BEGIN, event)?;
         self.groups.entry(surface).or_default().on_screen = Some((track, flip + frame.period.span()));
-        let counters = [(Lane::Latency, Some(flip - frame.start())), (Lane::FrameTime, judgement.interval)];
+        let counters = [(Lane::Latency, Some(flip - frame.start())), (Lane::FrameTime, analysis.interval)];
         for (lane, span) in counters {
             if let Some(span) = span {
                 let event =

@@ -117,13 +117,13 @@ impl<P> Scheduler<P> {
         queue.push(commit_id, commit, payload, now);
         self.lead.is_paced |= commit.is_paced();
         if !commit.fenced {
-            self.signal(surface, commit_id, now);
+            self.fence_signalled(surface, commit_id, now);
         }
         commit_id
     }
 
     /// Call when a fenced commit's buffer is ready. Returns the commit's payload if it is still queued.
-    pub fn signal(&mut self, surface: SurfaceId, commit_id: CommitId, now: Time) -> Option<&P> {
+    pub fn fence_signalled(&mut self, surface: SurfaceId, commit_id: CommitId, now: Time) -> Option<&P> {
         let period = self.period();
         let lead = &self.lead;
         let queue = self.queues.get_mut(&surface)?;
@@ -131,7 +131,7 @@ impl<P> Scheduler<P> {
     }
 
     /// Clears one of the blockers counted in `Commit::blockers`.
-    pub fn release(&mut self, surface: SurfaceId, commit_id: CommitId, now: Time) {
+    pub fn clear_blocker(&mut self, surface: SurfaceId, commit_id: CommitId, now: Time) {
         if let Some(queue) = self.queues.get_mut(&surface) {
             queue.clear_blocker(commit_id, now);
         }

@@ -197,7 +197,7 @@ impl<P> SurfaceQueue<P> {
             surface,
             payload: tracked.payload,
             outcome,
-            trace: stamps,
+            stamps,
             period: clock.grid().period,
         }));
     }

@@ -100,7 +100,7 @@ fn relative_targets_count_from_the_real_flip() {
     driver.commit(1, Commit { min_interval: 4, ..not_before(fifo(), 75.0) });
     driver.run_to(200.0);
     assert_eq!(driver.vblanks(), [Some(2), Some(5), Some(7), Some(11)]);
-    assert_eq!(driver.completion(2).trace.target_time, Some(START + ms(70.0)));
+    assert_eq!(driver.completion(2).stamps.target_time, Some(START + ms(70.0)));
 }
 
 #[test]
@@ -116,7 +116,7 @@ fn a_mapped_vblank_decides_until_the_mode_changes() {
     driver.commit(1, mapped(&driver, 100.0, 10));
     driver.run_to(35.0);
     driver.display.set_refresh(Refresh::fixed(Period::from_hz(500.0)), driver.now);
-    driver.scheduler.reconfigure(driver.display.description(), driver.now);
+    driver.scheduler.reconfigure(driver.display.timing(), driver.now);
     driver.run_to(200.0);
     assert_eq!([1, 2].map(|commit| driver.shown(commit).time - START), [ms(30.0), ms(101.0)]);
 }
@@ -127,7 +127,7 @@ fn a_frame_that_is_already_applied_is_not_early_on_a_faster_mode() {
     driver.commit(1, not_before(mailbox(), 9.5));
     driver.run_to(1.0);
     driver.display.set_refresh(Refresh::fixed(Period::from_hz(500.0)), driver.now);
-    driver.scheduler.reconfigure(driver.display.description(), driver.now);
+    driver.scheduler.reconfigure(driver.display.timing(), driver.now);
     driver.run_to(50.0);
     assert_eq!(driver.shown(0).time - START, ms(11.0));
 }
@@ -173,7 +173,7 @@ fn a_lone_fifo_surface_is_latched_at_once_and_a_shared_output_at_the_deadline() 
     driver.commit(1, fifo());
     driver.run_to(50.0);
     assert_eq!(
-        [0, 2].map(|commit| driver.completion(commit).trace.attempt.unwrap().latch - START),
+        [0, 2].map(|commit| driver.completion(commit).stamps.attempt.unwrap().latch - START),
         [ms(0.0), ms(29.0)]
     );
 }
@@ -185,10 +185,10 @@ fn a_late_fence_holds_up_only_its_own_surface() {
     driver.commit(1, fifo());
     driver.commit(2, fifo());
     driver.run_to(25.0);
-    driver.scheduler.signal(1, commit_id, driver.now);
+    driver.scheduler.fence_signalled(1, commit_id, driver.now);
     driver.run_to(100.0);
     assert_eq!(driver.vblanks(), [Some(3), Some(4), Some(1)]);
-    assert_eq!(driver.completion(0).trace.ready, Some(START + ms(25.0)));
+    assert_eq!(driver.completion(0).stamps.ready, Some(START + ms(25.0)));
 }
 
 #[test]
@@ -231,7 +231,7 @@ fn flushed_frames_do_not_hold_up_their_successor() {
     driver.run_to(50.0);
     assert_eq!(driver.vblanks(), [None, Some(4)]);
     assert_eq!(
-        driver.completion(1).trace.attempt.unwrap().msc,
+        driver.completion(1).stamps.attempt.unwrap().msc,
         FIRST_MSC + 4,
         "the compositor did not oversleep"
     );
@@ -272,7 +272,7 @@ fn variable_refresh_follows_time_targets_and_completes_a_lone_frame() {
     }
     driver.run_to(58.0);
     assert_eq!([0, 1, 2].map(|commit| driver.shown(commit).time - START), [ms(23.3), ms(47.3), ms(57.3)]);
-    assert_eq!(driver.completion(0).trace.target_msc, None);
+    assert_eq!(driver.completion(0).stamps.target_msc, None);
 }
 
 #[test]
@@ -289,7 +289,7 @@ fn the_record_shows_a_latch_that_overslept() {
     driver.late_wakes = vec![ms(3.0)];
     driver.commit(1, mailbox());
     driver.run_to(50.0);
-    let attempt = driver.completion(0).trace.attempt.unwrap();
+    let attempt = driver.completion(0).stamps.attempt.unwrap();
     assert_eq!(
         (attempt.msc, attempt.latch - attempt.due, driver.vblanks()),
         (FIRST_MSC + 1, ms(3.0), vec![Some(2)])
@@ -304,7 +304,7 @@ fn the_adaptive_lead_settles_just_above_the_compose_time() {
         driver.run_to(f64::from(frame) * 10.0);
     }
     assert_eq!(driver.vblanks(), (1..=20).map(Some).collect::<Vec<_>>());
-    assert!((COMPOSE_TIME..COMPOSE_TIME + ms(0.1)).contains(&driver.completion(19).trace.lead));
+    assert!((COMPOSE_TIME..COMPOSE_TIME + ms(0.1)).contains(&driver.completion(19).stamps.lead));
 }
 
 #[test]
@@ -314,7 +314,7 @@ fn rare_late_wakes_are_covered_in_full_only_while_some_surface_is_paced() {
         driver.late_wakes = vec![ms(late_wake)];
         driver.commit(surface, commit);
         driver.run_until(driver.now + ms(20.0));
-        driver.completion(driver.commits - 1).trace.lead
+        driver.completion(driver.commits - 1).stamps.lead
     };
     for frame in 0..200 {
         lead_of(1, mailbox(), if frame % 60 == 59 { 3.0 } else { 0.0 });

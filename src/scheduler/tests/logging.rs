@@ -52,7 +52,7 @@ fn the_log_says_what_was_blocked_discarded_and_latched() {
         driver.commit(1, fifo());
         let fenced = driver.commit(1, Commit { fenced: true, ..not_before(mailbox(), 25.0) });
         driver.run_to(22.0);
-        driver.scheduler.signal(1, fenced, driver.now);
+        driver.scheduler.fence_signalled(1, fenced, driver.now);
         driver.run_to(50.0);
     });
     assert_logged(

@@ -37,7 +37,7 @@ struct TestDriver {
 impl TestDriver {
     fn new(display: SimulatedDisplay, fixed_lead: Option<Span>) -> Self {
         Self {
-            scheduler: Scheduler::new(display.description(), fixed_lead, START),
+            scheduler: Scheduler::new(display.timing(), fixed_lead, START),
             display,
             now: START,
             pending_flip: None,
@@ -74,9 +74,10 @@ impl TestDriver {
             match self.scheduler.poll(self.now) {
                 Step::Apply { .. } => {}
                 Step::Complete(completion) => self.completions.push(completion),
-                Step::QueryVblank => self
-                    .scheduler
-                    .vblank_queried(self.can_be_queried.then(|| self.display.latest(self.now)), self.now),
+                Step::QueryVblank => self.scheduler.vblank_queried(
+                    self.can_be_queried.then(|| self.display.latest_vblank(self.now)),
+                    self.now,
+                ),
                 Step::Latch => self.latch(),
                 Step::Sleep(wake) => {
                     assert!(wake.is_none_or(|wake| wake > self.now), "the caller would spin");

@@ -93,7 +93,7 @@ proptest! {
                     continue;
                 };
                 prop_assert!(Some(shown.time) >= targets[commit], "commit {} was early", commit);
-                prop_assert!(shown.time > last_flip.max(completion.trace.commit));
+                prop_assert!(shown.time > last_flip.max(completion.stamps.commit));
                 prop_assert!(shown.earliest_time <= shown.time && shown.margin >= Span::ZERO);
                 last_flip = shown.time;
             }
@@ -112,7 +112,7 @@ proptest! {
         let mut min_msc = [Msc(0); 3];
         for (commit, planned) in plan.iter().enumerate() {
             let completion = driver.completion(commit);
-            let in_time = truth.first_at_or_after(completion.trace.commit + LEAD + Span::from_nanos(2));
+            let in_time = truth.first_at_or_after(completion.stamps.commit + LEAD + Span::from_nanos(2));
             // A target within the clock's uncertainty of a vblank counts as after it.
             let allowed = targets[commit].map(|target| truth.first_at_or_after(target + Span::from_nanos(10)));
             let min_msc = &mut min_msc[planned.surface as usize];

@@ -192,18 +192,18 @@ impl Swapchain<'_> {
         records
     }
 
-    pub fn describe_frame(&self, frame: api::Frame) -> VkResult<()> {
+    pub fn describe_frame(&self, frame: api::FlipscopeFrame) -> VkResult<()> {
         let describe: api::DescribeFrame = self.gpu.proc_addr(api::DESCRIBE_FRAME).unwrap();
         ffi!(describe(self.device(), self.handle, &frame)).result()
     }
 
-    pub fn vblank_clock(&self) -> VkResult<api::Clock> {
+    pub fn vblank_clock(&self) -> VkResult<api::FlipscopeClock> {
         let query: api::GetClock = self.gpu.proc_addr(api::GET_CLOCK).unwrap();
         let mut clock = Default::default();
         ffi!(query(self.device(), self.handle, &mut clock)).result().map(|()| clock)
     }
 
-    pub fn frame_results(&self) -> Vec<api::FrameResult> {
+    pub fn frame_results(&self) -> Vec<api::FlipscopeFrameResult> {
         let query: api::GetFrameResults = self.gpu.proc_addr(api::GET_FRAME_RESULTS).unwrap();
         let mut results = vec![Default::default(); MAX_FRAME_RESULTS];
         let mut count = results.len() as u32;
