@@ -1,4 +1,4 @@
-//! Tests `doctor`, `completions` and `man` as a user runs them.
+//! Tests `doctor`, `completions`, `man` and the README's example as a user runs them.
 
 pub mod support;
 
@@ -89,4 +89,21 @@ fn groff_renders_the_man_page_without_a_warning() {
     assert!(
         page.contains("\nFLIPSCOPE RUN\n") && page.lines().any(|line| line.trim() == "flipscope outputs")
     );
+}
+
+#[test]
+fn the_readmes_example_records_vkcube() {
+    let has_old_name = Command::new("sh").args(["-c", "command -v vkcube-wayland"]).output().unwrap().status;
+    let vkcube = if has_old_name.success() { "vkcube-wayland" } else { "vkcube" };
+    let folder = TempDir::new().unwrap();
+    for line in include_str!("../README.md").lines().filter_map(|line| line.strip_prefix("flipscope ")) {
+        let (command, _comment) = line.split_once('#').unwrap();
+        // On a text console the default backend would take over the display.
+        let command = command.replace("run ", "run --backend headless ").replace("vkcube-wayland", vkcube);
+        let output = support::flipscope(folder.path()).args(command.split_whitespace()).output().unwrap();
+        assert!(output.status.success(), "{line}: {output:?}");
+    }
+    let recording = support::Recording::read(&folder.path().join("cube.jsonl"));
+    assert!(recording.frames().any(|frame| frame.present.is_some() && frame.flip.is_some()));
+    assert!(folder.path().join("cube.html").exists());
 }

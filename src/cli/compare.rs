@@ -13,8 +13,8 @@ use crate::report::compare::{self, ComparedRun};
 
 const EXAMPLES: &str = "\
 Examples:
-  flipscope run -o three.jsonl -- vkcube --c 600
-  flipscope run -o two.jsonl --images 2 -- vkcube --c 600
+  flipscope run -o three.jsonl -- ./game
+  flipscope run -o two.jsonl --images 2 -- ./game
   flipscope compare three.jsonl two.jsonl";
 
 #[derive(Args)]

@@ -12,7 +12,7 @@ pub const EXAMPLES: &str = "\
 Examples:
   flipscope install-layer
   flipscope run --socket scope                    then, from another terminal, an IDE or a launcher:
-  FLIPSCOPE_LAYER=1 WAYLAND_DISPLAY=scope vkcube
+  FLIPSCOPE_LAYER=1 WAYLAND_DISPLAY=scope ./game
   sudo flipscope install-layer --data-dir /usr/local/share
   flipscope install-layer --uninstall";
 

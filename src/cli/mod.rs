@@ -36,8 +36,8 @@ const ERROR_STATUS: u8 = 2;
 const EXAMPLES: &str = "\
 Examples:
   flipscope demo
-  flipscope run -o cube.jsonl -- vkcube --display_timing
-  flipscope report cube.jsonl --format html -o cube.html
+  flipscope run -o game.jsonl -- ./game
+  flipscope report game.jsonl --format html -o game.html
   flipscope doctor";
 
 #[derive(Parser)]

@@ -12,7 +12,7 @@ use crate::timing::{PresentMode, Span};
 
 const EXAMPLES: &str = "\
 Examples:
-  flipscope run -- vkcube --display_timing
+  flipscope run -- ./game
   flipscope run --backend headless --mode 1280x720@144 --fail-on 'late>1%' -- ./game
   flipscope run --images 2 --present-mode mailbox -- ./game
   flipscope run --socket scope -o session.jsonl

@@ -4,8 +4,8 @@ use std::process::Command;
 
 use flipscope::timing::Span;
 
-use crate::mesa::Mesa;
 use crate::support::guest::Screenshot;
+use crate::support::mesa::Mesa;
 use crate::support::vm::Vm;
 use crate::support::{self, Process, Recording, wait_for};
 use crate::{TestDir, cases, figure};
@@ -19,8 +19,7 @@ const MISS_BACKGROUND: Rgb = [200, 24, 24];
 const BLENDED_BAR: Rgb = [128, 130, 134];
 
 #[test]
-#[cfg_attr(not(rig), ignore = "needs the rig")]
-fn on_kms() {
+fn in_the_guest() {
     Vm::counted().run(cases![
         the_default_hits_half_rate,
         the_simulator_agrees_with_the_demo,
@@ -57,7 +56,7 @@ fn the_default_hits_half_rate() {
 /// Runs each set-up in the manual's table live and simulated, with the same options.
 fn the_simulator_agrees_with_the_demo() {
     let rows =
-        include_str!("../../docs/pacing.md").lines().filter_map(|line| line.strip_prefix("| `--pacer "));
+        include_str!("../../docs/figures.md").lines().filter_map(|line| line.strip_prefix("| `--pacer "));
     let setups: Vec<_> =
         rows.filter_map(|row| Some(format!("--pacer {} --duration 4s", row.split_once('`')?.0))).collect();
     assert!(setups.len() >= 5);

@@ -1,13 +1,15 @@
-//! Holds the figures of docs/pacing-results.md by running each of its rows.
+//! Checks the published pacing results in docs/figures.md by running each row.
 
 use crate::{TestDir, figure};
 
 #[test]
-fn every_row_of_the_results_page_is_reproduced() {
-    let rows: Vec<_> =
-        include_str!("../../docs/pacing-results.md").lines().filter(|line| line.contains("| `--")).collect();
+fn every_published_result_is_reproduced() {
+    let (_, section) =
+        include_str!("../../docs/figures.md").split_once("## Published pacing results").unwrap();
+    let rows: Vec<_> = section.lines().filter(|line| line.contains("| `--")).collect();
     assert!(rows.len() >= 40, "the page's tables have changed their form");
-    let (dir, mut wrong) = (TestDir::new(), Vec::new());
+    let dir = TestDir::new();
+    let mut wrong = Vec::new();
     for row in rows {
         let [.., options, figures, ""] = row.split('|').map(str::trim).collect::<Vec<_>>()[..] else {
             panic!("{row}")
