@@ -1,31 +1,39 @@
-# `make demo`, `make test` and `make bench` each do their own set-up on a fresh Debian or Ubuntu.
+# Each target does its own set-up on a fresh Debian or Ubuntu.
 
 SHELL := /bin/bash
-export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
+TOOLS = $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/flipscope-tools
+export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH):$(TOOLS)/bin
+
+# The latest release, whose public API must keep working.
+RELEASE = 26d7012
 
 SHELL_SCRIPTS = $(shell grep -rlIE '^\#!/(usr/)?bin/(env )?(ba)?sh' .ci setup tests)
 CLIPPY = cargo clippy --locked --quiet
 
-.PHONY: demo test lint bench setup-build setup-test
+.PHONY: demo install check test lint bench setup-build setup-test
 .NOTPARALLEL:
 
 demo: setup-build
 	cargo run --locked --release -- demo $(ARGS)
 
-# The rig is built first, so that no test waits for it. Where it cannot be, its tests say that they were skipped.
+# vulkan-tools has vkcube, which the README's example records.
+install:
+	@setup/install setup/build.txt <(echo vulkan-tools)
+	cargo install --locked --path .
+
+check: lint
+	@tests/run no-vm $(ARGS)
+
 test: lint
-	@if [[ $$FLIPSCOPE_RIG != off ]] && tests/rig/tree >/dev/null; then tests/rig/binary >/dev/null || exit; \
-	elif [[ $$CI == true ]]; then echo "The QEMU rig may not be skipped under CI=true." >&2; exit 1; \
-	else export FLIPSCOPE_RIG=off; fi; \
-	cargo test --locked --no-fail-fast $(ARGS) || exit; \
-	$(if $(ARGS),,tests/outside/run test && tests/install || exit;) \
-	[[ $$FLIPSCOPE_RIG != off ]] || echo "WARNING: the tests on KMS and on current Mesa were SKIPPED." >&2
+	@tests/run default $(ARGS)
 
 lint: setup-test
 	cargo fmt --check
 	$(CLIPPY) --all-targets -- -D warnings
 	$(CLIPPY) --no-default-features -- -D warnings
 	$(CLIPPY) --no-default-features --features layer -- -D warnings
+	cargo deny --locked check --hide-inclusion-graph licenses bans sources
+	cargo semver-checks --quiet --baseline-rev $(RELEASE) --release-type patch --only-explicit-features --features record
 	cppcheck --quiet --error-exitcode=1 --enable=warning,style,portability --std=c11 include/*.h examples/*.c tests/layer/*.c
 	shellcheck --external-sources $(SHELL_SCRIPTS)
 	tests/outside/run lint
@@ -39,3 +47,4 @@ setup-build:
 
 setup-test:
 	@setup/install setup/build.txt setup/test.txt
+	@setup/cargo-tools $(TOOLS) cargo-nextest cargo-deny cargo-semver-checks

@@ -1,5 +1,5 @@
 //! Benchmarks flipscope against Weston and sway on KMS, and alone with many clients.
-//! docs/benchmarks.md has the method.
+//! docs/figures.md has the method.
 //!
 //! The arguments pick parts and compositors: `make bench ARGS='counted flipscope sway-1ms'`.
 
@@ -21,8 +21,8 @@ use comfy_table::{Table, presets};
 use flipscope::timing;
 
 use client::Client;
+use support::guest;
 use support::vm::{Vm, own_name};
-use support::{guest, rig};
 
 const PARTS: [&str; 3] = ["counted", "wall", "scale"];
 const WALL_ROUNDS: usize = 5;
@@ -58,7 +58,7 @@ fn main() -> ExitCode {
     for part in chosen(&PARTS) {
         if part == "scale" {
             println!("\nHeadless, on this machine's own clock\n\n{}", scale::measure());
-        } else if rig::tree().is_some() {
+        } else {
             println!("\nKMS in the guest, on the {part} clock\n");
             let vm = if part == "wall" { Vm::wall() } else { Vm::counted() };
             let is_left_out = |name: &str| {

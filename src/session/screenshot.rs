@@ -7,7 +7,8 @@ use crate::render::Canvas;
 
 /// Writes a temporary file and renames it, so that no reader sees a partial image.
 pub fn save(canvas: &Canvas, path: &Path) -> anyhow::Result<()> {
-    let (width, height) = (canvas.rows().next().map_or(0, |row| row.len() / 4), canvas.rows().count());
+    let width = canvas.rows().next().map_or(0, |row| row.len() / 4);
+    let height = canvas.rows().count();
     let pixels = canvas.rows().flat_map(|row| row.chunks_exact(4));
     let rgb: Vec<u8> = pixels.flat_map(|pixel| [pixel[2], pixel[1], pixel[0]]).collect();
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));

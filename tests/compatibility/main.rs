@@ -14,7 +14,7 @@
 //! # A brief limit on the file's size puts a `loss` entry in it.
 //! until grep -qs '"index":24' live.jsonl; do sleep 0.02; done
 //! prlimit --pid $! --fsize=$(stat -c %s live.jsonl): ; sleep 0.3; prlimit --pid $! --fsize=unlimited: ; wait $!
-//! ../../compatibility/describe-release "$(command -v flipscope)" 26d7012
+//! ../../compatibility/describe_release.py "$(command -v flipscope)" 26d7012
 //! ```
 //!
 //! `tests/fixtures/version-1.jsonl` is that build's output for this command, with two `input` entries added:

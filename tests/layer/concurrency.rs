@@ -12,8 +12,9 @@ use flipscope::record::{Frame, Outcome};
 use crate::checks::{assert_records_match, flip_time};
 use crate::client::types::ERROR_QUEUE_FULL;
 use crate::client::*;
-use crate::mesa::{Mesa, test_on_each_mesa};
 use crate::scenario::Scenario;
+use crate::support::mesa::Mesa;
+use crate::test_on_each_mesa;
 use crate::validation::Validation;
 
 test_on_each_mesa![

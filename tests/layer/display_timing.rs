@@ -5,9 +5,10 @@ use flipscope::record::{Frame, Outcome};
 
 use crate::checks::{DEFAULT_SNAP, assert_records_match, flip_time};
 use crate::client::*;
-use crate::mesa::{Mesa, test_on_each_mesa};
 use crate::scenario::Scenario;
+use crate::support::mesa::Mesa;
 use crate::support::wait_for;
+use crate::test_on_each_mesa;
 
 test_on_each_mesa![
     every_frame_gets_one_accurate_record,

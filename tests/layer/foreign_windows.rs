@@ -12,10 +12,11 @@ use tempfile::TempDir;
 use crate::checks::assert_records_match;
 use crate::client::*;
 use crate::fake_driver;
-use crate::mesa::{Mesa, test_on_each_mesa};
 use crate::present_timing::timing_capabilities;
 use crate::scenario::{PERIOD, Scenario, app_result, is_app, recorded_frames};
+use crate::support::mesa::Mesa;
 use crate::support::{Process, isolate, wait_for};
+use crate::test_on_each_mesa;
 use crate::validation::{Validation, has_validation_messages};
 
 test_on_each_mesa![

@@ -11,9 +11,10 @@ use tempfile::TempDir;
 use crate::checks::{flip_time, msc_steps};
 use crate::client::api::TargetKind;
 use crate::client::*;
-use crate::mesa::{Mesa, test_on_each_mesa};
 use crate::scenario::{PERIOD, Scenario};
+use crate::support::mesa::Mesa;
 use crate::support::{Session, flipscope_path};
+use crate::test_on_each_mesa;
 use crate::validation::{Validation, has_validation_messages};
 
 test_on_each_mesa![msc_targets_and_frame_descriptions_reach_the_recording, the_c_example_builds_and_runs];

@@ -8,8 +8,8 @@ use flipscope::record::{Frame, Outcome};
 use crate::checks::{VBLANK_TIME_TOLERANCE, assert_records_match, flip_time, msc_steps};
 use crate::client::types::{AT_RELATIVE_TIME, MODE_FIFO_LATEST_READY};
 use crate::client::*;
-use crate::mesa::Mesa;
 use crate::scenario::Scenario;
+use crate::support::mesa::Mesa;
 use crate::support::vm::Vm;
 use crate::{cases, lifecycle, loading};
 
@@ -17,8 +17,7 @@ use crate::{cases, lifecycle, loading};
 const WARM_UP_FRAMES: u64 = 10;
 
 #[test]
-#[cfg_attr(not(rig), ignore = "needs the rig")]
-fn on_the_counted_clock() {
+fn in_the_guest() {
     Vm::counted().run(cases![
         half_rate_hits_its_first_legal_vblank,
         earliest_and_margin_predict_a_late_start,

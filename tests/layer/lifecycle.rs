@@ -10,9 +10,10 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::client::*;
-use crate::mesa::{Mesa, test_on_each_mesa};
 use crate::scenario::{self, DEFAULT_MODE, RESULT_PREFIX, Scenario};
+use crate::support::mesa::Mesa;
 use crate::support::{Process, flipscope_path, isolate, wait_for};
+use crate::test_on_each_mesa;
 use crate::validation::{Validation, has_validation_messages};
 
 test_on_each_mesa![

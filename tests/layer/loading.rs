@@ -8,9 +8,10 @@ use ash::vk;
 use tempfile::TempDir;
 
 use crate::client::*;
-use crate::mesa::{Mesa, test_on_each_mesa};
 use crate::scenario::{self, DEFAULT_MODE, Scenario};
+use crate::support::mesa::Mesa;
 use crate::support::{Session, flipscope, flipscope_path, isolate};
+use crate::test_on_each_mesa;
 use crate::validation::{Validation, has_validation_messages};
 
 test_on_each_mesa![
@@ -71,7 +72,6 @@ fn validation_is_loaded_where_the_tests_put_it(mesa: Mesa) {
 
 /// Only the rig's vkcube is used, as older builds pass dangling structures with `--display_timing`.
 #[test]
-#[cfg_attr(not(rig), ignore = "needs the rig")]
 fn vkcube_runs_unmodified_with_display_timing_on_current_mesa() {
     for validation in [Validation::Above, Validation::Below] {
         let folder = TempDir::new().unwrap();

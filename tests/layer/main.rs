@@ -16,7 +16,6 @@ mod frame_counter;
 mod kms;
 mod lifecycle;
 mod loading;
-mod mesa;
 mod present_timing;
 mod scenario;
 mod swapchains;

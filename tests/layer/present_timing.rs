@@ -7,9 +7,10 @@ use ash::vk::{self, TimeDomainKHR};
 use crate::checks::{DEFAULT_SNAP, flip_time};
 use crate::client::types::*;
 use crate::client::*;
-use crate::mesa::{Mesa, test_on_each_mesa};
 use crate::scenario::{PERIOD, Scenario};
+use crate::support::mesa::Mesa;
 use crate::support::{WAIT_TIMEOUT, wait_for};
+use crate::test_on_each_mesa;
 
 test_on_each_mesa![
     capabilities_and_time_domains_are_reported,

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 
 use crate::client::MS;
-use crate::mesa::Mesa;
+use crate::support::mesa::Mesa;
 use crate::support::{Finished, Session, flipscope_path};
 use crate::validation::{self, Validation, has_validation_messages};
 
@@ -54,9 +54,7 @@ pub fn app_command(name: &str) -> Vec<String> {
     let variable = format!("{SCENARIO_VARIABLE}={name}");
     let program = env::current_exe().unwrap();
     let test = thread::current().name().unwrap().to_owned();
-    ["env", &variable, program.to_str().unwrap(), "--exact", &test, "--include-ignored", "--nocapture"]
-        .map(String::from)
-        .into()
+    ["env", &variable, program.to_str().unwrap(), "--exact", &test, "--nocapture"].map(String::from).into()
 }
 
 /// What the app returned, parsed from its output.

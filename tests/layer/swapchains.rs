@@ -8,9 +8,10 @@ use flipscope::timing::PresentMode;
 use crate::checks::msc_steps;
 use crate::client::types::MODE_FIFO_LATEST_READY;
 use crate::client::*;
-use crate::mesa::{Mesa, test_on_each_mesa};
 use crate::scenario::Scenario;
 use crate::support::WAIT_TIMEOUT;
+use crate::support::mesa::Mesa;
+use crate::test_on_each_mesa;
 
 test_on_each_mesa![
     the_image_count_bounds_the_queue,

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::mesa::Mesa;
+use crate::support::mesa::Mesa;
 
 const MANIFEST: &str = "usr/share/vulkan/explicit_layer.d/VkLayer_khronos_validation.json";
 /// The first patch version of Vulkan with VK_EXT_present_timing.

@@ -59,8 +59,8 @@ fn it_works_under_the_systems_headless_weston() {
 }
 
 #[test]
-fn it_works_under_a_current_headless_weston() {
-    rig::with_current_mesa("weston").into_iter().for_each(|weston| _ = run_under_headless_weston(weston));
+fn it_works_under_headless_weston_on_current_mesa() {
+    run_under_headless_weston(rig::with_current_mesa("weston"));
 }
 
 /// Runs in the guest, on the counted clock.

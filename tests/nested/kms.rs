@@ -18,7 +18,7 @@ const SMALL_OUTPUT: [&str; 4] = ["--renderer", "pixman", "--mode", "400x300"];
 const ORANGE: u32 = 0xff_80_00;
 
 #[test]
-fn on_kms() {
+fn in_the_guest() {
     Vm::counted().run(cases![
         under_weston,
         under_sway,

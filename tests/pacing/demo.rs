@@ -3,8 +3,9 @@
 use flipscope::record::{Entry, Frame, Outcome};
 use flipscope::timing::{PresentMode, Span};
 
-use crate::mesa::{Mesa, test_on_each_mesa};
+use crate::support::mesa::Mesa;
 use crate::support::{self, Recording, Session};
+use crate::test_on_each_mesa;
 use crate::{TestDir, assert_one_line_error};
 
 test_on_each_mesa![every_pacer_runs_under_load];

@@ -2,8 +2,6 @@
 
 mod demo;
 mod kms;
-#[path = "../layer/mesa.rs"]
-mod mesa;
 mod published;
 mod sim;
 #[path = "../support/mod.rs"]

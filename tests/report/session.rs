@@ -143,7 +143,7 @@ fn a_status_line_is_drawn_on_a_terminal_and_erased_before_the_summary() {
 }
 
 #[test]
-fn on_kms() {
+fn in_the_guest() {
     Vm::counted().run(cases![
         injected_faults_get_the_right_cause,
         a_clean_run_gets_no_cause,

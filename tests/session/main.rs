@@ -14,7 +14,7 @@ mod signals;
 use support::vm::Vm;
 
 #[test]
-fn on_kms() {
+fn in_the_guest() {
     Vm::counted().run(cases![
         gpu_buffers::a_full_screen_dmabuf_is_scanned_out,
         gpu_buffers::a_scanned_out_buffer_is_released_on_another_vt,
@@ -34,6 +34,6 @@ fn on_kms() {
 }
 
 #[test]
-fn under_gles() {
+fn apps_under_gles_in_the_guest() {
     Vm::wall().run(cases![apps::vkcube, apps::simple_egl, apps::terminal, apps::mpv, apps::gtk, apps::sdl]);
 }

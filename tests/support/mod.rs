@@ -1,6 +1,7 @@
 //! What the integration tests share. Include it with `pub mod support;`, so that unused parts do not warn.
 
 pub mod guest;
+pub mod mesa;
 mod probe_results;
 mod recording;
 pub mod rig;

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Usage {
-    /// Of its living threads.
+    /// The run time of its threads that have not exited.
     pub cpu: Duration,
     /// The main thread's part of `cpu`.
     pub main_cpu: Duration,
-    /// How often its living threads were given a CPU.
+    /// How often those threads were given a CPU.
     pub wake_ups: u64,
     /// Resident anonymous memory, in bytes.
     pub private_memory: u64,
@@ -18,7 +18,9 @@ pub struct Usage {
 
 impl Usage {
     pub fn of(pid: u32) -> Self {
-        let (mut cpu, mut main_cpu, mut wake_ups) = (Duration::ZERO, Duration::ZERO, 0);
+        let mut cpu = Duration::ZERO;
+        let mut main_cpu = Duration::ZERO;
+        let mut wake_ups = 0;
         for thread in fs::read_dir(format!("/proc/{pid}/task")).unwrap() {
             let thread = thread.unwrap().path();
             let read = |name| fs::read_to_string(thread.join(name)).unwrap_or_default();

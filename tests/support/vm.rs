@@ -10,6 +10,9 @@ use std::time::Duration;
 
 use super::{guest, rig};
 
+/// Shell text for the host's time in seconds. The guest's real-time clock follows the host's, unlike its other clocks.
+const HOST_SECONDS: &str = "$(</sys/class/rtc/rtc0/since_epoch)";
+
 /// Names functions for [`Vm::run`].
 #[macro_export]
 macro_rules! cases {
@@ -62,17 +65,17 @@ impl Vm {
             .map(|case| case.0)
             .filter(|name| filter.split(',').any(|part| name.contains(part)))
             .collect();
-        if names.is_empty() || rig::tree().is_none() {
-            return;
-        }
+        assert!(!names.is_empty(), "CASE={filter} matches no case of this test");
+        rig::assert_test_is_named("in_the_guest");
         let thread = std::thread::current();
         let test = thread.name().expect("the test's own thread");
         let mut script = String::from("status=0\n");
         for name in &names {
             writeln!(
                 script,
-                "echo '=== {name}'; cd \"$(mktemp -d)\"\n\
-                 if {}='{name}' {} --exact '{test}' --nocapture --quiet; then echo '=== passed'\n\
+                "echo '=== {name}'; cd \"$(mktemp -d)\"; start={HOST_SECONDS}\n\
+                 if {}='{name}' {} --exact '{test}' --nocapture --quiet; then\n\
+                 echo \"=== passed {name} in $(({HOST_SECONDS} - start)) s of the host's time\"\n\
                  else echo '=== FAILED {name}'; status=1; fi",
                 guest::CASE,
                 own_name(),

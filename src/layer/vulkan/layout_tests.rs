@@ -81,22 +81,16 @@ macro_rules! flipscope_h_assertions {
 }
 
 /// The include folder of the test rig's tree. The host's own Vulkan headers are usually too old.
-fn rig_include_folder() -> Option<String> {
-    let env_is = |name, value| std::env::var(name).is_ok_and(|found| found == value);
+fn rig_include_folder() -> String {
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/rig/tree");
-    let output = if env_is("FLIPSCOPE_RIG", "off") { None } else { Command::new(script).output().ok() };
-    let tree = output.filter(|output| output.status.success()).map(|output| output.stdout);
-    if tree.is_none() {
-        assert!(!env_is("CI", "true"), "the rig's headers may not be missing under CI=true");
-        writeln!(std::io::stderr(), "SKIPPED the check against vulkan_core.h: it needs the QEMU rig")
-            .unwrap();
-    }
-    Some(format!("{}/usr/include", String::from_utf8(tree?).unwrap().trim_end()))
+    let output = Command::new(script).stderr(Stdio::inherit()).output().unwrap();
+    assert!(output.status.success(), "tests/rig/tree failed");
+    format!("{}/usr/include", String::from_utf8(output.stdout).unwrap().trim_end())
 }
 
 #[test]
-fn declarations_match_the_c_headers() {
-    let Some(headers) = rig_include_folder() else { return };
+fn declarations_match_the_c_headers_of_current_mesa() {
+    let headers = rig_include_folder();
     let flipscope_h = flipscope_h_assertions! {
         FlipscopeFrame { id, input_time, animation_time, target, target_kind }
         FlipscopeClock { msc, time, period_picos, epoch, variable }

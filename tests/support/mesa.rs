@@ -5,13 +5,14 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-use crate::support::rig;
+use super::rig;
 
 /// Declares the tests `NAME::host_mesa` and `NAME::current_mesa` for each function `NAME(Mesa)`.
+#[macro_export]
 macro_rules! test_on_each_mesa {
     ($($name:ident),+ $(,)?) => {$(
         mod $name {
-            use $crate::mesa::Mesa;
+            use $crate::support::mesa::Mesa;
 
             #[test]
             fn host_mesa() {
@@ -19,14 +20,12 @@ macro_rules! test_on_each_mesa {
             }
 
             #[test]
-            #[cfg_attr(not(rig), ignore = "needs the rig")]
             fn current_mesa() {
                 super::$name(Mesa::Current);
             }
         }
     )+};
 }
-pub(crate) use test_on_each_mesa;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mesa {
@@ -41,7 +40,7 @@ impl Mesa {
     pub fn root(self) -> &'static Path {
         match self {
             Self::Host => Path::new("/"),
-            Self::Current => rig::tree().expect("the rig's tree"),
+            Self::Current => rig::tree(),
         }
     }
 
@@ -49,7 +48,7 @@ impl Mesa {
     pub fn command(self, program: impl AsRef<OsStr>) -> Command {
         let mut command = match self {
             Self::Host => Command::new(program),
-            Self::Current => rig::with_current_mesa(program).expect("the rig's tree"),
+            Self::Current => rig::with_current_mesa(program),
         };
         if let Some(manifest) = self.lavapipe_manifest() {
             command.env("VK_ICD_FILENAMES", manifest);

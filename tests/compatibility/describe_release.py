@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""usage: describe-release PROGRAM COMMIT
+"""usage: describe_release.py PROGRAM COMMIT
 
 Lists what PROGRAM, the build of COMMIT, offers, and what it reports on the recordings. The files go to
 tests/fixtures/COMMIT, which must already hold the recordings. main.rs says how the tests use them.
@@ -20,7 +20,20 @@ FOLDER = ROOT / "tests/fixtures" / COMMIT
 RECORDINGS = ["../version-1.jsonl", "live.jsonl", "torn.jsonl", "vrr.jsonl"]
 
 # Values to offer to each flag that names no choices. Those that the release accepts are listed.
-SAMPLES = "3 10 2,3 2ms 2ms,3ms 59.94Hz 60000/1001 1280x720@60 48-144 20ms@1% 25ms@2s,5ms@4s late>1%".split()
+SAMPLES = [
+    "3",
+    "10",
+    "2,3",
+    "2ms",
+    "2ms,3ms",
+    "59.94Hz",
+    "60000/1001",
+    "1280x720@60",
+    "48-144",
+    "20ms@1%",
+    "25ms@2s,5ms@4s",
+    "late>1%",
+]
 FAULT_FORMS = ["{}", "{}@2%", "{}=5ms", "{}=5ms@2%", "{}=100ppm", "{}=120Hz@2s"]
 # Positional arguments, hidden aliases and spellings, none of which the completion script names.
 UNLISTED = [
@@ -37,7 +50,7 @@ UNLISTED = [
     "report --fail-on late>=1|late<=1|late==1|late!=1|late<1|late=1|fps<60fps|latency_ms.p99>20ms",
     "report --fail-on surfaces.late>1|surfaces.0.late>1|surfaces[0].late>1",
 ]
-VERDICT_KEYS = "on_target early late missed_target stuttered uneven pauses causes".split()
+VERDICT_KEYS = ["on_target", "early", "late", "missed_target", "stuttered", "uneven", "pauses", "causes"]
 # Wording, and figures that only elaborate on the verdicts.
 UNCHECKED_KEYS = ["verdict", "advice", "worst", "cause_amounts_ms"]
 FAULTS = "--inject slow-cpu=30ms@10%,missed-flip@10%"
@@ -59,7 +72,9 @@ JSON_COMMANDS = [
 
 
 def run(*words, **options):
-    return subprocess.run([PROGRAM, *words], cwd=FOLDER, capture_output=True, text=True, **options)
+    return subprocess.run(
+        [PROGRAM, *words], check=False, cwd=FOLDER, capture_output=True, text=True, **options
+    )
 
 
 def accepts(*words):
@@ -96,7 +111,10 @@ def command_lines():
         for flag in options["__subcmd__" + subcommand.replace("-", "__subcmd__")].split():
             if not flag.startswith("-"):
                 continue
-            if flag in ["-h", "--help"] or "unexpected value" in run(subcommand, f"{flag}=anything", "--help").stderr:
+            if (
+                flag in ["-h", "--help"]
+                or "unexpected value" in run(subcommand, f"{flag}=anything", "--help").stderr
+            ):
                 yield f"{subcommand} {flag}"
             else:
                 values = values_of(subcommand, flag)
@@ -153,7 +171,7 @@ def json_keys():
 def probe_keys():
     def probe(*options):
         with tempfile.TemporaryDirectory() as runtime:
-            session = "run --backend headless --mode 320x240@100 -o /dev/null --".split()
+            session = ["run", "--backend", "headless", "--mode", "320x240@100", "-o", "/dev/null", "--"]
             client = [PROGRAM, "probe", "--format", "json", *options]
             return run(*session, *client, env=os.environ | {"XDG_RUNTIME_DIR": runtime}).stdout
 
