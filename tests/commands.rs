@@ -23,7 +23,7 @@ fn doctor_finds_a_desktop_and_a_driver_and_suggests_a_fix_for_whatever_is_missin
     let session = Session::headless(&["--mode", "64x64"]);
     let output = session.client(support::flipscope_path()).arg("doctor").output().unwrap();
     assert!(output.status.success(), "{output:?}");
-    assert_eq!(finding(&output, "Desktop"), "yes  under-test tells when frames are shown");
+    assert_eq!(finding(&output, "Desktop"), "yes  under-test supports wp_presentation");
     assert!(finding(&output, "Vulkan").contains(", Vulkan 1."));
     for subject in ["Seat", "DRM device", "Render node", "Real time"] {
         let found = finding(&output, subject);

@@ -148,10 +148,10 @@ fn measure_costs(process: &Process, socket: &Path) -> [String; 3] {
     let mut client = connect(socket);
     let mut window = client.unmapped_window("full-screen", None).unwrap();
     // sway configures the size only once the window is mapped.
-    client.present_until_shown(&window.surface).unwrap();
+    client.present_settling_frames(&window.surface).unwrap();
     assert_eq!(client.state.suggested_size, SCREEN_SIZE);
     client.resize(&mut window.surface, SCREEN_SIZE).unwrap();
-    (0..10).for_each(|_| _ = client.present_until_shown(&window.surface).unwrap());
+    (0..10).for_each(|_| _ = client.present_settling_frames(&window.surface).unwrap());
     let before = usage();
     (0..FULL_SCREEN_FRAMES).for_each(|_| _ = client.present_and_wait(&window.surface).unwrap());
     let after = usage();

@@ -50,7 +50,7 @@ pub struct FlipReport {
     /// The `wp_presentation_feedback` flags that are known to hold for this flip.
     /// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:enum:kind>
     pub flags: Kind,
-    /// False for a driver without a vblank counter, in which case clients get a `seq` of 0.
+    /// Whether this flip's sequence number comes from a vblank counter. If not, clients get a `seq` of 0.
     /// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
     pub has_vblank_counter: bool,
     /// The line at which a torn flip took effect, if that is known.

@@ -69,7 +69,7 @@ fn check_desktop() -> CheckResult {
             .to_owned());
     };
     match backend::host_has_presentation_time().map_err(|error| error.to_string())? {
-        true => Ok(format!("{} tells when frames are shown", name.display())),
+        true => Ok(format!("{} supports wp_presentation", name.display())),
         false => Err(format!(
             "{} has no wp_presentation, so nested flip times are estimates; use --backend kms from a text console",
             name.display()

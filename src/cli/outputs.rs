@@ -1,4 +1,4 @@
-//! `flipscope outputs`: lists each DRM device's capcapabilities, connectors and modes.
+//! `flipscope outputs`: lists each DRM device's capabilities, connectors and modes.
 
 use std::fmt::Write as _;
 use std::path::PathBuf;

@@ -95,7 +95,7 @@ impl SessionArgs {
         let layer = plan.command.as_ref().map(|_| StagedLayer::new(socket.folder())).transpose()?;
         let opened = backend::open(self.backend, &self.backend_options())?;
 
-        let is_real_time = !self.no_realtime && session::request_real_time();
+        let is_real_time = if self.no_realtime { false } else { session::request_real_time() };
         let header = self.header(&opened, &plan, is_real_time);
         let startup_message = startup_message(&opened);
         let settings = ServerSettings {

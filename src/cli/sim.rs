@@ -1,11 +1,12 @@
 //! `flipscope sim`: simulates one set-up, or sweeps many, in virtual time.
 
 use std::collections::BTreeMap;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressFinish};
 
@@ -136,7 +137,9 @@ impl SimArgs {
         let recording_has_stdout = self.output.as_ref().is_some_and(|path| path.as_os_str() == "-");
         let text = self.render(&summaries)?;
         if recording_has_stdout {
-            print_to_stderr(&text);
+            stdio::IgnoreBrokenPipe::new(io::stderr())
+                .write_all(text.as_bytes())
+                .context("cannot print the result")?;
         } else {
             stdio::print(text)?;
         }

@@ -261,7 +261,7 @@ fn take_timing_state(surface: &mut SurfaceState, update: &ContentUpdate) -> (Com
         _ if wants_feedback => Content::FeedbackOnly,
         _ => Content::StateOnly,
     };
-    let swapchain_frame = surface.swapchain_frame.take_if(|_| update.buffer.is_some());
+    let swapchain_frame = if update.buffer.is_some() { surface.swapchain_frame.take() } else { None };
     let set_barrier = take(&mut pending.set_barrier);
     let wait_barrier = take(&mut pending.wait_barrier);
     let timestamp = pending.timestamp.take();

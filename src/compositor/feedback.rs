@@ -73,15 +73,15 @@ impl Compositor {
     /// `discarded`. <https://wayland.app/protocols/presentation-time#wp_presentation:request:feedback>
     pub(super) fn complete_commit(&mut self, completion: &Completion<CommitPayload>) {
         let payload = &completion.payload;
-        let trace = &completion.stamps;
+        let stamps = &completion.stamps;
         payload.usage.commits.decrement();
-        if trace.ready.is_none() {
+        if stamps.ready.is_none() {
             // `buffer_ready` never ran for this commit, so its commit time has not been sent.
-            payload.send_stages([(Stage::Commit, Some(trace.commit)), (Stage::Ready, None)]);
+            payload.send_stages([(Stage::Commit, Some(stamps.commit)), (Stage::Ready, None)]);
         }
         payload.send_stages([
-            (Stage::Latch, trace.attempt.map(|attempt| attempt.latch)),
-            (Stage::Submit, trace.submit),
+            (Stage::Latch, stamps.attempt.map(|attempt| attempt.latch)),
+            (Stage::Submit, stamps.submit),
         ]);
         let mut frame = payload.frame.unwrap_or_default();
         match (completion.outcome, self.presenter.last_flip) {

@@ -24,7 +24,7 @@ use crate::timing::Time;
 pub struct Fence(io::Result<Vec<OwnedFd>>);
 
 impl Fence {
-    /// `None` if the update has no buffer to wait for.
+    /// `None` if the update has no buffer, or its buffer is ready now.
     pub fn of(update: &ContentUpdate) -> Option<Self> {
         let unsignalled: io::Result<Vec<_>> = match &update.acquire_point {
             Some(point) => {

@@ -34,7 +34,8 @@ pub const REGION_RECTS: Limit = Limit { max: 4_096, what: "rectangles in a regio
 pub const OBJECTS: Limit = Limit { max: 16_384, what: "protocol objects" };
 /// High, because a registry cannot be destroyed and Mesa creates one for each query of a surface.
 pub const REGISTRIES: Limit = Limit { max: 65_536, what: "registries" };
-/// Low, because each new registry is sent every global, and no latch can run between those of one batch of requests.
+/// Low, because each new registry is sent every global, and no latch can run between the `get_registry` requests of
+/// one batch.
 pub const REGISTRIES_AT_ONCE: Limit = Limit { max: 32, what: "registries at once" };
 pub const DESCRIPTORS: Limit = Limit { max: 4_096, what: "buffers, pools and timelines" };
 

@@ -174,7 +174,8 @@ impl Compositor {
         let start = now();
         let may_block = self.flood.is_flooded(start)
             && commit_worker::may_block_during_flood(start, request.vblank, self.output.display.refresh);
-        let is_accepted = match self.inject(FaultKind::MissedFlip) {
+        let injected_miss = self.inject(FaultKind::MissedFlip);
+        let is_accepted = match injected_miss {
             // To make the flip miss, it is given to the display only after its vblank.
             Some(period) => {
                 let until = request.vblank.max(now()) + period / 4;

@@ -164,7 +164,7 @@ impl Compositor {
     /// Runs the scheduler if it is due, then leaves the CPU to the kernel's commit worker if a flip was submitted.
     fn interrupt_flood(&mut self) {
         let refresh = self.output.display.refresh;
-        // One request can take milliseconds, if it has the client's objects counted or makes a queue grow.
+        // One request can take milliseconds, if it triggers a count of the client's objects or reallocates a queue.
         let handler_time = commit_worker::max_request_delay(refresh);
         if let Some(poll_time) = self.flood.poll_time(now(), handler_time)
             && self.fatal_error.is_none()

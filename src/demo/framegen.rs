@@ -67,7 +67,12 @@ fn game_loop(
     free_rx: &Receiver<Image>,
     submitted_tx: SyncSender<RealFrame>,
 ) -> Result<()> {
-    while game.should_continue(2)? {
+    loop {
+        let is_over = game.is_over(2);
+        let is_open = game.dispatch_window()?;
+        if is_over || !is_open {
+            break;
+        }
         game.wait_for_slot()?;
         let wait_start = sys::now();
         let Ok(scene) = free_rx.recv() else { break };

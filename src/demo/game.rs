@@ -38,14 +38,15 @@ impl<'a> Game<'a> {
         })
     }
 
-    /// Handles window events, and returns whether to render another frame.
-    pub fn should_continue(&mut self, presents_per_frame: u64) -> Result<bool> {
-        let is_over = self
-            .setup
-            .length
-            .is_over(self.frame_count as u64 * presents_per_frame, sys::now() - self.start_time);
+    pub fn is_over(&self, presents_per_frame: u64) -> bool {
+        let presents = self.frame_count as u64 * presents_per_frame;
+        self.setup.length.is_over(presents, sys::now() - self.start_time)
+    }
+
+    /// Handles window events, and returns whether the window is still open.
+    pub fn dispatch_window(&mut self) -> Result<bool> {
         self.window.dispatch()?;
-        Ok(!self.window.is_closed() && !is_over)
+        Ok(!self.window.is_closed())
     }
 
     /// The index of the command batch that the next frame uses.

@@ -45,7 +45,12 @@ pub fn run(mut game: Game, mut swapchain: Swapchain, painter: Painter) -> Result
     let pacer = setup.pacer(swapchain.timing.refresh().unwrap_or_default());
     let mut pacing = Pacing { pacer, busy: Span::ZERO, flash_until: Time::ZERO };
     let mut begun_frame = None;
-    while game.should_continue(1)? {
+    loop {
+        let is_over = game.is_over(1);
+        let is_open = game.dispatch_window()?;
+        if is_over || !is_open {
+            break;
+        }
         if begun_frame.is_none() {
             swapchain.timing.wait_for_present(pacing.pacer.wait_for());
             game.wait_for_slot()?;

@@ -76,7 +76,8 @@ impl DemoWindow {
         };
         // The socket is polled first, because a read with no data would wait for any other thread that is
         // polling the connection.
-        let read_error = self.queue.prepare_read().filter(is_readable).and_then(|guard| guard.read().err());
+        let guard = self.queue.prepare_read();
+        let read_error = guard.filter(is_readable).and_then(|guard| guard.read().err());
         let flush_error = self.queue.flush().err();
         if let Some(error) = read_error.into_iter().chain(flush_error).find(is_fatal) {
             return Err(error).context(CONNECTION_LOST);

@@ -129,13 +129,13 @@ fn lead_busy(client: &mut Client, frames: usize) -> Result<Measurement> {
     let (busy, subsurface) = client.subsurface(&window.surface)?;
     subsurface.set_desync();
     busy.animate();
-    client.present_until_shown(&window.surface)?;
+    client.present_settling_frames(&window.surface)?;
     client.wait_for("a frame callback", |state| state.redraws > 0)?;
     shortest_lead(client, &window.surface, frames)
 }
 
 fn shortest_lead(client: &mut Client, surface: &ShmSurface, frames: usize) -> Result<Measurement> {
-    let mut flip = client.present_until_shown(surface)?;
+    let mut flip = client.present_settling_frames(surface)?;
     require_fixed_rate(flip)?;
     if flip.seq == 0 && flip.flags.is_empty() {
         return Err(ClientError::Inconclusive(

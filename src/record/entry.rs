@@ -209,7 +209,7 @@ pub struct Fault {
     pub amount: Option<Span>,
 }
 
-/// Marks where entries were dropped, because the file could not be written in time.
+/// Marks where entries were dropped, because the recorder fell behind or a write failed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Loss {

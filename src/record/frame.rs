@@ -44,7 +44,8 @@ pub struct Frame {
     /// When the buffer's fences signalled. Equal to `commit` if they already had, or there were none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ready: Option<Time>,
-    /// When the first latch that tried to show it was planned to begin.
+    /// When the first latch that tried to show it was planned to begin. If the compositor woke too late for a
+    /// vblank that the frame could have made, this and `latch_msc` refer to that vblank.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub latch_due: Option<Time>,
     /// When that latch really began.
@@ -63,7 +64,7 @@ pub struct Frame {
     pub answered: Time,
 
     /// The time that the client asked for. A relative target is resolved against the previous frame. Absent
-    /// without a time target.
+    /// without a time target, except that under variable refresh a number of vblanks becomes a time too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub target_time: Option<Time>,
     /// The first vblank that its target allowed. Absent without a target, and for a time target under

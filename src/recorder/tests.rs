@@ -136,9 +136,10 @@ fn a_stalled_file_loses_frames_but_the_summary_has_them_all() {
         }
     }
     recorder.record(surface("described during the stall"));
-    let reader = thread::spawn(move || read_file(&path));
+    // Parsing waits until the end, because the recorder gives up on a reader that is slow.
+    let reader = thread::spawn(move || fs::read(&path).unwrap());
     let FinishedRecording { summary, write_outcome, .. } = recorder.finish(flip_time(FRAMES)).unwrap();
-    let (entries, ending) = reader.join().unwrap();
+    let (entries, ending) = read(&reader.join().unwrap()[..]);
 
     let kept = entries.iter().filter(|entry| matches!(entry, Entry::Frame(_))).count() as u64;
     let lost = entries.iter().map(|entry| if let Entry::Loss(loss) = entry { loss.entries } else { 0 }).sum();

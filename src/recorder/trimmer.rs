@@ -10,7 +10,8 @@ use super::descriptions::Descriptions;
 use crate::record::FRAME_PREFIX;
 use crate::timing::{Span, Time};
 
-/// A rewrite drops at least this much, or a short `--keep-last` would rewrite the file for every batch.
+/// Except at the end, a rewrite drops at least this much, or a short `--keep-last` would rewrite the file for
+/// every batch.
 const MIN_TRIM: Span = Span::from_millis(1_000);
 
 struct BatchPosition {

@@ -45,7 +45,7 @@ pub struct VblankClock {
 }
 
 impl VblankClock {
-    /// `precision` is how much the errors of two timestamps are known in advance to differ.
+    /// `precision` is the peak-to-peak error of the display's vblank timestamps.
     pub fn new(refresh: Refresh, precision: Span, now: Time) -> Self {
         Self {
             refresh,

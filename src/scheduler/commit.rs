@@ -17,7 +17,7 @@ pub enum Content {
     Frame { pixels: u64 },
     /// The buffer is removed.
     Unmap,
-    /// No new buffer, but the client waits for presentation feedback or a frame callback.
+    /// No new buffer, but the client waits for presentation feedback or a frame callback, or sets the fifo barrier.
     FeedbackOnly,
     /// No new buffer and no feedback. Unless it sets the fifo barrier, it completes as soon as it is applied.
     #[default]
@@ -94,7 +94,7 @@ impl Commit {
 /// The first latch that tried to show a commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LatchAttempt {
-    /// The vblank that the latch was meant for.
+    /// The vblank that the latch was meant for, or an earlier one that the compositor woke too late for.
     pub msc: Msc,
     /// When the latch was planned to begin.
     pub due: Time,

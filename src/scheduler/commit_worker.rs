@@ -65,7 +65,7 @@ impl RecorderWakeup {
     pub fn observe(&mut self, frame: &Frame) {
         if let Some(flip) = frame.shown() {
             let period = frame.period;
-            // Any MSC will do that leaves room to count backwards.
+            // Only the grid's times are used. The MSC is large so that earlier times do not underflow it.
             self.wake_times = Some(Grid { msc: Msc(1 << 32), time: flip + period.span() / 4, period });
         }
     }

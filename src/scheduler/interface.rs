@@ -7,7 +7,7 @@ use crate::timing::{Refresh, Span, Time};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DisplayTiming {
     pub refresh: Refresh,
-    /// How much the errors of two vblank timestamps are known to differ.
+    /// The peak-to-peak error of the display's vblank timestamps.
     pub precision: Span,
     /// The minimum time before a vblank by which a flip must be submitted. Missed flips raise the value in
     /// use.

@@ -123,7 +123,7 @@ impl ResolvedTarget {
         self.first_msc_with_offset(if self.is_mapped { -uncertainty } else { uncertainty }, clock)
     }
 
-    /// The first vblank that was allowed, for the record. The clock should have observed the flip.
+    /// The first vblank that was allowed, for the recording. The clock should have observed the flip.
     pub fn first_allowed_msc(&self, clock: &VblankClock) -> Option<Msc> {
         if clock.refresh().is_variable() {
             self.min_msc

@@ -1,4 +1,4 @@
-//! Thin wrappers around the operating system: the clock, timers and processes.
+//! Thin wrappers around the operating system: the clock, timers, processes and the client side of xdg-shell.
 
 mod clock;
 #[cfg(feature = "cli")]

@@ -129,7 +129,7 @@ fn flips_are_estimated_while_the_host_discards_them() {
     let app = TimedClient::start(&session);
     let mut cover_client = connect(&host.socket());
     let cover = cover_client.unmapped_window("cover", None).unwrap();
-    cover_client.present_until_shown(&cover.surface).unwrap();
+    cover_client.present_settling_frames(&cover.surface).unwrap();
     assert_estimated_until(|| drop((cover, cover_client)), session, app);
 }
 

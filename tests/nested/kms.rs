@@ -122,7 +122,7 @@ fn the_doctor_sees_a_machine_that_runs_gles_on_the_cpu() {
     let text = String::from_utf8(output.stdout).unwrap();
     println!("{text}");
     for expected in [
-        "tells when frames are shown",
+        "supports wp_presentation",
         "yes  seatd",
         "(virtio_gpu) drives Virtual-1",
         "runs on the CPU",

@@ -39,7 +39,7 @@ impl TimedClient {
     pub fn start(session: &Session) -> Self {
         let mut client = crate::connect(&session.socket());
         let window = client.unmapped_window(APP_ID, Some((64, 64))).unwrap();
-        client.present_until_shown(&window.surface).unwrap();
+        client.present_settling_frames(&window.surface).unwrap();
         let timer = client.timer(&window.surface).unwrap();
         Self { client, window, timer }
     }

@@ -11,7 +11,13 @@ use crate::{TestDir, assert_one_line_error};
 test_on_each_mesa![every_pacer_runs_under_load];
 
 const HEADLESS_DEMO: &str = "demo --backend headless --mode 640x360@60 -o recording --force";
-const PACERS: [&str; 7] = ["none", "waitable", "locked", "adaptive", "low-latency", "video", "framegen"];
+pub const PACERS: [&str; 7] = ["none", "waitable", "locked", "adaptive", "low-latency", "video", "framegen"];
+/// Set-ups in which a frame is presented only after the previous one has been shown.
+pub const WITHOUT_QUEUING: [&str; 3] = [
+    "--pacer none --images 2",
+    "--pacer none --images 4 --max-frame-latency 1",
+    "--pacer waitable --images 4",
+];
 /// How long the demo waits for an image or for a present before it carries on without.
 const DEMO_WAIT_TIMEOUT: Span = Span::from_millis(1_000);
 
@@ -99,11 +105,7 @@ fn every_pacer_runs_under_load(mesa: Mesa) {
 
 #[test]
 fn latency_limits_keep_frames_from_queuing() {
-    for options in [
-        "--pacer none --images 2",
-        "--pacer none --images 4 --max-frame-latency 1",
-        "--pacer waitable --images 4",
-    ] {
+    for options in WITHOUT_QUEUING {
         let frames = DemoRun::new(Mesa::Host, &format!("--frames 10 {options}")).frames;
         assert_eq!(frames[0].queued, 0);
         for pair in frames.windows(2) {

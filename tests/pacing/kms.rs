@@ -4,6 +4,7 @@ use std::process::Command;
 
 use flipscope::timing::Span;
 
+use crate::demo::{PACERS, WITHOUT_QUEUING};
 use crate::support::guest::Screenshot;
 use crate::support::mesa::Mesa;
 use crate::support::vm::Vm;
@@ -22,6 +23,8 @@ const BLENDED_BAR: Rgb = [128, 130, 134];
 fn in_the_guest() {
     Vm::counted().run(cases![
         the_default_hits_half_rate,
+        every_pacer_shows_every_frame,
+        latency_limits_keep_frames_from_queuing,
         the_simulator_agrees_with_the_demo,
         a_miss_flashes_red,
         generated_frames_are_blends,
@@ -51,6 +54,25 @@ fn the_default_hits_half_rate() {
     assert_eq!(frames.len(), 1_001);
     assert!(hits >= 999 && at_half_rate >= 998 && frames.iter().all(|frame| frame.msc >= frame.target_msc));
     assert!(frames.iter().all(|frame| frame.animation.unwrap() - frame.flip.unwrap() < Span::from_millis(1)));
+}
+
+fn every_pacer_shows_every_frame() {
+    for pacer in PACERS {
+        let options = format!("--pacer {pacer} --frames 11 --cpu 3ms --gpu 2ms");
+        let frames = record_demo(&TestDir::new(), &options).frames_of("flipscope-demo");
+        assert!(
+            frames.len() == 11 && frames.iter().all(|frame| frame.flip.is_some()),
+            "{pacer}: {frames:#?}"
+        );
+    }
+}
+
+fn latency_limits_keep_frames_from_queuing() {
+    for options in WITHOUT_QUEUING {
+        let frames =
+            record_demo(&TestDir::new(), &format!("--frames 10 {options}")).frames_of("flipscope-demo");
+        assert!(frames.len() == 10 && frames.iter().all(|frame| frame.queued == 0), "{options}: {frames:#?}");
+    }
 }
 
 /// Runs each set-up in the manual's table live and simulated, with the same options.

@@ -97,7 +97,12 @@ impl Session {
             .stderr(log);
         let mut session = Self { process: Process::spawn(&mut flipscope), folder };
         wait_for("flipscope's socket", || {
-            let listening = UnixStream::connect(session.socket()).is_ok();
+            // The socket exists before the backend is open, and a client's timeout should not include that wait.
+            let listening = if arguments.contains(&"--") {
+                UnixStream::connect(session.socket()).is_ok()
+            } else {
+                session.output().contains("serving until")
+            };
             let over = !session.process.is_running();
             assert!(!over || arguments.contains(&"--"), "flipscope did not start");
             (listening || over).then_some(())
@@ -127,7 +132,7 @@ impl Session {
         String::from_utf8_lossy(&fs::read(self.folder().join("log")).unwrap()).into_owned()
     }
 
-    /// What flipscope has composed, by its own account.
+    /// What flipscope says that it has composed.
     pub fn screenshot(&self) -> Screenshot {
         let path = self.folder().join(SCREENSHOT);
         let _ = fs::remove_file(&path);

@@ -32,7 +32,7 @@ fn assert_throttled(client: &mut Client, surface: &ShmSurface, flip: Presented) 
 fn cover_output(session: &Session) -> (Client, ShmWindow) {
     let mut client = connect(session);
     let window = client.unmapped_window("cover", None).unwrap();
-    client.present_until_shown(&window.surface).unwrap();
+    client.present_settling_frames(&window.surface).unwrap();
     (client, window)
 }
 

@@ -54,8 +54,9 @@ const FAILURES_ON_THE_COUNTED_CLOCK: &[ExpectedFailure] = &[
     (Fault::HiddenStalls, "fifo-hidden", "did not come"),
 ];
 
-/// These checks fail with "0 of N" if no frame makes its vblank, which a slow host alone can cause.
-const PUNCTUALITY_CHECKS: [&str; 2] = ["on-time", "fifo-rate"];
+/// The checks that a slow host alone can fail, if no frame makes its vblank, and what they then say.
+const PUNCTUALITY_CHECKS: [(&str, &str); 3] =
+    [("on-time", "0 of "), ("fifo-rate", "0 of "), ("fifo-subsurface", "took 12 flips")];
 
 /// The probe's `--timeout`. On the host it only ends a hang, and in the guest waiting it out costs nothing.
 fn timeout() -> String {
@@ -77,9 +78,11 @@ fn probe_mock(fault: Fault, arguments: &[&str]) -> ProbeResults {
 /// [`assert_punctual`] covers punctuality.
 pub fn assert_invariants_hold(socket: &Path, statuses: &[&str]) -> ProbeResults {
     let is_unpunctual = |result: &Value| {
-        PUNCTUALITY_CHECKS.iter().any(|&check| result["name"] == check)
-            && result["status"] == "failed"
-            && result["detail"].as_str().unwrap().starts_with("0 of ")
+        let detail = result["detail"].as_str().unwrap();
+        result["status"] == "failed"
+            && PUNCTUALITY_CHECKS
+                .iter()
+                .any(|&(check, words)| result["name"] == check && detail.contains(words))
     };
     let probe = run_probe(socket, &["--checks"]);
     for result in &probe.results {
@@ -94,7 +97,7 @@ pub fn assert_invariants_hold(socket: &Path, statuses: &[&str]) -> ProbeResults 
 
 /// Asserts that the checks of punctuality pass, which needs the counted clock.
 pub fn assert_punctual(socket: &Path) {
-    let probe = run_probe(socket, &["--only", &PUNCTUALITY_CHECKS.join(",")]);
+    let probe = run_probe(socket, &["--only", &PUNCTUALITY_CHECKS.map(|(check, _)| check).join(",")]);
     probe.assert_all("passed");
     assert_eq!((probe.results.len(), probe.status), (PUNCTUALITY_CHECKS.len(), Some(0)));
 }

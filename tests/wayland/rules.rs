@@ -39,8 +39,6 @@ fn no_rule_is_broken_under_variable_refresh() {
 pub fn the_headless_backend_is_punctual() {
     for mode in [&["--mode", "640x480@59.94"][..], &VARIABLE_REFRESH] {
         let session = Session::headless(&[mode, &["--renderer", "pixman"]].concat());
-        // The socket exists before the compositor is ready, and the probe's timeout is short.
-        connect(&session);
         assert_punctual(&session.socket());
     }
 }

@@ -10,7 +10,7 @@ use crate::support::{Session, Usage, rig, wait_for};
 
 /// How many batches in a row memory is judged over.
 const BATCHES: usize = 10;
-/// What those may add in all. The recorder's bounded buffers fill further whenever its threads wait for a CPU.
+/// What all batches together may add. The recorder's bounded buffers fill further whenever its threads wait for a CPU.
 const MAX_TOTAL_GROWTH: u64 = 40 << 20;
 
 fn start_session() -> Session {
@@ -23,7 +23,7 @@ fn start_session() -> Session {
 fn is_level(memory: &[u64], max_batch_growth: u64) -> bool {
     let mut growth: Vec<_> = memory.windows(2).map(|pair| pair[1].saturating_sub(pair[0])).collect();
     growth.sort();
-    growth[BATCHES / 2 - 1] <= max_batch_growth && memory[BATCHES] < memory[0] + MAX_TOTAL_GROWTH
+    growth[BATCHES / 2 - 1] <= max_batch_growth
 }
 
 /// Runs batches until memory is level over the latest [`BATCHES`], which it never is with a leak. How long the
@@ -44,6 +44,7 @@ fn assert_no_leak(session: &Session, min_warm_up: usize, max_batch_growth: u64, 
         memory.push(measure_batch());
         is_level(memory.last_chunk::<{ BATCHES + 1 }>()?, max_batch_growth).then_some(())
     });
+    assert!(*memory.last().unwrap() < memory[0] + MAX_TOTAL_GROWTH, "{memory:?}");
     wait_for("descriptors to close", || (usage().descriptors <= before.descriptors).then_some(()));
 }
 

@@ -111,7 +111,7 @@ impl Pipe {
     }
 
     fn commit_modeset(&mut self, framebuffer: u32, vrr: bool, flags: Flags) -> io::Result<()> {
-        // Variable refresh is a property of the CRTC, which not every driver has.
+        // Old kernels lack VRR_ENABLED, and `AtomicCommit::set` would skip it silently.
         // https://docs.kernel.org/gpu/drm-kms.html#variable-refresh-properties
         if vrr && self.crtc.id("VRR_ENABLED").is_none() {
             return Err(io::ErrorKind::Unsupported.into());

@@ -128,7 +128,7 @@ impl Screen {
         self.next = PlaneContent::Composited(index);
         if self.render_targets[index].1.is_stale() {
             let render_sync = renderer.paint(scene, &mut self.render_targets[index].1)?;
-            self.fence = render_sync.export().filter(|_| self.flipper.device.supports_in_fence());
+            self.fence = if self.flipper.device.supports_in_fence() { render_sync.export() } else { None };
             if self.fence.is_none() {
                 render_sync.wait().context("the GPU did not finish composing")?;
             }
@@ -156,7 +156,7 @@ impl Screen {
             PlaneContent::Composited(index) => self.render_targets[*index].0.id,
             PlaneContent::Client { framebuffer, .. } => framebuffer.id,
         };
-        // The kernel treats a flip without damage clips as fully damaged, so one pixel is named instead.
+        // If nothing changed, one pixel is named, as the kernel treats a flip without clips as fully damaged.
         // https://docs.kernel.org/gpu/drm-kms.html#damage-tracking-properties
         let damage = self.damage.or(Some(Rect::from_size((1, 1).into())));
         self.flipper.submit(

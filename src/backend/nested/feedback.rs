@@ -60,7 +60,8 @@ impl HostFeedback {
         self.clock_offset().is_some()
     }
 
-    /// Requests feedback on the next commit, which the host must not present before `not_before`.
+    /// Requests feedback on the next commit. A host with commit-timing is also asked not to present it
+    /// before `not_before`.
     /// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
     pub fn request(&mut self, surface: &WlSurface, not_before: Option<Time>, handle: &HostQueueHandle) {
         let (Some(presentation), Some(clock_offset)) = (&self.presentation, self.clock_offset()) else {

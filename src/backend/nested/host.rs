@@ -183,7 +183,8 @@ impl Host {
         if ready.contains(PollFlags::HUP) && rustix::io::ioctl_fionread(&*self).unwrap_or(0) == 0 {
             return Err(self.connection_error());
         }
-        if let Some(reader) = self.queue.prepare_read().filter(|_| !ready.is_empty()) {
+        let reader = if ready.is_empty() { None } else { self.queue.prepare_read() };
+        if let Some(reader) = reader {
             self.ignore_would_block(reader.read().map(drop))?;
         }
         self.queue.dispatch_pending(&mut self.state).map(drop).map_err(|_| self.connection_error())

@@ -129,7 +129,7 @@ impl Compositor {
         self.input.pointer.clone().frame(self);
     }
 
-    /// A press dismisses other clients' popups and raises the window under the pointer.
+    /// A press dismisses other clients' grabbing popups and raises the window under the pointer.
     fn handle_button(&mut self, button: u32, pressed: bool, time: Time) {
         if pressed && !self.input.pointer.is_grabbed() {
             let clicked =
@@ -149,7 +149,7 @@ impl Compositor {
         }
     }
 
-    /// Scrolling without `clicks` comes from a finger, and ends with a distance of zero.
+    /// Scrolling without `clicks` is reported as finger scrolling, which ends with a distance of zero.
     /// <https://wayland.app/protocols/wayland#wl_pointer:event:axis_stop>
     fn handle_scroll(&mut self, distance: (f64, f64), clicks: Option<(i32, i32)>, time: Time) {
         let source = if clicks.is_some() { AxisSource::Wheel } else { AxisSource::Finger };

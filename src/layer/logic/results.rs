@@ -1,6 +1,6 @@
 //! Queues of timing results that the app has not read yet.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use super::frame::{PresentStages, Serial, TimingQuery};
 use crate::timing::Time;
@@ -121,12 +121,9 @@ impl TimingQueue {
     /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetPastPresentationTimingEXT.html>
     pub fn read(&mut self, options: ReadOptions, limit: usize) -> Vec<TimingRecord> {
         let returned: Vec<_> = self.available(options).take(limit).copied().collect();
-        // `returned` is in queue order, so one pass over both finds every slot to free.
-        let mut to_free = returned.iter().filter(|record| record.is_complete()).peekable();
-        self.records.retain(|record| {
-            let freed = to_free.next_if(|next| next.serial == record.serial);
-            freed.is_none()
-        });
+        let complete = returned.iter().filter(|record| record.is_complete());
+        let to_free: BTreeSet<_> = complete.map(|record| record.serial).collect();
+        self.records.retain(|record| !to_free.contains(&record.serial));
         returned
     }
 }

@@ -12,8 +12,8 @@ use super::objects::{DeviceData, ManagedSwapchain};
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
-/// The longest timeout passed to the driver. An infinite one is invalid once the app holds more images
-/// than the driver's minimum image count allows, and the layer reports a lower minimum than that.
+/// The longest timeout passed to the driver for a managed swapchain. An infinite one is invalid once the app
+/// holds more images than the driver's minimum image count allows, and the layer reports a lower minimum than that.
 const MAX_DRIVER_WAIT: Span = Span::from_millis(1_000);
 
 pub unsafe extern "system" fn acquire(

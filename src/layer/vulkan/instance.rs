@@ -70,7 +70,11 @@ pub unsafe extern "system" fn create(
                 },
                 next_proc_addr,
                 next_physical_proc_addr: layer_link.pfn_next_get_physical_device_proc_addr,
-                active: extensions.contains(&vk::KHR_WAYLAND_SURFACE_NAME) && is_under_flipscope(),
+                active: if extensions.contains(&vk::KHR_WAYLAND_SURFACE_NAME) {
+                    is_under_flipscope()
+                } else {
+                    false
+                },
                 // SAFETY: valid usage.
                 app_name: app_name(app.and_then(|app| unsafe { app.application_name_as_c_str() })),
                 surfaces: HandleMap::new(),

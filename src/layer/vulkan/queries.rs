@@ -217,7 +217,9 @@ pub unsafe extern "system" fn time_domains(
                 unsafe { OutputArray::new(&mut properties.time_domain_count, properties.p_time_domains) };
             // SAFETY: valid usage.
             let ids = unsafe { OutputArray::new(&mut id_count, properties.p_time_domain_ids) };
-            domains.fill(TIME_DOMAINS).and(ids.fill((0..TIME_DOMAINS.len()).map(|id| id as u64)))
+            let domains_result = domains.fill(TIME_DOMAINS);
+            let ids_result = ids.fill((0..TIME_DOMAINS.len()).map(|id| id as u64));
+            domains_result.and(ids_result)
         }
         Provider::Driver(device) => {
             let counter = counter.map_or(ptr::null_mut(), ptr::from_mut);

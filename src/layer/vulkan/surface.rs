@@ -15,7 +15,8 @@ use super::types::{PresentId2Capabilities, PresentWait2Capabilities, TimingCapab
 use crate::layer::connection::CompositorConnection;
 use crate::layer::logic::PresentStages;
 
-/// The `minImageCount` of a managed surface. Acquire enforces it even if the driver's minimum is higher.
+/// The `minImageCount` of a managed surface. It can be below the driver's, because acquire enforces
+/// the app's image count.
 const MIN_IMAGES: u32 = 2;
 
 type CreateSurface<Info> = unsafe extern "system" fn(

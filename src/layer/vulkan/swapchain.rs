@@ -1,4 +1,4 @@
-//! Creates and destroys swapchains. The driver's swapchain always uses MAILBOX, and the tracker keeps
+//! Creates and destroys swapchains. On flipscope the driver's swapchain uses MAILBOX, and the tracker keeps
 //! the present mode and image count that the app asked for.
 
 use std::sync::atomic::Ordering;

@@ -188,7 +188,7 @@ fn covered(client: &mut Client) -> Result<String> {
     client.sleep_until(client.now() + Span::from_millis(500))?;
     client.present_and_wait(&window.surface)?;
     let feedback = client.present(&beneath)?;
-    client.present_until_shown(&window.surface)?;
+    client.present_settling_frames(&window.surface)?;
     // A compositor may hold the event back until the content is replaced.
     beneath.draw();
     beneath.wl.commit();

@@ -146,7 +146,7 @@ fn torn_flags(client: &mut Client) -> Result<String> {
     let manager: WpTearingControlManagerV1 = client.bind(1)?;
     // Only a full-screen window is likely to be allowed to tear.
     let window = client.unmapped_window("flipscope-probe", None)?;
-    let vblank = client.present_until_shown(&window.surface)?;
+    let vblank = client.present_settling_frames(&window.surface)?;
     if vblank.refresh == Span::ZERO {
         return Err(ClientError::Inconclusive("without a fixed rate, a client cannot tell".into()));
     }

@@ -130,7 +130,7 @@ impl Client {
     }
 
     /// Presents several frames, so that a new window is on screen, and returns the last flip.
-    pub fn present_until_shown(&mut self, surface: &ShmSurface) -> Result<Presented> {
+    pub fn present_settling_frames(&mut self, surface: &ShmSurface) -> Result<Presented> {
         let mut latest = None;
         for _ in 0..SETTLING_FRAMES {
             let feedback = self.present(surface)?;
@@ -142,7 +142,7 @@ impl Client {
     /// A 256×256 window on screen, and its latest flip.
     pub fn window(&mut self) -> Result<(ShmWindow, Presented)> {
         let window = self.unmapped_window("flipscope-probe", Some((WINDOW_SIDE, WINDOW_SIDE)))?;
-        let flip = self.present_until_shown(&window.surface)?;
+        let flip = self.present_settling_frames(&window.surface)?;
         Ok((window, flip))
     }
 

@@ -117,8 +117,10 @@ impl<P> Scheduler<P> {
     /// A flip that misses its vblank stays pending until the next one, which makes every frame meant for that
     /// one late as well. <https://docs.kernel.org/gpu/drm-kms.html#atomic-mode-setting>
     pub(super) fn cause_to_hold_back(&self, plan: LatchPlan, now: Time) -> Option<&'static str> {
-        let scene_may_change = matches!(plan.reason, LatchReason::Deadline | LatchReason::PastDeadline);
-        if !scene_may_change || self.held_back_msc.is_some() || self.display.refresh.is_variable() {
+        // A flip is held back at most once in a row, and never under variable refresh.
+        let was_latched_for_a_deadline =
+            matches!(plan.reason, LatchReason::Deadline | LatchReason::PastDeadline);
+        if !was_latched_for_a_deadline || self.held_back_msc.is_some() || self.display.refresh.is_variable() {
             return None;
         }
         let grid = self.clock.grid();

@@ -50,8 +50,8 @@ impl HighSamples {
         (self.count >= MIN_SAMPLES).then_some(self.overall[1])
     }
 
-    /// A level that samples commonly reach: the eighth highest of a full window, and in proportion before
-    /// that.
+    /// A level that samples commonly reach: the eighth highest of a full window. With fewer samples the rank
+    /// is proportionally smaller.
     pub fn common(&self) -> Option<i64> {
         let rank = (self.count / BLOCK_LEN).clamp(1, self.overall.len() - 1);
         (self.count >= MIN_SAMPLES).then_some(self.overall[rank])

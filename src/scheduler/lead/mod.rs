@@ -15,7 +15,7 @@ use crate::timing::Span;
 const INITIAL_WAKE_DELAY: Span = Span::from_micros(500);
 /// The time to compose and submit that is assumed until it has been measured.
 const INITIAL_COMPOSE_TIME: Span = Span::from_millis(2);
-/// The measured time to compose and submit is allowed to be exceeded by an eighth.
+/// Adds an eighth to the measured time to compose and submit.
 const COMPOSE_HEADROOM: f64 = 1.125;
 /// Covers an interrupt or a timer tick that no recent latch ran into.
 const SAFETY_MARGIN: Span = Span::from_micros(50);

@@ -190,7 +190,7 @@ impl<P> SurfaceQueue<P> {
         }
     }
 
-    /// Takes the target, the minimum interval and `set_barrier` from the chosen queued commits.
+    /// Clears the target, the minimum interval and `set_barrier` of the chosen queued commits.
     pub fn flush(&mut self, is_flushed: impl Fn(&P) -> bool, now: Time) {
         for tracked in self.queued.iter_mut().filter(|tracked| is_flushed(&tracked.payload)) {
             debug!(surface = self.surface, commit = tracked.id.0, "commit flushed, so it loses its target");
