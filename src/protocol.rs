@@ -29,6 +29,18 @@ macro_rules! bindings {
             }
             use self::__interfaces::*;
             wayland_scanner::$generate!("protocols/flipscope-timing-v1.xml");
+
+            use self::flipscope_swapchain_v1::Mode;
+            use crate::timing::PresentMode;
+
+            /// Each present mode of the protocol, with flipscope's own.
+            pub const MODES: [(Mode, PresentMode); 5] = [
+                (Mode::Fifo, PresentMode::Fifo),
+                (Mode::FifoRelaxed, PresentMode::FifoRelaxed),
+                (Mode::FifoLatestReady, PresentMode::FifoLatestReady),
+                (Mode::Mailbox, PresentMode::Mailbox),
+                (Mode::Immediate, PresentMode::Immediate),
+            ];
         }
     };
 }

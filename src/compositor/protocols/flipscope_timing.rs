@@ -9,6 +9,7 @@ use wayland_server::{Client, Resource, WEnum};
 use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::clients::{ClientState, ClientUsage};
 use crate::compositor::{Compositor, limits};
+use crate::protocol::server::MODES;
 use crate::protocol::server::flipscope_swapchain_v1::{
     Error, FlipscopeSwapchainV1, Mode, Request, Stamp, TargetKind,
 };
@@ -20,14 +21,6 @@ use crate::record::Frame;
 use crate::scheduler::{SurfaceId, Target};
 use crate::sys::now;
 use crate::timing::{Msc, PresentMode, Span, Time};
-
-const MODES: [(Mode, PresentMode); 5] = [
-    (Mode::Fifo, PresentMode::Fifo),
-    (Mode::FifoRelaxed, PresentMode::FifoRelaxed),
-    (Mode::FifoLatestReady, PresentMode::FifoLatestReady),
-    (Mode::Mailbox, PresentMode::Mailbox),
-    (Mode::Immediate, PresentMode::Immediate),
-];
 
 /// The what-if switches: settings that the layer uses in place of the app's own.
 #[derive(Clone, Copy, Debug, Default)]

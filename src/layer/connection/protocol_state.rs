@@ -11,6 +11,7 @@ use crate::layer::logic::{
     DisplayClock, FrameDescription, MappedTarget, PresentOutcome, PresentRequest, PresentStages,
     PresentTarget, PresentTracker, Presentation, QueueFull, Serial, SurfaceKey, SwapchainKey, WhatIfSettings,
 };
+use crate::protocol::client::MODES;
 use crate::protocol::client::flipscope_swapchain_v1::{
     self as swapchain, FlipscopeSwapchainV1, Mode, Stage, Stamp, TargetKind,
 };
@@ -19,14 +20,6 @@ use crate::protocol::client::flipscope_timing_manager_v1::{
 };
 use crate::protocol::{join, split};
 use crate::timing::{Grid, Msc, Period, PresentMode, Span, Time};
-
-const MODES: [(PresentMode, Mode); 5] = [
-    (PresentMode::Fifo, Mode::Fifo),
-    (PresentMode::FifoRelaxed, Mode::FifoRelaxed),
-    (PresentMode::FifoLatestReady, Mode::FifoLatestReady),
-    (PresentMode::Mailbox, Mode::Mailbox),
-    (PresentMode::Immediate, Mode::Immediate),
-];
 
 /// The layer's protocol objects on one connection, and the state that their events update.
 pub struct ProtocolState {
@@ -130,7 +123,7 @@ impl ProtocolState {
 
 fn send_description(proxy: &FlipscopeSwapchainV1, description: &FrameDescription) {
     let FrameDescription { serial, mode, label, target, min_interval, stamps } = *description;
-    let mode = MODES.iter().find(|(known, _)| *known == mode).map_or(Mode::Fifo, |(_, wire)| *wire);
+    let mode = MODES.iter().find(|(_, known)| *known == mode).map_or(Mode::Fifo, |(wire, _)| *wire);
     let (high, low) = split(label);
     proxy.begin_frame(serial, mode, high, low);
     if let Some(target) = target {
@@ -171,7 +164,7 @@ fn apply_setting(settings: &mut WhatIfSettings, setting: Setting, value: u32) {
     match setting {
         Setting::Images => settings.images = Some(value),
         Setting::PresentMode => {
-            settings.mode = MODES.iter().find(|(_, wire)| *wire as u32 == value).map(|(mode, _)| *mode);
+            settings.mode = MODES.iter().find(|(wire, _)| *wire as u32 == value).map(|(_, mode)| *mode);
         }
         Setting::MaxFrameLatency => settings.max_frame_latency = Some(value),
         Setting::SwapInterval => settings.swap_interval = Some(value),
