@@ -1,6 +1,7 @@
 //! Checks that the debug log explains the scheduler's decisions.
 
-use std::sync::LazyLock;
+use std::io::{self, Write};
+use std::sync::{LazyLock, mpsc};
 
 use tracing::Dispatch;
 use tracing::level_filters::LevelFilter;
@@ -12,21 +13,35 @@ use super::*;
 static SILENT_SUBSCRIBER: LazyLock<Dispatch> =
     LazyLock::new(|| Dispatch::new(tracing_subscriber::fmt().with_max_level(LevelFilter::OFF).finish()));
 
+struct ChannelWriter(mpsc::Sender<Vec<u8>>);
+
+impl Write for ChannelWriter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.send(bytes.to_vec()).unwrap();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 /// The lines that `run` logs under `RUST_LOG=flipscope::scheduler=debug`, without their time, level and
 /// module.
 fn debug_log(run: impl FnOnce()) -> Vec<String> {
     LazyLock::force(&SILENT_SUBSCRIBER);
-    let file = tempfile::NamedTempFile::new().unwrap();
+    let (sender, receiver) = mpsc::channel();
     let subscriber = tracing_subscriber::fmt()
         .with_env_filter("flipscope::scheduler=debug")
-        .with_writer(file.reopen().unwrap())
+        .with_writer(move || ChannelWriter(sender.clone()))
         .with_ansi(false)
         .with_level(false)
         .with_target(false)
         .without_time()
         .finish();
     tracing::subscriber::with_default(subscriber, run);
-    std::fs::read_to_string(file.path()).unwrap().lines().map(|line| line.trim().to_owned()).collect()
+    let log = String::from_utf8(receiver.try_iter().flatten().collect()).unwrap();
+    log.lines().map(|line| line.trim().to_owned()).collect()
 }
 
 /// Asserts that lines which begin as `expected` says are logged once each, in that order.
