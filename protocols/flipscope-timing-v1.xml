@@ -18,7 +18,7 @@
     two halves.
   </description>
 
-  <interface name="flipscope_timing_manager_v1" version="1">
+  <interface name="flipscope_timing_manager_v1" version="2">
     <description summary="the display's clock, and a factory for swapchains">
       On binding, the compositor sends each setting that applies and then the clock.
     </description>
@@ -88,7 +88,7 @@
     </event>
   </interface>
 
-  <interface name="flipscope_swapchain_v1" version="1">
+  <interface name="flipscope_swapchain_v1" version="2">
     <description summary="a stream of described frames on one surface">
       begin_frame opens a description and the set requests fill it in. It
       applies to the surface's next commit that attaches a buffer. Each
@@ -100,12 +100,17 @@
 
     <enum name="error">
       <entry name="no_frame" value="0" summary="a set request came with no description open"/>
-      <entry name="invalid_value" value="1" summary="an unknown mode, target kind or stamp"/>
+      <entry name="invalid_value" value="1" summary="an unknown mode, target kind, stamp or start source"/>
     </enum>
 
     <enum name="mode">
       <description summary="the frame's present mode">
-        A frame never replaces a fifo or fifo_relaxed frame, whatever its own mode.
+        A frame never replaces a fifo or fifo_relaxed frame, whatever its own
+        mode. A mailbox or immediate frame is replaced even while it waits for
+        its target, unless it has a minimum interval.
+
+        On a synchronized subsurface modes have no effect: a frame waits for
+        the parent's commit, and until then any newer frame replaces it.
       </description>
       <entry name="fifo" value="0" summary="shown for at least one refresh, never replaced"/>
       <entry name="fifo_relaxed" value="1" summary="as fifo, but may tear when it is late"/>
@@ -133,11 +138,19 @@
       <entry name="present" value="4" summary="the app called present"/>
     </enum>
 
+    <enum name="start_source" since="2">
+      <entry name="latency_marker" value="0" summary="a VK_NV_low_latency2 marker"/>
+      <entry name="anti_lag" value="1" summary="the end of a vkAntiLagUpdateAMD before input"/>
+      <entry name="present_wait" value="2" summary="the end of a wait for an earlier present"/>
+      <entry name="submit" value="3" summary="the work that led to the frame's first queue submission"/>
+    </enum>
+
     <enum name="stage">
       <entry name="commit" value="0" summary="the commit reached the compositor"/>
       <entry name="ready" value="1" summary="the buffer's rendering had finished"/>
       <entry name="latch" value="2" summary="the compositor selected the frame for a flip"/>
       <entry name="submit" value="3" summary="the flip was handed to the display"/>
+      <entry name="cached" value="4" since="2" summary="the commit waits for one of the parent surface"/>
     </enum>
 
     <enum name="presented_flags" bitfield="true">
@@ -223,11 +236,34 @@
       </description>
     </request>
 
+    <request name="set_start" since="2">
+      <description summary="say when the app began the frame">
+        For a frame without an input stamp, if there is better evidence of its
+        start than the acquire stamp.
+      </description>
+      <arg name="source" type="uint" enum="start_source"/>
+      <arg name="time_hi" type="uint"/>
+      <arg name="time_lo" type="uint"/>
+    </request>
+
+    <request name="set_app_choice" since="2">
+      <description summary="say what the app itself asked for">
+        The image count and present mode before any setting replaced them, so
+        that a report can tell whether a setting changed anything. They hold
+        from the next frame on. No description needs to be open.
+      </description>
+      <arg name="images" type="uint"/>
+      <arg name="mode" type="uint" enum="mode"/>
+    </request>
+
     <event name="stage">
       <description summary="a frame reached a stage">
         commit and ready are sent together as soon as the buffer is ready;
         latch and submit come just before presented. A discarded frame gets
         only the stages that it reached. Clients ignore stages that they do not know.
+
+        cached is sent at the commit. Such a frame may get no outcome until the
+        client commits again, so a client must not wait for one.
       </description>
       <arg name="serial" type="uint"/>
       <arg name="stage" type="uint" enum="stage"/>

@@ -4,6 +4,7 @@
 
 mod attribution;
 mod cause;
+mod driver_stamps;
 mod due;
 mod frame_context;
 mod output_history;
@@ -19,6 +20,7 @@ use std::collections::BTreeMap;
 pub use cause::{Cause, Miss};
 pub use verdict::{FrameAnalysis, Verdict};
 
+use self::driver_stamps::DriverStamps;
 use self::due::Due;
 use self::frame_context::{FrameContext, PreviousFrame};
 use self::output_history::OutputHistory;
@@ -92,10 +94,15 @@ struct SurfaceAnalyser {
     /// Of the frames that were replaced since `previous`, the one that came closest to being shown.
     replaced: Option<Frame>,
     history: SurfaceHistory,
+    driver_stamps: DriverStamps,
 }
 
 impl SurfaceAnalyser {
     fn analyse_shown(&mut self, frame: &Frame, flip: Time, output: &OutputHistory) -> FrameAnalysis {
+        let has_driver_stamp = self.driver_stamps.observe(frame, flip);
+        let without_target =
+            has_driver_stamp.then_some(Frame { target_time: None, target_msc: None, ..*frame });
+        let frame = without_target.as_ref().unwrap_or(frame);
         let context = FrameContext {
             frame,
             flip,
@@ -111,7 +118,7 @@ impl SurfaceAnalyser {
         let delay = if analysis.miss.is_some() { analysis.delay } else { Span::ZERO };
         self.previous = Some(PreviousFrame { frame: *frame, flip, delay });
         self.replaced = None;
-        analysis
+        FrameAnalysis { has_driver_stamp, ..analysis }
     }
 
     fn update_history(&mut self, frame: &Frame, flip: Time, analysis: &FrameAnalysis, clock_changed: bool) {
@@ -179,8 +186,8 @@ fn analyse_in_context(context: &FrameContext) -> FrameAnalysis {
         deadline: due.filter(|_| is_late).map(|due| context.deadline(due)),
         delay,
         interval,
-        present_interval: None,
         animation_error: step.zip(interval).map(|(step, interval)| step - interval),
+        ..FrameAnalysis::default()
     }
 }
 

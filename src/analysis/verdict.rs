@@ -52,6 +52,8 @@ pub struct FrameAnalysis {
     pub miss: Option<Miss>,
     /// It hit its target, but the target itself broke the cadence.
     pub uneven: bool,
+    /// Its commit-timing timestamp was made by the driver, so it was judged as a frame without a target.
+    pub has_driver_stamp: bool,
     /// When it should have been shown, if it had a target or missed.
     pub due: Option<Time>,
     /// If it was late, when it had to be ready.

@@ -1,5 +1,6 @@
 //! `flipscope run`: runs a program under the compositor and records its frames.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::process::{Command, ExitCode};
 
@@ -14,7 +15,7 @@ const EXAMPLES: &str = "\
 Examples:
   flipscope run -- ./game
   flipscope run --backend headless --mode 1280x720@144 --fail-on 'late>1%' -- ./game
-  flipscope run --images 2 --present-mode mailbox -- ./game
+  flipscope run --images 2 --present-mode fifo -- ./game
   flipscope run --socket scope -o session.jsonl
 
 Keys, all with Ctrl+Alt: Q or Backspace quits, Tab or N cycles windows, F toggles full screen, H toggles the HUD, \
@@ -69,13 +70,13 @@ impl RunArgs {
             command.args(arguments);
             command
         });
+        let settings: BTreeMap<_, _> =
+            settings.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect();
         self.session.serve(SessionPlan {
             command,
             what_if: WhatIf { images, present_mode, max_frame_latency, swap_interval, snap },
-            settings: settings
-                .into_iter()
-                .filter_map(|(name, value)| Some((name.to_owned(), value?)))
-                .collect(),
+            what_if_names: settings.keys().cloned().collect(),
+            settings,
         })
     }
 }

@@ -80,6 +80,8 @@ pub struct SessionPlan {
     /// Without one, the session serves until it is stopped.
     pub command: Option<Command>,
     pub what_if: WhatIf,
+    /// The names of the what-if switches among `settings`.
+    pub what_if_names: Vec<String>,
     /// Extra settings for the recording's header, keyed by the name of the flag.
     pub settings: BTreeMap<String, String>,
 }
@@ -128,7 +130,13 @@ impl SessionArgs {
             ));
         }
 
-        let served = session::supervise(&mut server, signals, child.as_mut(), self.screenshot.as_deref());
+        let served = session::supervise(
+            &mut server,
+            signals,
+            child.as_mut(),
+            self.screenshot.as_deref(),
+            print_to_stderr,
+        );
         if served.is_err()
             && let Some(child) = &child
         {
@@ -178,6 +186,7 @@ impl SessionArgs {
             ("inject", (!faults.is_empty()).then(|| faults.join(","))),
             ("seed", (!faults.is_empty()).then(|| self.seed.to_string())),
         ];
+        header.what_if = plan.what_if_names.clone();
         header.settings = plan.settings.clone();
         header
             .settings

@@ -2,14 +2,15 @@
 
 use std::fs;
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use smithay::wayland::compositor::CompositorClientState;
 use tracing::warn;
 use wayland_server::backend::ClientData;
 use wayland_server::{Client, DisplayHandle};
 
+use super::leaked_objects::LeakedObjects;
 use super::{Compositor, limits};
 
 /// A client's objects are counted at most once in this many of its requests.
@@ -33,8 +34,12 @@ impl Counter {
         self.0.fetch_sub(1, Relaxed);
     }
 
-    pub fn reset(&self) {
-        self.0.store(0, Relaxed);
+    pub fn get(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, count: usize) {
+        self.0.store(count, Relaxed);
     }
 }
 
@@ -61,6 +66,7 @@ pub struct ClientState {
     pub pid: Option<u32>,
     pub process_name: String,
     pub usage: Arc<ClientUsage>,
+    leaked_objects: Mutex<LeakedObjects>,
     /// A clone of `Compositor::client_count`.
     _client_count: Arc<()>,
 }
@@ -70,6 +76,10 @@ impl ClientData for ClientState {}
 impl ClientState {
     pub fn of(client: &Client) -> &Self {
         client.get_data().expect("every client is inserted with its state")
+    }
+
+    pub fn leaked_objects(&self) -> MutexGuard<'_, LeakedObjects> {
+        self.leaked_objects.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Called after every request. Counting takes time in proportion to the objects, so the more there are, the less

@@ -14,6 +14,7 @@ use super::feedback::CommitPayload;
 use super::fences::Fence;
 use super::surface::{CachedSubsurfaceCommit, SurfaceState};
 use super::{Compositor, limits};
+use crate::protocol::server::flipscope_swapchain_v1::Stage;
 use crate::record::Frame;
 use crate::render::{Picture, Pixels};
 use crate::scheduler::{Commit, CommitId, Content, SurfaceId, Tearing};
@@ -28,7 +29,9 @@ impl Compositor {
         let _span = debug_span!("commit", surface = id).entered();
         let surface = &mut self.surfaces[id];
         let mut update = with_states(&surface.resource, |states| {
-            ContentUpdate::take(states, &surface.committed_layout, |buffer| surface.held_buffer(buffer))
+            ContentUpdate::take(states, &surface.committed_layout, surface.viewport.as_ref(), |buffer| {
+                surface.held_buffer(buffer)
+            })
         });
         update.damage = take(&mut surface.pending.damage);
         let is_restacked = take(&mut surface.pending.is_restacked);
@@ -57,6 +60,7 @@ impl Compositor {
             if !is_recorded {
                 payload.frame = None;
             }
+            self.check_for_missing_layer(id);
         }
 
         let mut cached = take(&mut self.surfaces[id].cached_commits);
@@ -97,7 +101,9 @@ impl Compositor {
         now: Time,
     ) -> CommitId {
         let mut cached = take(&mut update.cached_commits);
-        let not_before = commit.target.min_time().max(commit.not_before);
+        // It may replace the surface's earlier cached commits, so their timestamps hold for it too.
+        let earlier = cached.iter().rfind(|cached| cached.surface == id).and_then(|cached| cached.not_before);
+        let not_before = commit.target.min_time().max(commit.not_before).max(earlier);
         if update.buffer.is_some() && !commit.fenced {
             // Release the buffers that this one replaces, as the client may need them before it commits the parent.
             let replaced_count = cached.iter().filter(|cached| cached.surface == id).count();
@@ -105,11 +111,14 @@ impl Compositor {
                 replaced.buffer = None;
             }
         }
+        payload.send_stages([(Stage::Cached, Some(now))]);
         let blocked = Commit {
             content: commit.content,
             not_before,
             fenced: commit.fenced,
             blockers: 1,
+            is_cached: true,
+            is_replaceable: true,
             ..Commit::default()
         };
         let commit_id = self.scheduler.commit(id, blocked, payload, now);
@@ -140,6 +149,7 @@ impl Compositor {
             descendants.iter().filter(|cached| self.fences.is_waiting(cached.commit_id)).count() as u32;
         let commit_id = self.scheduler.commit(id, commit, payload, now);
         for cached in descendants {
+            self.scheduler.keep(cached.surface, cached.commit_id);
             self.fences.set_blocked_ancestor(cached.commit_id, id, commit_id);
         }
         commit_id
@@ -205,6 +215,21 @@ impl Compositor {
         self.unblock_cached_commits(&update.cached_commits);
         if has_layout_changed {
             self.invalidate_layout();
+        }
+    }
+
+    /// Merges the surface's oldest queued update, which a newer frame has replaced, into the next.
+    pub(super) fn skip_commit(&mut self, id: SurfaceId, commit_id: CommitId) {
+        let Some(surface) = self.surfaces.get_mut(id) else { return };
+        let Some(skipped) = surface.updates.pop_front() else { return };
+        let Some(next) = surface.updates.front_mut() else { return };
+        next.absorb(skipped);
+        limits::FEEDBACKS_AND_CALLBACKS.enforce(next.frame_callbacks.len(), &self.display, &surface.client);
+        // If it was cached, the surface lists it, or a synchronized ancestor does.
+        let mut holder = Some(id);
+        while let Some(surface) = holder.and_then(|holder| self.surfaces.get_mut(holder)) {
+            surface.cached_commits.retain(|cached| cached.commit_id != commit_id);
+            holder = surface.subsurface_link.map(|link| link.parent);
         }
     }
 
@@ -280,6 +305,7 @@ fn take_timing_state(surface: &mut SurfaceState, update: &ContentUpdate) -> (Com
     commit.set_barrier |= set_barrier;
     commit.wait_barrier |= wait_barrier;
     commit.not_before = timestamp;
+    commit.has_frame_callback = !update.frame_callbacks.is_empty();
     // For a client without a flipscope swapchain, the recording names the Vulkan mode that its requests amount to.
     let inferred_mode = match (set_barrier, surface.may_tear) {
         (true, _) => PresentMode::Fifo,
@@ -289,11 +315,13 @@ fn take_timing_state(surface: &mut SurfaceState, update: &ContentUpdate) -> (Com
     let mut frame = None;
     if update.buffer.is_some() {
         let from_client = match &swapchain_frame {
-            Some(next) => next.frame,
+            Some(next) => Frame { start_source: Some(next.frame.source_of_start()), ..next.frame },
             None => Frame { mode: inferred_mode, ..Frame::default() },
         };
         frame = Some(Frame { index: surface.frame_count, ..from_client });
         surface.frame_count += 1;
+    } else if content == Content::StateOnly && wait_barrier && !set_barrier {
+        surface.frames_before_empty_commit = surface.frame_count;
     }
     let payload = CommitPayload {
         feedbacks: take(&mut pending.feedbacks),

@@ -9,10 +9,10 @@ use smithay::wayland::compositor::{
 };
 use smithay::wayland::drm_syncobj::{DrmSyncPoint, DrmSyncobjCachedState};
 use smithay::wayland::shell::xdg::{SurfaceCachedState, XdgPopupSurfaceData, XdgToplevelSurfaceData};
-use smithay::wayland::viewporter::{ViewportCachedState, ensure_viewport_valid};
 use wayland_server::protocol::wl_buffer::WlBuffer;
 use wayland_server::protocol::wl_callback::WlCallback;
 
+use super::protocols::Viewport;
 use super::surface::{CachedSubsurfaceCommit, StackEntry};
 use crate::render::{Point, Rect, Region, Size, SurfaceView, clamped_rect};
 
@@ -70,6 +70,7 @@ impl ContentUpdate {
     pub fn take(
         states: &SurfaceData,
         previous: &LayoutState,
+        viewport: Option<&Viewport>,
         find_held: impl Fn(&WlBuffer) -> Option<Buffer>,
     ) -> Self {
         let mut cached_attributes = states.cached_state.get::<SurfaceAttributes>();
@@ -96,7 +97,7 @@ impl ContentUpdate {
                 size
             }
         };
-        layout.view = buffer_size.map(|size| surface_view(states, attributes, size));
+        layout.view = buffer_size.map(|size| surface_view(viewport, attributes, size));
         if let Some(view) = layout.view {
             layout.opaque = opaque_region(attributes.opaque_region.as_ref(), layout.has_alpha, view.size);
         }
@@ -115,6 +116,20 @@ impl ContentUpdate {
         update
     }
 
+    /// Takes over what `skipped`, the update before this one, changed. Its buffer is released.
+    pub fn absorb(&mut self, mut skipped: Self) {
+        match self.layout.view {
+            Some(view) if skipped.layout.view != Some(view) => {
+                self.damage.add_damage(Rect::from_size(view.size))
+            }
+            _ => self.damage.add_damage_region(&skipped.damage),
+        }
+        self.stack = self.stack.take().or(skipped.stack);
+        skipped.frame_callbacks.append(&mut self.frame_callbacks);
+        self.frame_callbacks = skipped.frame_callbacks;
+        self.cached_commits.append(&mut skipped.cached_commits);
+    }
+
     /// How many pixels of the surface must be drawn again.
     pub fn damaged_pixels(&self, previous: &LayoutState) -> u64 {
         let Some(view) = self.layout.view else { return 0 };
@@ -125,25 +140,22 @@ impl ContentUpdate {
 
 /// Applies the buffer's transform and scale, then the viewport's crop and scale, in the order that the protocol gives.
 /// <https://wayland.app/protocols/viewporter#wp_viewport>
-fn surface_view(states: &SurfaceData, attributes: &SurfaceAttributes, buffer_size: Size) -> SurfaceView {
+fn surface_view(
+    viewport: Option<&Viewport>,
+    attributes: &SurfaceAttributes,
+    buffer_size: Size,
+) -> SurfaceView {
     let scale = attributes.buffer_scale;
     let transform = Transform::from(attributes.buffer_transform);
     let in_buffer = smithay::utils::Size::<_, smithay::utils::Buffer>::from((buffer_size.w, buffer_size.h));
     let surface_size = in_buffer.to_logical(scale, transform);
-    let viewport = *states.cached_state.get::<ViewportCachedState>().current();
-    let mut source = Rectangle::from_size(surface_size.to_f64());
-    if let Some(crop) = viewport.src {
-        // This posts `out_of_buffer` for a source rectangle that does not fit.
-        let is_valid = ensure_viewport_valid(states, surface_size);
-        if is_valid {
-            source = crop;
-        }
-    }
+    let whole = (Rectangle::from_size(surface_size.to_f64()), surface_size);
+    let (source, size) = viewport.and_then(|viewport| viewport.apply(surface_size)).unwrap_or(whole);
     SurfaceView {
         buffer_size,
         source: source.to_buffer(f64::from(scale), transform, &surface_size.to_f64()),
         transform,
-        size: to_clamped_rect(Rectangle::from_size(viewport.size().unwrap_or(surface_size))).size,
+        size: to_clamped_rect(Rectangle::from_size(size)).size,
     }
 }
 

@@ -18,7 +18,7 @@ use crate::protocol::split;
 use crate::record::{Entry, Frame, Path};
 use crate::scheduler::{CommitId, CommitOutcome, Completion, Shown, SurfaceId};
 use crate::sys::{now, timespec};
-use crate::timing::{Period, Time};
+use crate::timing::{Period, PresentMode, Time};
 
 /// What the scheduler keeps with each commit and hands back with its outcome.
 pub struct CommitPayload {
@@ -44,9 +44,12 @@ impl CommitPayload {
     }
 
     /// Tells the swapchain, if there is one, the time of each stage that has one.
-    fn send_stages(&self, stages: [(Stage, Option<Time>); 2]) {
+    pub fn send_stages<const N: usize>(&self, stages: [(Stage, Option<Time>); N]) {
         let Some((swapchain, serial)) = &self.swapchain else { return };
-        for (stage, time) in stages {
+        // Version 1 has no `cached` stage.
+        for (stage, time) in
+            stages.into_iter().filter(|(stage, _)| *stage != Stage::Cached || swapchain.version() >= 2)
+        {
             if let Some((high, low)) = time.map(|time| split(time.as_nanos())) {
                 swapchain.stage(*serial, stage, high, low);
             }
@@ -100,7 +103,12 @@ impl Compositor {
             _ => payload.send_discarded(DiscardReason::Replaced),
         }
         if payload.frame.is_some() {
-            let frame = frame.with_completion(completion, now());
+            let mut frame = frame.with_completion(completion, now());
+            if frame.target_time.is_some() && frame.mode == PresentMode::Fifo && payload.swapchain.is_none() {
+                let surface = self.surfaces.get(frame.surface);
+                frame.empty_commit_follows =
+                    surface.map(|surface| surface.frames_before_empty_commit > frame.index);
+            }
             debug!(surface = frame.surface, frame.index, ?frame.outcome, ?frame.target_msc, ?frame.msc, "completed");
             self.recorder.record(Entry::Frame(frame));
         }

@@ -3,6 +3,7 @@
 
 use std::ffi::CString;
 
+use wayland_server::backend::ObjectId;
 use wayland_server::protocol::__interfaces::WL_DISPLAY_INTERFACE;
 use wayland_server::{Client, DisplayHandle};
 
@@ -32,7 +33,7 @@ pub const SWAPCHAINS: Limit = Limit { max: 4_096, what: "swapchains" };
 pub const REGION_RECTS: Limit = Limit { max: 4_096, what: "rectangles in a region" };
 /// No requests are handled while a disconnected client's objects are freed, so this also bounds that time.
 pub const OBJECTS: Limit = Limit { max: 16_384, what: "protocol objects" };
-/// High, because a registry cannot be destroyed and Mesa creates one for each query of a surface.
+/// Forgotten registries are freed after other requests, so only a client that sends nothing else reaches this.
 pub const REGISTRIES: Limit = Limit { max: 65_536, what: "registries" };
 /// Low, because each new registry is sent every global, and no latch can run between the `get_registry` requests of
 /// one batch.
@@ -73,8 +74,12 @@ pub fn enforce_all<const N: usize>(
 /// Posts an error on the client's wl_display, which ends its connection.
 /// <https://wayland.app/protocols/wayland#wl_display:event:error>
 pub fn disconnect(display: &DisplayHandle, client: &Client, code: u32, message: String) {
-    let handle = display.backend_handle();
-    if let Ok(object) = handle.object_for_protocol_id(client.id(), &WL_DISPLAY_INTERFACE, 1) {
-        handle.post_error(object, code, CString::new(message).unwrap_or_default());
+    if let Some(object) = display_object(display, client) {
+        display.backend_handle().post_error(object, code, CString::new(message).unwrap_or_default());
     }
+}
+
+/// The client's wl_display, unless the client is gone.
+pub fn display_object(display: &DisplayHandle, client: &Client) -> Option<ObjectId> {
+    display.backend_handle().object_for_protocol_id(client.id(), &WL_DISPLAY_INTERFACE, 1).ok()
 }

@@ -8,7 +8,9 @@ mod feedback;
 mod fences;
 mod frame_callbacks;
 mod input;
+mod layer_check;
 mod layout;
+mod leaked_objects;
 mod limits;
 mod overlays;
 mod presenter;
@@ -46,6 +48,7 @@ struct Compositor {
     frame_callbacks: frame_callbacks::FrameCallbacks,
     scheduler: Scheduler<feedback::CommitPayload>,
     presenter: presenter::Presenter,
+    layer_check: layer_check::LayerCheck,
 
     windows: windows::Windows,
     overlays: overlays::Overlays,

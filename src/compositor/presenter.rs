@@ -81,6 +81,7 @@ impl Compositor {
         let scheduler_wake = loop {
             match self.scheduler.poll(now()) {
                 Step::Apply { surface } => self.apply_commit(surface),
+                Step::Skip { surface, commit } => self.skip_commit(surface, commit),
                 Step::Complete(completion) => self.complete_commit(&completion),
                 Step::QueryVblank => self.query_vblank(now()),
                 // Return to the event loop first, or a display that refuses every flip would starve the clients.
@@ -262,6 +263,7 @@ impl Compositor {
         while let Some(step) = self.scheduler.next_step() {
             match step {
                 Step::Apply { surface } => self.apply_commit(surface),
+                Step::Skip { surface, commit } => self.skip_commit(surface, commit),
                 Step::Complete(completion) => self.complete_commit(&completion),
                 _ => {}
             }

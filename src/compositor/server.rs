@@ -9,6 +9,8 @@ use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
 use tracing::warn;
 use wayland_server::{Display, ListeningSocket};
 
+use super::clients::ClientState;
+use super::layer_check::LayerCheck;
 use super::overlays::Overlays;
 use super::presenter::Presenter;
 use super::protocols::{ProtocolStates, count_registries, new_output};
@@ -110,6 +112,8 @@ impl Server {
             .insert_source(hud_source, |(), (), state| state.update_hud())
             .map_err(|error| error.error)?;
 
+        let layer_check = LayerCheck::start(&loop_handle)?;
+
         let recorder = start_recorder()?;
         let hud = recorder.hud();
         hud.on_picture(move || hud_drawn.ping());
@@ -126,6 +130,7 @@ impl Server {
             frame_callbacks: Default::default(),
             scheduler: Scheduler::new(output.display, settings.latch_lead, now()),
             presenter: Presenter::new(settings.injector),
+            layer_check,
             windows: Default::default(),
             overlays: Overlays::new(hud, settings.hud),
             input,
@@ -171,6 +176,14 @@ impl Server {
     /// Whether the user has pressed the keys to quit, or closed the window, since the last call.
     pub fn take_quit_request(&mut self) -> bool {
         std::mem::take(&mut self.state.is_quit_requested)
+    }
+
+    /// The process id behind each mapped window.
+    pub fn window_owners(&self) -> impl Iterator<Item = u32> {
+        let surfaces =
+            self.state.windows.stack.iter().filter_map(|window| self.state.surfaces.get(window.surface));
+        let mapped = surfaces.filter(|surface| surface.committed_layout.view.is_some());
+        mapped.filter_map(|surface| ClientState::of(&surface.client).pid)
     }
 
     /// Draws the current scene into memory.

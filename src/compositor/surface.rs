@@ -5,6 +5,7 @@ use std::ops::{Index, IndexMut};
 
 use smithay::backend::renderer::utils::Buffer;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::WpPresentationFeedback;
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_surface::XdgSurface;
 use smithay::wayland::compositor::RegionAttributes;
 use wayland_server::backend::ObjectId;
 use wayland_server::protocol::wl_buffer::WlBuffer;
@@ -12,11 +13,11 @@ use wayland_server::protocol::wl_surface::WlSurface;
 use wayland_server::{Client, Resource};
 
 use super::content_update::{ContentUpdate, LayoutState};
-use super::protocols::SwapchainFrame;
+use super::protocols::{SwapchainFrame, Viewport};
 use crate::record;
 use crate::render::{Point, Region, SharedPicture};
 use crate::scheduler::{CommitId, SurfaceId};
-use crate::timing::Time;
+use crate::timing::{PresentMode, Time};
 
 /// An extension object, of which a surface may have only one of each kind.
 #[derive(Clone, Copy)]
@@ -79,6 +80,9 @@ pub struct SurfaceState {
     pub swapchain_frame: Option<SwapchainFrame>,
     /// Whether the tearing-control hint is `async`.
     pub may_tear: bool,
+    pub viewport: Option<Viewport>,
+    /// Its xdg_surface, until that has been sent its first configure.
+    pub unconfigured_xdg_surface: Option<XdgSurface>,
     /// Indexed by `SurfaceExtension`.
     extensions: [bool; 3],
     /// `None` unless this is a subsurface.
@@ -97,6 +101,11 @@ pub struct SurfaceState {
     /// The image count and the app's name, as the latest swapchain gave them.
     pub swapchain_images: Option<u32>,
     pub vulkan_app: Option<String>,
+    /// What the app itself asked for, where a what-if switch replaces it.
+    pub app_images: Option<u32>,
+    pub app_present_mode: Option<PresentMode>,
+    /// How many commits had a buffer when the last empty commit came that only waited for the fifo barrier.
+    pub frames_before_empty_commit: u64,
     /// The description that was last written to the recording.
     pub recorded_description: Option<record::Surface>,
 
@@ -157,6 +166,8 @@ impl Surfaces {
             pending: PendingState::default(),
             swapchain_frame: None,
             may_tear: false,
+            viewport: None,
+            unconfigured_xdg_surface: None,
             extensions: [false; 3],
             subsurface_link: None,
             pending_stack: stack.clone(),
@@ -166,6 +177,9 @@ impl Surfaces {
             frame_count: 0,
             swapchain_images: None,
             vulkan_app: None,
+            app_images: None,
+            app_present_mode: None,
+            frames_before_empty_commit: 0,
             recorded_description: None,
             layout: LayoutState::default(),
             stack,

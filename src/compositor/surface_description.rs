@@ -3,6 +3,7 @@
 use smithay::wayland::compositor::with_states;
 use smithay::wayland::seat::CURSOR_IMAGE_ROLE;
 use smithay::wayland::shell::xdg::XdgToplevelSurfaceData;
+use wayland_server::protocol::wl_surface::WlSurface;
 
 use super::clients::ClientState;
 use super::{Compositor, limits};
@@ -14,7 +15,9 @@ impl Compositor {
     pub(super) fn record_surface_description(&mut self, id: SurfaceId) -> bool {
         let surface = &self.surfaces[id];
         let role = with_states(&surface.resource, |states| states.role);
-        if role == Some(CURSOR_IMAGE_ROLE) {
+        let is_cursor = role == Some(CURSOR_IMAGE_ROLE);
+        // A surface can have frames before it becomes a cursor, and then the recording must say what it was.
+        if is_cursor && surface.recorded_description.is_none() {
             return false;
         }
         // A subsurface takes its app and title from its toplevel.
@@ -28,12 +31,16 @@ impl Compositor {
                 .filter(|app| !app.is_empty());
             let app = truncate_name(app_id.or(surface.vulkan_app.as_deref()).unwrap_or(&client.process_name));
             let title = toplevel.as_ref().and_then(|toplevel| toplevel.title.as_deref()).map(truncate_name);
+            let root_role = states.role.filter(|_| root.id != id);
             // Compared before anything is copied, as this runs for every frame.
             let is_unchanged = surface.recorded_description.as_ref().is_some_and(|old| {
                 old.app == app
                     && old.title.as_deref() == title
                     && old.role.as_deref() == role
+                    && old.root_role.as_deref() == root_role
                     && old.images == surface.swapchain_images
+                    && (old.app_images, old.app_present_mode)
+                        == (surface.app_images, surface.app_present_mode)
             });
             (!is_unchanged).then(|| record::Surface {
                 id,
@@ -41,14 +48,25 @@ impl Compositor {
                 title: title.map(str::to_owned),
                 pid: client.pid,
                 role: role.map(str::to_owned),
+                root_role: root_role.map(str::to_owned),
                 images: surface.swapchain_images,
+                app_images: surface.app_images,
+                app_present_mode: surface.app_present_mode,
+                missing_layer: surface.recorded_description.as_ref().and_then(|old| old.missing_layer),
             })
         });
         if let Some(description) = new_description {
             self.recorder.record(Entry::Surface(description.clone()));
             self.surfaces[id].recorded_description = Some(description);
         }
-        true
+        !is_cursor
+    }
+
+    /// Updates the description of a surface that has just become a cursor or a drag icon.
+    pub(super) fn record_new_role(&mut self, surface: &WlSurface) {
+        if let Some(id) = self.surfaces.id_of(surface).filter(|&id| self.surfaces[id].frame_count > 0) {
+            self.record_surface_description(id);
+        }
     }
 }
 

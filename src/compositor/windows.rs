@@ -129,7 +129,10 @@ impl Compositor {
                 _ if !handle.is_initial_configure_sent() => _ = handle.send_configure(),
                 _ => {}
             }
+        } else {
+            return true;
         }
+        self.surfaces[id].unconfigured_xdg_surface = None;
         true
     }
 

@@ -11,7 +11,7 @@ pub mod install;
 #[forbid(unsafe_code)]
 #[cfg_attr(
     not(any(feature = "layer", test)),
-    allow(dead_code, unused_imports, reason = "the program uses only `map_target`, in the simulator")
+    allow(dead_code, unused_imports, reason = "the program uses only a few rules, in the simulator")
 )]
 pub mod logic;
 #[cfg(any(feature = "layer", test))]

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Frame;
-use crate::timing::{Msc, Refresh, Span, Time};
+use crate::timing::{Msc, PresentMode, Refresh, Span, Time};
 
 /// The value of [`Header::format`].
 pub const FORMAT: &str = "flipscope-recording";
@@ -83,6 +83,9 @@ pub struct Header {
     /// The options in force, by the name of their flag.
     #[serde(default)]
     pub settings: BTreeMap<String, String>,
+    /// Which of `settings` are what-if switches, which ask the layer to change an app.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub what_if: Vec<String>,
 }
 
 impl Header {
@@ -147,10 +150,39 @@ pub struct Surface {
     /// The surface's Wayland role, such as `xdg_toplevel` or `subsurface`. Absent if it has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub role: Option<String>,
+    /// For a subsurface, the role of the surface at the root of its tree. Absent if that has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub root_role: Option<String>,
     /// How many swapchain images the app cycles through. Absent unless the layer or the simulator gave the
     /// number.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub images: Option<u32>,
+    /// The image count that the app itself asked for. Only under a what-if switch that replaces it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub app_images: Option<u32>,
+    /// The present mode that the app itself asked for. Only under a what-if switch that replaces it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub app_present_mode: Option<PresentMode>,
+    /// Why the client runs without the layer. Absent if it has the layer, or has loaded no Vulkan driver.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing_layer: Option<MissingLayer>,
+}
+
+/// Why a process that has loaded a Vulkan driver runs without flipscope's layer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum MissingLayer {
+    /// `FLIPSCOPE_NO_LAYER` is set.
+    Disabled,
+    /// Its environment lacks `FLIPSCOPE_LAYER`.
+    NotEnabled,
+    /// It is built for another CPU architecture than the layer.
+    OtherArchitecture,
+    /// The layer is enabled, but the Vulkan loader did not load it.
+    NotLoaded,
+    /// The layer is loaded, but has not connected to flipscope.
+    Inactive,
 }
 
 /// A change of mode or a jump of the vblank clock. Vblanks before it do not predict those after it.

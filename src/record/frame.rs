@@ -33,6 +33,13 @@ pub struct Frame {
     /// Claimed by the client: when the app polled input.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub input: Option<Time>,
+    /// Claimed by the client: when the app began the frame, if it gave no `input` and there is better evidence
+    /// than `acquire`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub began: Option<Time>,
+    /// The evidence for [`Frame::start`]. Recordings may leave it out; [`Frame::source_of_start`] always has it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub start_source: Option<StartSource>,
     /// Claimed by the client: the moment that the frame depicts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub animation: Option<Time>,
@@ -67,10 +74,14 @@ pub struct Frame {
     /// without a time target, except that under variable refresh a number of vblanks becomes a time too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub target_time: Option<Time>,
-    /// The first vblank that its target allowed. Absent without a target, and for a time target under
-    /// variable refresh.
+    /// The first vblank that was sure not to be before its target. Absent without a target, and for a time
+    /// target under variable refresh.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub target_msc: Option<Msc>,
+    /// Whether the next commit did nothing but wait for the fifo barrier, as Mesa's does. Only for a frame with a
+    /// commit-timing timestamp and a fifo barrier.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub empty_commit_follows: Option<bool>,
     /// The first vblank that it could have made without its target, given when it was ready and when the
     /// frame before it was shown. Absent if it was not shown.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -117,9 +128,19 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// The time from which latency is measured: the poll for input, else the end of acquire, else the commit.
+    /// The time from which latency is measured: the first of `input`, `began`, `acquire` and `commit` that it has.
     pub fn start(&self) -> Time {
-        self.input.or(self.acquire).unwrap_or(self.commit)
+        self.input.or(self.began).or(self.acquire).unwrap_or(self.commit)
+    }
+
+    /// The evidence for [`Self::start`].
+    pub fn source_of_start(&self) -> StartSource {
+        match self {
+            Self { input: Some(_), .. } => StartSource::Input,
+            Self { began: Some(_), start_source: Some(source), .. } => *source,
+            Self { acquire: Some(_), .. } => StartSource::Acquire,
+            _ => StartSource::Commit,
+        }
     }
 
     /// When the app handed it over: the call to present, else the commit.
@@ -141,6 +162,41 @@ impl Frame {
     pub fn shown(&self) -> Option<Time> {
         self.flip.filter(|_| self.outcome == Outcome::Presented)
     }
+}
+
+/// The evidence for when a frame began, the best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum StartSource {
+    /// The app said when it polled input.
+    Input,
+    /// A `VK_NV_low_latency2` marker for sampling input, or else for starting the simulation.
+    LatencyMarker,
+    /// The end of the `vkAntiLagUpdateAMD` that comes before input.
+    AntiLag,
+    /// The end of a wait for an earlier present.
+    PresentWait,
+    /// The frame's first queue submission, less the CPU time that led up to it.
+    Submit,
+    /// The end of acquire.
+    Acquire,
+    /// Nothing earlier than the commit is known.
+    Commit,
+}
+
+#[cfg(feature = "cli")]
+impl StartSource {
+    /// In the order of the discriminants, so that a source can index an array.
+    pub(crate) const ALL: [Self; 7] = [
+        Self::Input,
+        Self::LatencyMarker,
+        Self::AntiLag,
+        Self::PresentWait,
+        Self::Submit,
+        Self::Acquire,
+        Self::Commit,
+    ];
 }
 
 /// What became of a frame.

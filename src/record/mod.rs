@@ -14,10 +14,11 @@ mod reader;
 mod reader_tests;
 
 pub use entry::{
-    End, Entry, FORMAT, Fault, Header, Input, InputKind, Loss, Mode, ModeChange, Source, Surface, VERSION,
+    End, Entry, FORMAT, Fault, Header, Input, InputKind, Loss, MissingLayer, Mode, ModeChange, Source,
+    Surface, VERSION,
 };
 pub use error::ReadError;
-pub use frame::{Frame, Outcome, Path, PathReason};
+pub use frame::{Frame, Outcome, Path, PathReason, StartSource};
 pub use reader::{Ending, Reader};
 
 /// How the line of a frame begins, as this crate writes it.

@@ -181,7 +181,9 @@ fn process_entries(shared: &Shared, mut summariser: Summariser, mut writer: Writ
             for entry in entries {
                 let analysis = summariser.push(entry);
                 if let (Entry::Frame(frame), Some(analysis)) = (entry, analysis) {
-                    stats.push(frame, &analysis);
+                    if !summariser.is_auxiliary(frame.surface) {
+                        stats.push(frame, &analysis);
+                    }
                     wakeup.observe(frame);
                 }
             }

@@ -78,10 +78,14 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
              add a refresh for each frame still queued."
         )),
         _ if injected => Some("Faults were injected, so misses of the compositor and the display are to be expected.".to_owned()),
-        Cause::WakeLate | Cause::FeedbackLate => Some(format!(
-            "Not the app's doing: the compositor was held up for up to {worst}. Quieten the machine or allow \
-             real-time priority (see `flipscope doctor`)."
-        )),
+        Cause::WakeLate | Cause::FeedbackLate => {
+            let remedy = if recording.settings.contains_key("no-realtime") {
+                "Quieten the machine or allow real-time priority (see `flipscope doctor`)."
+            } else {
+                "Its priority was already raised, so suspect interrupts, power saving or a virtual machine's host."
+            };
+            Some(format!("Not the app's doing: the compositor was held up for up to {worst}. {remedy}"))
+        }
         Cause::ComposeLate => Some(format!(
             "Not the app's doing: composing ran up to {worst} over. Go full screen, or allow for it with \
              --latch-lead."

@@ -39,7 +39,7 @@ use CsvCell::{Millis, Name, Number, Text};
 
 type Column = (&'static str, for<'a> fn(&CsvRow<'a>) -> Option<CsvCell<'a>>);
 
-/// The columns of [`Stamp::csv_columns`] follow these.
+/// The columns of [`Stamp::csv_columns`] follow these, and then `LAST_COLUMNS`.
 const COLUMNS: &[Column] = &[
     ("Application", |row| Some(Text(&row.app.name))),
     ("ProcessID", |row| row.app.pid.map(|pid| Number(pid.into()))),
@@ -75,6 +75,10 @@ const COLUMNS: &[Column] = &[
     ("Path", |row| row.frame.path.map(|path| Name(format::name_of(&path)))),
     ("Timestamps", |row| Some(Name(format::name_of(&row.frame.timestamps.unwrap_or(row.header.timestamps))))),
 ];
+
+/// New columns go last, so that a script which counts columns keeps working.
+const LAST_COLUMNS: &[Column] =
+    &[("StartSource", |row| Some(Name(format::name_of(&row.frame.source_of_start()))))];
 
 impl fmt::Display for CsvCell<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -115,7 +119,8 @@ impl<W: Write> Csv<W> {
     pub fn new(output: W, header: &Header) -> io::Result<Self> {
         let mut output = csv::Writer::from_writer(output);
         let stamp_names = Stamp::csv_columns().map(|(name, _)| name);
-        output.write_record(COLUMNS.iter().map(|&(name, _)| name).chain(stamp_names))?;
+        let names = |columns: &'static [Column]| columns.iter().map(|&(name, _)| name);
+        output.write_record(names(COLUMNS).chain(stamp_names).chain(names(LAST_COLUMNS)))?;
         Ok(Self { output, header: header.clone(), apps: HashMap::new(), cell_text: String::new() })
     }
 }
@@ -132,7 +137,8 @@ impl<W: Write> Export for Csv<W> {
         let app = self.apps.entry(frame.surface).or_default();
         let row = CsvRow { frame, analysis, app, header: &self.header };
         let stamps = Stamp::csv_columns().map(|(_, stamp)| Some(Number(stamp.time(frame)?.as_nanos())));
-        for cell in COLUMNS.iter().map(|(_, value)| value(&row)).chain(stamps) {
+        let cells = |columns: &'static [Column]| columns.iter().map(|(_, value)| value(&row));
+        for cell in cells(COLUMNS).chain(stamps).chain(cells(LAST_COLUMNS)) {
             self.cell_text.clear();
             let _ = write!(self.cell_text, "{}", cell.unwrap_or(Text(ABSENT)));
             self.output.write_field(&self.cell_text)?;

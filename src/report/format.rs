@@ -2,6 +2,8 @@
 
 use std::fmt::Write;
 
+use crate::record::StartSource;
+
 /// `1,234,567`.
 pub fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
@@ -110,4 +112,17 @@ pub fn wrap(text: &str, width: usize, indent: &str) -> String {
         used += length;
     }
     wrapped
+}
+
+/// The evidence for a frame's start, as words that follow "from".
+pub fn start_source(source: StartSource) -> &'static str {
+    match source {
+        StartSource::Input => "the poll for input",
+        StartSource::LatencyMarker => "the low-latency marker",
+        StartSource::AntiLag => "the anti-lag update",
+        StartSource::PresentWait => "the end of a present wait",
+        StartSource::Submit => "the work before the first submit",
+        StartSource::Acquire => "acquire",
+        StartSource::Commit => "the commit",
+    }
 }

@@ -6,6 +6,7 @@ use serde_json::Value;
 
 use super::{FrameStage, Stats, Summary, SurfaceSummary, format};
 use crate::analysis::Cause;
+use crate::record::StartSource;
 
 const SYNTAX_HINT: &str =
     "give a key, a comparison and a number, in quotes, such as 'late>1%' or 'latency_ms.p99>20'";
@@ -74,6 +75,7 @@ fn template() -> Value {
         cadence: (0..=super::totals::MAX_HOLD).map(|hold| (hold, 0)).collect(),
         causes: Cause::ALL.map(|cause| (cause, 0)).into(),
         cause_amounts_ms: Cause::ALL.map(|cause| (cause, Stats::default())).into(),
+        start_sources: StartSource::ALL.map(|source| (source, 0)).into(),
         worst: vec![worst; super::totals::MAX_WORST_FRAMES],
         ..SurfaceSummary::default()
     };
@@ -146,8 +148,9 @@ impl Gate {
             KeyScope::Surfaces(only, key) => (only, key),
         };
         // These collections leave out what never happened, so a missing key counts as zero.
-        let missing_is_zero =
-            ["causes.", "cause_amounts_ms.", "cadence.", "worst."].iter().any(|map| key.starts_with(map));
+        let missing_is_zero = ["causes.", "cause_amounts_ms.", "cadence.", "start_sources.", "worst."]
+            .iter()
+            .any(|map| key.starts_with(map));
         let mut measured = false;
         for (index, surface) in summary.surfaces.iter().enumerate() {
             if only.is_some_and(|only| only != index) {

@@ -19,6 +19,7 @@ mod tests;
 mod text;
 mod totals;
 mod verdict;
+mod warnings;
 
 pub use self::csv::Csv;
 pub use distribution::Stats;

@@ -29,8 +29,9 @@ stamps! {
     AcquireBegin => from(|frame| frame.acquire_begin).label("the app asked for an image *").html("acquireBegin"),
     Acquire => from(|frame| frame.acquire).label("the app got the image *").html("acquire"),
     Input => from(|frame| frame.input).label("the app polled input *"),
-    /// When the app began its work, if it reported that.
-    AppStart => from(|frame| frame.input.or(frame.acquire)),
+    Began => from(|frame| frame.began).label("the app began the frame *"),
+    /// When the app began its work, if that is known.
+    AppStart => from(|frame| frame.input.or(frame.began).or(frame.acquire)),
     /// Where latency counts from: `AppStart`, or else the commit.
     Start => from(|frame| Some(frame.start())).html("start").csv("StartNs"),
     Present => from(|frame| frame.present).label("the app called present *"),

@@ -112,14 +112,18 @@ fn events(frame: &Frame, analysis: &FrameAnalysis) -> String {
         None => label.to_owned(),
     };
     let missed_due = analysis.due.filter(|_| analysis.delay != Span::ZERO);
+    let target_msc = frame.target_msc.filter(|_| !analysis.has_driver_stamp);
     let mut events = Vec::new();
     let mut add = |time: Option<Time>, label: String| events.extend(time.map(|time| (time, label)));
     for &stamp in Stamp::ALL {
-        let Some(label) = stamp.label() else { continue };
+        let Some(mut label) = stamp.label() else { continue };
+        if stamp == Stamp::Target && analysis.has_driver_stamp {
+            label = "-- the driver's own timestamp, which is no target";
+        }
         // The two times from the analysis go before the stamp that they limit, which decides the order of a tie.
         match stamp {
             Stamp::LatchDue => add(analysis.deadline, "-- the deadline to be ready".to_owned()),
-            Stamp::Flip => add(missed_due, at_vblank("-- it was due", frame.target_msc)),
+            Stamp::Flip => add(missed_due, at_vblank("-- it was due", target_msc)),
             _ => {}
         }
         add(stamp.time(frame), at_vblank(label, frame.msc.filter(|_| stamp == Stamp::Flip)));
@@ -141,7 +145,13 @@ fn details(frame: &Frame, analysis: &FrameAnalysis) -> String {
             name_of(&frame.mode),
             plural(frame.queued.into(), "earlier frame")
         )),
-        frame.shown().map(|flip| format!("Latency {}.", duration(flip - frame.start()))),
+        frame.shown().map(|flip| {
+            format!(
+                "Latency {}, from {}.",
+                duration(flip - frame.start()),
+                format::start_source(frame.source_of_start())
+            )
+        }),
         analysis.interval.map(|interval| format!("The frame before was held for {}.", duration(interval))),
         analysis.animation_error.map(|error| format!("Animation error {}.", duration(error))),
         frame.earliest_msc.zip(frame.margin).map(|(msc, margin)| {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::summary::{RecordingSummary, Summary};
 use super::totals::SurfaceTotals;
-use super::{advice, verdict};
+use super::{advice, verdict, warnings};
 use crate::analysis::{Analyser, FrameAnalysis};
 use crate::record::{Entry, Header};
 use crate::timing::{Span, Time};
@@ -98,6 +98,11 @@ impl Summariser {
         analysis
     }
 
+    /// Whether the surface is a cursor, a drag icon or a popup, as far as is known so far.
+    pub fn is_auxiliary(&self, surface: u64) -> bool {
+        self.totals.get(&surface).is_some_and(|totals| totals.is_auxiliary())
+    }
+
     /// Starts totals for a surface that has none and is not filtered out, evicting others to make room.
     fn ensure_totals(&mut self, id: u64) {
         if self.totals.contains_key(&id) || self.only.is_some_and(|only| only != id) {
@@ -109,7 +114,9 @@ impl Summariser {
                 self.totals.iter().filter(|(_, totals)| full || self.now - totals.last_seen > IDLE_AFTER);
             let smallest = evictable.min_by_key(|(_, totals)| totals.counts.frames).map(|(&id, _)| id);
             let Some(totals) = smallest.and_then(|id| self.totals.remove(&id)) else { break };
-            if totals.counts.frames > 0 {
+            if totals.counts.frames > 0 && totals.is_auxiliary() {
+                self.recording.auxiliary_surfaces += 1;
+            } else if totals.counts.frames > 0 {
                 self.others.merge(&totals);
                 self.others_count += 1;
             }
@@ -122,15 +129,23 @@ impl Summariser {
     /// The summary of what has been pushed so far.
     pub fn finish(&self) -> Summary {
         let with_frames = self.totals.iter().filter(|(_, totals)| totals.counts.frames > 0);
-        let mut surfaces: Vec<_> = with_frames.map(|(&id, totals)| totals.summary(Some(id))).collect();
-        surfaces.sort_by_key(|surface| std::cmp::Reverse(surface.counts.frames));
+        let (auxiliary, mut windows): (Vec<_>, Vec<_>) = with_frames
+            .map(|(&id, totals)| (id, &**totals))
+            .partition(|(_, totals)| self.only.is_none() && totals.is_auxiliary());
+        windows.sort_by_key(|(_, totals)| std::cmp::Reverse(totals.counts.frames));
+        let mut surfaces: Vec<_> = windows.iter().map(|&(id, totals)| totals.summary(Some(id))).collect();
         if self.others_count > 0 {
             let mut others = self.others.summary(None);
             others.app = format!("{} other surfaces", self.others_count);
             surfaces.push(others);
         }
         let duration = self.first_commit.map_or(Span::ZERO, |first| self.now - first);
-        let recording = RecordingSummary { duration_s: duration.as_secs_f64(), ..self.recording.clone() };
+        let recording = RecordingSummary {
+            duration_s: duration.as_secs_f64(),
+            auxiliary_surfaces: self.recording.auxiliary_surfaces + auxiliary.len() as u64,
+            warnings: warnings::for_recording(&self.header, self.recording.lost_entries, &windows),
+            ..self.recording.clone()
+        };
         for surface in &mut surfaces {
             surface.verdict = verdict::for_surface(surface);
             surface.advice = advice::for_surface(surface, &recording);

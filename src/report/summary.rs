@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{FrameStage, Stats, format};
 use crate::analysis::Cause;
-use crate::record::Source;
+use crate::record::{Source, StartSource};
 use crate::timing::PresentMode;
 
 /// Its `Display` is the text summary.
@@ -35,6 +35,10 @@ pub struct RecordingSummary {
     pub clock_changes: u64,
     pub injected_faults: u64,
     pub lost_entries: u64,
+    /// How many cursors, drag icons and popups have frames. They are left out of `surfaces`.
+    pub auxiliary_surfaces: u64,
+    /// Why the run may not be what the user meant to measure.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -56,6 +60,8 @@ pub struct SurfaceSummary {
     #[serde(skip)]
     pub guard_ms: f64,
     pub latency_ms: Stats,
+    /// The number of shown frames by the evidence for their start.
+    pub start_sources: BTreeMap<StartSource, u64>,
     pub frame_time_ms: Stats,
     /// Absolute values.
     pub animation_error_ms: Stats,

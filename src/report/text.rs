@@ -6,7 +6,7 @@ use super::format::{self, count, escape_control, figure, millis, percent, plural
 use super::summary::RecordingSummary;
 use super::totals::MAX_HOLD;
 use super::{FrameStage, Stats, Summary, SurfaceSummary};
-use crate::record::Source;
+use crate::record::{Source, StartSource};
 
 const WIDTH: usize = 100;
 const INDENT: &str = "              ";
@@ -20,14 +20,13 @@ impl fmt::Display for Summary {
                 write_surface(f, first)?;
                 write_others(f, others)?;
             }
+            None if self.recording.auxiliary_surfaces > 0 => {
+                writeln!(f, "No window's frames were recorded.")?
+            }
             None => writeln!(f, "No frames were recorded: no client committed a buffer.")?,
         }
         write_row(f, "Recorded", &self.recording.to_string())?;
-        if self.recording.lost_entries > 0 {
-            let lost = count(self.recording.lost_entries);
-            write_row(f, "Warning", &format!("{lost} entries were lost, and these figures leave them out"))?;
-        }
-        Ok(())
+        write_rows(f, "Warning", self.recording.warnings.iter().cloned())
     }
 }
 
@@ -56,6 +55,9 @@ impl fmt::Display for RecordingSummary {
             if number > 0 {
                 write!(f, "; {}", plural(number, noun))?;
             }
+        }
+        if self.auxiliary_surfaces > 0 {
+            write!(f, "; cursors, drag icons and popups left out: {}", count(self.auxiliary_surfaces))?;
         }
         let setting = |(name, value)| format::shorten(&format!("{name}={value}"), 80);
         let settings: Vec<_> = self.settings.iter().map(setting).collect();
@@ -98,8 +100,7 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
         let [p50, p99, max] = [stats.p50, stats.p99, stats.max].map(figure);
         if stats.count > 0 { writeln!(f, "    {label:<18}{p50:>9}{p99:>9}{max:>9}  {note}") } else { Ok(()) }
     };
-    let from = if surface.stage(FrameStage::App).count > 0 { "start to flip" } else { "commit to flip" };
-    times("latency", surface.latency_ms, from)?;
+    times("latency", surface.latency_ms, &latency_note(surface))?;
     for stage in FrameStage::LATENCY.into_iter().filter(|&stage| surface.stage(stage).max > Some(0.0)) {
         times(&format!("  {}", stage.name()), surface.stage(stage), stage.describe())?;
     }
@@ -139,6 +140,14 @@ fn write_others(f: &mut Formatter<'_>, others: &[SurfaceSummary]) -> fmt::Result
         format!("{} more, with {frames} frames of which {late} late: see --format json", rest.len())
     });
     write_rows(f, "Others", listed.chain(rest))
+}
+
+/// Names the commonest evidence for the frames' starts.
+fn latency_note(surface: &SurfaceSummary) -> String {
+    let commonest = surface.start_sources.iter().max_by_key(|&(_, frames)| frames);
+    let source = commonest.map_or(StartSource::Commit, |(&source, _)| source);
+    let mostly = if surface.start_sources.len() > 1 { "mostly " } else { "" };
+    format!("{mostly}from {} to flip", format::start_source(source))
 }
 
 fn rate(surface: &SurfaceSummary) -> String {

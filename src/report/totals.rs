@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 
 use super::distribution::Distribution;
 use super::summary::{Counts, QueueDepth, SurfaceSummary, WorstFrame};
+use super::warnings::WhatIfEvidence;
 use super::{FrameStage, format};
 use crate::analysis::{Cause, FrameAnalysis, Verdict};
-use crate::record::{Frame, Header, Input, Path, Source, Surface};
+use crate::record::{Frame, Header, Input, Path, Source, StartSource, Surface};
 use crate::timing::{Period, PresentMode, Span, Time};
 
 /// Frames that stay on screen for more refreshes than this are counted under this number.
@@ -17,16 +18,20 @@ const MAX_PENDING_INPUTS: usize = 8_192;
 /// An input is left out of the input latency if the app begins no frame this soon after it.
 const REACTION_TIMEOUT: Span = Span::from_millis(1_000);
 const MAX_NAME_CHARS: usize = 256;
+/// The roles of surfaces that an app shows only in passing, by Smithay's names for them.
+const AUXILIARY_ROLES: [&str; 3] = ["cursor_image", "dnd_icon", "xdg_popup"];
 
 #[derive(Default)]
 pub struct SurfaceTotals {
     pub counts: Counts,
     pub last_seen: Time,
-    surface: Surface,
+    pub surface: Surface,
+    pub what_if: WhatIfEvidence,
     mode: PresentMode,
     period: Period,
     guard: Span,
     latency: Distribution,
+    start_sources: [u64; StartSource::ALL.len()],
     frame_time: Distribution,
     animation_error: Distribution,
     input_latency: Distribution,
@@ -47,8 +52,17 @@ impl SurfaceTotals {
             app: shorten(&surface.app),
             title: surface.title.as_ref().map(shorten),
             role: surface.role.as_ref().map(shorten),
+            root_role: surface.root_role.as_ref().map(shorten),
             ..*surface
         };
+    }
+
+    /// Whether the surface is no part of a window. A cursor has no role until a pointer enters its client's window.
+    pub fn is_auxiliary(&self) -> bool {
+        match self.surface.root_role.as_ref().or(self.surface.role.as_ref()) {
+            Some(role) => AUXILIARY_ROLES.contains(&role.as_str()),
+            None => self.counts.presented == 0 && self.surface.pid.is_some() && self.surface.images.is_none(),
+        }
     }
 
     pub fn add_input(&mut self, input: &Input) {
@@ -68,6 +82,7 @@ impl SurfaceTotals {
         self.period = frame.period;
         self.last_seen = frame.answered;
         self.count(frame, analysis.verdict, header.timestamps);
+        self.what_if.add_frame(frame, &self.surface);
         self.queued_sum += u64::from(frame.queued);
         self.queued_max = self.queued_max.max(frame.queued);
         if let Some(miss) = analysis.miss {
@@ -78,6 +93,7 @@ impl SurfaceTotals {
         self.counts.uneven += u64::from(analysis.uneven);
         self.guard = frame.guard.unwrap_or_default();
         self.latency.add(flip - frame.start());
+        self.start_sources[frame.source_of_start() as usize] += 1;
         for stage in FrameStage::ALL {
             if let Some(span) = stage.span(frame) {
                 self.stages[stage as usize].add(span);
@@ -157,6 +173,7 @@ impl SurfaceTotals {
         self.mode = other.mode;
         self.period = other.period;
         self.latency.merge(&other.latency);
+        self.start_sources.iter_mut().zip(other.start_sources).for_each(|(ours, theirs)| *ours += theirs);
         self.frame_time.merge(&other.frame_time);
         self.animation_error.merge(&other.animation_error);
         self.input_latency.merge(&other.input_latency);
@@ -186,6 +203,11 @@ impl SurfaceTotals {
             refresh_ms: self.period.span().as_millis_f64(),
             guard_ms: self.guard.as_millis_f64(),
             latency_ms: self.latency.stats(),
+            start_sources: StartSource::ALL
+                .into_iter()
+                .zip(self.start_sources)
+                .filter(|&(_, count)| count > 0)
+                .collect(),
             frame_time_ms,
             animation_error_ms: self.animation_error.stats(),
             input_latency_ms: self.input_latency.stats(),

@@ -43,7 +43,10 @@ impl RunLength {
 impl AppSetup {
     pub fn pacer(&self, refresh: Refresh) -> Pacer {
         let pacer = Pacer::new(self.strategy, refresh);
-        match self.max_frame_latency {
+        // These modes would replace a frame that waits for its target, so each must be shown before the next.
+        let must_wait = pacer.uses_targets()
+            && matches!(self.present_mode, PresentMode::Mailbox | PresentMode::Immediate);
+        match self.max_frame_latency.or(must_wait.then_some(1)) {
             Some(frames) => pacer.with_max_frame_latency(frames),
             None => pacer,
         }

@@ -4,6 +4,7 @@
 
 use tracing::debug;
 
+use super::DisplayTiming;
 use super::log_format::{Millis, Seconds};
 use crate::timing::{Grid, Msc, Period, Refresh, Span, Time};
 
@@ -40,13 +41,14 @@ pub struct VblankClock {
     /// How far the period in `grid` may be from the true one.
     period_error: Period,
     precision: Span,
+    /// The display's own list of its vblanks, until one departs from it.
+    exact_grid: Option<Grid>,
     /// The largest recent prediction error, which decays slowly.
     jitter: Span,
 }
 
 impl VblankClock {
-    /// `precision` is the peak-to-peak error of the display's vblank timestamps.
-    pub fn new(refresh: Refresh, precision: Span, now: Time) -> Self {
+    pub fn new(DisplayTiming { refresh, precision, exact_grid, .. }: DisplayTiming, now: Time) -> Self {
         Self {
             refresh,
             grid: Grid { msc: Msc(0), time: now, period: refresh.period },
@@ -55,15 +57,16 @@ impl VblankClock {
             baselines: [(Msc(0), now); 2],
             period_error: crystal_error(refresh.period),
             precision,
+            exact_grid,
             jitter: Span::ZERO,
         }
     }
 
     /// Forgets everything but the vblank count, as is needed after a modeset.
-    pub fn restart(&mut self, refresh: Refresh, precision: Span, now: Time) {
+    pub fn restart(&mut self, display: DisplayTiming, now: Time) {
         let msc = self.grid.last_at_or_before(now).max(self.grid.msc);
         let epoch = self.epoch.wrapping_add(1);
-        *self = Self { epoch, ..Self::new(refresh, precision, now) };
+        *self = Self { epoch, ..Self::new(display, now) };
         self.grid.msc = msc;
     }
 
@@ -90,6 +93,15 @@ impl VblankClock {
         self.precision.max(self.jitter * 2) + self.period_error.times((msc - self.grid.msc).saturating_abs())
     }
 
+    /// The first vblank whose timestamp will not be before `time`. Where timestamps can only be predicted, the
+    /// prediction must be `margin` later still.
+    pub fn first_vblank_not_before(&self, time: Time, margin: Span) -> Msc {
+        match self.exact_grid {
+            Some(exact_grid) if self.anchored => exact_grid.first_at_or_after(time),
+            _ => self.grid.first_at_or_after(time + margin),
+        }
+    }
+
     /// The 64-bit MSC of the vblank that was reported with `sequence` and `time`.
     pub fn full_msc(&self, sequence: Sequence, time: Time) -> Msc {
         match sequence {
@@ -105,6 +117,7 @@ impl VblankClock {
 
     /// Updates the prediction with a vblank that really happened.
     pub fn observe(&mut self, msc: Msc, time: Time) {
+        self.exact_grid = self.exact_grid.filter(|grid| grid.time_of(msc) == time);
         let gap = msc - self.grid.msc;
         if self.anchored && gap == 0 {
             return;
@@ -167,7 +180,14 @@ mod tests {
     const START: Time = Time::from_nanos(5_000_000_000);
 
     fn clock_following(truth: Grid, vblanks: i64) -> VblankClock {
-        let mut clock = VblankClock::new(Refresh::fixed(Period::from_hz(60.0)), Span::from_micros(1), START);
+        let display = DisplayTiming {
+            refresh: Refresh::fixed(Period::from_hz(60.0)),
+            precision: Span::from_micros(1),
+            exact_grid: None,
+            guard: Span::ZERO,
+            can_tear: false,
+        };
+        let mut clock = VblankClock::new(display, START);
         for msc in (0..vblanks).map(|step| truth.msc + step) {
             let truncated = Time::from_nanos(truth.time_of(msc).as_nanos() / 1_000 * 1_000);
             let sequence = if msc == truth.msc { Sequence::Full(msc) } else { Sequence::Low(msc.0 as u32) };

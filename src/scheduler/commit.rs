@@ -56,6 +56,12 @@ pub struct Commit {
     pub fenced: bool,
     /// How many calls of `Scheduler::clear_blocker` it waits for.
     pub blockers: u32,
+    /// Whether it belongs to a synchronized subsurface, and so waits for a commit of the parent.
+    pub is_cached: bool,
+    /// Whether a newer frame takes its place while it is blocked, instead of waiting behind it.
+    pub is_replaceable: bool,
+    /// <https://wayland.app/protocols/wayland#wl_surface:request:frame>
+    pub has_frame_callback: bool,
 }
 
 impl Commit {
@@ -73,6 +79,8 @@ impl Commit {
             set_barrier,
             wait_barrier: true,
             tearing,
+            // https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentModeKHR.html
+            is_replaceable: matches!(mode, PresentMode::Mailbox | PresentMode::Immediate),
             ..Self::default()
         }
     }
@@ -80,6 +88,17 @@ impl Commit {
     /// Whether it asks for a particular vblank, and not just the soonest.
     pub(super) fn is_paced(&self) -> bool {
         self.set_barrier || self.target != Target::None || self.not_before.is_some() || self.min_interval > 0
+    }
+
+    /// Whether it may be discarded while it is queued. Commits with a commit-timing timestamp or a minimum interval
+    /// stay in order, unless they are cached.
+    pub(super) fn may_be_skipped(&self) -> bool {
+        if self.is_cached {
+            return self.is_replaceable;
+        }
+        let only_sets_state = matches!(self.content, Content::StateOnly | Content::FeedbackOnly);
+        let keeps_order = self.set_barrier || self.min_interval > 0 || self.not_before.is_some();
+        (self.is_replaceable || only_sets_state) && !keeps_order && self.blockers == 0
     }
 
     pub(super) fn is_frame(&self) -> bool {
@@ -140,7 +159,7 @@ pub struct Shown {
 pub enum CommitOutcome {
     /// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
     Shown(Shown),
-    /// A newer frame or an unmap was applied before it was latched.
+    /// A newer frame or an unmap took its place before it was latched.
     Replaced,
     /// Its surface could not be seen, or its flip was never reported.
     Hidden,

@@ -41,7 +41,9 @@ impl SimulatedDisplay {
     pub fn timing(&self) -> DisplayTiming {
         // Timestamps are rounded to the nanosecond.
         let precision = self.jitter() * 2 + Span::from_nanos(1);
-        DisplayTiming { refresh: self.refresh, precision, guard: Span::ZERO, can_tear: true }
+        let is_exact = self.drift_ppm == 0.0 && self.jitter() == Span::ZERO && !self.refresh.is_variable();
+        let exact_grid = is_exact.then_some(self.grid);
+        DisplayTiming { refresh: self.refresh, precision, exact_grid, guard: Span::ZERO, can_tear: true }
     }
 
     /// Switches to another mode, whose first vblank is at `now`. No flip may be pending.

@@ -1,7 +1,7 @@
 //! The types that the scheduler exchanges with its caller, which is the compositor or the simulator.
 
-use super::{Completion, Sequence, SurfaceId};
-use crate::timing::{Refresh, Span, Time};
+use super::{CommitId, Completion, Sequence, SurfaceId};
+use crate::timing::{Grid, Refresh, Span, Time};
 
 /// What the scheduler must know of a display.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -9,6 +9,8 @@ pub struct DisplayTiming {
     pub refresh: Refresh,
     /// The peak-to-peak error of the display's vblank timestamps.
     pub precision: Span,
+    /// The time of every vblank, if the display knows them in advance, as a simulated one without faults does.
+    pub exact_grid: Option<Grid>,
     /// The minimum time before a vblank by which a flip must be submitted. Missed flips raise the value in
     /// use.
     pub guard: Span,
@@ -29,6 +31,8 @@ pub struct PageFlip {
 pub enum Step<P> {
     /// Make the state of this surface's oldest queued commit current.
     Apply { surface: SurfaceId },
+    /// Release the buffer of this surface's oldest queued commit, and leave the rest of its state to the next.
+    Skip { surface: SurfaceId, commit: CommitId },
     /// Tell the client what became of a commit.
     Complete(Completion<P>),
     /// Ask the display for its latest vblank and pass that to `vblank_queried`.

@@ -123,7 +123,7 @@ impl ResolvedTarget {
         self.first_msc_with_offset(if self.is_mapped { -uncertainty } else { uncertainty }, clock)
     }
 
-    /// The first vblank that was allowed, for the recording. The clock should have observed the flip.
+    /// The first vblank that was allowed, with no allowance for uncertainty. The clock should have observed the flip.
     pub fn first_allowed_msc(&self, clock: &VblankClock) -> Option<Msc> {
         if clock.refresh().is_variable() {
             self.min_msc
@@ -136,6 +136,6 @@ impl ResolvedTarget {
 
     /// The first vblank that is before neither `min_msc` nor `min_time + offset`.
     fn first_msc_with_offset(&self, offset: Span, clock: &VblankClock) -> Option<Msc> {
-        self.min_msc.max(self.min_time.map(|time| clock.grid().first_at_or_after(time + offset)))
+        self.min_msc.max(self.min_time.map(|time| clock.first_vblank_not_before(time, offset)))
     }
 }

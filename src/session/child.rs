@@ -9,8 +9,10 @@ use rustix::process::{
     Pid, Signal, WaitOptions, WaitStatus, getpid, kill_process, set_child_subreaper, wait,
 };
 
+use super::lingering::Descendants;
 use super::{InheritedSettings, signals};
-use crate::sys::process::descendants;
+use crate::sys::process::{self, descendants};
+use crate::timing::Span;
 
 pub struct Child {
     pid: Pid,
@@ -66,6 +68,25 @@ impl Child {
     /// Whether the command, or any process that it started, still exists.
     pub fn has_live_processes(&self) -> bool {
         self.status.is_none() || !descendants(getpid(), &self.earlier_children).is_empty()
+    }
+
+    /// Whether `pid` was started by the command, directly or not.
+    pub fn has_descendant(&self, pid: u32) -> bool {
+        let ancestors = std::iter::successors(Pid::from_raw(pid as i32), |&pid| process::parent(pid));
+        ancestors.take_while(|pid| !self.earlier_children.contains(pid)).skip(1).any(|pid| pid == getpid())
+    }
+
+    /// What the processes that the command started are doing, given that none has a window.
+    pub fn descendants_without_window(&self) -> Descendants {
+        let pids = descendants(getpid(), &self.earlier_children);
+        if pids.is_empty() {
+            return Descendants::Gone;
+        }
+        let usages: Vec<_> = pids.into_iter().filter_map(process::usage).collect();
+        Descendants::WithoutWindow {
+            cpu_time: usages.iter().fold(Span::ZERO, |sum, usage| sum + usage.cpu_time),
+            is_reading_disk: usages.iter().any(|usage| usage.is_reading_disk),
+        }
     }
 
     /// Collects every child that has exited, adopted orphans included.

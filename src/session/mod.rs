@@ -1,6 +1,7 @@
 //! The process around the compositor: its socket, its priority, its signals and the command that it runs.
 
 mod child;
+mod lingering;
 mod priority;
 mod screenshot;
 mod signals;

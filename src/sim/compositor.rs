@@ -103,7 +103,7 @@ impl<'a> SimulatedCompositor<'a> {
         self.dispatch_events();
         loop {
             match self.scheduler.poll(now) {
-                Step::Apply { .. } => {}
+                Step::Apply { .. } | Step::Skip { .. } => {}
                 Step::Complete(completion) => {
                     outputs.push_back((CompositorOutput::Completion(completion), now))
                 }

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 
 use super::compositor::{AppFrame, CompositorOutput, SimulatedCompositor};
 use super::{START, Sink, SystemConfig};
+use crate::layer::logic::holds_an_image;
 use crate::pacer::Feedback;
 use crate::record::Entry;
 use crate::scenario::inject::FaultKind;
@@ -46,7 +47,8 @@ impl StageTimes {
 pub struct SimulatedSystem<'a> {
     pub now: Time,
     config: &'a SystemConfig,
-    images: u32,
+    /// `None` if frames give their images up to newer ones, so that there is always one free.
+    images: Option<u32>,
     work_generator: WorkGenerator<'a>,
     compositor: SimulatedCompositor<'a>,
     outputs: VecDeque<(CompositorOutput, Time)>,
@@ -63,10 +65,11 @@ pub struct SimulatedSystem<'a> {
 
 impl<'a> SimulatedSystem<'a> {
     pub fn new<'sink: 'a>(setup: &'a AppSetup, config: &'a SystemConfig, sink: Sink<'sink>) -> Self {
+        let has_targets = setup.pacer(config.mode.refresh).uses_targets();
         Self {
             now: START,
             config,
-            images: setup.images,
+            images: holds_an_image(setup.present_mode, has_targets).then_some(setup.images),
             work_generator: WorkGenerator::new(setup),
             compositor: SimulatedCompositor::new(config, setup.present_mode, setup.seed),
             outputs: VecDeque::new(),
@@ -151,7 +154,7 @@ impl<'a> SimulatedSystem<'a> {
 
     /// When an image becomes free for frame `id`. One image is always on screen, so the app has one fewer.
     fn image_free_time(&self, id: u64) -> Option<Time> {
-        self.completed.before(id, self.images - 1)
+        self.images.map_or(Some(START), |images| self.completed.before(id, images - 1))
     }
 
     /// Schedules, in order, the submissions for which it is known when their image is free.

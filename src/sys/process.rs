@@ -4,22 +4,51 @@ use std::fs;
 
 use rustix::process::Pid;
 
+use crate::timing::Span;
+
 /// The index of the parent's pid for `stat_field`.
 const PARENT_FIELD: usize = 1;
+/// The indices of the user and system time of a process, and of the children that it has waited for.
+const CPU_TIME_FIELDS: std::ops::Range<usize> = 11..15;
+/// The unit of those times, which is `USER_HZ` on every architecture that Mesa runs on.
+const CLOCK_TICK: Span = Span::from_millis(10);
 
 /// A numeric field of a /proc/PID/stat file. Index 0 is the process's state, the first field after its name.
 pub fn stat_field(stat: &[u8], index: usize) -> Option<i32> {
+    stat_text(stat, index)?.parse().ok()
+}
+
+fn stat_text(stat: &[u8], index: usize) -> Option<&str> {
     // The name is in brackets and may itself contain any byte, so the fields start after the last bracket.
     let fields = &stat[stat.iter().rposition(|&byte| byte == b')')? + 1..];
-    std::str::from_utf8(fields).ok()?.split_whitespace().nth(index)?.parse().ok()
+    std::str::from_utf8(fields).ok()?.split_whitespace().nth(index)
+}
+
+fn read_stat(pid: Pid) -> Option<Vec<u8>> {
+    fs::read(format!("/proc/{}/stat", pid.as_raw_pid())).ok()
+}
+
+pub fn parent(pid: Pid) -> Option<Pid> {
+    Pid::from_raw(stat_field(&read_stat(pid)?, PARENT_FIELD)?)
+}
+
+pub struct ProcessUsage {
+    pub cpu_time: Span,
+    /// Whether its main thread is in uninterruptible sleep.
+    pub is_reading_disk: bool,
+}
+
+pub fn usage(pid: Pid) -> Option<ProcessUsage> {
+    let stat = read_stat(pid)?;
+    let ticks: i64 = CPU_TIME_FIELDS.filter_map(|index| stat_field(&stat, index)).map(i64::from).sum();
+    Some(ProcessUsage { cpu_time: CLOCK_TICK * ticks, is_reading_disk: stat_text(&stat, 0)? == "D" })
 }
 
 /// Every descendant of `root`, leaving out the processes in `except` and their descendants.
 pub fn descendants(root: Pid, except: &[Pid]) -> Vec<Pid> {
     let pid_and_parent = |entry: fs::DirEntry| {
         let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
-        let stat = fs::read(entry.path().join("stat")).ok()?;
-        Some((pid, Pid::from_raw(stat_field(&stat, PARENT_FIELD)?)?))
+        Some((pid, parent(pid)?))
     };
     let processes: Vec<_> =
         fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(pid_and_parent).collect();

@@ -8,7 +8,9 @@ use rustix::process::{Pid, Signal, WaitOptions, waitpid};
 use crate::host::HostCompositor;
 use crate::mock::{Fault, MockCompositor};
 use crate::support::{self, Recording, Session, rig, wait_for};
-use crate::timed_client::{APP_ID, TimedClient, TimedFrame, assert_times_are_the_hosts, count_mode_changes};
+use crate::timed_client::{
+    APP_ID, TimedClient, TimedFrame, assert_times_are_the_hosts, count_mode_changes, parse_host_flips,
+};
 use crate::{connect, start_nested};
 
 const SMALL_OUTPUT: [&str; 4] = ["--renderer", "pixman", "--mode", "320x240"];
@@ -61,6 +63,32 @@ fn it_works_under_the_systems_headless_weston() {
 #[test]
 fn it_works_under_headless_weston_on_current_mesa() {
     run_under_headless_weston(rig::with_current_mesa("weston"));
+}
+
+/// Leaves the host idle between frames, which is when Mutter 50 would hold a commit that has a timestamp.
+fn assert_each_commit_is_shown_by_itself(host: &HostCompositor) {
+    let mut command = Command::new(support::flipscope_path());
+    command.env("WAYLAND_DISPLAY", host.socket()).env("WAYLAND_DEBUG", "client");
+    let session = Session::start_with(command, "nested", &SMALL_OUTPUT);
+    let mut app = TimedClient::start(&session);
+    // A slow host has some flips estimated. One that holds commits never reports this many in a row.
+    wait_for("the host's own times", || {
+        let timed_frames = app.present_timed([2, 3, 2, 4, 1, 2, 2, 3], true);
+        assert!(!timed_frames.iter().any(TimedFrame::is_early));
+        let host_flips = parse_host_flips(&session.output());
+        timed_frames.iter().all(|frame| host_flips.contains_key(&frame.flip.time)).then_some(())
+    });
+    assert!(!session.stop().output.contains(".set_timestamp("));
+}
+
+#[test]
+fn it_works_under_headless_mutter_on_current_mesa() {
+    assert_each_commit_is_shown_by_itself(&HostCompositor::headless_mutter());
+}
+
+#[test]
+fn it_works_under_virtual_kwin_on_current_mesa() {
+    assert_each_commit_is_shown_by_itself(&HostCompositor::virtual_kwin());
 }
 
 /// Runs in the guest, on the counted clock.

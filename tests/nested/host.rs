@@ -1,4 +1,4 @@
-//! Runs Weston or sway as the host of a nested session.
+//! Runs Weston, sway, Mutter or KWin as the host of a nested session.
 
 use std::fs::{self, File};
 use std::os::unix::net::UnixStream;
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::support::{Process, Usage, guest, isolate, wait_for};
+use crate::support::{Process, Usage, guest, isolate, rig, wait_for};
 
 /// sway has no option for its socket's name, and takes this one.
 const SOCKET: &str = "wayland-1";
@@ -16,6 +16,8 @@ const CONFIG: &str = "config";
 
 pub struct HostCompositor {
     process: Process,
+    /// The session bus of a host that needs one.
+    _bus: Option<Process>,
     folder: TempDir,
 }
 
@@ -26,23 +28,71 @@ impl HostCompositor {
         // The panel and the on-screen keyboard would only take time to start.
         let config = "[keyboard]\nkeymap_layout=de\n[shell]\nstartup-animation=none\npanel-position=none\n\
             [input-method]\npath=\n";
-        Self::start(weston, config)
+        Self::start_configured(weston, config)
     }
 
     /// Its keymap is German, so that a test can tell it from the default one.
     pub fn sway() -> Self {
         let mut sway = Command::new("sway");
         sway.env("WLR_RENDERER", "pixman");
-        Self::start(sway, "input * xkb_layout de\ndefault_border none\nxwayland disable\nswaybg_command -\n")
+        let config = "input * xkb_layout de\ndefault_border none\nxwayland disable\nswaybg_command -\n";
+        Self::start_configured(sway, config)
     }
 
-    fn start(mut command: Command, config: &str) -> Self {
+    pub fn headless_mutter() -> Self {
+        let mut mutter = rig::with_current_mesa("mutter");
+        mutter.args(["--wayland", "--headless", "--no-x11", "--virtual-monitor", "640x480@60"]);
+        mutter.args(["--wayland-display", SOCKET]);
+        Self::start_on_a_bus(mutter, TempDir::new().unwrap())
+    }
+
+    pub fn virtual_kwin() -> Self {
+        let folder = TempDir::new().unwrap();
+        // A copy has none of the file's capabilities, which a container may not grant.
+        let copy = folder.path().join("kwin_wayland");
+        // A file that this process wrote could still be open in another test's child, and so not executable.
+        let copying = Command::new("cp").arg(rig::tree().join("usr/bin/kwin_wayland")).arg(&copy).status();
+        assert!(copying.unwrap().success());
+        let mut kwin = rig::with_current_mesa(copy);
+        kwin.env("KWIN_COMPOSE", "Q");
+        kwin.args(["--virtual", "--width", "640", "--height", "480", "--socket", SOCKET]);
+        Self::start_on_a_bus(kwin, folder)
+    }
+
+    fn start_configured(mut command: Command, config: &str) -> Self {
         let folder = TempDir::new().unwrap();
         fs::write(folder.path().join(CONFIG), config).unwrap();
+        command.arg("--config").arg(folder.path().join(CONFIG));
+        Self::start(command, None, folder)
+    }
+
+    /// Gives the host a home and a bus of its own, so that it reaches nothing of the desktop that the tests run on.
+    fn start_on_a_bus(mut command: Command, folder: TempDir) -> Self {
+        let socket = folder.path().join("bus");
+        let address = format!("unix:path={}", socket.display());
+        // No services are listed, so the bus starts no process that could outlive the test.
+        let config = format!(
+            "<busconfig><listen>{address}</listen><policy context='default'><allow own='*'/>\
+             <allow send_destination='*'/><allow receive_sender='*'/></policy></busconfig>"
+        );
+        fs::write(folder.path().join(CONFIG), config).unwrap();
+        let mut daemon = rig::with_current_mesa("dbus-daemon");
+        isolate(&mut daemon, folder.path()).args(["--nofork", "--config-file", CONFIG]);
+        let bus = Process::spawn(&mut daemon);
+        wait_for("the bus", || UnixStream::connect(&socket).ok());
+
+        command.env("DBUS_SESSION_BUS_ADDRESS", &address).env("DBUS_SYSTEM_BUS_ADDRESS", &address);
+        for name in ["XDG_CONFIG_HOME", "XDG_CACHE_HOME", "XDG_DATA_HOME", "XDG_STATE_HOME"] {
+            command.env(name, folder.path().join("home"));
+        }
+        Self::start(command, Some(bus), folder)
+    }
+
+    fn start(mut command: Command, bus: Option<Process>, folder: TempDir) -> Self {
         let log = File::create(folder.path().join("log")).unwrap();
-        isolate(&mut command, folder.path()).arg("--config").arg(folder.path().join(CONFIG));
+        isolate(&mut command, folder.path());
         let process = Process::spawn(command.stdout(log.try_clone().unwrap()).stderr(log));
-        let mut host = Self { process, folder };
+        let mut host = Self { process, _bus: bus, folder };
         wait_for("the host's socket", || {
             assert!(host.process.is_running(), "the host did not start");
             UnixStream::connect(host.socket()).ok()

@@ -71,7 +71,7 @@ impl TimedClient {
 /// The `seq` and flags of each `presented` event in libwayland's log, by its time.
 pub fn parse_host_flips(log: &str) -> HashMap<Time, (u64, u32)> {
     let parse = |line: &str| {
-        let arguments = line.split_once(".presented(")?.1.trim_end_matches(')').split(", ");
+        let arguments = line.split_once(".presented(")?.1.strip_suffix(')')?.split(", ");
         let numbers: Vec<u64> = arguments.map(|number| number.parse().unwrap()).collect();
         let [_, seconds, nanos, _, seq_high, seq_low, flags] = numbers[..] else { panic!("{line}") };
         Some((Time::from_nanos(seconds * 1_000_000_000 + nanos), (seq_high << 32 | seq_low, flags as u32)))

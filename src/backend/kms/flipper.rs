@@ -119,6 +119,7 @@ impl<D: FlipDevice> Flipper<D> {
         let display = DisplayTiming {
             refresh,
             precision: KERNEL_PRECISION,
+            exact_grid: None,
             guard: quirks.guard,
             can_tear: quirks.can_tear,
         };

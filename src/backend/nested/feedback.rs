@@ -1,9 +1,7 @@
-//! Uses the host's wp_presentation and commit-timing, and converts between its clock and `CLOCK_MONOTONIC`.
+//! Uses the host's wp_presentation, and converts between its clock and `CLOCK_MONOTONIC`.
 
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 use wayland_client::protocol::wl_surface::WlSurface;
-use wayland_protocols::wp::commit_timing::v1::client::wp_commit_timer_v1::WpCommitTimerV1;
-use wayland_protocols::wp::commit_timing::v1::client::wp_commit_timing_manager_v1::WpCommitTimingManagerV1;
 use wayland_protocols::wp::presentation_time::client::wp_presentation::{self, WpPresentation};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::{
     Event, WpPresentationFeedback,
@@ -11,8 +9,8 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
 
 use super::host::{Host, HostQueueHandle, ignore, on};
 use super::timing::Presented;
-use crate::protocol::{join, split};
-use crate::sys::{now, timespec};
+use crate::protocol::join;
+use crate::sys::now;
 use crate::timing::{Span, Time};
 
 /// Whether the compositor that the environment names has wp_presentation.
@@ -30,7 +28,6 @@ pub enum FeedbackOutcome {
 #[derive(Default)]
 pub struct HostFeedback {
     presentation: Option<WpPresentation>,
-    timer: Option<WpCommitTimerV1>,
     clock: Option<libc::clockid_t>,
     /// Numbers the feedback requests, so that the events of all but the latest are ignored.
     request_count: u64,
@@ -39,7 +36,7 @@ pub struct HostFeedback {
 }
 
 impl HostFeedback {
-    pub fn bind(host: &Host, surface: &WlSurface) -> Self {
+    pub fn bind(host: &Host) -> Self {
         // Version 1 is bound because it reveals variable refresh, by a `refresh` of 0.
         // https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented
         let on_clock_id = on(|state, _: &WpPresentation, event, _| {
@@ -47,12 +44,7 @@ impl HostFeedback {
                 state.feedback.clock = Some(clk_id as libc::clockid_t);
             }
         });
-        let timing_manager = host.bind::<WpCommitTimingManagerV1>(1..=1, ignore());
-        Self {
-            presentation: host.bind(1..=1, on_clock_id),
-            timer: timing_manager.map(|manager| manager.get_timer(surface, &host.handle, ignore())),
-            ..Self::default()
-        }
+        Self { presentation: host.bind(1..=1, on_clock_id), ..Self::default() }
     }
 
     /// Whether the host reports presentation times on a clock that this process can read.
@@ -60,18 +52,9 @@ impl HostFeedback {
         self.clock_offset().is_some()
     }
 
-    /// Requests feedback on the next commit. A host with commit-timing is also asked not to present it
-    /// before `not_before`.
-    /// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
-    pub fn request(&mut self, surface: &WlSurface, not_before: Option<Time>, handle: &HostQueueHandle) {
-        let (Some(presentation), Some(clock_offset)) = (&self.presentation, self.clock_offset()) else {
-            return;
-        };
-        if let (Some(timer), Some(not_before)) = (&self.timer, not_before) {
-            let time = timespec(not_before + clock_offset);
-            let (high, low) = split(time.tv_sec as u64);
-            timer.set_timestamp(high, low, time.tv_nsec as u32);
-        }
+    /// Requests feedback on the next commit.
+    pub fn request(&mut self, surface: &WlSurface, handle: &HostQueueHandle) {
+        let Some(presentation) = self.presentation.as_ref().filter(|_| self.is_offered()) else { return };
         self.request_count += 1;
         self.outcome = None;
         let request_number = self.request_count;
@@ -134,6 +117,8 @@ fn read_clock(clock: libc::clockid_t) -> Option<Time> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::protocol::split;
+    use crate::sys::timespec;
 
     #[test]
     fn a_time_on_another_clock_is_converted_and_zero_copy_is_dropped() {

@@ -78,7 +78,7 @@ impl Nested {
         host.state.seat = HostSeat::bind(&host);
         let (width, height) = options.mode.size.unwrap_or(DEFAULT_SIZE);
         let window = HostWindow::open(&mut host, (width as i32, height as i32).into())?;
-        host.state.feedback = HostFeedback::bind(&host, &window.surface);
+        host.state.feedback = HostFeedback::bind(&host);
         host.roundtrip()?;
 
         let timer = TimerFd::new()?;
@@ -113,7 +113,7 @@ impl Nested {
         for _ in 0..MAX_INITIAL_COMMITS {
             self.size = self.host.state.window.size;
             self.buffers.draw(&Scene::default(), self.size, renderer)?;
-            self.request_feedback(None);
+            self.request_feedback();
             self.commit();
             if self.feedback_requested_at.is_none() {
                 break;
@@ -164,9 +164,9 @@ impl Nested {
         notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned()).collect()
     }
 
-    fn request_feedback(&mut self, not_before: Option<Time>) {
+    fn request_feedback(&mut self) {
         let feedback = &mut self.host.state.feedback;
-        feedback.request(&self.window.surface, not_before, &self.host.handle);
+        feedback.request(&self.window.surface, &self.host.handle);
         self.feedback_requested_at = feedback.is_offered().then(now);
     }
 
@@ -264,8 +264,9 @@ impl Backend for Nested {
                 .is_none_or(|requested_at| now - requested_at >= HIDDEN_COMMIT_INTERVAL);
         self.needs_commit = !should_commit;
         if should_commit {
-            // The timestamp lies midway between two vblanks, where an error in the prediction matters least.
-            self.request_feedback(Some(vblank - self.timing.display().refresh.period.span() / 2));
+            // The scheduler submits only after the vblank before, so the commit needs no timestamp. With one,
+            // Mutter 50 would hold it on an idle output until the next commit.
+            self.request_feedback();
             self.commit();
         }
         let awaits_feedback = should_commit && self.feedback_requested_at.is_some();

@@ -99,14 +99,18 @@ impl HostTiming {
         DisplayTiming {
             refresh: Refresh { period: self.period, longest },
             precision,
+            exact_grid: None,
             guard: MIN_GUARD,
             can_tear: false,
         }
     }
 
     fn has_grid(&self) -> bool {
-        let claims_grid =
-            |last: Presented| last.refresh > Span::ZERO && (last.seq > 0 || last.flags.contains(Kind::Vsync));
+        // A simulated display sets no flags. A host that sets some and leaves out `vsync` means it.
+        let claims_grid = |last: Presented| {
+            let is_simulated = last.flags.is_empty() && last.seq > 0;
+            last.refresh > Span::ZERO && (last.flags.contains(Kind::Vsync) || is_simulated)
+        };
         self.grid_reliability.is_reliable() && self.last.is_none_or(claims_grid)
     }
 
@@ -216,6 +220,8 @@ mod tests {
     fn a_host_that_claims_no_grid_is_variable_from_the_start() {
         let timer_driven = Presented { seq: 0, flags: Kind::empty(), ..on_kms(1) };
         assert!(feed([timer_driven]).1.refresh.is_variable());
+        let virtual_monitor = Presented { flags: Kind::HwCompletion, ..on_kms(1) };
+        assert!(feed([virtual_monitor]).1.refresh.is_variable());
         let adaptive = feed([Presented { refresh: Span::ZERO, ..on_kms(1) }]).1.refresh;
         assert_eq!((adaptive.period, adaptive.is_variable()), (Period::from_hz(144.0), true));
     }

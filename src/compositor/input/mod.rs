@@ -29,7 +29,7 @@ type Position = Point<f64, Logical>;
 
 /// The only seat, with its keyboard and pointer.
 pub struct InputState {
-    seat: smithay::input::Seat<Compositor>,
+    pub seat: smithay::input::Seat<Compositor>,
     pub keyboard: KeyboardHandle<Compositor>,
     pointer: PointerHandle<Compositor>,
     /// The pointer's position on the output.

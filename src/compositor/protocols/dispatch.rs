@@ -23,6 +23,7 @@ pub fn run_handler(
         let message = "flipscope could not handle this request".to_owned();
         limits::disconnect(display, client, limits::ERROR_IMPLEMENTATION, message);
     }
+    ClientState::of(client).leaked_objects().free_registries(display, client);
     ClientState::check_object_limits(display, client);
 }
 

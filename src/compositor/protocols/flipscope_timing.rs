@@ -11,13 +11,13 @@ use crate::compositor::clients::{ClientState, ClientUsage};
 use crate::compositor::{Compositor, limits};
 use crate::protocol::server::MODES;
 use crate::protocol::server::flipscope_swapchain_v1::{
-    Error, FlipscopeSwapchainV1, Mode, Request, Stamp, TargetKind,
+    Error, FlipscopeSwapchainV1, Mode, Request, Stamp, StartSource, TargetKind,
 };
 use crate::protocol::server::flipscope_timing_manager_v1::{
     self as manager, ClockFlags, FlipscopeTimingManagerV1, Setting,
 };
 use crate::protocol::{join, split};
-use crate::record::Frame;
+use crate::record::{self, Frame};
 use crate::scheduler::{SurfaceId, Target};
 use crate::sys::now;
 use crate::timing::{Msc, PresentMode, Span, Time};
@@ -66,6 +66,9 @@ impl Compositor {
             if let Some(value) = value {
                 manager.setting(setting, value);
             }
+        }
+        if let Some(client) = manager.client() {
+            self.layer_check.note_layer_in(ClientState::of(&client).pid);
         }
         self.query_vblank(now());
         self.send_clock_to(&manager);
@@ -163,6 +166,11 @@ impl RequestHandler<FlipscopeSwapchainV1, SwapchainData> for Compositor {
                 }
                 None => Err(Error::InvalidValue),
             },
+            Request::SetAppChoice { images, mode } => {
+                surface.app_images = self.what_if.images.and(Some(images));
+                surface.app_present_mode = self.what_if.present_mode.and(present_mode(mode));
+                present_mode(mode).map(drop).ok_or(Error::InvalidValue)
+            }
             Request::CancelFrame | Request::Destroy => {
                 next_frame.take_if(|frame| frame.swapchain == *swapchain);
                 Ok(())
@@ -178,7 +186,7 @@ impl RequestHandler<FlipscopeSwapchainV1, SwapchainData> for Compositor {
         };
         match result {
             Err(Error::NoFrame) => swapchain.post_error(Error::NoFrame, "begin_frame must come first"),
-            Err(error) => swapchain.post_error(error, "no such mode, target kind or stamp"),
+            Err(error) => swapchain.post_error(error, "no such mode, target kind, stamp or start source"),
             Ok(()) => {}
         }
     }
@@ -225,6 +233,15 @@ impl SwapchainFrame {
                     Stamp::Present => &mut self.frame.present,
                 };
                 *field = Some(Time::from_nanos(join(time_hi, time_lo)));
+            }
+            Request::SetStart { source, time_hi, time_lo } => {
+                self.frame.began = Some(Time::from_nanos(join(time_hi, time_lo)));
+                self.frame.start_source = Some(match source.into_result().or(Err(Error::InvalidValue))? {
+                    StartSource::LatencyMarker => record::StartSource::LatencyMarker,
+                    StartSource::AntiLag => record::StartSource::AntiLag,
+                    StartSource::PresentWait => record::StartSource::PresentWait,
+                    StartSource::Submit => record::StartSource::Submit,
+                });
             }
             _ => {}
         }

@@ -1,6 +1,7 @@
 //! Creates the Wayland globals. Each protocol's handlers are in a file of their own.
 
 mod commit_timing;
+mod data_device;
 mod dispatch;
 mod dmabuf;
 mod fifo;
@@ -11,6 +12,7 @@ mod registry;
 mod seat;
 mod subsurface;
 mod tearing_control;
+mod viewporter;
 mod wl_surface;
 mod xdg_shell;
 
@@ -22,6 +24,7 @@ use smithay::reexports::wayland_protocols::wp::{
     fifo::v1::server::wp_fifo_manager_v1::WpFifoManagerV1,
     presentation_time::server::wp_presentation::WpPresentation,
     tearing_control::v1::server::wp_tearing_control_manager_v1::WpTearingControlManagerV1,
+    viewporter::server::wp_viewporter::WpViewporter,
 };
 use smithay::wayland::compositor::CompositorState;
 use smithay::wayland::output::OutputManagerState;
@@ -31,17 +34,19 @@ use smithay::wayland::selection::data_device::DataDeviceState;
 use smithay::wayland::shell::xdg::XdgShellState;
 use smithay::wayland::shell::xdg::decoration::XdgDecorationState;
 use smithay::wayland::shm::ShmState;
-use smithay::wayland::viewporter::ViewporterState;
 use wayland_server::DisplayHandle;
 use wayland_server::backend::ObjectId;
+use wayland_server::protocol::wl_data_source::WlDataSource;
 
 pub use self::flipscope_timing::{SwapchainFrame, WhatIf};
 pub use self::output::{advertise_mode, new_output};
 pub use self::registry::count_registries;
+pub use self::viewporter::Viewport;
 use super::Compositor;
 use crate::backend::Backend;
 use crate::protocol::server::flipscope_timing_manager_v1::FlipscopeTimingManagerV1;
 use crate::render::Renderer;
+use crate::scheduler::SurfaceId;
 
 /// The state behind the globals.
 pub struct ProtocolStates {
@@ -50,10 +55,13 @@ pub struct ProtocolStates {
     xdg_shell: XdgShellState,
     pub seats: SeatState<Compositor>,
     data_device: DataDeviceState,
+    clipboard_source: Option<WlDataSource>,
     pub dmabuf: dmabuf::DmabufGlobals,
     timing_managers: HashSet<FlipscopeTimingManagerV1>,
     /// How many rectangles each wl_region has been given.
     region_sizes: HashMap<ObjectId, usize>,
+    /// The surface of each xdg_surface.
+    xdg_surfaces: HashMap<ObjectId, SurfaceId>,
 }
 
 impl ProtocolStates {
@@ -62,22 +70,23 @@ impl ProtocolStates {
         display.create_global::<Compositor, WpCommitTimingManagerV1, _>(1, ());
         display.create_global::<Compositor, WpFifoManagerV1, _>(1, ());
         display.create_global::<Compositor, WpTearingControlManagerV1, _>(1, ());
-        display.create_global::<Compositor, FlipscopeTimingManagerV1, _>(1, ());
+        display.create_global::<Compositor, FlipscopeTimingManagerV1, _>(2, ());
         OutputManagerState::new_with_xdg_output::<Compositor>(display);
-        ViewporterState::new::<Compositor>(display);
+        display.create_global::<Compositor, WpViewporter, _>(1, ());
         XdgDecorationState::new::<Compositor>(display);
         RelativePointerManagerState::new::<Compositor>(display);
         PointerConstraintsState::new::<Compositor>(display);
         Self {
             compositor: CompositorState::new_v6::<Compositor>(display),
-            // Only the two mandatory formats: pixman takes twenty times as long over any that it must swizzle.
             shm: ShmState::new::<Compositor>(display, []),
             xdg_shell: xdg_shell::new_state(display),
             seats: SeatState::new(),
             data_device: DataDeviceState::new::<Compositor>(display),
+            clipboard_source: None,
             dmabuf: dmabuf::DmabufGlobals::new(display, renderer, backend),
             timing_managers: HashSet::new(),
             region_sizes: HashMap::new(),
+            xdg_surfaces: HashMap::new(),
         }
     }
 }

@@ -32,7 +32,7 @@ impl GlobalDispatch<WlCallback, RegistryCounter> for Compositor {
         let batch = counter.batch.get();
         let previous_batch = usage.registry_batch.swap(batch, Relaxed);
         if previous_batch != batch {
-            usage.registries_at_once.reset();
+            usage.registries_at_once.set(0);
         }
         let counts = [
             (limits::REGISTRIES, usage.registries.increment()),

@@ -1,4 +1,4 @@
-//! wl_seat, wl_data_device, relative-pointer and pointer-constraints: connects Smithay's handlers to the compositor.
+//! wl_seat, relative-pointer and pointer-constraints: connects Smithay's handlers to the compositor.
 
 use smithay::input::pointer::{CursorImageStatus, PointerHandle};
 use smithay::input::{Seat, SeatHandler, SeatState};
@@ -18,28 +18,20 @@ use smithay::wayland::relative_pointer::{RelativePointerManagerState, RelativePo
 use smithay::wayland::seat::{
     KeyboardUserData, PointerUserData, SeatGlobalData, SeatUserData, TouchUserData,
 };
-use smithay::wayland::selection::SelectionHandler;
-use smithay::wayland::selection::data_device::{
-    ClientDndGrabHandler, DataDeviceHandler, DataDeviceState, DataDeviceUserData, DataSourceUserData,
-    ServerDndGrabHandler, set_data_device_focus,
-};
+use smithay::wayland::selection::data_device::set_data_device_focus;
 use wayland_server::Resource;
 use wayland_server::protocol::{
-    wl_data_device::WlDataDevice, wl_data_device_manager::WlDataDeviceManager, wl_data_source::WlDataSource,
-    wl_keyboard::WlKeyboard, wl_pointer::WlPointer, wl_seat::WlSeat, wl_surface::WlSurface,
-    wl_touch::WlTouch,
+    wl_keyboard::WlKeyboard, wl_pointer::WlPointer, wl_seat::WlSeat, wl_surface::WlSurface, wl_touch::WlTouch,
 };
 
 use super::dispatch::{global, route};
 use crate::compositor::Compositor;
 
 global!(WlSeat: SeatGlobalData<Compositor> => SeatState<Compositor>);
-global!(WlDataDeviceManager: () => DataDeviceState);
 global!(ZwpRelativePointerManagerV1: () => RelativePointerManagerState);
 global!(ZwpPointerConstraintsV1: () => PointerConstraintsState);
 route!(SeatState<Compositor> => WlSeat: SeatUserData<Compositor>, WlPointer: PointerUserData<Compositor>,
     WlKeyboard: KeyboardUserData<Compositor>, WlTouch: TouchUserData<Compositor>);
-route!(DataDeviceState => WlDataDeviceManager: (), WlDataDevice: DataDeviceUserData, WlDataSource: DataSourceUserData);
 route!(RelativePointerManagerState => ZwpRelativePointerManagerV1: (), ZwpRelativePointerV1: RelativePointerUserData<Compositor>);
 route!(PointerConstraintsState => ZwpPointerConstraintsV1: (), ZwpConfinedPointerV1: PointerConstraintUserData<Compositor>,
     ZwpLockedPointerV1: PointerConstraintUserData<Compositor>);
@@ -60,34 +52,13 @@ impl SeatHandler for Compositor {
     }
 
     fn cursor_image(&mut self, _: &Seat<Self>, image: CursorImageStatus) {
+        if let CursorImageStatus::Surface(cursor) = &image {
+            self.record_new_role(cursor);
+        }
         self.overlays.cursor = image;
         self.cursor_changed();
     }
 }
-
-impl SelectionHandler for Compositor {
-    type SelectionUserData = ();
-}
-
-impl DataDeviceHandler for Compositor {
-    fn data_device_state(&self) -> &DataDeviceState {
-        &self.protocols.data_device
-    }
-}
-
-impl ClientDndGrabHandler for Compositor {
-    fn started(&mut self, _: Option<WlDataSource>, icon: Option<WlSurface>, _: Seat<Self>) {
-        self.overlays.drag_icon = icon.and_then(|icon| self.surfaces.id_of(&icon));
-        self.cursor_changed();
-    }
-
-    fn dropped(&mut self, _: Option<WlSurface>, _: bool, _: Seat<Self>) {
-        self.overlays.drag_icon = None;
-        self.cursor_changed();
-    }
-}
-
-impl ServerDndGrabHandler for Compositor {}
 
 impl PointerConstraintsHandler for Compositor {
     fn new_constraint(&mut self, _: &WlSurface, _: &PointerHandle<Self>) {

@@ -1,17 +1,13 @@
-//! wl_compositor, wl_surface, wl_region, wl_shm and viewporter: checks their requests and passes them on to Smithay.
+//! wl_compositor, wl_surface, wl_region and wl_shm: checks their requests and passes them on to Smithay.
 //!
 //! Smithay is not told of subsurfaces, so it applies every commit at once. The resulting state is then moved into an
 //! `ContentUpdate`, which waits in flipscope's own queue.
 
-use smithay::reexports::wayland_protocols::wp::viewporter::server::{
-    wp_viewport::WpViewport, wp_viewporter::WpViewporter,
-};
 use smithay::wayland::buffer::BufferHandler;
 use smithay::wayland::compositor::{
     CompositorClientState, CompositorHandler, CompositorState, RegionUserData, SurfaceUserData,
 };
 use smithay::wayland::shm::{ShmBufferUserData, ShmHandler, ShmPoolUserData, ShmState};
-use smithay::wayland::viewporter::{ViewportState, ViewporterState};
 use wayland_server::backend::ClientId;
 use wayland_server::protocol::wl_buffer::WlBuffer;
 use wayland_server::protocol::wl_callback::WlCallback;
@@ -28,13 +24,10 @@ use crate::compositor::{Compositor, limits};
 use crate::render::clamped_rect;
 
 global!(WlCompositor: () => CompositorState);
-global!(WlShm: () => ShmState);
-global!(WpViewporter: () => ViewporterState);
+global!(WlShm => Compositor::bind_shm);
 route!(CompositorState => WlCompositor: (), WlCallback: ());
-route!(ShmState => WlShm: (), WlBuffer: ShmBufferUserData);
-route!(ViewporterState => WpViewporter: ());
-route!(ViewportState => WpViewport: ViewportState);
-route!(own: WlSurface: SurfaceUserData, WlRegion: RegionUserData, WlShmPool: ShmPoolUserData);
+route!(ShmState => WlBuffer: ShmBufferUserData);
+route!(own: WlSurface: SurfaceUserData, WlRegion: RegionUserData, WlShm: (), WlShmPool: ShmPoolUserData);
 
 impl RequestHandler<WlSurface, SurfaceUserData> for Compositor {
     fn request(
@@ -57,6 +50,9 @@ impl RequestHandler<WlSurface, SurfaceUserData> for Compositor {
                 }
             }
             request => {
+                if matches!(request, wl_surface::Request::Attach { buffer: Some(_), .. }) {
+                    self.refuse_unconfigured_buffer(surface);
+                }
                 if matches!(request, wl_surface::Request::Frame { .. })
                     && let Some(surface) = self.surfaces.find_mut(surface)
                 {
@@ -103,6 +99,24 @@ impl RequestHandler<WlRegion, RegionUserData> for Compositor {
 
     fn destroyed(&mut self, region: &WlRegion, _: &RegionUserData, _: ClientId) {
         self.protocols.region_sizes.remove(&region.id());
+    }
+}
+
+impl Compositor {
+    /// Offers only the two mandatory formats: pixman takes twenty times as long over any that it must swizzle.
+    fn bind_shm(&mut self, shm: WlShm) {
+        shm.format(wl_shm::Format::Argb8888);
+        shm.format(wl_shm::Format::Xrgb8888);
+        if let Some(client) = shm.client() {
+            ClientState::of(&client).leaked_objects().shm_bound(&self.display, &shm);
+        }
+    }
+}
+
+impl RequestHandler<WlShm, ()> for Compositor {
+    fn request(&mut self, client: &Client, shm: &WlShm, request: wl_shm::Request, (): &(), init: &mut Init) {
+        ClientState::of(client).leaked_objects().shm_used(shm);
+        ShmState::request(self, client, shm, request, &(), &self.display.clone(), init);
     }
 }
 

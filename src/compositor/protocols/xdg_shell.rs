@@ -11,19 +11,20 @@ use smithay::reexports::wayland_protocols::xdg::shell::server::{
     xdg_popup::XdgPopup,
     xdg_positioner::{self, XdgPositioner},
     xdg_surface::{self, XdgSurface},
-    xdg_wm_base::XdgWmBase,
+    xdg_wm_base::{self, XdgWmBase},
 };
 use smithay::utils::Serial;
+use smithay::wayland::compositor::{BufferAssignment, SurfaceAttributes, with_states};
 use smithay::wayland::shell::xdg::decoration::{
     XdgDecorationHandler, XdgDecorationManagerGlobalData, XdgDecorationState,
 };
 use smithay::wayland::shell::xdg::{
-    PopupSurface, PositionerState, ToplevelSurface, XdgPositionerUserData, XdgShellHandler, XdgShellState,
-    XdgShellSurfaceUserData, XdgSurfaceUserData, XdgWmBaseUserData,
+    PopupSurface, PositionerState, ToplevelSurface, XDG_POPUP_ROLE, XDG_TOPLEVEL_ROLE, XdgPositionerUserData,
+    XdgShellHandler, XdgShellState, XdgShellSurfaceUserData, XdgSurfaceUserData, XdgWmBaseUserData,
 };
 use wayland_server::backend::ClientId;
-use wayland_server::protocol::{wl_output::WlOutput, wl_seat::WlSeat};
-use wayland_server::{Client, Dispatch, DisplayHandle, Resource};
+use wayland_server::protocol::{wl_output::WlOutput, wl_seat::WlSeat, wl_surface::WlSurface};
+use wayland_server::{Client, Dispatch, DisplayHandle, New, Resource};
 
 use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::Compositor;
@@ -31,7 +32,8 @@ use crate::compositor::windows::reconfigure;
 
 global!(XdgWmBase: () => XdgShellState);
 global!(ZxdgDecorationManagerV1: XdgDecorationManagerGlobalData => XdgDecorationState);
-route!(XdgShellState => XdgWmBase: XdgWmBaseUserData, XdgPopup: XdgShellSurfaceUserData);
+route!(XdgShellState => XdgPopup: XdgShellSurfaceUserData);
+route!(own: XdgWmBase: XdgWmBaseUserData, XdgSurface: ());
 route!(own: XdgPositioner: XdgPositionerUserData, XdgSurface: XdgSurfaceUserData, XdgToplevel: XdgShellSurfaceUserData);
 route!(XdgDecorationState => ZxdgDecorationManagerV1: (), ZxdgToplevelDecorationV1: ToplevelSurface);
 
@@ -44,6 +46,60 @@ pub fn new_state(display: &DisplayHandle) -> XdgShellState {
     display.remove_global::<Compositor>(state.global());
     display.create_global::<Compositor, XdgWmBase, ()>(XDG_WM_BASE_VERSION, ());
     state
+}
+
+/// Rejects a surface that has another role or a buffer.
+/// <https://wayland.app/protocols/xdg-shell#xdg_wm_base:request:get_xdg_surface>
+impl RequestHandler<XdgWmBase, XdgWmBaseUserData> for Compositor {
+    fn request(
+        &mut self,
+        client: &Client,
+        wm_base: &XdgWmBase,
+        mut request: xdg_wm_base::Request,
+        data: &XdgWmBaseUserData,
+        init: &mut Init,
+    ) {
+        if let xdg_wm_base::Request::GetXdgSurface { id, surface } = request {
+            let (role, has_pending_buffer) = with_states(&surface, |states| {
+                let mut attributes = states.cached_state.get::<SurfaceAttributes>();
+                (states.role, matches!(attributes.pending().buffer, Some(BufferAssignment::NewBuffer(_))))
+            });
+            // Smithay does not hand out the new object, so it is initialised here first and then again by Smithay.
+            let xdg_surface = init.init(id, ());
+            let Some(state) = self.surfaces.find_mut(&surface) else { return };
+            if !matches!(role, None | Some(XDG_TOPLEVEL_ROLE | XDG_POPUP_ROLE)) {
+                return wm_base.post_error(xdg_wm_base::Error::Role, "the surface has another role");
+            }
+            if has_pending_buffer || state.committed_layout.view.is_some() {
+                return wm_base
+                    .post_error(xdg_wm_base::Error::InvalidSurfaceState, "the surface has a buffer");
+            }
+            self.protocols.xdg_surfaces.insert(xdg_surface.id(), state.id);
+            state.unconfigured_xdg_surface = Some(xdg_surface.clone());
+            request = xdg_wm_base::Request::GetXdgSurface { id: New::wrap(xdg_surface), surface };
+        }
+        XdgShellState::request(self, client, wm_base, request, data, &self.display.clone(), init);
+    }
+
+    fn destroyed(&mut self, wm_base: &XdgWmBase, data: &XdgWmBaseUserData, client: ClientId) {
+        <XdgShellState as Dispatch<XdgWmBase, _, _>>::destroyed(self, client, wm_base, data);
+    }
+}
+
+/// An xdg_surface that was refused. Its client has been disconnected.
+impl RequestHandler<XdgSurface, ()> for Compositor {
+    fn request(&mut self, _: &Client, _: &XdgSurface, _: xdg_surface::Request, (): &(), _: &mut Init) {}
+}
+
+impl Compositor {
+    /// Call when a buffer is attached to `surface`. <https://wayland.app/protocols/xdg-shell#xdg_surface>
+    pub(super) fn refuse_unconfigured_buffer(&mut self, surface: &WlSurface) {
+        let surface = self.surfaces.find_mut(surface);
+        if let Some(xdg_surface) = surface.and_then(|surface| surface.unconfigured_xdg_surface.as_ref()) {
+            let message = "a buffer was attached before the first configure";
+            xdg_surface.post_error(xdg_surface::Error::UnconfiguredBuffer, message);
+        }
+    }
 }
 
 /// Clamps a positioner's numbers, because Smithay adds them up without checking for overflow.
@@ -89,6 +145,13 @@ impl RequestHandler<XdgSurface, XdgSurfaceUserData> for Compositor {
             request => {
                 XdgShellState::request(self, client, surface, request, data, &self.display.clone(), init)
             }
+        }
+    }
+
+    fn destroyed(&mut self, xdg_surface: &XdgSurface, _: &XdgSurfaceUserData, _: ClientId) {
+        let id = self.protocols.xdg_surfaces.remove(&xdg_surface.id());
+        if let Some(surface) = id.and_then(|id| self.surfaces.get_mut(id)) {
+            surface.unconfigured_xdg_surface.take_if(|unconfigured| unconfigured == xdg_surface);
         }
     }
 }

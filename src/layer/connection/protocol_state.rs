@@ -9,7 +9,8 @@ use wayland_client::{Connection, Dispatch, Proxy, QueueHandle, WEnum};
 
 use crate::layer::logic::{
     DisplayClock, FrameDescription, MappedTarget, PresentOutcome, PresentRequest, PresentStages,
-    PresentTarget, PresentTracker, Presentation, QueueFull, Serial, SurfaceKey, SwapchainKey, WhatIfSettings,
+    PresentTarget, PresentTracker, Presentation, QueueFull, Serial, StartSource, SurfaceKey, SwapchainKey,
+    WhatIfSettings,
 };
 use crate::protocol::client::MODES;
 use crate::protocol::client::flipscope_swapchain_v1::{
@@ -21,13 +22,23 @@ use crate::protocol::client::flipscope_timing_manager_v1::{
 use crate::protocol::{join, split};
 use crate::timing::{Grid, Msc, Period, PresentMode, Span, Time};
 
+/// The version that added `set_start` and `set_app_choice`. An installed layer may meet an older compositor.
+const VERSION: u32 = 2;
+
+struct SwapchainProxy {
+    proxy: FlipscopeSwapchainV1,
+    app_image_count: u32,
+    /// The app's own present mode, as the compositor was last told it.
+    sent_app_mode: Option<PresentMode>,
+}
+
 /// The layer's protocol objects on one connection, and the state that their events update.
 pub struct ProtocolState {
     pub tracker: PresentTracker,
     queue: QueueHandle<Self>,
     globals_listed: bool,
     manager: Option<FlipscopeTimingManagerV1>,
-    swapchains: BTreeMap<SwapchainKey, FlipscopeSwapchainV1>,
+    swapchains: BTreeMap<SwapchainKey, SwapchainProxy>,
     /// Swapchains that the app has destroyed, kept until the events of their queued frames have come.
     destroyed_swapchains: Vec<(SwapchainKey, FlipscopeSwapchainV1)>,
 }
@@ -73,13 +84,14 @@ impl ProtocolState {
         &mut self,
         surface: &WlSurface,
         image_count: u32,
+        app_image_count: u32,
         mode: PresentMode,
         app_name: &str,
     ) -> SwapchainKey {
         let key = self.tracker.add_swapchain(surface.id().as_ptr() as SurfaceKey, image_count, mode);
         if let Some(manager) = &self.manager {
             let proxy = manager.get_swapchain(surface, image_count, Some(app_name.into()), &self.queue, ());
-            self.swapchains.insert(key, proxy);
+            self.swapchains.insert(key, SwapchainProxy { proxy, app_image_count, sent_app_mode: None });
         }
         key
     }
@@ -88,15 +100,16 @@ impl ProtocolState {
     pub fn retire_swapchain(&mut self, key: SwapchainKey, now: Time) {
         self.tracker.retire(key);
         let needs_flush = self.tracker.drop_distant_targets(key, now);
-        if needs_flush && let Some(proxy) = self.swapchains.get(&key) {
-            proxy.flush();
+        if needs_flush && let Some(swapchain) = self.swapchains.get(&key) {
+            swapchain.proxy.flush();
         }
     }
 
     pub fn destroy_swapchain(&mut self, key: SwapchainKey, now: Time) {
         self.retire_swapchain(key, now);
         self.tracker.remove_swapchain(key);
-        self.destroyed_swapchains.extend(self.swapchains.remove_entry(&key));
+        self.destroyed_swapchains
+            .extend(self.swapchains.remove(&key).map(|swapchain| (key, swapchain.proxy)));
         self.advance(now);
     }
 
@@ -107,7 +120,12 @@ impl ProtocolState {
         present: &PresentRequest,
     ) -> Result<Option<Serial>, QueueFull> {
         let Some(description) = self.tracker.present(key, present)? else { return Ok(None) };
-        let Some(proxy) = self.swapchains.get(&key) else { return Ok(None) };
+        let Some(swapchain) = self.swapchains.get_mut(&key) else { return Ok(None) };
+        let proxy = &swapchain.proxy;
+        let previous_mode = swapchain.sent_app_mode.replace(description.app_mode);
+        if previous_mode != swapchain.sent_app_mode && proxy.version() >= VERSION {
+            proxy.set_app_choice(swapchain.app_image_count, wire_mode(description.app_mode));
+        }
         send_description(proxy, &description);
         Ok(Some(description.serial))
     }
@@ -115,17 +133,20 @@ impl ProtocolState {
     /// Withdraws the description of a frame that the driver failed to present.
     pub fn cancel_present(&mut self, key: SwapchainKey, serial: Serial, out_of_date: bool) {
         self.tracker.cancel(key, serial, out_of_date);
-        if let Some(proxy) = self.swapchains.get(&key) {
-            proxy.cancel_frame();
+        if let Some(swapchain) = self.swapchains.get(&key) {
+            swapchain.proxy.cancel_frame();
         }
     }
 }
 
+fn wire_mode(mode: PresentMode) -> Mode {
+    MODES.iter().find(|(_, known)| *known == mode).map_or(Mode::Fifo, |(wire, _)| *wire)
+}
+
 fn send_description(proxy: &FlipscopeSwapchainV1, description: &FrameDescription) {
-    let FrameDescription { serial, mode, label, target, min_interval, stamps } = *description;
-    let mode = MODES.iter().find(|(_, known)| *known == mode).map_or(Mode::Fifo, |(wire, _)| *wire);
+    let FrameDescription { serial, mode, label, target, min_interval, stamps, .. } = *description;
     let (high, low) = split(label);
-    proxy.begin_frame(serial, mode, high, low);
+    proxy.begin_frame(serial, wire_mode(mode), high, low);
     if let Some(target) = target {
         send_target(proxy, target);
     }
@@ -142,6 +163,16 @@ fn send_description(proxy: &FlipscopeSwapchainV1, description: &FrameDescription
         if let Some((high, low)) = time.map(Time::as_nanos).map(split) {
             proxy.set_stamp(stamp, high, low);
         }
+    }
+    if let Some((source, time)) = stamps.start.filter(|_| proxy.version() >= VERSION) {
+        let source = match source {
+            StartSource::LatencyMarker => swapchain::StartSource::LatencyMarker,
+            StartSource::AntiLag => swapchain::StartSource::AntiLag,
+            StartSource::PresentWait => swapchain::StartSource::PresentWait,
+            StartSource::Submit => swapchain::StartSource::Submit,
+        };
+        let (high, low) = split(time.as_nanos());
+        proxy.set_start(source, high, low);
     }
 }
 
@@ -185,10 +216,10 @@ impl Dispatch<WlRegistry, ()> for ProtocolState {
         _: &Connection,
         queue: &QueueHandle<Self>,
     ) {
-        if let wl_registry::Event::Global { name, interface, .. } = event
+        if let wl_registry::Event::Global { name, interface, version } = event
             && interface == FlipscopeTimingManagerV1::interface().name
         {
-            state.manager.get_or_insert_with(|| registry.bind(name, 1, queue, ()));
+            state.manager.get_or_insert_with(|| registry.bind(name, version.min(VERSION), queue, ()));
         }
     }
 }
@@ -257,12 +288,14 @@ impl Dispatch<FlipscopeSwapchainV1, ()> for ProtocolState {
     ) {
         match event {
             swapchain::Event::Stage { serial, stage, time_hi, time_lo } => {
+                let time = join_time(time_hi, time_lo);
                 let stage = match stage {
+                    WEnum::Value(Stage::Cached) => return state.tracker.record_cached(serial, time),
                     WEnum::Value(Stage::Ready) => PresentStages::QUEUE_OPERATIONS_END,
                     WEnum::Value(Stage::Latch) => PresentStages::REQUEST_DEQUEUED,
                     _ => return,
                 };
-                state.tracker.record_stage(serial, stage, join_time(time_hi, time_lo));
+                state.tracker.record_stage(serial, stage, time);
             }
             swapchain::Event::Presented {
                 serial,

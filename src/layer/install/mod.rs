@@ -1,6 +1,7 @@
 //! Writes the embedded Vulkan layer to disk as the library and manifest that the loader needs.
 
 mod installed;
+mod missing;
 mod staged;
 
 use std::fs;
@@ -8,6 +9,7 @@ use std::path::Path;
 
 use anyhow::Context;
 pub use installed::Installation;
+pub use missing::why_missing;
 use rustix::fs::{StatVfsMountFlags, statvfs};
 use serde_json::json;
 pub use staged::StagedLayer;
@@ -21,6 +23,7 @@ const MANIFEST_NAME: &str = "VkLayer_flipscope.json";
 
 /// Each copy of the layer is enabled by its own value of this variable, so that only one is loaded.
 const ENABLE_VARIABLE: &str = "FLIPSCOPE_LAYER";
+const DISABLE_VARIABLE: &str = "FLIPSCOPE_NO_LAYER";
 
 /// Writes the manifest of a layer that loads when [`ENABLE_VARIABLE`] is `enable_value`.
 ///
@@ -42,7 +45,7 @@ fn write_manifest(data_dir: &Path, name: &str, enable_value: &str, library: &Pat
             "description": concat!("flipscope ", env!("CARGO_PKG_VERSION"), " present timing"),
             "instance_extensions": [{ "name": "VK_EXT_surface_maintenance1", "spec_version": "1" }],
             "enable_environment": { ENABLE_VARIABLE: enable_value },
-            "disable_environment": { "FLIPSCOPE_NO_LAYER": "1" },
+            "disable_environment": { DISABLE_VARIABLE: "1" },
         },
     });
     write_atomically(&data_dir.join(MANIFEST_FOLDER), MANIFEST_NAME, format!("{manifest:#}\n").as_bytes())

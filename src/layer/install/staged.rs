@@ -17,6 +17,8 @@ use super::{
 };
 
 const FOLDER_PREFIX: &str = "flipscope-layer-";
+/// The loader keeps only the first layer of each name, so every session adds its own ending.
+const NAME_PREFIX: &str = "VK_LAYER_FLIPSCOPE_session_";
 
 /// The layer's files in a temporary folder, which is removed when this is dropped.
 pub struct StagedLayer {
@@ -44,9 +46,7 @@ impl StagedLayer {
             write_atomically(folder.path(), LIBRARY_NAME, LIBRARY)?;
             (folder.path().join(LIBRARY_NAME), None)
         };
-        // The loader keeps only the first layer of each name, so every session needs its own name.
-        let name = format!("VK_LAYER_FLIPSCOPE_session_{enable_value}");
-        write_manifest(folder.path(), &name, &enable_value, &library)?;
+        write_manifest(folder.path(), &format!("{NAME_PREFIX}{enable_value}"), &enable_value, &library)?;
         Ok(Self { folder, enable_value, _memfd: memfd })
     }
 
@@ -62,6 +62,15 @@ impl StagedLayer {
             command.env("VK_IMPLICIT_LAYER_PATH", prepend_path(&manifest_folder, search_path));
         }
         command.env(ENABLE_VARIABLE, &self.enable_value);
+        // Some apps disable every implicit layer, and only a layer that is enabled by name survives that.
+        // https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#layer-filtering
+        let inherited = effective_env(command, "VK_LOADER_LAYERS_ENABLE").unwrap_or_default();
+        let inherited = inherited.to_string_lossy();
+        let others =
+            inherited.split(',').filter(|name| !name.is_empty() && !name.starts_with("VK_LAYER_FLIPSCOPE_"));
+        let own = format!("{NAME_PREFIX}{}", self.enable_value);
+        let names: Vec<_> = [own.as_str()].into_iter().chain(others).collect();
+        command.env("VK_LOADER_LAYERS_ENABLE", names.join(","));
     }
 }
 
@@ -97,10 +106,15 @@ mod tests {
         let folder = staged.folder.path().display();
         let mut command = Command::new("app");
         command.env("XDG_DATA_DIRS", "").env("VK_IMPLICIT_LAYER_PATH", "/mine");
+        command.env("VK_LOADER_LAYERS_ENABLE", "VK_LAYER_FLIPSCOPE_session_outer,*validation");
         staged.enable(&mut command);
         let value = |name| effective_env(&command, name).unwrap().into_string().unwrap();
         assert_eq!(value("XDG_DATA_DIRS"), format!("{folder}:/usr/local/share:/usr/share"));
         assert_eq!(value("VK_IMPLICIT_LAYER_PATH"), format!("{folder}/{MANIFEST_FOLDER}:/mine"));
+        assert_eq!(
+            value("VK_LOADER_LAYERS_ENABLE"),
+            format!("{NAME_PREFIX}{},*validation", staged.enable_value)
+        );
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! The data of one frame: the app's request, the description sent to the compositor, and the outcome.
 
+use super::frame_start::{StartEvidence, StartSource};
 use super::target::{MappedTarget, PresentTarget};
 use crate::timing::{Msc, PresentMode, Span, Time};
 
@@ -21,6 +22,7 @@ pub struct PresentRequest {
     /// The target from VK_EXT_present_timing.
     pub target: Option<PresentTarget>,
     pub query: Option<TimingQuery>,
+    pub start_evidence: StartEvidence,
 }
 
 /// The app's id and target for a frame under VK_GOOGLE_display_timing.
@@ -73,6 +75,8 @@ pub struct ClientTimestamps {
     pub acquire_begin: Option<Time>,
     pub acquire: Option<Time>,
     pub input: Option<Time>,
+    /// The frame's start, if it is neither `input` nor `acquire`.
+    pub start: Option<(StartSource, Time)>,
     pub animation: Option<Time>,
     pub present: Option<Time>,
 }
@@ -82,6 +86,8 @@ pub struct ClientTimestamps {
 pub struct FrameDescription {
     pub serial: Serial,
     pub mode: PresentMode,
+    /// The mode that the app asked for, which a what-if switch may have replaced.
+    pub app_mode: PresentMode,
     /// The app's own id for the frame, or 0.
     pub label: u64,
     pub target: Option<MappedTarget>,

@@ -2,6 +2,7 @@
 
 mod display;
 mod frame;
+mod frame_start;
 mod results;
 mod target;
 mod tracker;
@@ -11,8 +12,11 @@ pub use frame::{
     FrameDescription, FrameTag, GooglePresentTime, PresentOutcome, PresentRequest, PresentStages,
     Presentation, Serial, TimingQuery,
 };
+pub use frame_start::{Markers, QueueActivity, StartEvidence, StartSource, ThreadMark, ThreadSample};
 pub use results::{QueueFull, ReadOptions, TimingRecord};
 #[cfg(feature = "cli")]
 pub use target::{DEFAULT_SNAP, map_target};
 pub use target::{MappedTarget, PresentTarget};
+#[cfg(feature = "cli")]
+pub use tracker::holds_an_image;
 pub use tracker::{OutOfDate, PresentTracker, SurfaceKey, SwapchainKey};

@@ -7,6 +7,7 @@ use super::frame::{
     ClientTimestamps, FrameDescription, FrameTag, GooglePresentTime, PresentOutcome, PresentRequest,
     PresentStages, Presentation, Serial,
 };
+use super::frame_start::StartEstimator;
 use super::results::{QueueFull, TimingQueue, push_bounded};
 use super::target::{PresentTarget, estimate_due_time, map_target};
 use crate::timing::{PresentMode, Span, Time};
@@ -14,6 +15,17 @@ use crate::timing::{PresentMode, Span, Time};
 /// How long the targets of a retired swapchain may delay its replacement. Targets within this time,
 /// as on an ordinary resize, are still honoured.
 const RETIREMENT_GRACE: Span = Span::from_millis(250);
+
+/// How long a present wait lasts for a frame on a synchronized subsurface. The thread that waits may be the one that
+/// has to commit the parent, so the wait must end without that commit, as it does in Mesa.
+const CACHED_FRAME_WAIT: Span = Span::from_millis(200);
+
+/// Whether a frame keeps its image until it is shown. Other frames give theirs up to the next, so they never make
+/// acquire wait for a flip.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentModeKHR.html>
+pub fn holds_an_image(mode: PresentMode, has_target: bool) -> bool {
+    mode.keeps_every_frame() || (mode == PresentMode::FifoLatestReady && has_target)
+}
 
 /// The address of a `wl_surface`.
 pub type SurfaceKey = usize;
@@ -47,6 +59,8 @@ pub struct TrackedSwapchain {
     completed_id: u64,
     /// Set once the swapchain is retired or the driver reports it out of date: no new id will be shown.
     out_of_date: bool,
+    has_presented: bool,
+    pub start_estimator: StartEstimator,
     pub next_tag: Option<FrameTag>,
     pub google_results: VecDeque<(GooglePresentTime, Presentation)>,
     pub tag_results: VecDeque<TaggedFrameResult>,
@@ -105,6 +119,11 @@ struct QueuedFrame {
     tag_id: Option<u64>,
     /// An estimate of the time until which targets delay the frame.
     due: Time,
+    holds_image: bool,
+    /// Whether it waits for a commit of its parent surface, which may never come.
+    is_cached: bool,
+    /// When waits for its id are to end even if it has no outcome.
+    wait_ends_at: Option<Time>,
     ready: Option<Time>,
     outcome: Option<PresentOutcome>,
 }
@@ -191,12 +210,15 @@ impl PresentTracker {
     /// Whether a swapchain of exactly the app's image count would have an image free.
     pub fn may_acquire(&self, key: SwapchainKey) -> bool {
         let Some(swapchain) = self.swapchains.get(&key) else { return true };
-        let queued = self.queues.get(&swapchain.surface).map_or(0, VecDeque::len);
+        let queue = self.queues.get(&swapchain.surface);
+        let outstanding = || queue.into_iter().flatten().filter(|frame| !frame.is_cached);
+        let queued = outstanding().filter(|frame| frame.holds_image).count();
         let on_screen = 1;
         let has_free_image = swapchain.acquired.len() + queued + on_screen < swapchain.image_count as usize;
-        let within_latency = self.display.settings.max_frame_latency.is_none_or(|max| queued < max as usize);
+        let max_latency = self.display.settings.max_frame_latency;
+        let within_latency = max_latency.is_none_or(|max| outstanding().count() < max.max(1) as usize);
         // With nothing queued, no flip will free an image, so the app gets one of the driver's spare ones.
-        queued == 0 || (has_free_image && within_latency)
+        (queued == 0 || has_free_image) && within_latency
     }
 
     /// Queues a frame and returns its description, or `None` if the swapchain is unknown.
@@ -224,15 +246,25 @@ impl PresentTracker {
             .google
             .filter(|google| google.desired != Time::ZERO)
             .map(|google| PresentTarget::At { time: google.desired, nearest: false });
-        let target = tag.target.or(present.target).or(google_target);
+        // A relative time is ignored on a swapchain's first present.
+        // https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentTimingInfoFlagBitsEXT.html
+        let has_presented = std::mem::replace(&mut swapchain.has_presented, true);
+        let timing_target =
+            present.target.filter(|target| has_presented || !matches!(target, PresentTarget::After { .. }));
+        let target = tag.target.or(timing_target).or(google_target);
         let google_id = present.google.map_or(0, |google| google.id.into());
         let label = [tag.id, present.id, google_id].into_iter().find(|&id| id != 0).unwrap_or(0);
+        let acquired = swapchain.release(present.image_index);
+        let acquire = acquired.acquire_begin.zip(acquired.acquire);
+        let start = swapchain.start_estimator.estimate(present.id, acquire, present.start_evidence);
         let stamps = ClientTimestamps {
             input: tag.input,
+            start: start.filter(|_| tag.input.is_none()),
             animation: tag.animation,
             present: Some(present.called_at),
-            ..swapchain.release(present.image_index)
+            ..acquired
         };
+        let min_interval = self.display.settings.swap_interval;
 
         let clock = self.display.clock();
         let queue = self.queues.entry(swapchain.surface).or_default();
@@ -245,15 +277,19 @@ impl PresentTracker {
             google: present.google,
             tag_id,
             due: target.map_or(previous_due, |target| estimate_due_time(target, clock, previous_due)),
+            holds_image: holds_an_image(mode, target.is_some()) || min_interval.is_some(),
+            is_cached: false,
+            wait_ends_at: None,
             ready: None,
             outcome: None,
         });
         Ok(Some(FrameDescription {
             serial,
             mode,
+            app_mode: swapchain.mode,
             label,
             target: target.map(|target| map_target(target, clock, self.display.settings.snap)),
-            min_interval: self.display.settings.swap_interval,
+            min_interval,
             stamps,
         }))
     }
@@ -269,10 +305,16 @@ impl PresentTracker {
         swapchain.out_of_date |= out_of_date;
     }
 
+    /// Notes that a frame was committed to a synchronized subsurface at `time`.
+    pub fn record_cached(&mut self, serial: Serial, time: Time) {
+        if let Some(frame) = find_frame(&mut self.queues, serial) {
+            frame.is_cached = true;
+            frame.wait_ends_at = Some(time + CACHED_FRAME_WAIT);
+        }
+    }
+
     pub fn record_stage(&mut self, serial: Serial, stage: PresentStages, time: Time) {
-        let Some(frame) = self.queues.values_mut().flatten().find(|frame| frame.serial == serial) else {
-            return;
-        };
+        let Some(frame) = find_frame(&mut self.queues, serial) else { return };
         if stage == PresentStages::QUEUE_OPERATIONS_END {
             frame.ready = Some(time);
         }
@@ -302,13 +344,20 @@ impl PresentTracker {
                 }
                 queue.pop_front();
             }
+            if let Some(frame) = queue.front_mut()
+                && frame.wait_ends_at.take_if(|time| *time <= now).is_some()
+                && let Some(swapchain) = self.swapchains.get_mut(&frame.swapchain)
+            {
+                swapchain.completed_id = swapchain.completed_id.max(frame.present_id);
+            }
         }
         self.queues.retain(|_, queue| !queue.is_empty());
     }
 
-    /// When [`Self::advance`] will next complete a frame if no further event arrives.
+    /// When [`Self::advance`] will next complete a frame, or end its waits, if no further event arrives.
     pub fn next_completion_time(&self) -> Option<Time> {
-        self.queues.values().filter_map(|queue| queue.front()?.completion_time()).min()
+        let first_frames = self.queues.values().filter_map(VecDeque::front);
+        first_frames.filter_map(|frame| frame.completion_time().or(frame.wait_ends_at)).min()
     }
 
     /// The result of a wait for present `id`, or `None` if the wait must continue. Any completed id at
@@ -321,6 +370,13 @@ impl PresentTracker {
             _ => Some(Err(OutOfDate)),
         }
     }
+}
+
+fn find_frame(
+    queues: &mut BTreeMap<SurfaceKey, VecDeque<QueuedFrame>>,
+    serial: Serial,
+) -> Option<&mut QueuedFrame> {
+    queues.values_mut().flatten().find(|frame| frame.serial == serial)
 }
 
 #[cfg(test)]

@@ -7,8 +7,8 @@ use ash::prelude::VkResult;
 use ash::vk;
 
 use super::ffi::{entry_point, is_error, require, span_from_nanos};
-use super::maintenance;
 use super::objects::{DeviceData, ManagedSwapchain};
+use super::{frame_start, maintenance};
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
@@ -84,6 +84,8 @@ fn acquire_throttled(
 ) -> VkResult<()> {
     let ManagedSwapchain { connection, key, .. } = managed;
     let deadline = called_at + span_from_nanos(timeout);
+    // With explicit sync the driver may never read the socket, and the compositor drops a client whose socket is full.
+    connection.read_events()?;
     connection
         .wait(deadline, |state| (state.tracker.may_acquire(*key) && !connection.is_lost()).then_some(()))?;
     loop {
@@ -93,6 +95,7 @@ fn acquire_throttled(
             connection.with_state(|state| {
                 state.tracker.swapchain(*key).map(|swapchain| swapchain.acquire(image, called_at, now()))
             })?;
+            frame_start::after_acquire();
             return result.result();
         }
         // Drivers report a lost connection as out of date, which would make the app recreate its

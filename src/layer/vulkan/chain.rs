@@ -10,7 +10,7 @@ use ash::prelude::VkResult;
 use ash::vk::{self, StructureType, TaggedStructure};
 
 use super::ffi::slice_from_raw;
-use super::types::{LayerCreateInfo, PerSwapchain};
+use super::types::{LayerCreateInfo, PerSwapchain, PresentId2};
 
 type Node = *mut vk::BaseOutStructure<'static>;
 
@@ -117,13 +117,28 @@ impl EditedChain<'_> {
         self.head.cast()
     }
 
+    fn find_copy(&self, s_type: StructureType) -> Option<Node> {
+        let mut copied_nodes = Chain(self.head, PhantomData).nodes().take(self.copies.len());
+        copied_nodes.find(|(node_type, _)| *node_type == s_type).map(|(_, node)| node)
+    }
+
+    /// Gives the copied structure of type `from` the type `to`.
+    ///
+    /// # Safety
+    /// Structures of both types have the same layout.
+    pub unsafe fn change_type(&mut self, from: StructureType, to: StructureType) {
+        if let Some(node) = self.find_copy(from) {
+            // SAFETY: the structure is the layer's own copy.
+            unsafe { (*node).s_type = to };
+        }
+    }
+
     /// Maps the elements of the copied structure of this type, and drops those that map to `None`.
     ///
     /// # Safety
     /// Structures of this type start as a `PerSwapchain<T>`.
     pub unsafe fn rewrite<T: Copy>(&mut self, s_type: StructureType, map: impl Fn(usize, T) -> Option<T>) {
-        let mut copied_nodes = Chain(self.head, PhantomData).nodes().take(self.copies.len());
-        let Some((_, node)) = copied_nodes.find(|(node_type, _)| *node_type == s_type) else { return };
+        let Some(node) = self.find_copy(s_type) else { return };
         // SAFETY: the caller guarantees the layout, and the structure is the layer's own copy.
         let info = unsafe { &mut *node.cast::<PerSwapchain<T>>() };
         // SAFETY: valid usage.
@@ -145,9 +160,10 @@ impl EditedChain<'_> {
 /// The sizes of the structures that are copied on every present, which avoids [`copy_readable`] for them.
 fn known_size(s_type: StructureType) -> Option<usize> {
     match s_type {
-        StructureType::PRESENT_REGIONS_KHR | StructureType::SWAPCHAIN_PRESENT_FENCE_INFO_EXT => {
-            Some(size_of::<PerSwapchain<()>>())
-        }
+        StructureType::PRESENT_REGIONS_KHR
+        | StructureType::SWAPCHAIN_PRESENT_FENCE_INFO_EXT
+        | StructureType::PRESENT_ID_KHR
+        | PresentId2::STRUCTURE_TYPE => Some(size_of::<PerSwapchain<()>>()),
         StructureType::DEVICE_GROUP_PRESENT_INFO_KHR => Some(size_of::<vk::DeviceGroupPresentInfoKHR>()),
         StructureType::FRAME_BOUNDARY_EXT => Some(size_of::<vk::FrameBoundaryEXT>()),
         _ => None,

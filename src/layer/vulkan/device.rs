@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use ash::vk::{self, StructureType};
+use ash::vk::{self, StructureType, TaggedStructure};
 
 use super::chain::{Chain, ChainEdit};
 use super::extensions::Extensions;
@@ -11,7 +11,9 @@ use super::instance::c_strings;
 use super::objects::{
     BorrowedQueue, DEVICES, DeviceData, DeviceFunctions, Dispatchable, HandleMap, InstanceData,
 };
-use super::types::{DeviceLink, LAYER_LINK_INFO, LOADER_DATA_CALLBACK, SetDeviceLoaderData};
+use super::types::{
+    DeviceLink, LAYER_LINK_INFO, LOADER_DATA_CALLBACK, PresentId2Features, SetDeviceLoaderData,
+};
 
 const LOADER_INFO: StructureType = StructureType::LOADER_DEVICE_CREATE_INFO;
 
@@ -50,14 +52,32 @@ pub unsafe extern "system" fn create(
         if (enabled & emulated).contains(Extensions::CALIBRATION_KHR) {
             native |= supported & Extensions::CALIBRATION_EXT;
         }
+        // VK_NV_low_latency2 needs present ids, so a driver without version 2 is given them as version 1.
+        // https://registry.khronos.org/vulkan/specs/latest/man/html/VK_NV_low_latency2.html
+        let needs_present_id = (enabled & emulated).contains(Extensions::PRESENT_ID_2)
+            && requested.contains(&vk::NV_LOW_LATENCY2_NAME)
+            && (supported - native).contains(Extensions::PRESENT_ID);
+        if needs_present_id {
+            native |= Extensions::PRESENT_ID;
+        }
         let kept =
             requested.into_iter().filter(|name| !Extensions::from_extension_name(name).intersects(emulated));
         let added = (native - enabled).members().map(|extension| extension.name);
         let extensions: Vec<_> = kept.chain(added).map(|name| name.as_ptr()).collect();
-        let edited = chain.edit(|s_type| {
-            let owners = Extensions::from_feature_structure(s_type);
-            ChainEdit::remove_if(owners.intersects(emulated) && !owners.intersects(native))
+        let mut edited = chain.edit(|s_type| match Extensions::from_feature_structure(s_type) {
+            Extensions::PRESENT_ID if needs_present_id => ChainEdit::Remove,
+            Extensions::PRESENT_ID_2 if needs_present_id => ChainEdit::Copy,
+            owners => ChainEdit::remove_if(owners.intersects(emulated) && !owners.intersects(native)),
         })?;
+        if needs_present_id {
+            // SAFETY: the two feature structures have the same layout.
+            unsafe {
+                edited.change_type(
+                    PresentId2Features::STRUCTURE_TYPE,
+                    StructureType::PHYSICAL_DEVICE_PRESENT_ID_FEATURES_KHR,
+                )
+            };
+        }
         let passed =
             vk::DeviceCreateInfo { p_next: edited.head(), ..*info }.enabled_extension_names(&extensions);
 
@@ -89,6 +109,8 @@ pub unsafe extern "system" fn create(
                 native,
                 swapchains,
                 borrowed_queue,
+                queue_activity: Default::default(),
+                anti_lag: Default::default(),
             },
         );
         Ok(())

@@ -12,6 +12,7 @@ use super::extensions::Extensions;
 use super::ffi::{OutputArray, entry_point, enumerate, require, slice_from_raw, void_entry_point};
 use super::objects::{Dispatchable, HandleMap, INSTANCES, InstanceData, InstanceFunctions};
 use super::types::{Features, InstanceLink, LAYER_LINK_INFO};
+use crate::layer::api;
 use crate::layer::connection::is_under_flipscope;
 
 /// Keeps the app's name well within the size limit of a Wayland message.
@@ -48,16 +49,14 @@ pub unsafe extern "system" fn create(
             unsafe { c_strings(info.pp_enabled_extension_names, info.enabled_extension_count) }.collect();
         // SAFETY: valid usage.
         let app = unsafe { info.p_application_info.as_ref() };
-        // The next layer may return a command that this instance's version and extensions do not allow.
-        let is_allowed = |name: &CStr| match name.to_str() {
-            Ok("vkGetPhysicalDeviceFeatures2KHR") => {
-                extensions.contains(&vk::KHR_GET_PHYSICAL_DEVICE_PROPERTIES2_NAME)
-            }
-            Ok("vkGetPhysicalDeviceFeatures2") => {
-                app.is_some_and(|app| app.api_version >= vk::API_VERSION_1_1)
-            }
-            _ => true,
-        };
+        // The next layer may return the KHR name even if its extension is not enabled. The core name is kept on
+        // any instance, as apps that call it on Vulkan 1.0 get an answer without the layer.
+        let has_properties2 = extensions.contains(&vk::KHR_GET_PHYSICAL_DEVICE_PROPERTIES2_NAME);
+        let is_allowed = |name: &CStr| has_properties2 || name != c"vkGetPhysicalDeviceFeatures2KHR";
+        // Two active copies of the layer would each describe every frame.
+        // SAFETY: this is the next layer's `vkGetInstanceProcAddr`.
+        let has_active_copy_below = unsafe { next_proc_addr(handle, api::GET_CLOCK.as_ptr()) }.is_some();
+        let can_be_active = extensions.contains(&vk::KHR_WAYLAND_SURFACE_NAME) && !has_active_copy_below;
         INSTANCES.insert(
             handle.dispatch_key(),
             InstanceData {
@@ -70,11 +69,9 @@ pub unsafe extern "system" fn create(
                 },
                 next_proc_addr,
                 next_physical_proc_addr: layer_link.pfn_next_get_physical_device_proc_addr,
-                active: if extensions.contains(&vk::KHR_WAYLAND_SURFACE_NAME) {
-                    is_under_flipscope()
-                } else {
-                    false
-                },
+                active: if can_be_active { is_under_flipscope() } else { false },
+                may_query_features: has_properties2
+                    || app.is_some_and(|app| app.api_version >= vk::API_VERSION_1_1),
                 // SAFETY: valid usage.
                 app_name: app_name(app.and_then(|app| unsafe { app.application_name_as_c_str() })),
                 surfaces: HandleMap::new(),
@@ -152,7 +149,7 @@ impl InstanceData {
     }
 
     fn has_features(&self, physical_device: vk::PhysicalDevice, s_type: StructureType, count: usize) -> bool {
-        let Some(query) = self.next.features2 else { return true };
+        let Some(query) = self.next.features2.filter(|_| self.may_query_features) else { return true };
         let mut features = Features { s_type, p_next: ptr::null_mut(), flags: [vk::FALSE; 3] };
         let mut root =
             vk::PhysicalDeviceFeatures2 { p_next: (&raw mut features).cast(), ..Default::default() };

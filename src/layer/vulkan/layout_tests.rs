@@ -53,6 +53,7 @@ fn constant_assertions() -> Assertions {
             "VK_PRESENT_STAGE_IMAGE_FIRST_PIXEL_VISIBLE_BIT_EXT",
             PresentStages::FIRST_PIXEL_VISIBLE.bits().into(),
         ),
+        ("VK_ANTI_LAG_STAGE_INPUT_AMD", ANTI_LAG_STAGE_INPUT.into()),
         ("VK_LAYER_LINK_INFO", LAYER_LINK_INFO.into()),
         ("VK_LOADER_DATA_CALLBACK", LOADER_DATA_CALLBACK.into()),
         ("offsetof(VkLayerInstanceCreateInfo, u)", offset_of!(LayerCreateInfo, u) as i64),

@@ -11,7 +11,8 @@ use super::extensions::Extensions;
 use super::objects::{DeviceData, InstanceData};
 use super::types::NegotiateLayerInterface;
 use super::{
-    acquire, calibration, device, frame_counter, instance, maintenance, present, queries, surface, swapchain,
+    acquire, calibration, device, frame_counter, frame_start, instance, maintenance, present, queries, queue,
+    surface, swapchain,
 };
 use crate::layer::api;
 
@@ -103,6 +104,10 @@ fn device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
             "vkAcquireNextImageKHR" => acquire::acquire,
             "vkAcquireNextImage2KHR" => acquire::acquire2,
             "vkQueuePresentKHR" => present::present,
+            "vkQueueSubmit" => queue::submit,
+            "vkQueueSubmit2" | "vkQueueSubmit2KHR" => queue::submit2,
+            "vkSetLatencyMarkerNV" => frame_start::set_latency_marker,
+            "vkAntiLagUpdateAMD" => frame_start::anti_lag_update,
             "vkReleaseSwapchainImagesKHR" => maintenance::release,
             "vkGetCalibratedTimestampsEXT" => calibration::timestamps,
         }
@@ -129,11 +134,9 @@ fn device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
             "vkReleaseSwapchainImagesEXT" => maintenance::release,
         }
         Intercept::IfQueueBorrowed => {
-            "vkQueueSubmit" => maintenance::submit,
-            "vkQueueSubmit2" | "vkQueueSubmit2KHR" => maintenance::submit2,
-            "vkQueueBindSparse" => maintenance::bind_sparse,
-            "vkQueueWaitIdle" => maintenance::queue_wait_idle,
-            "vkDeviceWaitIdle" => maintenance::device_wait_idle,
+            "vkQueueBindSparse" => queue::bind_sparse,
+            "vkQueueWaitIdle" => queue::queue_wait_idle,
+            "vkDeviceWaitIdle" => queue::device_wait_idle,
         }
     }
 }

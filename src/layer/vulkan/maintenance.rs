@@ -71,35 +71,3 @@ pub fn submit_empty_batch(
     // SAFETY: the batch and the fence hold only objects that the app passed in to be signalled or waited on.
     unsafe { require(device.next.submit)?(queue, 1, &batch, fence) }.result()
 }
-
-/// Defines a hook that passes a queue command on with the borrowed queue's lock held, because access to
-/// a queue must be externally synchronised:
-/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkQueueSubmit.html>
-macro_rules! locking_queue_hook {
-    ($name:ident($($argument:ident: $type:ty),*)) => {
-        pub unsafe extern "system" fn $name(queue: vk::Queue, $($argument: $type),*) -> vk::Result {
-            entry_point(|| {
-                let device = DeviceData::lookup(queue)?;
-                let _queue_guard = device.lock_queue(queue);
-                // SAFETY: the app's arguments, passed on.
-                unsafe { require(device.next.$name)?(queue, $($argument),*) }.result()
-            })
-        }
-    };
-}
-
-locking_queue_hook!(submit(count: u32, batches: *const vk::SubmitInfo, fence: vk::Fence));
-locking_queue_hook!(submit2(count: u32, batches: *const vk::SubmitInfo2, fence: vk::Fence));
-locking_queue_hook!(bind_sparse(count: u32, batches: *const vk::BindSparseInfo, fence: vk::Fence));
-locking_queue_hook!(queue_wait_idle());
-
-/// Takes the borrowed queue's lock, because this command uses every queue of the device:
-/// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkDeviceWaitIdle.html>
-pub unsafe extern "system" fn device_wait_idle(handle: vk::Device) -> vk::Result {
-    entry_point(|| {
-        let device = DeviceData::lookup(handle)?;
-        let _queue_guard = device.borrowed_queue.as_ref().map(|queue| lock(&queue.mutex));
-        // SAFETY: the app's argument, passed on.
-        unsafe { require(device.next.wait_idle)?(handle) }.result()
-    })
-}

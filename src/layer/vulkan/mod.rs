@@ -13,6 +13,7 @@ mod device;
 mod extensions;
 mod ffi;
 mod frame_counter;
+mod frame_start;
 mod instance;
 #[cfg(test)]
 mod layout_tests;
@@ -22,6 +23,7 @@ mod modes;
 mod objects;
 mod present;
 mod queries;
+mod queue;
 mod surface;
 mod swapchain;
 mod types;

@@ -8,13 +8,13 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
-use wayland_client::protocol::wl_surface::WlSurface;
 
 use super::extensions::Extensions;
+use super::frame_start::AntiLagMarkers;
 use super::types;
 use crate::layer::connection::CompositorConnection;
 use crate::layer::lock;
-use crate::layer::logic::SwapchainKey;
+use crate::layer::logic::{QueueActivity, SwapchainKey};
 
 /// Declares a dispatch table. Each function is loaded by the first of its names that the next layer has.
 macro_rules! functions {
@@ -71,6 +71,8 @@ functions!(DeviceFunctions {
     acquire2: vk::PFN_vkAcquireNextImage2KHR = c"vkAcquireNextImage2KHR",
     release: vk::PFN_vkReleaseSwapchainImagesEXT = c"vkReleaseSwapchainImagesKHR" | c"vkReleaseSwapchainImagesEXT",
     present: vk::PFN_vkQueuePresentKHR = c"vkQueuePresentKHR",
+    set_latency_marker: vk::PFN_vkSetLatencyMarkerNV = c"vkSetLatencyMarkerNV",
+    anti_lag_update: types::AntiLagUpdate = c"vkAntiLagUpdateAMD",
     refresh_cycle: vk::PFN_vkGetRefreshCycleDurationGOOGLE = c"vkGetRefreshCycleDurationGOOGLE",
     google_timing: vk::PFN_vkGetPastPresentationTimingGOOGLE = c"vkGetPastPresentationTimingGOOGLE",
     wait: vk::PFN_vkWaitForPresentKHR = c"vkWaitForPresentKHR",
@@ -133,6 +135,8 @@ pub struct InstanceData {
     pub next_physical_proc_addr: Option<types::GetPhysicalDeviceProcAddr>,
     /// Whether the app has enabled Wayland surfaces and its compositor is flipscope.
     pub active: bool,
+    /// Whether the instance's version or extensions let the layer itself call `vkGetPhysicalDeviceFeatures2`.
+    pub may_query_features: bool,
     pub app_name: String,
     /// The surfaces that are on flipscope.
     pub surfaces: HandleMap<vk::SurfaceKHR, ManagedSurface>,
@@ -154,8 +158,11 @@ impl InstanceData {
 pub struct ManagedSurface {
     /// The address of the app's `wl_display`. Surfaces on the same display share one connection.
     pub display: usize,
-    pub connection: Arc<CompositorConnection>,
-    pub wl_surface: WlSurface,
+    /// The address of the app's `wl_surface`.
+    pub wl_surface: usize,
+    /// Made with the first swapchain. Until then an app may close its display before it destroys the surface, as it
+    /// may with Mesa.
+    pub connection: OnceLock<Arc<CompositorConnection>>,
 }
 
 pub struct DeviceData {
@@ -170,6 +177,9 @@ pub struct DeviceData {
     pub swapchains: HandleMap<vk::SwapchainKHR, SwapchainData>,
     /// Set if the layer emulates swapchain maintenance, for which acquire needs a queue.
     pub borrowed_queue: Option<BorrowedQueue>,
+    /// For each queue that has presented.
+    pub queue_activity: Mutex<BTreeMap<vk::Queue, QueueActivity>>,
+    pub anti_lag: Mutex<AntiLagMarkers>,
 }
 
 impl DeviceData {
@@ -211,4 +221,6 @@ pub struct ManagedSwapchain {
     pub key: SwapchainKey,
     /// A retired swapchain can still present, and those frames must not delay its replacement either.
     pub retired: Arc<AtomicBool>,
+    /// Whether the driver's swapchain takes the ids of VK_KHR_present_id2.
+    pub passes_present_id2: bool,
 }

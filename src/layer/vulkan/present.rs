@@ -10,13 +10,14 @@ use super::chain::{Chain, ChainEdit, EditedChain};
 use super::extensions::Extensions;
 use super::ffi::{entry_point, is_error, require, slice_from_raw, span_from_nanos};
 use super::maintenance::submit_empty_batch;
-use super::modes;
 use super::objects::{DeviceData, ManagedSwapchain};
 use super::types::{
     AT_NEAREST_REFRESH_CYCLE, AT_RELATIVE_TIME, ERROR_QUEUE_FULL, PresentId2, TimingInfo, TimingsInfo,
 };
+use super::{frame_start, modes};
 use crate::layer::logic::{
-    GooglePresentTime, PresentRequest, PresentStages, PresentTarget, QueueFull, Serial, TimingQuery,
+    GooglePresentTime, PresentRequest, PresentStages, PresentTarget, QueueFull, Serial, StartEvidence,
+    TimingQuery,
 };
 use crate::sys::now;
 use crate::timing::Time;
@@ -87,7 +88,7 @@ impl<'a> PresentArrays<'a> {
     }
 
     /// Collects the elements that belong to the swapchain at `index`.
-    fn request(&self, index: usize, called_at: Time) -> PresentRequest {
+    fn request(&self, index: usize, called_at: Time, start_evidence: StartEvidence) -> PresentRequest {
         let timing = self.timings.get(index);
         PresentRequest {
             image_index: self.images[index],
@@ -100,6 +101,7 @@ impl<'a> PresentArrays<'a> {
             }),
             target: timing.and_then(requested_target),
             query: timing.and_then(requested_query),
+            start_evidence,
         }
     }
 }
@@ -136,9 +138,10 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
         // SAFETY: valid usage.
         let arrays = unsafe { PresentArrays::read(info, chain) };
         let _queue_guard = device.lock_queue(queue);
+        let start_evidence = frame_start::before_present(&device, queue);
         let describe = |(index, &swapchain)| {
             let Some(managed) = device.managed_swapchain(swapchain) else { return SwapchainStatus::Foreign };
-            let request = arrays.request(index, called_at);
+            let request = arrays.request(index, called_at, start_evidence);
             let described = managed.connection.with_state(|state| state.present(managed.key, &request));
             match described {
                 Ok(serial) => SwapchainStatus::Described(managed, serial),
@@ -163,6 +166,7 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
             // SAFETY: valid usage.
             unsafe { slice::from_raw_parts_mut(info.p_results, results.len()) }.copy_from_slice(&results);
         }
+        frame_start::after_present(&device, queue);
         signal_fences(&device, queue, &arrays, &statuses, &results)?;
         overall_result(&results).result()
     })
@@ -215,7 +219,9 @@ fn call_driver(
 }
 
 /// Removes the structures of the extensions that the layer provides, unless the driver has the extension
-/// and a foreign swapchain in this call needs it.
+/// and a foreign swapchain in this call needs it. Present ids are passed on wherever the driver takes them, as
+/// its other extensions refer to frames by them.
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSetLatencyMarkerInfoNV.html>
 fn edit_chain<'a>(
     device: &DeviceData,
     chain: Chain<'a>,
@@ -229,10 +235,14 @@ fn edit_chain<'a>(
         if statuses.iter().all(SwapchainStatus::goes_to_driver) { ChainEdit::Keep } else { ChainEdit::Copy };
     let provided =
         |extensions| if passed_on.intersects(extensions) { timing_edit } else { ChainEdit::Remove };
+    let has_id = device.native.contains(Extensions::PRESENT_ID);
+    let has_id2 = device.native.contains(Extensions::PRESENT_ID_2);
+    let passes_id2_as_id = has_id && !has_id2 && chain.find::<vk::PresentIdKHR>().is_none();
     let mut edited = chain.edit(|s_type| match s_type {
         StructureType::PRESENT_TIMES_INFO_GOOGLE => provided(Extensions::DISPLAY_TIMING),
-        StructureType::PRESENT_ID_KHR => provided(Extensions::PRESENT_ID),
-        PresentId2::STRUCTURE_TYPE => provided(Extensions::PRESENT_ID_2),
+        StructureType::PRESENT_ID_KHR if has_id => other_edit,
+        PresentId2::STRUCTURE_TYPE if has_id2 || passes_id2_as_id => ChainEdit::Copy,
+        StructureType::PRESENT_ID_KHR | PresentId2::STRUCTURE_TYPE => ChainEdit::Remove,
         TimingsInfo::STRUCTURE_TYPE => provided(Extensions::PRESENT_TIMING),
         StructureType::SWAPCHAIN_PRESENT_MODE_INFO_EXT => provided(Extensions::MAINTENANCE),
         StructureType::SWAPCHAIN_PRESENT_FENCE_INFO_EXT
@@ -245,13 +255,23 @@ fn edit_chain<'a>(
         | StructureType::DEVICE_GROUP_PRESENT_INFO_KHR => other_edit,
         _ => ChainEdit::Keep,
     })?;
+    if passes_id2_as_id {
+        // SAFETY: the two structures have the same layout.
+        unsafe { edited.change_type(PresentId2::STRUCTURE_TYPE, StructureType::PRESENT_ID_KHR) };
+    }
+    let id2_for_driver = |index: usize, id: u64| match statuses.get(index)? {
+        SwapchainStatus::Described(managed, _) if !managed.passes_present_id2 => Some(0),
+        status => status.goes_to_driver().then_some(id),
+    };
+    // SAFETY: its elements are ids.
+    unsafe { edited.rewrite(PresentId2::STRUCTURE_TYPE, id2_for_driver) };
     if (timing_edit == ChainEdit::Copy && !passed_on.is_empty()) || other_edit == ChainEdit::Copy {
         rewrite_arrays(&mut edited, statuses);
     }
     Ok(edited)
 }
 
-/// Removes the elements of swapchains that are not passed to the driver, and clears the ids, targets
+/// Removes the elements of swapchains that are not passed to the driver, and clears the targets
 /// and modes of managed swapchains, which the layer has handled.
 fn rewrite_arrays(edited: &mut EditedChain, statuses: &[SwapchainStatus]) {
     fn by_status<T>(
@@ -271,8 +291,7 @@ fn rewrite_arrays(edited: &mut EditedChain, statuses: &[SwapchainStatus]) {
             StructureType::PRESENT_TIMES_INFO_GOOGLE,
             by_status(statuses, |_| vk::PresentTimeGOOGLE::default()),
         );
-        edited.rewrite(StructureType::PRESENT_ID_KHR, by_status(statuses, |_| 0u64));
-        edited.rewrite(PresentId2::STRUCTURE_TYPE, by_status(statuses, |_| 0u64));
+        edited.rewrite(StructureType::PRESENT_ID_KHR, by_status(statuses, |id: u64| id));
         edited.rewrite(TimingsInfo::STRUCTURE_TYPE, by_status(statuses, untimed));
         edited.rewrite(
             StructureType::SWAPCHAIN_PRESENT_MODE_INFO_EXT,
@@ -292,7 +311,7 @@ fn rewrite_arrays(edited: &mut EditedChain, statuses: &[SwapchainStatus]) {
 
 /// Cancels a frame that the driver did not commit, and returns the result that the app should see.
 fn finish_present(status: &SwapchainStatus, result: vk::Result) -> vk::Result {
-    let SwapchainStatus::Described(ManagedSwapchain { connection, key, retired }, serial) = status else {
+    let SwapchainStatus::Described(ManagedSwapchain { connection, key, retired, .. }, serial) = status else {
         return result;
     };
     if is_error(result) {

@@ -8,6 +8,7 @@ use ash::vk;
 
 use super::extensions::Extensions;
 use super::ffi::{OutputArray, entry_point, report_count, require, span_from_nanos};
+use super::frame_start;
 use super::objects::{DeviceData, ManagedSwapchain};
 use super::types::{
     ALLOW_OUT_OF_ORDER_RESULTS, ALLOW_PARTIAL_RESULTS, DOMAIN_STAGE_LOCAL, PastTiming, PastTimingInfo,
@@ -57,7 +58,12 @@ impl ManagedSwapchain {
         let deadline = now() + span_from_nanos(timeout);
         let result =
             self.connection.wait(deadline, |state| state.tracker.present_wait_result(self.key, id))?;
-        Ok(result?)
+        result?;
+        // A wait that could not block may stand anywhere in the app's loop.
+        if timeout > 0 {
+            frame_start::after_present_wait();
+        }
+        Ok(())
     }
 }
 
@@ -269,8 +275,11 @@ pub unsafe extern "system" fn past_timing(
     })
 }
 
+/// Writes every stage, whatever `presentStageCount` holds: an array that is used again still has the counts that an
+/// earlier call wrote. <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPastPresentationTimingEXT.html>
+///
 /// # Safety
-/// `slot.p_present_stages` has room for `slot.present_stage_count` elements.
+/// `slot.p_present_stages` is null, or has room for every stage that the present asked for.
 unsafe fn write_record(slot: &mut PastTiming, record: &TimingRecord) {
     let is_known_domain = record.query.domain_id < TIME_DOMAINS.len() as u64;
     let domain_id = if is_known_domain { record.query.domain_id } else { 0 };
@@ -283,6 +292,7 @@ unsafe fn write_record(slot: &mut PastTiming, record: &TimingRecord) {
         .stages()
         .map(|(stage, time)| StageTime { stage: stage.bits(), time: time.as_nanos() })
         .collect();
-    // SAFETY: guaranteed by the caller. An array that is too short gets the stages that fit.
+    slot.present_stage_count = stages.len() as u32;
+    // SAFETY: guaranteed by the caller.
     let _ = unsafe { OutputArray::new(&mut slot.present_stage_count, slot.p_present_stages) }.fill(stages);
 }

@@ -1,7 +1,7 @@
 //! Tracks which surfaces are on flipscope, and reports their capabilities and present modes.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
 
 use ash::prelude::VkResult;
 use ash::vk::{self, StructureType, TaggedStructure};
@@ -40,20 +40,12 @@ pub unsafe extern "system" fn create_wayland(
         unsafe { require(instance.next.create_wayland_surface)?(handle, info, allocator, created) }
             .result()?;
         let display = info.display as usize;
-        let sibling = instance.surfaces.values().into_iter().find(|surface| surface.display == display);
-        let connection = match sibling {
-            Some(sibling) => Some(sibling.connection.clone()),
-            // SAFETY: the app keeps the display for as long as the Vulkan surfaces that own the connection.
-            None => unsafe { CompositorConnection::from_app_display(info.display) }.map(Arc::new),
-        };
-        let managed = connection.and_then(|connection| {
-            // SAFETY: the app keeps the `wl_surface` for as long as the Vulkan surface.
-            let wl_surface = unsafe { connection.wrap_surface(info.surface) }?;
-            Some(ManagedSurface { display, connection, wl_surface })
-        });
-        match managed {
-            Some(surface) => instance.surfaces.insert(*created, surface),
-            None => instance.has_foreign_surface.store(true, Ordering::Relaxed),
+        if instance.connection_to(display).is_some() {
+            let surface =
+                ManagedSurface { display, wl_surface: info.surface as usize, connection: OnceLock::new() };
+            instance.surfaces.insert(*created, surface);
+        } else {
+            instance.has_foreign_surface.store(true, Ordering::Relaxed);
         }
         Ok(())
     })
@@ -118,10 +110,45 @@ impl InstanceData {
     /// once the compositor has gone.
     pub fn managed_surface(&self, surface: vk::SurfaceKHR) -> VkResult<Option<Arc<ManagedSurface>>> {
         let surface = self.surfaces.get(surface);
-        if let Some(surface) = &surface {
-            surface.connection.read_events()?;
+        if let Some(connection) = surface.as_ref().and_then(|surface| surface.connection.get()) {
+            connection.read_events()?;
         }
         Ok(surface)
+    }
+
+    /// The surface's connection, which it keeps from now on.
+    pub fn connect(&self, surface: &ManagedSurface) -> VkResult<Arc<CompositorConnection>> {
+        let connection = self.connection_to(surface.display).ok_or(vk::Result::ERROR_SURFACE_LOST_KHR)?;
+        Ok(surface.connection.get_or_init(|| connection).clone())
+    }
+
+    /// A connection through the `wl_display` of one of the app's surfaces, or `None` if that is not on flipscope.
+    fn connection_to(&self, display: usize) -> Option<Arc<CompositorConnection>> {
+        let mut siblings = self.surfaces.values().into_iter().filter(|surface| surface.display == display);
+        let existing = siblings.find_map(|sibling| sibling.connection.get().cloned());
+        // SAFETY: the app keeps the display during this call, and for as long as a surface that has had a swapchain.
+        existing
+            .or_else(|| unsafe { CompositorConnection::from_app_display(display as *mut _) }.map(Arc::new))
+    }
+
+    /// Whether the driver itself takes the ids of VK_KHR_present_id2 on this surface. It must have the extension.
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSurfaceCapabilitiesPresentId2KHR.html>
+    pub fn driver_takes_present_id2(
+        &self,
+        physical_device: vk::PhysicalDevice,
+        surface: vk::SurfaceKHR,
+    ) -> bool {
+        let Some(query) = self.next.capabilities2 else { return false };
+        let mut id = PresentId2Capabilities {
+            s_type: PresentId2Capabilities::STRUCTURE_TYPE,
+            p_next: std::ptr::null_mut(),
+            present_id2_supported: vk::FALSE,
+        };
+        let mut root = vk::SurfaceCapabilities2KHR { p_next: (&raw mut id).cast(), ..Default::default() };
+        let info = vk::PhysicalDeviceSurfaceInfo2KHR::default().surface(surface);
+        // SAFETY: the app's own device and surface, and a valid chain.
+        let result = unsafe { query(physical_device, &info, &mut root) };
+        result == vk::Result::SUCCESS && id.present_id2_supported == vk::TRUE
     }
 }
 

@@ -10,8 +10,9 @@ use super::chain::{Chain, ChainEdit};
 use super::extensions::Extensions;
 use super::ffi::{entry_point, require, void_entry_point};
 use super::modes;
-use super::objects::{DeviceData, ManagedSurface, ManagedSwapchain, SwapchainData};
+use super::objects::{DeviceData, ManagedSwapchain, SwapchainData};
 use super::types::{SWAPCHAIN_PRESENT_ID_2, SWAPCHAIN_PRESENT_TIMING, SWAPCHAIN_PRESENT_WAIT_2};
+use crate::layer::connection::CompositorConnection;
 use crate::sys::now;
 
 /// Retires `oldSwapchain` even if the new swapchain cannot be created:
@@ -38,30 +39,45 @@ pub unsafe extern "system" fn create(
             }
             _ => ChainEdit::Keep,
         })?;
-        let flags = info.flags & !flags_to_remove(&device, surface.is_some());
+        let connection = surface.as_ref().map(|surface| device.instance.connect(surface)).transpose()?;
+        let passes_present_id2 = info.flags.as_raw() & SWAPCHAIN_PRESENT_ID_2 != 0
+            && device.native.contains(Extensions::PRESENT_ID_2)
+            && (surface.is_none()
+                || device.instance.driver_takes_present_id2(device.physical_device, info.surface));
+        let flags = info.flags & !flags_to_remove(&device, surface.is_some(), passes_present_id2);
         let mut passed = vk::SwapchainCreateInfoKHR { p_next: edited.head(), flags, ..*info };
-        let image_count =
-            surface.as_ref().map(|surface| adapt_create_info(&device, surface, &mut passed)).transpose()?;
+        let image_count = connection
+            .as_ref()
+            .map(|connection| adapt_create_info(&device, connection, &mut passed))
+            .transpose()?;
         // SAFETY: the app's arguments, changed only to what the driver supports.
         unsafe { require(device.next.create_swapchain)?(handle, &passed, allocator, created) }.result()?;
 
-        let managed = surface.zip(image_count).map(|(surface, image_count)| {
-            let mode = modes::from_vulkan(info.present_mode).unwrap_or_default();
-            let key = surface.connection.with_state(|state| {
-                state.create_swapchain(&surface.wl_surface, image_count, mode, &device.instance.app_name)
+        let managed =
+            connection.zip(image_count).zip(surface).and_then(|((connection, image_count), surface)| {
+                // SAFETY: the app keeps the `wl_surface` for as long as the Vulkan surface.
+                let wl_surface = unsafe { connection.wrap_surface(surface.wl_surface as *mut _) }?;
+                let mode = modes::from_vulkan(info.present_mode).unwrap_or_default();
+                let app_name = &device.instance.app_name;
+                let key = connection.with_state(|state| {
+                    state.create_swapchain(&wl_surface, image_count, info.min_image_count, mode, app_name)
+                });
+                Some(ManagedSwapchain { connection, key, retired: Default::default(), passes_present_id2 })
             });
-            ManagedSwapchain { connection: surface.connection.clone(), key, retired: Default::default() }
-        });
         device.swapchains.insert(*created, SwapchainData { managed, released_images: Default::default() });
         Ok(())
     })
 }
 
 /// The creation flags that the driver must not see, because the layer handles them or the driver lacks them.
-fn flags_to_remove(device: &DeviceData, is_managed: bool) -> SwapchainCreateFlagsKHR {
+fn flags_to_remove(
+    device: &DeviceData,
+    is_managed: bool,
+    passes_present_id2: bool,
+) -> SwapchainCreateFlagsKHR {
     let deferred = SwapchainCreateFlagsKHR::DEFERRED_MEMORY_ALLOCATION_EXT.as_raw();
     let flags = [
-        (SWAPCHAIN_PRESENT_ID_2, is_managed, Extensions::PRESENT_ID_2),
+        (SWAPCHAIN_PRESENT_ID_2, !passes_present_id2, Extensions::PRESENT_ID_2),
         (SWAPCHAIN_PRESENT_WAIT_2, is_managed, Extensions::PRESENT_WAIT_2),
         (SWAPCHAIN_PRESENT_TIMING, is_managed, Extensions::PRESENT_TIMING),
         (deferred, false, Extensions::MAINTENANCE),
@@ -75,7 +91,7 @@ fn flags_to_remove(device: &DeviceData, is_managed: bool) -> SwapchainCreateFlag
 /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSurfaceCapabilitiesKHR.html>
 fn adapt_create_info(
     device: &DeviceData,
-    surface: &ManagedSurface,
+    connection: &CompositorConnection,
     passed: &mut vk::SwapchainCreateInfoKHR,
 ) -> VkResult<u32> {
     let mut limits = vk::SurfaceCapabilitiesKHR::default();
@@ -85,8 +101,7 @@ fn adapt_create_info(
     }
     .result()?;
     let max_images = if limits.max_image_count == 0 { u32::MAX } else { limits.max_image_count };
-    let image_count = surface
-        .connection
+    let image_count = connection
         .with_state(|state| state.tracker.effective_image_count(passed.min_image_count))
         .min(max_images);
     passed.min_image_count = passed.min_image_count.max(image_count).max(limits.min_image_count);

@@ -53,6 +53,8 @@ pub const AT_NEAREST_REFRESH_CYCLE: u32 = 2;
 pub const ALLOW_PARTIAL_RESULTS: u32 = 1;
 pub const ALLOW_OUT_OF_ORDER_RESULTS: u32 = 2;
 
+pub const ANTI_LAG_STAGE_INPUT: u32 = 0;
+
 pub const LAYER_LINK_INFO: u32 = 0;
 pub const LOADER_DATA_CALLBACK: u32 = 1;
 
@@ -61,6 +63,7 @@ pub type GetPhysicalDeviceProcAddr =
 pub type SetDeviceLoaderData = unsafe extern "system" fn(vk::Device, vk::Queue) -> vk::Result;
 pub type WaitForPresent2 =
     unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *const PresentWait2Info) -> vk::Result;
+pub type AntiLagUpdate = unsafe extern "system" fn(vk::Device, *const AntiLagData);
 pub type SetTimingQueueSize = unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, u32) -> vk::Result;
 pub type GetProperties<T> =
     unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *mut T, *mut u64) -> vk::Result;
@@ -112,6 +115,20 @@ structures! {
         p_next: *mut c_void,
         pfn_next_get_instance_proc_addr: vk::PFN_vkGetInstanceProcAddr,
         pfn_next_get_device_proc_addr: vk::PFN_vkGetDeviceProcAddr,
+    }
+
+    VkAntiLagDataAMD as AntiLagData [ANTI_LAG_DATA_AMD = 1000476001] {
+        s_type: StructureType,
+        p_next: *const c_void,
+        mode: u32,
+        max_f_p_s: u32,
+        p_presentation_info: *const AntiLagPresentationInfo,
+    }
+    VkAntiLagPresentationInfoAMD as AntiLagPresentationInfo [ANTI_LAG_PRESENTATION_INFO_AMD = 1000476002] {
+        s_type: StructureType,
+        p_next: *mut c_void,
+        stage: u32,
+        frame_index: u64,
     }
 
     VkPhysicalDevicePresentModeFifoLatestReadyFeaturesKHR as LatestReadyFeatures

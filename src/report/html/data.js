@@ -24,7 +24,7 @@
  */
 /**
  * @typedef {object} Facts
- * @property {{surfaces: SurfaceSummary[], recording: {lowest_refresh_hz: ?number, lost_entries: number}}} summary
+ * @property {{surfaces: SurfaceSummary[], recording: {lowest_refresh_hz: ?number, warnings: string[]}}} summary
  * @property {string} recorded
  * @property {{id: number, app: string, frames: number}[]} tracks
  * @property {string[]} columns

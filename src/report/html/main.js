@@ -166,11 +166,13 @@ function listenToTheme() {
 }
 
 async function start() {
-  const lost = facts.summary.recording.lost_entries;
-  element('recorded').textContent = `Recorded ${facts.recorded}.${lost ? ` ${grouped(lost)} entries were lost.` : ''}`;
+  element('recorded').textContent = `Recorded ${facts.recorded}.`;
+  element('warnings').textContent = facts.summary.recording.warnings.join(' ');
   listenToTheme();
   const choices = facts.tracks.map((track, number) => ({ ...track, number })).filter(({ frames }) => frames);
-  choices.sort((one, other) => other.frames - one.frames);
+  // Surfaces that the summary leaves out, such as popups, come last.
+  const summarised = new Set(facts.summary.surfaces.map(({ id }) => id));
+  choices.sort((one, other) => Number(summarised.has(other.id)) - Number(summarised.has(one.id)) || other.frames - one.frames);
   if (!choices.length) {
     element('app').textContent = 'No frames were recorded';
     return;

@@ -67,7 +67,7 @@ impl<P> Scheduler<P> {
     pub fn new(display: DisplayTiming, fixed_lead: Option<Span>, now: Time) -> Self {
         Self {
             display,
-            clock: VblankClock::new(display.refresh, display.precision, now),
+            clock: VblankClock::new(display, now),
             lead: LeadEstimator::new(fixed_lead, display.guard),
             queues: BTreeMap::new(),
             steps: VecDeque::new(),
@@ -101,7 +101,7 @@ impl<P> Scheduler<P> {
             now = %Seconds(now),
             "display reconfigured, so the vblank clock and the guard start again"
         );
-        self.clock.restart(timing.refresh, timing.precision, now);
+        self.clock.restart(timing, now);
         self.lead.guard = GuardEstimator::new(timing.guard);
         self.display = timing;
         self.next_query = Some(Time::ZERO);
@@ -137,6 +137,13 @@ impl<P> Scheduler<P> {
         }
     }
 
+    /// Stops newer frames from replacing a queued commit, as its parent's commit is to be applied with it.
+    pub fn keep(&mut self, surface: SurfaceId, commit_id: CommitId) {
+        if let Some(queue) = self.queues.get_mut(&surface) {
+            queue.keep(commit_id);
+        }
+    }
+
     /// Removes the targets of the chosen queued commits, and lets newer frames replace them.
     pub fn flush(&mut self, surface: SurfaceId, is_flushed: impl Fn(&P) -> bool, now: Time) {
         if let Some(queue) = self.queues.get_mut(&surface) {
@@ -160,7 +167,7 @@ impl<P> Scheduler<P> {
         self.is_damaged = true;
     }
 
-    /// Takes a step that is already decided, which is an `Apply` or a `Complete`, without deciding any more.
+    /// Takes a step that is already decided, which is an `Apply`, a `Skip` or a `Complete`, and decides no more.
     pub fn next_step(&mut self) -> Option<Step<P>> {
         self.steps.pop_front()
     }

@@ -16,7 +16,7 @@ const ACTIVE_WITHIN_PERIODS: i64 = 8;
 pub enum LatchReason {
     /// The scene could still change, so the latch waits until the lead before the vblank.
     Deadline,
-    /// No surface can change what the next flip shows, so waiting gains nothing.
+    /// No surface is expected to change what the next flip shows, so waiting gains nothing.
     SceneFinal,
     /// The deadline had already passed when the latch was planned.
     PastDeadline,
@@ -78,7 +78,8 @@ impl<P> Scheduler<P> {
         }
 
         let deadline = grid.time_of(msc) - self.current_lead();
-        NextLatch::Planned(if self.queues.values().all(SurfaceQueue::is_final_for_next_flip) {
+        let idle_since = now - self.period() * ACTIVE_WITHIN_PERIODS;
+        NextLatch::Planned(if self.queues.values().all(|queue| queue.is_final_for_next_flip(idle_since)) {
             LatchPlan { msc, due: now, reason: LatchReason::SceneFinal }
         } else if deadline <= now {
             LatchPlan { msc, due: now, reason: LatchReason::PastDeadline }

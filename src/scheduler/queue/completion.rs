@@ -171,9 +171,12 @@ impl<P> SurfaceQueue<P> {
         steps: &mut VecDeque<Step<P>>,
     ) {
         let target = self.resolve_target(&tracked.commit, clock);
+        // A commit that was held until a vblank, because the one before might have been early, was due at that one.
+        let awaited_msc =
+            tracked.awaited_vblank.filter(|&(epoch, _)| epoch == clock.epoch()).map(|(_, msc)| msc);
         let stamps = CommitStamps {
             target_time: target.requested_time,
-            target_msc: target.first_allowed_msc(clock),
+            target_msc: target.first_allowed_msc(clock).max(awaited_msc),
             ..tracked.stamps
         };
         let surface = self.surface;

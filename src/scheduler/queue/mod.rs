@@ -1,12 +1,15 @@
 //! One surface's commits: queues them, and applies each in order once nothing blocks it.
 
 mod completion;
+mod habit;
+mod replacement;
 
 use std::collections::VecDeque;
 
 use tracing::{debug, trace};
 
 pub use self::completion::CompletedFlip;
+use self::habit::CallbackHabit;
 use super::blocker::{Blocker, FlipPrediction};
 use super::commit::CommitStamps;
 use super::log_format::Seconds;
@@ -43,6 +46,8 @@ struct TrackedCommit<P> {
     stamps: CommitStamps,
     /// When it last stopped waiting for a fence, a related commit, the throttle or an earlier commit.
     unblocked_at: Time,
+    /// The vblank that it last waited for, and the clock's epoch then.
+    awaited_vblank: Option<(u32, Msc)>,
 }
 
 /// The commits of one surface that have not completed, oldest first.
@@ -52,6 +57,8 @@ pub struct SurfaceQueue<P> {
     queued: VecDeque<TrackedCommit<P>>,
     /// Commits that are applied and have not completed.
     applied: VecDeque<(CommitState, TrackedCommit<P>)>,
+    /// Commits that were replaced while still queued, and whose completions must follow the unlatched commits'.
+    skipped: Vec<TrackedCommit<P>>,
     /// How many commits at the end of `applied` are `Unlatched`. No others are.
     unlatched_count: usize,
     /// The clock's epoch when the first unlatched commit was applied.
@@ -62,6 +69,9 @@ pub struct SurfaceQueue<P> {
     barrier: FifoBarrier,
     /// Whether the last commit waited on the fifo barrier. The next is expected to do the same.
     waits_on_barrier: bool,
+    callback_habit: CallbackHabit,
+    /// Whether the last commit was that of a synchronized subsurface.
+    is_synchronized: bool,
     is_paced: bool,
     previous_frame: Option<PreviousFrame>,
     /// What the first queued commit was waiting for when it was last checked.
@@ -76,12 +86,15 @@ impl<P> SurfaceQueue<P> {
             surface,
             queued: VecDeque::new(),
             applied: VecDeque::new(),
+            skipped: Vec::new(),
             unlatched_count: 0,
             unlatched_epoch: 0,
             uncompleted_frames: 0,
             last_completed: CommitId(0),
             barrier: FifoBarrier::Clear,
             waits_on_barrier: false,
+            callback_habit: CallbackHabit::default(),
+            is_synchronized: false,
             is_paced: false,
             previous_frame: None,
             blocker: None,
@@ -97,7 +110,7 @@ impl<P> SurfaceQueue<P> {
 
     /// How many commits have not completed, whether applied or not.
     pub fn uncompleted_count(&self) -> usize {
-        self.queued.len() + self.applied.len()
+        self.queued.len() + self.skipped.len() + self.applied.len()
     }
 
     pub fn blocker(&self) -> Option<Blocker> {
@@ -129,17 +142,23 @@ impl<P> SurfaceQueue<P> {
         !self.queued.is_empty() || self.previous_frame.is_some_and(|previous| previous.time >= time)
     }
 
-    /// Whether nothing that the client could still commit would change the next flip.
-    pub fn is_final_for_next_flip(&self) -> bool {
-        if !self.is_visible && !self.has_unlatched() {
+    /// Whether the client is expected to commit nothing more that would change the next flip. A surface is idle
+    /// if it has shown no frame since `idle_since`.
+    pub fn is_final_for_next_flip(&self, idle_since: Time) -> bool {
+        // An idle synchronized subsurface, such as a window's border, changes only with its parent.
+        let follows_parent = self.is_synchronized && !self.is_active_since(idle_since);
+        if (!self.is_visible || follows_parent) && !self.has_unlatched() {
             return true;
         }
+        let is_behind_barrier = self.barrier == FifoBarrier::Set && self.waits_on_barrier;
         match self.blocker {
-            // A commit could arrive or be unblocked at any moment, and only the barrier would stop it.
-            None | Some(Blocker::Fence | Blocker::RelatedCommit) => {
-                self.barrier == FifoBarrier::Set && self.waits_on_barrier
+            None => {
+                let has_frame = self.unlatched().any(|tracked| tracked.commit.is_frame());
+                is_behind_barrier || (has_frame && self.callback_habit.waits_for_each_flip())
             }
-            Some(_) => true,
+            // The commit could be unblocked, or replaced, at any moment.
+            Some(Blocker::Fence | Blocker::RelatedCommit) => is_behind_barrier,
+            Some(_) => is_behind_barrier || !self.is_first_replaceable(),
         }
     }
 
@@ -156,10 +175,13 @@ impl<P> SurfaceQueue<P> {
             "commit queued"
         );
         let stamps = CommitStamps { commit: now, queued: self.uncompleted_frames, ..CommitStamps::default() };
+        self.callback_habit.observe(&commit, self.uncompleted_frames > 0);
+        self.is_synchronized = commit.is_cached;
         self.uncompleted_frames += u32::from(commit.is_frame());
         self.is_paced = commit.is_paced() || (self.is_paced && !commit.is_frame());
         self.waits_on_barrier = commit.wait_barrier;
-        self.queued.push_back(TrackedCommit { id, commit, payload, stamps, unblocked_at: now });
+        let tracked = TrackedCommit { id, commit, payload, stamps, unblocked_at: now, awaited_vblank: None };
+        self.queued.push_back(tracked);
     }
 
     fn find_queued(&mut self, id: CommitId) -> Option<&mut TrackedCommit<P>> {
@@ -186,6 +208,7 @@ impl<P> SurfaceQueue<P> {
     pub fn clear_blocker(&mut self, id: CommitId, now: Time) {
         if let Some(tracked) = self.find_queued(id) {
             tracked.commit.blockers = tracked.commit.blockers.saturating_sub(1);
+            tracked.commit.is_replaceable = false;
             tracked.unblocked_at = now;
         }
     }
@@ -197,6 +220,7 @@ impl<P> SurfaceQueue<P> {
             tracked.commit.target = Target::None;
             tracked.commit.min_interval = 0;
             tracked.commit.set_barrier = false;
+            tracked.awaited_vblank = None;
             tracked.unblocked_at = now;
         }
     }
@@ -249,9 +273,17 @@ impl<P> SurfaceQueue<P> {
         while let Some(first) = self.queued.front() {
             self.blocker = self.blocker_of(first, prediction);
             if let Some(blocker) = self.blocker {
+                let commit = first.id.0;
+                let has_skipped = self.skip_replaced(prediction, steps);
+                if has_skipped {
+                    continue;
+                }
                 if has_applied || self.blocker != old_blocker {
                     let now = Seconds(prediction.now);
-                    debug!(surface = self.surface, commit = first.id.0, %blocker, %now, "commit blocked");
+                    debug!(surface = self.surface, commit, %blocker, %now, "commit blocked");
+                }
+                if let Blocker::Vblank(msc) = blocker {
+                    self.queued[0].awaited_vblank = Some((prediction.clock.epoch(), msc));
                 }
                 break;
             }
@@ -336,6 +368,8 @@ impl<P> SurfaceQueue<P> {
             *state = new_state;
         }
         self.unlatched_count = 0;
+        let replaced = CommitState::Decided(CommitOutcome::Replaced);
+        self.applied.extend(self.skipped.drain(..).map(|tracked| (replaced, tracked)));
     }
 
     /// How many pixels the next latch must compose. A frame replaces every unlatched commit before it, so

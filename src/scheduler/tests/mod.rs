@@ -72,7 +72,7 @@ impl TestDriver {
     fn run_until(&mut self, end: Time) {
         loop {
             match self.scheduler.poll(self.now) {
-                Step::Apply { .. } => {}
+                Step::Apply { .. } | Step::Skip { .. } => {}
                 Step::Complete(completion) => self.completions.push(completion),
                 Step::QueryVblank => self.scheduler.vblank_queried(
                     self.can_be_queried.then(|| self.display.latest_vblank(self.now)),

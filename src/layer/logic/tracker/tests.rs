@@ -1,5 +1,6 @@
 //! Tests of acquire throttling, present waits and results, without a compositor.
 
+use super::super::display::WhatIfSettings;
 use super::super::display::tests::display_at_100_hz;
 use super::super::frame::TimingQuery;
 use super::super::results::ReadOptions;
@@ -174,6 +175,7 @@ fn a_failed_present_is_removed_and_releases_its_waiters() {
 fn retiring_drops_only_distant_targets() {
     let after = |millis| Some(PresentTarget::After { span: Span::from_millis(millis), nearest: false });
     let (mut tracker, key) = tracker_with_swapchain(4);
+    present(&mut tracker, key, PresentRequest::default());
     present(&mut tracker, key, PresentRequest { target: after(200), ..PresentRequest::default() });
     tracker.retire(key);
     assert!(!tracker.drop_distant_targets(key, millis(0)));
@@ -194,4 +196,63 @@ fn a_switched_mode_stays_unless_the_user_overrides_it() {
     tracker.display.settings.mode = Some(PresentMode::FifoRelaxed);
     let switched = PresentRequest { mode: Some(PresentMode::Immediate), ..PresentRequest::default() };
     assert_eq!(present(&mut tracker, key, switched).mode, PresentMode::FifoRelaxed);
+}
+
+#[test]
+fn only_frames_that_keep_their_image_make_acquire_wait() {
+    use PresentMode::{Fifo, FifoLatestReady, FifoRelaxed, Immediate, Mailbox};
+    let waits_after_three_frames = |mode, target| {
+        let (mut tracker, key) = tracker_with_swapchain(2);
+        for _ in 0..3 {
+            present(
+                &mut tracker,
+                key,
+                PresentRequest { mode: Some(mode), target, ..PresentRequest::default() },
+            );
+        }
+        !tracker.may_acquire(key)
+    };
+    let modes = [Fifo, FifoRelaxed, FifoLatestReady, Mailbox, Immediate];
+    let target = Some(PresentTarget::Msc(Msc(500)));
+    assert_eq!(modes.map(|mode| waits_after_three_frames(mode, None)), [true, true, false, false, false]);
+    assert_eq!(modes.map(|mode| waits_after_three_frames(mode, target)), [true, true, true, false, false]);
+}
+
+#[test]
+fn what_if_switches_throttle_mailbox_too() {
+    let settings = display_at_100_hz().settings;
+    for settings in [
+        WhatIfSettings { max_frame_latency: Some(1), ..settings },
+        WhatIfSettings { swap_interval: Some(2), ..settings },
+    ] {
+        let (mut tracker, key) = tracker_with_swapchain(2);
+        tracker.display.settings = WhatIfSettings { mode: Some(PresentMode::Mailbox), ..settings };
+        present(&mut tracker, key, PresentRequest::default());
+        assert!(!tracker.may_acquire(key), "{settings:?}");
+    }
+}
+
+#[test]
+fn a_cached_frame_blocks_no_acquire_and_no_wait_for_ever() {
+    let (mut tracker, key) = tracker_with_swapchain(2);
+    let serial = present(&mut tracker, key, with_id(1)).serial;
+    tracker.record_cached(serial, millis(10));
+    tracker.advance(millis(209));
+    assert!(tracker.may_acquire(key));
+    assert_eq!(
+        (tracker.present_wait_result(key, 1), tracker.next_completion_time()),
+        (None, Some(millis(210)))
+    );
+    tracker.advance(millis(210));
+    assert_eq!((tracker.present_wait_result(key, 1), tracker.next_completion_time()), (Some(Ok(())), None));
+}
+
+#[test]
+fn each_swapchain_ignores_a_relative_time_on_its_first_present() {
+    let target = Some(PresentTarget::After { span: Span::from_millis(900), nearest: false });
+    let relative = PresentRequest { target, ..PresentRequest::default() };
+    let (mut tracker, old) = tracker_with_swapchain(4);
+    let new = tracker.add_swapchain(SURFACE, 4, PresentMode::Fifo);
+    let has_target = [old, old, new, new].map(|key| present(&mut tracker, key, relative).target.is_some());
+    assert_eq!(has_target, [false, true, false, true]);
 }

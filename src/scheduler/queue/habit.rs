@@ -1,0 +1,34 @@
+//! Recognises a client that draws once for each frame callback, and so never replaces a frame before its flip.
+//!
+//! Asking for callbacks does not show that, because a client may ignore them.
+//! <https://wayland.app/protocols/wayland#wl_surface:request:frame>
+
+use crate::scheduler::{Commit, Content};
+
+/// How many frames in a row a client must have waited for before it is expected to wait again.
+const MIN_FRAMES_WAITED_FOR: u32 = 4;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CallbackHabit {
+    /// Whether a commit since the last frame has asked for a callback. Some clients send that commit apart.
+    has_asked: bool,
+    frames_waited_for: u32,
+}
+
+impl CallbackHabit {
+    /// `is_behind_frame` says whether an earlier frame of the surface still awaits its flip.
+    pub fn observe(&mut self, commit: &Commit, is_behind_frame: bool) {
+        self.has_asked |= commit.has_frame_callback;
+        if is_behind_frame && commit.content != Content::StateOnly {
+            self.frames_waited_for = 0;
+        } else if commit.is_frame() {
+            self.frames_waited_for =
+                if self.has_asked { self.frames_waited_for.saturating_add(1) } else { 0 };
+        }
+        self.has_asked &= !commit.is_frame();
+    }
+
+    pub fn waits_for_each_flip(self) -> bool {
+        self.frames_waited_for >= MIN_FRAMES_WAITED_FOR
+    }
+}
