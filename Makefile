@@ -34,7 +34,7 @@ lint: setup-test
 	$(CLIPPY) --no-default-features --features layer -- -D warnings
 	cargo deny --locked check --hide-inclusion-graph licenses bans sources
 	cargo semver-checks --quiet --baseline-rev $(RELEASE) --release-type patch --only-explicit-features --features record
-	cppcheck --quiet --error-exitcode=1 --enable=warning,style,portability --std=c11 include/*.h examples/*.c tests/layer/*.c
+	cppcheck --quiet --error-exitcode=1 --enable=warning,style,portability --std=c11 include/*.h examples/*.c tests/*/*.c
 	shellcheck --external-sources $(SHELL_SCRIPTS)
 	tests/outside/run lint
 

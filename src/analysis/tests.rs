@@ -6,7 +6,7 @@ use std::iter::repeat_n;
 use super::test_frames::{at, desktop_frame, discarded, frames_at_intervals, header, ms, vulkan_frame};
 use super::*;
 use crate::record::ModeChange;
-use crate::timing::Msc;
+use crate::timing::{Msc, PresentMode};
 
 fn analyse(frames: &[Frame]) -> Vec<FrameAnalysis> {
     let mut analyser = Analyser::new(&header());
@@ -257,4 +257,27 @@ fn gaps_from_lost_entries_hiding_or_a_mode_change_are_not_attributed_to_the_app(
 fn the_lists_are_in_the_order_that_indexing_relies_on() {
     assert!(Cause::ALL.iter().enumerate().all(|(index, &cause)| cause as usize == index));
     assert!(Verdict::ALL.iter().enumerate().all(|(index, &verdict)| verdict as usize == index));
+}
+
+/// A FIFO client without the layer, which loses three refreshes at its frame 20 and never catches up with its stamps.
+fn stamped_frames(margin: Span, empty_commit_follows: Option<bool>) -> Vec<Frame> {
+    let frames = frames_at_intervals(desktop_frame, repeat_n(1, 19).chain([4]).chain(repeat_n(1, 40)));
+    let stamp = |frame: Frame| Frame {
+        mode: PresentMode::Fifo,
+        target_time: Some(at((10 + frame.index) as f64 * 10.0) - margin),
+        target_msc: Some(Msc(10 + frame.index)),
+        empty_commit_follows,
+        ..frame
+    };
+    frames.into_iter().map(stamp).collect()
+}
+
+#[test]
+fn mesas_own_stamps_are_judged_by_rhythm_and_an_apps_as_targets() {
+    let late = |frames: Vec<Frame>| misses(&frames).iter().map(|miss| miss.0).collect::<Vec<_>>();
+    assert_eq!(late(stamped_frames(ms(0.5), Some(true))), [20]);
+    // A recording need not say whether an empty commit followed.
+    assert_eq!(late(stamped_frames(ms(0.5), None)), [20]);
+    assert_eq!(late(stamped_frames(ms(0.5), Some(false))).len(), 41);
+    assert_eq!(late(stamped_frames(ms(2.0), Some(true))).len(), 41);
 }

@@ -214,3 +214,37 @@ fn extreme_numbers_never_panic() {
     }
     assert!(finished_exports > 1_400, "{finished_exports}");
 }
+
+#[test]
+fn cursors_drag_icons_and_popups_stay_out_of_verdicts_and_gates() {
+    let gates: [Gate; 1] = ["late>0".parse().unwrap()];
+    let roles = [("xdg_toplevel", false), ("cursor_image", true), ("dnd_icon", true), ("xdg_popup", true)];
+    for (root, is_left_out) in roles {
+        for (role, root_role) in [(root, None), ("subsurface", Some(root.to_owned()))] {
+            let stuttering = Surface { role: Some(role.to_owned()), root_role, ..Surface::default() };
+            let steady = (0..10).map(|index| Frame { surface: 1, ..vulkan_frame(index, 200 + index) });
+            let entries = [Entry::Surface(stuttering)].into_iter().chain(one_hitch());
+            let summary = summarise(entries.chain(steady.map(Entry::Frame)));
+            assert_eq!(summary.recording.auxiliary_surfaces, u64::from(is_left_out), "{role} of {root}");
+            assert_eq!(summary.surfaces.len(), if is_left_out { 1 } else { 2 });
+            assert_eq!(failures(&gates, &summary).is_empty(), is_left_out);
+        }
+    }
+}
+
+#[test]
+fn advice_asks_for_real_time_priority_only_where_it_was_lacking() {
+    for was_lacking in [false, true] {
+        let mut header = header();
+        header.settings.extend(was_lacking.then(|| ("no-realtime".to_owned(), "true".to_owned())));
+        let mut frames = frames_at_intervals(vulkan_frame, repeat_n(1, 20));
+        let (on_time, late) = (vulkan_frame(21, 31), vulkan_frame(21, 32));
+        let Frame { latch, composed, submit, flip, answered, msc, .. } = late;
+        frames.push(Frame { latch, composed, submit, flip, answered, msc, ..on_time });
+        let mut summariser = Summariser::new(&header);
+        frames.into_iter().for_each(|frame| _ = summariser.push(&Entry::Frame(frame)));
+        let advice = summariser.finish().surfaces[0].advice.concat();
+        assert!(advice.contains("the compositor was held up"), "{advice}");
+        assert_eq!(advice.contains("allow real-time priority"), was_lacking, "{advice}");
+    }
+}

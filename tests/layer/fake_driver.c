@@ -11,8 +11,8 @@
 #include <vulkan/vk_layer.h>
 
 static const VkExtensionProperties EXTENSIONS[] = {
-    {"VK_GOOGLE_display_timing", 1}, {"VK_KHR_present_id", 1}, {"VK_KHR_present_wait", 1}};
-enum { EXTENSION_COUNT = 3, REFRESH_DURATION = 12345678 };
+    {"VK_GOOGLE_display_timing", 1}, {"VK_KHR_present_id", 1}, {"VK_KHR_present_wait", 1}, {"VK_NV_low_latency2", 1}};
+enum { EXTENSION_COUNT = 4, REFRESH_DURATION = 12345678 };
 
 static VkInstance saved_instance;
 static PFN_vkGetInstanceProcAddr next_instance_proc;
@@ -128,6 +128,11 @@ static VkResult wait_for_present(VkDevice device, VkSwapchainKHR swapchain, uint
     return id <= last_id ? VK_SUCCESS : VK_TIMEOUT;
 }
 
+static void set_latency_marker(VkDevice device, VkSwapchainKHR swapchain, const void *info) {
+    (void)device, (void)swapchain, (void)info;
+    printf("driver: marker\n");
+}
+
 static void fail_next_present(VkResult result) { next_failure = result; }
 
 static uint64_t get_present_nanos(void) { return present_nanos; }
@@ -141,6 +146,7 @@ static PFN_vkVoidFunction device_proc(VkDevice device, const char *name) {
     HOOK("vkQueuePresentKHR", queue_present);
     HOOK("vkGetRefreshCycleDurationGOOGLE", get_refresh_duration);
     HOOK("vkWaitForPresentKHR", wait_for_present);
+    HOOK("vkSetLatencyMarkerNV", set_latency_marker);
     HOOK("vkFailNextPresentTEST", fail_next_present);
     HOOK("vkGetPresentTimeTEST", get_present_nanos);
     return next_device_proc(device, name);

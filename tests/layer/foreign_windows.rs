@@ -15,7 +15,7 @@ use crate::fake_driver;
 use crate::present_timing::timing_capabilities;
 use crate::scenario::{PERIOD, Scenario, app_result, is_app, recorded_frames};
 use crate::support::mesa::Mesa;
-use crate::support::{Process, isolate, wait_for};
+use crate::support::{Finished, Process, isolate, wait_for};
 use crate::test_on_each_mesa;
 use crate::validation::{Validation, has_validation_messages};
 
@@ -64,13 +64,18 @@ fn with_weston(scenario: Scenario, folder: &Path) -> (DisplayServer, Scenario) {
 }
 
 /// Builds the fake driver in `folder`, and has the scenario load it instead of the validation layer.
-fn with_fake_driver(mut scenario: Scenario, folder: &Path) -> Scenario {
+pub fn with_fake_driver(mut scenario: Scenario, folder: &Path) -> Scenario {
     if !is_app() {
         for (name, value) in fake_driver::build(folder) {
             scenario = scenario.env(name, value);
         }
     }
     scenario.validation(Validation::Off)
+}
+
+/// What the fake driver has printed.
+pub fn driver_log(finished: &Finished) -> Vec<&str> {
+    finished.output.lines().filter_map(|line| Some(line.split_once("driver: ")?.1)).collect()
 }
 
 fn x11_app() -> App {
@@ -158,8 +163,6 @@ fn a_drivers_own_timing_serves_only_foreign_windows(mesa: Mesa) {
         wayland.display_timings()
     };
     with_fake_driver(scenario, folder.path()).run_raw(app, |_, finished| {
-        let driver_log: Vec<_> =
-            finished.output.lines().filter_map(|line| Some(line.split_once("driver: ")?.1)).collect();
         let expected = [
             "enabled VK_KHR_swapchain",
             "enabled VK_GOOGLE_display_timing",
@@ -167,10 +170,12 @@ fn a_drivers_own_timing_serves_only_foreign_windows(mesa: Mesa) {
             "enabled VK_KHR_present_wait",
             "enabled VK_EXT_calibrated_timestamps",
             "enabled presentWait",
+            "id 1 at 0",
             "id 2 at 22",
+            "id 3 at 0",
             "id 4 at 44",
         ];
-        assert_eq!(driver_log, expected);
+        assert_eq!(driver_log(finished), expected);
         assert_records_match(&app_result::<Vec<_>>(&finished.output), &recorded_frames(finished));
     });
 }

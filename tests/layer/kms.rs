@@ -11,7 +11,7 @@ use crate::client::*;
 use crate::scenario::Scenario;
 use crate::support::mesa::Mesa;
 use crate::support::vm::Vm;
-use crate::{cases, lifecycle, loading};
+use crate::{cases, frame_start, lifecycle, loading, undisturbed};
 
 /// Frames in which the window appears and the driver does its one-off work.
 const WARM_UP_FRAMES: u64 = 10;
@@ -26,6 +26,8 @@ fn in_the_guest() {
         latest_ready_shows_the_newest_frame_that_is_due,
         a_wait_returns_just_after_the_flip,
         recreation_leaves_no_backlog,
+        undisturbed::unqueued_modes_outrun_the_display,
+        frame_start::latency_is_true_whenever_the_app_acquires,
         loading::the_layer_loads_from_a_noexec_runtime_folder,
     ]);
 }

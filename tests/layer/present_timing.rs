@@ -11,10 +11,13 @@ use crate::scenario::{PERIOD, Scenario};
 use crate::support::mesa::Mesa;
 use crate::support::{WAIT_TIMEOUT, wait_for};
 use crate::test_on_each_mesa;
+use crate::validation::Validation;
 
 test_on_each_mesa![
     capabilities_and_time_domains_are_reported,
     targets_are_respected_and_stage_times_are_accurate,
+    a_new_swapchain_ignores_its_first_relative_target,
+    a_reused_record_gets_every_stage,
     the_result_queue_is_as_large_as_the_app_made_it,
     partial_and_out_of_order_results_come_only_when_allowed,
     the_timing_properties_counter_rises_when_the_rate_changes,
@@ -123,6 +126,44 @@ fn targets_are_respected_and_stage_times_are_accurate(mesa: Mesa) {
             }
         },
     );
+}
+
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentTimingInfoEXT.html>
+fn a_new_swapchain_ignores_its_first_relative_target(mesa: Mesa) {
+    let app = || {
+        let app = App::default();
+        let window = app.window();
+        let gpu = Gpu::new(&app, NEW_EXTENSIONS);
+        let old = Swapchain::new(&gpu, window.surface, SwapchainOptions::fifo(2));
+        old.present_ids([1]);
+        old.wait_for_present(1);
+        let new = Swapchain::new(&gpu, window.surface, SwapchainOptions::fifo(2).replacing(&old));
+        new.prepare_present_timing(1);
+        new.draw_and_present(PresentArgs::id(2).timing_info(AT_RELATIVE_TIME, HOUR, 0));
+        new.wait_for_present(2);
+    };
+    Scenario::new(mesa)
+        .needs_current_validation()
+        .run(app, |(), frames| assert!(frames[1].shown().is_some() && !frames[1].has_target()));
+}
+
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPastPresentationTimingEXT.html>
+fn a_reused_record_gets_every_stage(mesa: Mesa) {
+    let app = |swapchain: &Swapchain| {
+        swapchain.prepare_present_timing(1);
+        for (id, old_stage_count) in [(1, 0), (2, 1)] {
+            swapchain.draw_and_present(PresentArgs::id(id).query_stages(ALL_STAGES));
+            swapchain.wait_for_present(id);
+            let (result, records, _) = swapchain.read_present_timings_over(old_stage_count, 0, 1);
+            assert_eq!(
+                (result, records[0].complete, records[0].stages.len()),
+                (vk::Result::SUCCESS, true, 3)
+            );
+        }
+    };
+    Scenario::new(mesa)
+        .validation(Validation::Below)
+        .run(|| with_swapchain(NEW_EXTENSIONS, SwapchainOptions::fifo(2), app), |(), _| ());
 }
 
 /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkSetSwapchainPresentTimingQueueSizeEXT.html>

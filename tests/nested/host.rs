@@ -40,23 +40,18 @@ impl HostCompositor {
     }
 
     pub fn headless_mutter() -> Self {
-        let mut mutter = rig::with_current_mesa("mutter");
-        mutter.args(["--wayland", "--headless", "--no-x11", "--virtual-monitor", "640x480@60"]);
-        mutter.args(["--wayland-display", SOCKET]);
-        Self::start_on_a_bus(mutter, TempDir::new().unwrap())
+        let options = "--wayland --headless --no-x11 --virtual-monitor 640x480@60 --wayland-display";
+        Self::start_on_a_bus("mutter", options, TempDir::new().unwrap())
     }
 
     pub fn virtual_kwin() -> Self {
         let folder = TempDir::new().unwrap();
-        // A copy has none of the file's capabilities, which a container may not grant.
-        let copy = folder.path().join("kwin_wayland");
-        // A file that this process wrote could still be open in another test's child, and so not executable.
-        let copying = Command::new("cp").arg(rig::tree().join("usr/bin/kwin_wayland")).arg(&copy).status();
+        // A copy has none of the file's capabilities, which a container may not grant. Had this process written it,
+        // another test's child could still have it open, and it would not be executable.
+        let copying =
+            Command::new("cp").arg(rig::tree().join("usr/bin/kwin_wayland")).arg(folder.path()).status();
         assert!(copying.unwrap().success());
-        let mut kwin = rig::with_current_mesa(copy);
-        kwin.env("KWIN_COMPOSE", "Q");
-        kwin.args(["--virtual", "--width", "640", "--height", "480", "--socket", SOCKET]);
-        Self::start_on_a_bus(kwin, folder)
+        Self::start_on_a_bus("./kwin_wayland", "--virtual --width 640 --height 480 --socket", folder)
     }
 
     fn start_configured(mut command: Command, config: &str) -> Self {
@@ -67,12 +62,13 @@ impl HostCompositor {
     }
 
     /// Gives the host a home and a bus of its own, so that it reaches nothing of the desktop that the tests run on.
-    fn start_on_a_bus(mut command: Command, folder: TempDir) -> Self {
+    /// The last of `options` takes the socket's name.
+    fn start_on_a_bus(program: &str, options: &str, folder: TempDir) -> Self {
         let socket = folder.path().join("bus");
         let address = format!("unix:path={}", socket.display());
         // No services are listed, so the bus starts no process that could outlive the test.
         let config = format!(
-            "<busconfig><listen>{address}</listen><policy context='default'><allow own='*'/>\
+            "<busconfig><type>session</type><listen>{address}</listen><policy context='default'><allow own='*'/>\
              <allow send_destination='*'/><allow receive_sender='*'/></policy></busconfig>"
         );
         fs::write(folder.path().join(CONFIG), config).unwrap();
@@ -81,10 +77,12 @@ impl HostCompositor {
         let bus = Process::spawn(&mut daemon);
         wait_for("the bus", || UnixStream::connect(&socket).ok());
 
-        command.env("DBUS_SESSION_BUS_ADDRESS", &address).env("DBUS_SYSTEM_BUS_ADDRESS", &address);
-        for name in ["XDG_CONFIG_HOME", "XDG_CACHE_HOME", "XDG_DATA_HOME", "XDG_STATE_HOME"] {
-            command.env(name, folder.path().join("home"));
-        }
+        // The variables are set inside the tree, as the rig finds the tree by some of them.
+        let mut command = rig::with_current_mesa("env");
+        command.args(["CONFIG", "CACHE", "DATA", "STATE"].map(|kind| format!("-uXDG_{kind}_HOME")));
+        command.args(["SESSION", "SYSTEM"].map(|kind| format!("DBUS_{kind}_BUS_ADDRESS={address}")));
+        command.arg(format!("HOME={}", folder.path().display())).arg("KWIN_COMPOSE=Q");
+        command.arg(program).args(options.split(' ')).arg(SOCKET);
         Self::start(command, Some(bus), folder)
     }
 

@@ -1,14 +1,18 @@
 //! A Wayland client that logs every event as text, and keeps the presentation feedback of each frame.
 
+use std::any::Any;
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::Write;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 
+use wayland_client::backend::ObjectData;
 use wayland_client::globals::{GlobalList, GlobalListContents, registry_queue_init};
 use wayland_client::protocol::{
-    wl_buffer::WlBuffer, wl_compositor::WlCompositor, wl_registry::WlRegistry, wl_shm, wl_surface::WlSurface,
+    wl_buffer::WlBuffer, wl_compositor::WlCompositor, wl_data_offer::WlDataOffer, wl_registry::WlRegistry,
+    wl_shm, wl_surface::WlSurface,
 };
 use wayland_client::{Connection, Dispatch, EventQueue, Proxy, QueueHandle};
 use wayland_protocols::wp::fifo::v1::client::{wp_fifo_manager_v1::WpFifoManagerV1, wp_fifo_v1::WpFifoV1};
@@ -30,6 +34,8 @@ pub struct Presentation {
 #[derive(Default)]
 pub struct ClientState {
     pub event_log: Vec<String>,
+    /// The latest one.
+    pub data_offer: Option<WlDataOffer>,
     /// By frame number. `None` is `discarded`.
     feedbacks: HashMap<usize, Option<Presentation>>,
 }
@@ -39,9 +45,24 @@ pub struct LogEvents;
 /// The user data of an xdg_surface, whose configures are acknowledged.
 pub struct AckConfigure;
 
-impl<I: Proxy<Event: std::fmt::Debug>> Dispatch<I, LogEvents> for ClientState {
-    fn event(state: &mut Self, _: &I, event: I::Event, _: &LogEvents, _: &Connection, _: &QueueHandle<Self>) {
+impl<I: Proxy<Event: std::fmt::Debug> + 'static> Dispatch<I, LogEvents> for ClientState {
+    fn event(
+        state: &mut Self,
+        proxy: &I,
+        event: I::Event,
+        _: &LogEvents,
+        _: &Connection,
+        _: &QueueHandle<Self>,
+    ) {
         state.event_log.push(format!("{} {event:?}", I::interface().name));
+        if let Some(offer) = (proxy as &dyn Any).downcast_ref::<WlDataOffer>() {
+            state.data_offer = Some(offer.clone());
+        }
+    }
+
+    /// A data offer is the only object that flipscope creates for these clients.
+    fn event_created_child(_: u16, handle: &QueueHandle<Self>) -> Arc<dyn ObjectData> {
+        handle.make_data::<WlDataOffer, _>(LogEvents)
     }
 }
 
@@ -203,13 +224,13 @@ impl TestClient {
         self.wait_feedback(frame).expect("the frame is presented")
     }
 
-    /// Waits for an event whose text contains all of `words`, and drops the log up to it.
-    pub fn expect_event(&mut self, words: &[&str]) {
+    /// Waits for an event whose text contains all of `words`, and returns it. The log up to it is dropped.
+    pub fn expect_event(&mut self, words: &[&str]) -> String {
         let found = wait_for(&format!("an event with {words:?}"), || {
             self.roundtrip();
             self.state.event_log.iter().position(|event| words.iter().all(|word| event.contains(word)))
         });
-        self.state.event_log.drain(..=found);
+        self.state.event_log.drain(..=found).next_back().unwrap()
     }
 }
 

@@ -1,5 +1,7 @@
 //! Tests the desktop protocols that ordinary clients need, on the headless backend.
 
+use std::os::fd::AsFd;
+
 use flipscope::record::{Entry, InputKind};
 use wayland_client::protocol::{
     wl_compositor::WlCompositor, wl_data_device_manager::WlDataDeviceManager, wl_output::WlOutput,
@@ -112,7 +114,7 @@ fn synthetic_input_reaches_a_locked_pointer_and_the_recording() {
         LogEvents,
     );
     client.expect_event(&["Locked"]);
-    (0..3).for_each(|_| client.expect_event(&["RelativeMotion"]));
+    (0..3).for_each(|_| _ = client.expect_event(&["RelativeMotion"]));
     assert!(
         !client.state.event_log.iter().any(|event| event.contains("wl_pointer Motion")),
         "a locked pointer moved"
@@ -129,6 +131,60 @@ fn the_focused_client_gets_the_selection() {
     let window = client.window("app");
     client.present_and_wait(&window.surface, &client.shm_buffer(20, 10, |_| GREEN));
     client.expect_event(&["wl_data_device Selection"]);
+}
+
+#[test]
+fn a_pasting_client_reads_from_the_source_of_the_selection() {
+    let (session, mut copier) = start_session(&[]);
+    let get_device = |client: &TestClient| {
+        let manager = client.bind::<WlDataDeviceManager>();
+        (manager.get_data_device(&client.bind::<WlSeat>(), &client.handle, LogEvents), manager)
+    };
+    let (device, manager) = get_device(&copier);
+    let copy = |client: &mut TestClient| {
+        let source = manager.create_data_source(&client.handle, LogEvents);
+        source.offer("text/plain".to_owned());
+        device.set_selection(Some(&source), 0);
+        client.roundtrip();
+        source
+    };
+    copy(&mut copier);
+    let source = copy(&mut copier);
+    copier.expect_event(&["wl_data_source Cancelled"]);
+
+    let mut paster = TestClient::connect(&session);
+    get_device(&paster);
+    let window = paster.window("app");
+    paster.present_and_wait(&window.surface, &paster.shm_buffer(20, 10, |_| GREEN));
+    paster.expect_event(&["wl_data_offer Offer", "text/plain"]);
+    let file = tempfile::tempfile().unwrap();
+    paster.state.data_offer.take().unwrap().receive("text/plain".to_owned(), file.as_fd());
+    paster.roundtrip();
+    copier.expect_event(&["wl_data_source Send", "text/plain"]);
+    source.destroy();
+    copier.roundtrip();
+    paster.expect_event(&["wl_data_device Selection", "None"]);
+}
+
+#[test]
+fn a_cursor_is_no_app() {
+    let (session, mut client) = start_session(&["--synthetic-input", "100"]);
+    let pointer = client.bind::<WlSeat>().get_pointer(&client.handle, LogEvents);
+    let window = client.window("app");
+    let buffer = client.shm_buffer(200, 100, |_| GREEN);
+    client.present_and_wait(&window.surface, &buffer);
+    let enter = client.expect_event(&["wl_pointer Enter"]);
+    let serial = enter.split(['{', ' ', ',']).find_map(|word| word.parse().ok()).unwrap();
+    // A cursor's frames are not recorded. But toolkits also draw cursors that they never use, which have no role.
+    let [used, unused] =
+        [(); 2].map(|()| client.bind::<WlCompositor>().create_surface(&client.handle, LogEvents));
+    pointer.set_cursor(serial, Some(&used), 0, 0);
+    for cursor in [used, unused] {
+        client.commit(&cursor, &client.shm_buffer(8, 8, |_| RED));
+    }
+    client.present_and_wait(&window.surface, &buffer);
+    let output = session.stop().output.split_whitespace().collect::<Vec<_>>().join(" ");
+    assert!(output.contains("popups left out: 1") && !output.contains("Nothing was shown"), "{output}");
 }
 
 #[test]

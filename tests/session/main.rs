@@ -9,6 +9,7 @@ mod console;
 mod desktop;
 mod drm;
 mod gpu_buffers;
+mod launchers;
 mod signals;
 
 use support::vm::Vm;

@@ -1,14 +1,16 @@
 //! Clients that send too much, for the tests in `misbehaviour`.
 
 use wayland_client::Proxy;
+use wayland_client::backend::protocol::Interface;
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
 use crate::SMALL_MODE;
-use crate::raw_client::{DISPLAY, RawClient, WL_COMPOSITOR_INTERFACE};
-use crate::support::{Session, wait_for};
+use crate::raw_client::{DISPLAY, RawClient, WL_COMPOSITOR_INTERFACE, WL_SHM_INTERFACE};
+use crate::support::{Session, Usage, wait_for};
 
 /// More than any limit of the compositor's allows.
 const MAX_REPEATS: usize = 400_000;
+static WL_SHM_WITHOUT_RELEASE: Interface = Interface { version: 1, ..WL_SHM_INTERFACE };
 
 /// Repeats `send` until the compositor ends the connection, which it must with an error that contains `message`.
 pub fn repeat_until_error(client: &mut RawClient, message: &str, mut send: impl FnMut(&mut RawClient)) {
@@ -47,7 +49,10 @@ pub fn queued_commits(session: &Session) {
 pub fn cached_commits(session: &Session) {
     let (mut client, window) = RawClient::with_window(session);
     let (child, _) = client.create_subsurface(window.surface);
-    repeat_until_error(&mut client, "commits", |client| client.commit_buffer(child, window.buffer));
+    // A newer buffer replaces the cached one.
+    (0..2_000).for_each(|_| client.commit_buffer(child, window.buffer));
+    client.assert_accepted();
+    repeat_until_error(&mut client, "commits", |client| _ = client.request(child, "commit", &[]));
 }
 
 pub fn feedbacks(session: &Session) {
@@ -105,14 +110,29 @@ pub fn registries(session: &Session) {
     }
 }
 
-/// A test of its own, as the misbehaviours also run in the guest, where this one would take minutes.
+/// As Mesa does at each query of a surface. A test of its own, as the misbehaviours also run in the guest, where this
+/// one would take minutes.
 #[test]
-fn the_total_of_registries_is_limited() {
+fn a_client_may_forget_any_number_of_registries_and_shms() {
     let session = Session::headless(&SMALL_MODE);
-    repeat_until_error(&mut RawClient::connect(&session), "65536 registries", |client| {
-        (0..32).for_each(|_| _ = client.request(DISPLAY, "get_registry", &[]));
-        client.roundtrip();
-    });
+    let (mut client, window) = RawClient::with_window(&session);
+    let shm = client.bind(&WL_SHM_INTERFACE);
+    let forget = |client: &mut RawClient, count| {
+        for _ in 0..count / 16 {
+            for _ in 0..16 {
+                client.request(DISPLAY, "get_registry", &[]);
+                client.bind(&WL_SHM_WITHOUT_RELEASE);
+            }
+            client.assert_accepted();
+        }
+        Usage::of(session.pid()).private_memory
+    };
+    let settled_memory = forget(&mut client, 10_000);
+    let growth = forget(&mut client, 60_000).saturating_sub(settled_memory);
+    assert!(growth < 1 << 20, "the compositor grew by {growth} bytes");
+    client.request(shm, "create_pool", &[4_096]);
+    client.commit_buffer(window.surface, window.buffer);
+    client.assert_accepted();
 }
 
 pub fn damage(session: &Session) {

@@ -7,6 +7,7 @@ pub mod support;
 #[path = "../../src/sys/toplevel.rs"]
 pub mod toplevel;
 
+mod conformance;
 mod errors;
 mod floods;
 mod fuzz;

@@ -2,15 +2,6 @@
 
 use super::*;
 
-fn vblanks_of(commits: impl IntoIterator<Item = Commit>) -> Vec<Option<i64>> {
-    let mut driver = TestDriver::at_100_hz();
-    for commit in commits {
-        driver.commit(1, commit);
-    }
-    driver.run_to(1_000.0);
-    driver.vblanks()
-}
-
 fn variable_refresh_driver() -> TestDriver {
     let refresh = Refresh { period: Period::from_hz(100.0), longest: Some(Period::from_hz(20.0)) };
     TestDriver::new(SimulatedDisplay::new(refresh, FIRST_MSC, START), Some(ms(1.0)))
@@ -23,6 +14,32 @@ fn targets_just_before_and_just_after_a_vblank_land_on_it_and_the_next() {
         vblanks_of([not_before(mailbox(), 29.99), not_before(mailbox(), 50.000_001)]),
         [Some(3), Some(6)]
     );
+}
+
+/// Aims one frame at each of 20 vblanks exactly. Returns how many vblanks after that each was shown.
+fn delays_of_exact_targets(display: SimulatedDisplay) -> Vec<i64> {
+    let mut driver = TestDriver::new(display, Some(ms(1.0)));
+    driver.commit(1, fifo());
+    driver.run_to(100.0);
+    let delay_of = |commit: usize| {
+        let (msc, time) = driver.display.latest_vblank(driver.now + ms(100.0));
+        driver.commit(1, Commit { not_before: Some(time), ..fifo() });
+        driver.run_until(time + ms(50.0));
+        assert_eq!(driver.completion(commit).stamps.target_msc, Some(driver.shown(commit).msc));
+        driver.shown(commit).msc - msc
+    };
+    (1..=20).map(delay_of).collect()
+}
+
+#[test]
+fn a_target_exactly_on_a_vblank_is_recorded_with_the_vblank_that_it_was_given() {
+    let display = |hz| SimulatedDisplay::new(Refresh::fixed(Period::from_hz(hz)), FIRST_MSC, START);
+    for hz in [50.0, 59.94, 60.0, 144.0] {
+        assert_eq!(delays_of_exact_targets(display(hz)), [0; 20], "{hz} Hz");
+    }
+    // Where the vblank could come a little sooner, only the next one is certain not to be early.
+    let uncertain = delays_of_exact_targets(display(50.0).with_errors(0.0, Span::from_micros(2), 1));
+    assert!(uncertain.contains(&1) && uncertain.iter().all(|delay| (0..=1).contains(delay)));
 }
 
 #[test]

@@ -1,8 +1,10 @@
 //! Runs the scheduler against a simulated display, in virtual time.
 
 mod cases;
+mod frame_callbacks;
 mod logging;
 mod properties;
+mod replacement;
 
 use super::*;
 use crate::timing::{Msc, Period, PresentMode, Refresh, Span, Time};
@@ -146,6 +148,15 @@ fn driver_that_loses_its_phase() -> TestDriver {
     driver.run_to(17.0);
     driver.display.set_refresh(Refresh::fixed(Period::from_hz(100.0)), driver.now);
     driver
+}
+
+fn vblanks_of(commits: impl IntoIterator<Item = Commit>) -> Vec<Option<i64>> {
+    let mut driver = TestDriver::at_100_hz();
+    for commit in commits {
+        driver.commit(1, commit);
+    }
+    driver.run_to(1_000.0);
+    driver.vblanks()
 }
 
 fn frame(mode: PresentMode) -> Commit {

@@ -8,12 +8,13 @@ use ash::vk::{self, StructureType, TaggedStructure};
 
 use super::types::{Features, LatestReadyFeatures, PresentId2Features, PresentWait2Features, TimingFeatures};
 use super::{
-    App, FIFO_LATEST_READY, NO_TIMEOUT, PRESENT_ID, PRESENT_ID2, PRESENT_TIMING, PRESENT_WAIT, PRESENT_WAIT2,
-    SWAPCHAIN_MAINTENANCE, ffi, push_front, zeroed_with_type,
+    ANTI_LAG, App, FIFO_LATEST_READY, NO_TIMEOUT, PRESENT_ID, PRESENT_ID2, PRESENT_TIMING, PRESENT_WAIT,
+    PRESENT_WAIT2, SWAPCHAIN_MAINTENANCE, ffi, push_front, zeroed_with_type,
 };
 
 /// Each extension's feature structure, and the number of flags in it.
-const FEATURES: [(&CStr, StructureType, usize); 7] = [
+const FEATURES: [(&CStr, StructureType, usize); 8] = [
+    (ANTI_LAG, StructureType::from_raw(1000476000), 1),
     (PRESENT_ID, StructureType::PHYSICAL_DEVICE_PRESENT_ID_FEATURES_KHR, 1),
     (PRESENT_WAIT, StructureType::PHYSICAL_DEVICE_PRESENT_WAIT_FEATURES_KHR, 1),
     (PRESENT_ID2, PresentId2Features::STRUCTURE_TYPE, 1),

@@ -28,6 +28,7 @@ pub const PRESENT_WAIT2: &CStr = c"VK_KHR_present_wait2";
 pub const PRESENT_TIMING: &CStr = c"VK_EXT_present_timing";
 pub const CALIBRATED_TIMESTAMPS: &CStr = c"VK_KHR_calibrated_timestamps";
 pub const FIFO_LATEST_READY: &CStr = c"VK_KHR_present_mode_fifo_latest_ready";
+pub const ANTI_LAG: &CStr = c"VK_AMD_anti_lag";
 pub const SWAPCHAIN_MAINTENANCE: &CStr = c"VK_EXT_swapchain_maintenance1";
 
 /// Extensions that Debian 12's validation layer knows.
@@ -111,6 +112,10 @@ impl Default for App {
 impl App {
     /// Enables `extra` and the Wayland surface extensions, leaving out any that the loader lacks.
     pub fn with_extensions(extra: &[&CStr]) -> Self {
+        Self::with_version(vk::API_VERSION_1_1, extra)
+    }
+
+    pub fn with_version(api_version: u32, extra: &[&CStr]) -> Self {
         let entry = ffi!(ash::Entry::load()).unwrap();
         let usual = [
             vk::KHR_SURFACE_NAME,
@@ -122,7 +127,7 @@ impl App {
         let is_offered = |name: &&&CStr| offered.iter().any(|it| it.extension_name_as_c_str() == Ok(name));
         let names: Vec<_> = usual.iter().chain(extra).filter(is_offered).map(|name| name.as_ptr()).collect();
         let app_info =
-            vk::ApplicationInfo::default().application_name(c"layer test").api_version(vk::API_VERSION_1_1);
+            vk::ApplicationInfo::default().application_name(c"layer test").api_version(api_version);
         let info =
             vk::InstanceCreateInfo::default().application_info(&app_info).enabled_extension_names(&names);
         let instance = ffi!(entry.create_instance(&info, None)).unwrap();

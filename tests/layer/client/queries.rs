@@ -151,10 +151,20 @@ impl Swapchain<'_> {
         flags: u32,
         capacity: usize,
     ) -> (vk::Result, Vec<PresentTimingRecord>, u64) {
+        self.read_present_timings_over(MAX_STAGES as u32, flags, capacity)
+    }
+
+    /// Reads into records whose `presentStageCount` is `old_stage_count`, as an earlier call could have left it.
+    pub fn read_present_timings_over(
+        &self,
+        old_stage_count: u32,
+        flags: u32,
+        capacity: usize,
+    ) -> (vk::Result, Vec<PresentTimingRecord>, u64) {
         let query: types::GetPastTiming = self.gpu.proc_addr(c"vkGetPastPresentationTimingEXT").unwrap();
         let mut stages = vec![[StageTime { stage: 0, time: 0 }; MAX_STAGES]; capacity];
         let blank_timing = |stages: &mut [StageTime; MAX_STAGES]| PastTiming {
-            present_stage_count: MAX_STAGES as u32,
+            present_stage_count: old_stage_count,
             p_present_stages: stages.as_mut_ptr(),
             ..zeroed_with_type(PAST_PRESENTATION_TIMING)
         };

@@ -97,26 +97,42 @@ impl<'a> Swapchain<'a> {
         self.images[image as usize].render_semaphore
     }
 
-    /// Acquires an image, clears it and waits for that to finish.
-    pub fn try_draw(&self, timeout: u64) -> VkResult<u32> {
-        let gpu = self.gpu;
-        let no_fence = vk::Fence::null();
-        let (image, _) = ffi!(gpu.swapchain_ext.acquire_next_image(
-            self.handle,
-            timeout,
-            self.acquire_semaphore,
-            no_fence
-        ))?;
+    pub fn acquire(&self, timeout: u64) -> VkResult<u32> {
+        let (semaphore, no_fence) = (self.acquire_semaphore, vk::Fence::null());
+        Ok(ffi!(self.gpu.swapchain_ext.acquire_next_image(self.handle, timeout, semaphore, no_fence))?.0)
+    }
+
+    /// Clears the image that was just acquired, and waits for that to finish.
+    pub fn clear(&self, image: u32) {
         let ImageResources { clear_commands, render_semaphore } = &self.images[image as usize];
-        let submit = vk::SubmitInfo::default()
-            .wait_semaphores(std::slice::from_ref(&self.acquire_semaphore))
-            .wait_dst_stage_mask(&[vk::PipelineStageFlags::ALL_COMMANDS])
-            .command_buffers(std::slice::from_ref(clear_commands))
-            .signal_semaphores(std::slice::from_ref(render_semaphore));
-        let fence = gpu.create_fence();
-        ffi!(gpu.device.queue_submit(gpu.queue, &[submit], fence)).unwrap();
-        gpu.wait_and_destroy(fence);
-        Ok(image)
+        self.submit_and_wait(
+            vk::SubmitInfo::default()
+                .wait_semaphores(std::slice::from_ref(&self.acquire_semaphore))
+                .wait_dst_stage_mask(&[vk::PipelineStageFlags::ALL_COMMANDS])
+                .command_buffers(std::slice::from_ref(clear_commands))
+                .signal_semaphores(std::slice::from_ref(render_semaphore)),
+        );
+    }
+
+    /// Submits a command buffer that uses no image.
+    pub fn submit_offscreen_work(&self) {
+        let device = &self.gpu.device;
+        let info = vk::CommandBufferAllocateInfo::default().command_pool(self.pool).command_buffer_count(1);
+        let commands = ffi!(device.allocate_command_buffers(&info)).unwrap();
+        ffi!(device.begin_command_buffer(commands[0], &Default::default())).unwrap();
+        ffi!(device.end_command_buffer(commands[0])).unwrap();
+        self.submit_and_wait(vk::SubmitInfo::default().command_buffers(&commands));
+    }
+
+    fn submit_and_wait(&self, submit: vk::SubmitInfo) {
+        let fence = self.gpu.create_fence();
+        ffi!(self.gpu.device.queue_submit(self.gpu.queue, &[submit], fence)).unwrap();
+        self.gpu.wait_and_destroy(fence);
+    }
+
+    /// Acquires an image and clears it.
+    pub fn try_draw(&self, timeout: u64) -> VkResult<u32> {
+        self.acquire(timeout).inspect(|&image| self.clear(image))
     }
 
     /// As [`Self::try_draw`], with no timeout.

@@ -8,6 +8,8 @@ use ash::{khr, vk};
 use wayland_client::globals::{GlobalListContents, registry_queue_init};
 use wayland_client::protocol::wl_compositor::WlCompositor;
 use wayland_client::protocol::wl_registry::WlRegistry;
+use wayland_client::protocol::wl_subcompositor::WlSubcompositor;
+use wayland_client::protocol::wl_subsurface::WlSubsurface;
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_client::{Connection, Dispatch, EventQueue, Proxy, QueueHandle, delegate_noop};
 use wayland_protocols::xdg::shell::client::xdg_surface::{self, XdgSurface};
@@ -21,6 +23,7 @@ use super::{App, ffi};
 pub struct WaylandClient {
     queue: Mutex<EventQueue<State>>,
     compositor: WlCompositor,
+    subcompositor: WlSubcompositor,
     wm_base: XdgWmBase,
     connection: Connection,
 }
@@ -34,6 +37,8 @@ pub struct Window<'a> {
 struct State;
 
 delegate_noop!(State: WlCompositor);
+delegate_noop!(State: WlSubcompositor);
+delegate_noop!(State: WlSubsurface);
 delegate_noop!(State: ignore WlSurface);
 delegate_noop!(State: ignore XdgWmBase);
 delegate_noop!(State: ignore XdgToplevel);
@@ -66,12 +71,13 @@ impl Dispatch<XdgSurface, ()> for State {
 }
 
 impl WaylandClient {
-    pub(super) fn connect() -> Self {
+    pub fn connect() -> Self {
         let connection = Connection::connect_to_env().unwrap();
         let (globals, queue) = registry_queue_init(&connection).unwrap();
         let compositor = globals.bind(&queue.handle(), 4..=4, ()).unwrap();
+        let subcompositor = globals.bind(&queue.handle(), 1..=1, ()).unwrap();
         let wm_base = globals.bind(&queue.handle(), 1..=1, ()).unwrap();
-        Self { queue: queue.into(), compositor, wm_base, connection }
+        Self { queue: queue.into(), compositor, subcompositor, wm_base, connection }
     }
 
     /// Reads the shared connection and dispatches the app's own queue.
@@ -82,27 +88,45 @@ impl WaylandClient {
     fn queue_handle(&self) -> QueueHandle<State> {
         self.queue.lock().unwrap().handle()
     }
+
+    fn surface(&self) -> WlSurface {
+        self.compositor.create_surface(&self.queue_handle(), ())
+    }
+
+    fn toplevel(&self) -> WlSurface {
+        let (surface, queue) = (self.surface(), self.queue_handle());
+        self.wm_base.get_xdg_surface(&surface, &queue, ()).get_toplevel(&queue, ());
+        surface.commit();
+        self.roundtrip();
+        surface
+    }
 }
 
 impl App {
     pub fn window(&self) -> Window<'_> {
+        self.create_vulkan_surface(&self.wayland, &self.wayland.toplevel())
+    }
+
+    /// Its parent never commits again.
+    pub fn synchronized_subsurface(&self) -> Window<'_> {
         let wayland = &self.wayland;
-        let queue = wayland.queue_handle();
-        let surface = wayland.compositor.create_surface(&queue, ());
-        wayland.wm_base.get_xdg_surface(&surface, &queue, ()).get_toplevel(&queue, ());
-        surface.commit();
-        wayland.roundtrip();
-        self.create_vulkan_surface(&surface)
+        let surface = wayland.surface();
+        wayland.subcompositor.get_subsurface(&surface, &wayland.toplevel(), &wayland.queue_handle(), ());
+        self.create_vulkan_surface(wayland, &surface)
     }
 
     /// A surface without a role, which no compositor shows.
     pub fn hidden_window(&self) -> Window<'_> {
-        self.create_vulkan_surface(&self.wayland.compositor.create_surface(&self.wayland.queue_handle(), ()))
+        self.hidden_window_on(&self.wayland)
     }
 
-    fn create_vulkan_surface(&self, surface: &WlSurface) -> Window<'_> {
+    pub fn hidden_window_on(&self, wayland: &WaylandClient) -> Window<'_> {
+        self.create_vulkan_surface(wayland, &wayland.surface())
+    }
+
+    fn create_vulkan_surface(&self, wayland: &WaylandClient, surface: &WlSurface) -> Window<'_> {
         let info = vk::WaylandSurfaceCreateInfoKHR::default()
-            .display(self.wayland.connection.backend().display_ptr().cast())
+            .display(wayland.connection.backend().display_ptr().cast())
             .surface(surface.id().as_ptr().cast());
         let wayland = khr::wayland_surface::Instance::new(&self.entry, &self.instance);
         Window { app: self, surface: ffi!(wayland.create_wayland_surface(&info, None)).unwrap() }

@@ -1,0 +1,44 @@
+//! Tests commands that start other programs and exit.
+
+use std::fs;
+
+use flipscope::record::{Entry, Reader};
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::support::{Session, wait_for};
+
+const MESSAGE: &str = "the command has exited; recording goes on";
+
+/// Runs a launcher that starts `program` in a session of its own, and exits with status 7.
+fn launch(program: &str) -> (Session, Pid) {
+    let script = format!("setsid sh -c 'echo $$ >new; mv new pid; {program}' & exit 7");
+    let session = Session::headless(&["--mode", "320x240@100", "--", "sh", "-c", &script]);
+    let pid = wait_for("the program", || fs::read_to_string(session.folder().join("pid")).ok());
+    (session, Pid::from_raw(pid.trim().parse().unwrap()).unwrap())
+}
+
+#[test]
+fn a_game_that_outlives_its_launcher_is_recorded_to_its_end() {
+    let (session, game) = launch("sleep 0.5; exec weston-simple-shm");
+    wait_for("the game's frames", || {
+        let mut entries = Reader::open(session.recording_path()).ok()?;
+        entries.any(|entry| matches!(entry, Ok(Entry::Frame(frame)) if frame.index == 50)).then_some(())
+    });
+    kill_process(game, Signal::TERM).unwrap();
+    let finished = session.wait();
+    assert_eq!((finished.status.code(), finished.output.matches(MESSAGE).count()), (Some(7), 1));
+}
+
+#[test]
+fn a_daemon_neither_keeps_the_session_going_nor_is_killed() {
+    let (session, daemon) = launch("exec sleep 600");
+    let finished = session.wait();
+    kill_process(daemon, Signal::TERM).expect("the daemon is still running");
+    assert_eq!(finished.status.code(), Some(7));
+}
+
+#[test]
+fn a_command_that_leaves_nothing_behind_gets_no_message() {
+    let finished = Session::headless(&["--mode", "64x64", "--", "true"]).wait();
+    assert!(finished.status.success() && !finished.output.contains(MESSAGE), "{}", finished.output);
+}
