@@ -12,7 +12,6 @@ use crate::test_on_each_mesa;
 use crate::validation::Validation;
 
 test_on_each_mesa![
-    only_fifo_makes_acquire_wait_for_a_flip,
     a_newer_frame_replaces_one_that_is_aimed_far_ahead,
     a_synchronized_subsurface_does_not_wait_for_its_parent,
     a_surface_can_outlive_its_connection,
@@ -21,27 +20,7 @@ test_on_each_mesa![
 
 const UNQUEUED_MODES: [PresentModeKHR; 2] = [PresentModeKHR::MAILBOX, PresentModeKHR::IMMEDIATE];
 
-/// A frame that has been replaced was presented before the one in front of it was flipped.
-fn only_fifo_makes_acquire_wait_for_a_flip(mesa: Mesa) {
-    const FRAMES: u64 = 60;
-    let app = |swapchain: &Swapchain| {
-        swapchain.present_ids(1..=FRAMES);
-        swapchain.wait_for_present(FRAMES);
-    };
-    for (mode, images) in UNQUEUED_MODES.into_iter().flat_map(|mode| [(mode, 2), (mode, 3)]) {
-        // At this rate an app that waited for flips would outlast the test.
-        let scenario = Scenario::new(mesa).named(format!("{mode:?} {images}")).options("--mode 64x64@2");
-        scenario.validation(Validation::Below).run(
-            || with_swapchain(OLD_EXTENSIONS, SwapchainOptions::new(images, &[mode]), app),
-            |(), frames| {
-                assert_eq!(frames.len() as u64, FRAMES);
-                let refreshes: Vec<_> = frames.iter().filter_map(|frame| frame.msc).collect();
-                assert!(refreshes[refreshes.len() - 1] - refreshes[0] < FRAMES as i64 / 3, "{refreshes:?}");
-            },
-        );
-    }
-}
-
+/// Nor does acquire wait for their flips.
 /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentModeKHR.html>
 fn a_newer_frame_replaces_one_that_is_aimed_far_ahead(mesa: Mesa) {
     let app = |swapchain: &Swapchain| {
