@@ -75,6 +75,24 @@ fn the_recording_matches_the_clients_feedback() {
     }
 }
 
+/// At 50 Hz the period is a whole number of nanoseconds, so a client can name a vblank's time exactly.
+#[test]
+fn a_target_exactly_on_a_vblank_means_that_vblank() {
+    let session = Session::headless(&["--mode", "64x64@50"]);
+    let mut client = connect(&session);
+    let (window, _) = client.window().unwrap();
+    let timer = client.timer(&window.surface).unwrap();
+    let mut target_mscs = Vec::new();
+    // A busy machine makes some frames late.
+    wait_for("a frame that is shown at its target", || {
+        let last_flip = client.present_and_wait(&window.surface).unwrap();
+        timer.set_timestamp(last_flip.vblank(4));
+        target_mscs.push(Msc(last_flip.seq + 4));
+        (client.present_and_wait(&window.surface).unwrap().time == last_flip.vblank(4)).then_some(())
+    });
+    assert!(session.stop().recording.frames().filter_map(|frame| frame.target_msc).eq(target_mscs));
+}
+
 /// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:destroy>
 #[test]
 fn a_timestamp_that_is_not_yet_committed_outlives_its_timer() {
