@@ -75,13 +75,12 @@ fn a_surface_can_outlive_its_connection(mesa: Mesa) {
 /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetPhysicalDeviceFeatures2.html>
 fn features_are_reported_to_a_vulkan_1_0_instance(mesa: Mesa) {
     let app = || {
-        let app = App::with_version(vk::API_VERSION_1_0, &[vk::KHR_GET_PHYSICAL_DEVICE_PROPERTIES2_NAME]);
-        let extension = ash::khr::get_physical_device_properties2::Instance::new(&app.entry, &app.instance);
-        let core = app.instance.fp_v1_1().get_physical_device_features2;
-        for query in [core, extension.fp().get_physical_device_features2_khr] {
+        // The loader lets an app call the core function even without the extension.
+        for extensions in [&[][..], &[vk::KHR_GET_PHYSICAL_DEVICE_PROPERTIES2_NAME]] {
+            let app = App::with_version(vk::API_VERSION_1_0, extensions);
             let mut present_id = vk::PhysicalDevicePresentIdFeaturesKHR::default();
             let mut all = vk::PhysicalDeviceFeatures2::default().push_next(&mut present_id);
-            ffi!(query(app.physical_device(), &mut all));
+            ffi!(app.instance.get_physical_device_features2(app.physical_device(), &mut all));
             assert_eq!((all.features.robust_buffer_access, present_id.present_id), (vk::TRUE, vk::TRUE));
         }
     };
