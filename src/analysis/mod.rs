@@ -18,13 +18,14 @@ mod verdict;
 use std::collections::BTreeMap;
 
 pub use cause::{Cause, Miss};
+pub use surface_history::StageTimes;
 pub use verdict::{FrameAnalysis, Verdict};
 
 use self::driver_stamps::DriverStamps;
 use self::due::Due;
 use self::frame_context::{FrameContext, PreviousFrame};
 use self::output_history::OutputHistory;
-use self::surface_history::{Cadence, StageTimes, SurfaceHistory};
+use self::surface_history::{Cadence, SurfaceHistory, work_start};
 use crate::record::{Entry, Frame, Header, Outcome};
 use crate::timing::{Span, Time};
 
@@ -134,7 +135,7 @@ impl SurfaceAnalyser {
         if let Some(previous) = &self.previous {
             history.ready_interval.push(frame.finished() - previous.frame.finished());
         }
-        history.start_to_due.push(analysis.due.unwrap_or(flip) - frame.start());
+        history.start_to_due.push(analysis.due.unwrap_or(flip) - work_start(frame));
         let times = StageTimes::of(frame);
         history.app_time.push(times.app);
         history.gpu_time.push(times.gpu);

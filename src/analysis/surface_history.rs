@@ -1,7 +1,7 @@
 //! The timings of a surface's recent frames, which separate an outlier from what is normal for the app.
 
 use crate::record::Frame;
-use crate::timing::Span;
+use crate::timing::{Span, Time};
 
 const WINDOW_LEN: usize = 15;
 /// A cadence needs this many samples before a frame can break it.
@@ -18,10 +18,18 @@ pub struct SurfaceHistory {
     pub cadence: Cadence,
 }
 
+/// The frame's start, moved later by any wait in acquire that came after it. That wait is not the app's work, and
+/// delays the frame just as a late start would.
+pub fn work_start(frame: &Frame) -> Time {
+    let start = frame.start();
+    let wait = frame.acquire_begin.zip(frame.acquire).map(|(begin, end)| end - begin.max(start));
+    start + wait.unwrap_or_default().max(Span::ZERO)
+}
+
 /// A time for each of the client's two stages of a frame.
 #[derive(Clone, Copy)]
 pub struct StageTimes {
-    /// From the frame's start to its present.
+    /// From the frame's start to its present, without any wait in acquire.
     pub app: Span,
     /// From its present until its buffer is ready.
     pub gpu: Span,
@@ -29,7 +37,7 @@ pub struct StageTimes {
 
 impl StageTimes {
     pub fn of(frame: &Frame) -> Self {
-        Self { app: frame.presented() - frame.start(), gpu: frame.finished() - frame.presented() }
+        Self { app: frame.presented() - work_start(frame), gpu: frame.finished() - frame.presented() }
     }
 
     pub fn longest(self) -> Span {

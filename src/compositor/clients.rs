@@ -52,6 +52,9 @@ pub struct ClientUsage {
     /// Commits that are waiting for a fence.
     pub fences: Counter,
     pub swapchains: Counter,
+    pub data_devices: Counter,
+    /// The selections that it has set without the keyboard focus, since it last set one with it.
+    pub unfocused_selections: Counter,
     pub registries: Counter,
     /// How many registries it created in the batch of requests numbered `registry_batch`, the last in which it
     /// created any.

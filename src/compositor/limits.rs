@@ -38,10 +38,15 @@ pub const REGISTRIES: Limit = Limit { max: 65_536, what: "registries" };
 /// Low, because each new registry is sent every global, and no latch can run between the `get_registry` requests of
 /// one batch.
 pub const REGISTRIES_AT_ONCE: Limit = Limit { max: 32, what: "registries at once" };
+/// Each gets its own copy of every selection.
+pub const DATA_DEVICES: Limit = Limit { max: 64, what: "data devices" };
 pub const DESCRIPTORS: Limit = Limit { max: 4_096, what: "buffers, pools and timelines" };
 
 /// Connections beyond this many are closed at once.
 pub const MAX_CLIENTS: usize = 2_048;
+/// A data source's further MIME types are ignored once it has this many, or this many bytes of them.
+pub const MAX_MIME_TYPES: usize = 64;
+pub const MAX_MIME_TYPE_BYTES: usize = 4_096;
 /// App ids and titles are truncated to this many characters in the recording.
 pub const MAX_NAME_LENGTH: usize = 200;
 

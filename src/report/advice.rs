@@ -1,5 +1,6 @@
 //! Derives the summary's advice from a surface's figures.
 
+use super::distribution::Stats;
 use super::format::{millis, percent, plural};
 use super::summary::RecordingSummary;
 use super::{FrameStage, SurfaceSummary, verdict};
@@ -34,15 +35,14 @@ fn median(surface: &SurfaceSummary, stage: FrameStage) -> f64 {
 
 /// Milliseconds from a frame's start until its buffer is ready. Only the Vulkan layer reports the start.
 fn work_time_p90(surface: &SurfaceSummary) -> Option<f64> {
-    Some(surface.stage(FrameStage::App).p90? + surface.stage(FrameStage::Gpu).p90?)
+    Some(surface.cpu_work_ms.p90? + surface.stage(FrameStage::Gpu).p90?)
 }
 
 fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummary) -> Option<String> {
     let amounts = surface.cause_amounts_ms.get(&cause)?;
     let typical = millis(amounts.p50?);
     let worst = millis(amounts.max?);
-    let for_slow_stage = |stage: FrameStage, subject: &str| {
-        let time = surface.stage(stage);
+    let for_slow_stage = |time: Stats, subject: &str| {
         let refresh = surface.refresh_ms;
         Some(match (time.p50, time.max) {
             (Some(median), _)
@@ -67,8 +67,8 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
     };
     let injected = recording.injected_faults > 0 && cause.is_system();
     match cause {
-        Cause::AppLate => for_slow_stage(FrameStage::App, "The app's CPU work"),
-        Cause::GpuLate => for_slow_stage(FrameStage::Gpu, "The wait for the GPU"),
+        Cause::AppLate => for_slow_stage(surface.cpu_work_ms, "The app's CPU work"),
+        Cause::GpuLate => for_slow_stage(surface.stage(FrameStage::Gpu), "The wait for the GPU"),
         Cause::Queued => Some(format!(
             "Frames queued behind earlier ones for {typical}: give each a vblank of its own, and after a miss \
              set the next targets from the feedback."
@@ -121,7 +121,7 @@ fn uneven_targets(surface: &SurfaceSummary) -> Option<String> {
 /// Advice for an app whose CPU and GPU time keep it at a steady fraction of the refresh rate.
 fn slow_rate(surface: &SurfaceSummary) -> Option<String> {
     let hold = verdict::steady_hold(surface).filter(|&hold| hold > 1)?;
-    let app = median(surface, FrameStage::App);
+    let app = surface.cpu_work_ms.p50.unwrap_or_default();
     let gpu = median(surface, FrameStage::Gpu);
     let budget = surface.refresh_ms * f64::from(hold - 1);
     (app + gpu > budget && !is_common(surface.counts.late, surface)).then(|| {

@@ -59,6 +59,9 @@ pub struct SurfaceSummary {
     /// How long before a vblank the display needed a flip, as of the last frame shown.
     #[serde(skip)]
     pub guard_ms: f64,
+    /// The `app` stage without any wait in acquire.
+    #[serde(skip)]
+    pub cpu_work_ms: Stats,
     pub latency_ms: Stats,
     /// The number of shown frames by the evidence for their start.
     pub start_sources: BTreeMap<StartSource, u64>,

@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use super::gate::{Gate, failures};
 use super::*;
-use crate::analysis::test_frames::{at, frames_at_intervals, header, vulkan_frame};
-use crate::record::{Entry, Frame, Input, Reader, Surface};
+use crate::analysis::test_frames::{at, frames_at_intervals, header, ms, vulkan_frame};
+use crate::record::{Entry, Frame, Input, Reader, StartSource, Surface};
 
 fn summarise(entries: impl IntoIterator<Item = Entry>) -> Summary {
     let mut summariser = Summariser::new(&header());
@@ -247,4 +247,18 @@ fn advice_asks_for_real_time_priority_only_where_it_was_lacking() {
         assert!(advice.contains("the compositor was held up"), "{advice}");
         assert_eq!(advice.contains("allow real-time priority"), was_lacking, "{advice}");
     }
+}
+
+#[test]
+fn a_wait_in_acquire_after_the_frames_start_is_not_cpu_work() {
+    let work_then_acquire = |frame: Frame| Frame {
+        began: frame.acquire.map(|acquire| acquire - ms(16.0)),
+        start_source: Some(StartSource::Submit),
+        acquire_begin: frame.acquire.map(|acquire| acquire - ms(15.0)),
+        ..frame
+    };
+    let frames = frames_at_intervals(vulkan_frame, repeat_n(2, 50)).into_iter().map(work_then_acquire);
+    let surface = &summarise(frames.map(Entry::Frame)).surfaces[0];
+    assert_eq!((surface.stage(FrameStage::App).p50, surface.cpu_work_ms.p50), (Some(18.0), Some(3.0)));
+    assert!(!surface.advice.concat().contains("CPU work"), "{:?}", surface.advice);
 }

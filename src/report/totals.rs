@@ -6,7 +6,7 @@ use super::distribution::Distribution;
 use super::summary::{Counts, QueueDepth, SurfaceSummary, WorstFrame};
 use super::warnings::WhatIfEvidence;
 use super::{FrameStage, format};
-use crate::analysis::{Cause, FrameAnalysis, Verdict};
+use crate::analysis::{Cause, FrameAnalysis, StageTimes, Verdict};
 use crate::record::{Frame, Header, Input, Path, Source, StartSource, Surface};
 use crate::timing::{Period, PresentMode, Span, Time};
 
@@ -35,6 +35,7 @@ pub struct SurfaceTotals {
     frame_time: Distribution,
     animation_error: Distribution,
     input_latency: Distribution,
+    cpu_work: Distribution,
     stages: [Distribution; FrameStage::ALL.len()],
     causes: [Distribution; Cause::ALL.len()],
     holds: [u64; MAX_HOLD as usize + 1],
@@ -94,6 +95,9 @@ impl SurfaceTotals {
         self.guard = frame.guard.unwrap_or_default();
         self.latency.add(flip - frame.start());
         self.start_sources[frame.source_of_start() as usize] += 1;
+        if FrameStage::App.span(frame).is_some() {
+            self.cpu_work.add(StageTimes::of(frame).app);
+        }
         for stage in FrameStage::ALL {
             if let Some(span) = stage.span(frame) {
                 self.stages[stage as usize].add(span);
@@ -176,6 +180,7 @@ impl SurfaceTotals {
         self.start_sources.iter_mut().zip(other.start_sources).for_each(|(ours, theirs)| *ours += theirs);
         self.frame_time.merge(&other.frame_time);
         self.animation_error.merge(&other.animation_error);
+        self.cpu_work.merge(&other.cpu_work);
         self.input_latency.merge(&other.input_latency);
         self.stages.iter_mut().zip(&other.stages).for_each(|(ours, theirs)| ours.merge(theirs));
         self.causes.iter_mut().zip(&other.causes).for_each(|(ours, theirs)| ours.merge(theirs));
@@ -202,6 +207,7 @@ impl SurfaceTotals {
             fps: frame_time_ms.mean.filter(|&mean| mean > 0.0).map(|mean| (1e6 / mean).round() / 1e3),
             refresh_ms: self.period.span().as_millis_f64(),
             guard_ms: self.guard.as_millis_f64(),
+            cpu_work_ms: self.cpu_work.stats(),
             latency_ms: self.latency.stats(),
             start_sources: StartSource::ALL
                 .into_iter()

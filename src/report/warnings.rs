@@ -19,6 +19,7 @@ pub struct WhatIfEvidence {
     /// Another mode even if no frame tears, as IMMEDIATE then acts as MAILBOX and FIFO_RELAXED as FIFO.
     has_other_mode_without_tearing: bool,
     has_time_target: bool,
+    has_vblank_target: bool,
     was_held_by_target: bool,
     /// The most frames that a swapchain's image count allowed to be outstanding.
     max_queue: u32,
@@ -40,6 +41,7 @@ impl WhatIfEvidence {
         self.has_other_mode_without_tearing |=
             surface.app_present_mode.map(without_tearing) != Some(without_tearing(frame.mode));
         self.has_time_target |= frame.target_time.is_some();
+        self.has_vblank_target |= frame.target_msc.is_some();
         self.was_held_by_target |= frame.earliest_msc.is_some() && frame.target_msc > frame.earliest_msc;
         self.max_queue = self.max_queue.max(if frame.mode.keeps_every_frame() {
             images.saturating_sub(1)
@@ -65,6 +67,11 @@ impl WhatIfEvidence {
             }
             "max-frame-latency" if value.parse().is_ok_and(|frames: u32| frames >= self.max_queue) => {
                 "the image count already keeps the queue that short"
+            }
+            "swap-interval"
+                if !self.has_vblank_target && totals.surface.role.as_deref() == Some("subsurface") =>
+            {
+                "a synchronized subsurface is shown when its parent is"
             }
             "swap-interval"
                 if self.max_queue < u32::MAX && !self.was_held_by_target && !self.has_time_target =>

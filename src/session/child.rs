@@ -72,6 +72,10 @@ impl Child {
 
     /// Whether `pid` was started by the command, directly or not.
     pub fn has_descendant(&self, pid: u32) -> bool {
+        // A connection keeps the id of the process that made it, which may have forked and exited.
+        if Pid::from_raw(pid as i32).is_some_and(|pid| process::parent(pid).is_none()) {
+            return self.has_live_processes();
+        }
         let ancestors = std::iter::successors(Pid::from_raw(pid as i32), |&pid| process::parent(pid));
         ancestors.take_while(|pid| !self.earlier_children.contains(pid)).skip(1).any(|pid| pid == getpid())
     }

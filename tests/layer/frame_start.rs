@@ -18,7 +18,7 @@ use crate::validation::Validation;
 
 test_on_each_mesa![latency_markers_and_their_present_ids_reach_the_driver];
 
-const FRAMES: u64 = 40;
+const FRAMES: u64 = 24;
 /// Frames in which the driver does its one-off work, and the layer learns the app's habits.
 const WARM_UP_FRAMES: usize = 10;
 

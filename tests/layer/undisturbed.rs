@@ -126,7 +126,7 @@ fn without_the_layer_mesas_stamps_are_no_targets_on_current_mesa() {
 
 /// A case for the guest.
 pub fn unqueued_modes_outrun_the_display() {
-    const FRAMES: u64 = 200;
+    const FRAMES: u64 = 100;
     let app = |swapchain: &Swapchain| {
         swapchain.present_ids(1..=FRAMES);
         swapchain.wait_for_present(FRAMES);

@@ -77,6 +77,14 @@ fn an_app_without_the_layer_is_reported_with_the_reason(mesa: Mesa) {
 }
 
 fn a_switch_without_effect_is_reported_with_the_reason(mesa: Mesa) {
+    let on_subsurface = || {
+        let app = App::default();
+        let window = app.synchronized_subsurface();
+        Swapchain::new(&Gpu::new(&app, &[]), window.surface, SwapchainOptions::fifo(2)).present_ids(1..=6);
+    };
+    scenario(mesa, "subsurface").options("--swap-interval 2").run_raw(on_subsurface, |_, finished| {
+        assert!(words(finished).contains("is shown when its parent is"), "{}", finished.output);
+    });
     let cases = [
         (PresentModeKHR::FIFO, "--images 3", Some("the app asks for that many itself")),
         (PresentModeKHR::FIFO, "--images 2", None),

@@ -1,11 +1,8 @@
 //! Tests the desktop protocols that ordinary clients need, on the headless backend.
 
-use std::os::fd::AsFd;
-
 use flipscope::record::{Entry, InputKind};
 use wayland_client::protocol::{
-    wl_compositor::WlCompositor, wl_data_device_manager::WlDataDeviceManager, wl_output::WlOutput,
-    wl_seat::WlSeat, wl_subcompositor::WlSubcompositor,
+    wl_compositor::WlCompositor, wl_output::WlOutput, wl_seat::WlSeat, wl_subcompositor::WlSubcompositor,
 };
 use wayland_protocols::wp::pointer_constraints::zv1::client::zwp_pointer_constraints_v1::{
     Lifetime, ZwpPointerConstraintsV1,
@@ -122,48 +119,6 @@ fn synthetic_input_reaches_a_locked_pointer_and_the_recording() {
     let is_synthetic =
         |entry: &Entry| matches!(entry, Entry::Input(input) if input.kind == InputKind::Synthetic);
     assert!(session.stop().recording.entries.iter().any(is_synthetic));
-}
-
-#[test]
-fn the_focused_client_gets_the_selection() {
-    let (_session, mut client) = start_session(&[]);
-    client.bind::<WlDataDeviceManager>().get_data_device(&client.bind::<WlSeat>(), &client.handle, LogEvents);
-    let window = client.window("app");
-    client.present_and_wait(&window.surface, &client.shm_buffer(20, 10, |_| GREEN));
-    client.expect_event(&["wl_data_device Selection"]);
-}
-
-#[test]
-fn a_pasting_client_reads_from_the_source_of_the_selection() {
-    let (session, mut copier) = start_session(&[]);
-    let get_device = |client: &TestClient| {
-        let manager = client.bind::<WlDataDeviceManager>();
-        (manager.get_data_device(&client.bind::<WlSeat>(), &client.handle, LogEvents), manager)
-    };
-    let (device, manager) = get_device(&copier);
-    let copy = |client: &mut TestClient| {
-        let source = manager.create_data_source(&client.handle, LogEvents);
-        source.offer("text/plain".to_owned());
-        device.set_selection(Some(&source), 0);
-        client.roundtrip();
-        source
-    };
-    copy(&mut copier);
-    let source = copy(&mut copier);
-    copier.expect_event(&["wl_data_source Cancelled"]);
-
-    let mut paster = TestClient::connect(&session);
-    get_device(&paster);
-    let window = paster.window("app");
-    paster.present_and_wait(&window.surface, &paster.shm_buffer(20, 10, |_| GREEN));
-    paster.expect_event(&["wl_data_offer Offer", "text/plain"]);
-    let file = tempfile::tempfile().unwrap();
-    paster.state.data_offer.take().unwrap().receive("text/plain".to_owned(), file.as_fd());
-    paster.roundtrip();
-    copier.expect_event(&["wl_data_source Send", "text/plain"]);
-    source.destroy();
-    copier.roundtrip();
-    paster.expect_event(&["wl_data_device Selection", "None"]);
 }
 
 #[test]

@@ -5,6 +5,7 @@ pub mod support;
 
 mod apps;
 mod client;
+mod clipboard;
 mod console;
 mod desktop;
 mod drm;

@@ -5,7 +5,10 @@ use wayland_client::backend::protocol::Interface;
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
 use crate::SMALL_MODE;
-use crate::raw_client::{DISPLAY, RawClient, WL_COMPOSITOR_INTERFACE, WL_SHM_INTERFACE};
+use crate::raw_client::{
+    DISPLAY, RawClient, WL_COMPOSITOR_INTERFACE, WL_DATA_DEVICE_MANAGER_INTERFACE, WL_SEAT_INTERFACE,
+    WL_SHM_INTERFACE,
+};
 use crate::support::{Session, Usage, wait_for};
 
 /// More than any limit of the compositor's allows.
@@ -89,6 +92,19 @@ pub fn objects(session: &Session) {
     let mut client = RawClient::connect(session);
     let compositor = client.bind(&WL_COMPOSITOR_INTERFACE);
     repeat_until_error(&mut client, "objects", |client| _ = client.request(compositor, "create_region", &[]));
+}
+
+pub fn data_devices(session: &Session) {
+    let mut client = RawClient::connect(session);
+    let [manager, seat] = [&WL_DATA_DEVICE_MANAGER_INTERFACE, &WL_SEAT_INTERFACE].map(|it| client.bind(it));
+    for _ in 0..100 {
+        let device = client.request(manager, "get_data_device", &[seat.id]);
+        client.request(device, "release", &[]);
+    }
+    client.assert_accepted();
+    repeat_until_error(&mut client, "data devices", |client| {
+        client.request(manager, "get_data_device", &[seat.id]);
+    });
 }
 
 pub fn syncs(session: &Session) {

@@ -28,6 +28,7 @@ const MISBEHAVIOURS: &[(&str, Misbehaviour)] = with_names![
     floods::swapchains,
     floods::pools,
     floods::objects,
+    floods::data_devices,
     floods::syncs,
     floods::registries,
     floods::damage,

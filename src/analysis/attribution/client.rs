@@ -1,7 +1,7 @@
 //! Attribution rules that find the cause in the app, its GPU work or its own queue of frames.
 
 use super::late_frame::LateFrame;
-use crate::analysis::surface_history::StageTimes;
+use crate::analysis::surface_history::{StageTimes, work_start};
 use crate::analysis::{Cause, Miss, NOISE};
 use crate::timing::Span;
 
@@ -32,7 +32,7 @@ pub fn previous_miss_delayed_start(late: &LateFrame) -> Option<Miss> {
     let frame = late.due_frame();
     let previous = late.context.previous?;
     let acquire_wait = frame.acquire.zip(frame.acquire_begin).map_or(Span::ZERO, |(end, begin)| end - begin);
-    let waited_for_previous = frame.start() >= previous.flip || acquire_wait >= overshoot;
+    let waited_for_previous = work_start(frame) >= previous.flip || acquire_wait >= overshoot;
     (frame.has_target() && previous.delay >= overshoot && waited_for_previous)
         .then(|| Cause::Queued.by(late.delay()))
 }
@@ -42,7 +42,7 @@ pub fn previous_gpu_work_delayed_start(late: &LateFrame) -> Option<Miss> {
     let overshoot = late.missed_deadline_by_late_start()?;
     let previous = &late.context.previous?.frame;
     let times = StageTimes::of(previous);
-    let gpu_was_busy = previous.finished() + NOISE > late.due_frame().start();
+    let gpu_was_busy = previous.finished() + NOISE > work_start(late.due_frame());
     (gpu_was_busy && times.gpu > times.app).then(|| Cause::GpuLate.by(overshoot))
 }
 

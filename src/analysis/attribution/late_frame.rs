@@ -1,7 +1,7 @@
 //! The evidence that the attribution rules share, including which side added most of a frame's delay.
 
 use crate::analysis::frame_context::FrameContext;
-use crate::analysis::surface_history::StageTimes;
+use crate::analysis::surface_history::{StageTimes, work_start};
 use crate::record::Frame;
 use crate::timing::{Span, Time};
 
@@ -89,7 +89,7 @@ impl<'a> LateFrame<'a> {
     pub fn missed_deadline_by_late_start(&self) -> Option<Span> {
         let overshoot = self.missed_deadline()?;
         let excess = self.stage_excess().longest();
-        let start_delay = -self.context.surface.start_to_due.excess(self.due - self.due_frame().start());
+        let start_delay = -self.context.surface.start_to_due.excess(self.due - work_start(self.due_frame()));
         (excess < overshoot && start_delay > excess.max(overshoot / 2)).then_some(overshoot)
     }
 

@@ -1,6 +1,7 @@
 //! Attribution rules that find the cause in the compositor or the display.
 
 use super::late_frame::{LateFrame, SystemDelay};
+use crate::analysis::surface_history::work_start;
 use crate::analysis::{Cause, Miss, NOISE};
 use crate::timing::{Span, Time};
 
@@ -77,7 +78,7 @@ pub fn feedback_delayed_start(late: &LateFrame) -> Option<Miss> {
     let feedback_delay = feedback - previous.flip;
     let explains_miss =
         feedback_delay >= late.overshoot() || feedback > late.due - late.context.usual_latch_to_flip();
-    (feedback_delay >= NOISE && explains_miss && late.due_frame().start() >= feedback)
+    (feedback_delay >= NOISE && explains_miss && work_start(late.due_frame()) >= feedback)
         .then(|| Cause::FeedbackLate.by(feedback_delay))
 }
 
@@ -109,7 +110,7 @@ pub fn stall_delayed_start(late: &LateFrame) -> Option<Miss> {
     let last_flip = context.last_flip?;
     let was_for_another_surface = last_flip.time > context.previous?.flip;
     let lasted_until_due = last_flip.time + context.tolerance() > late.due;
-    let started_after_latch = late.due_frame().start() >= last_flip.latch;
+    let started_after_latch = work_start(late.due_frame()) >= last_flip.latch;
     if was_for_another_surface && lasted_until_due && started_after_latch {
         last_flip.system_miss
     } else {

@@ -14,19 +14,30 @@ use smithay::wayland::selection::data_device::{
 use smithay::wayland::selection::{SelectionHandler, SelectionTarget};
 use wayland_server::backend::ClientId;
 use wayland_server::protocol::wl_data_device::{self, WlDataDevice};
-use wayland_server::protocol::wl_data_device_manager::WlDataDeviceManager;
+use wayland_server::protocol::wl_data_device_manager::{self, WlDataDeviceManager};
 use wayland_server::protocol::wl_data_source::{self, WlDataSource};
 use wayland_server::protocol::wl_surface::WlSurface;
-use wayland_server::{Client, Dispatch};
+use wayland_server::{Client, Dispatch, Resource};
 
 use super::dispatch::{Init, RequestHandler, global, route};
-use crate::compositor::Compositor;
+use crate::compositor::clients::ClientState;
+use crate::compositor::{Compositor, limits};
 
 global!(WlDataDeviceManager: () => DataDeviceState);
-route!(DataDeviceState => WlDataDeviceManager: ());
-route!(own: WlDataDevice: DataDeviceUserData, WlDataSource: DataSourceUserData);
+route!(own: WlDataDeviceManager: (), WlDataDevice: DataDeviceUserData, WlDataSource: DataSourceUserData);
 
 impl Compositor {
+    /// A client without the focus gets one selection, so that it cannot flood the focused client with offers.
+    fn take_turn_at_clipboard(&self, client: &Client) -> bool {
+        let focus = self.input.seat.get_keyboard().and_then(|keyboard| keyboard.current_focus());
+        let count = &ClientState::of(client).usage.unfocused_selections;
+        if focus.and_then(|surface| surface.client()).as_ref() == Some(client) {
+            count.set(0);
+            return true;
+        }
+        count.increment() == 1
+    }
+
     fn set_clipboard(&mut self, source: Option<WlDataSource>) {
         let seat = &self.input.seat;
         match &source {
@@ -40,6 +51,24 @@ impl Compositor {
     }
 }
 
+impl RequestHandler<WlDataDeviceManager, ()> for Compositor {
+    fn request(
+        &mut self,
+        client: &Client,
+        manager: &WlDataDeviceManager,
+        request: wl_data_device_manager::Request,
+        data: &(),
+        init: &mut Init,
+    ) {
+        let is_new_device = matches!(request, wl_data_device_manager::Request::GetDataDevice { .. });
+        DataDeviceState::request(self, client, manager, request, data, &self.display.clone(), init);
+        if is_new_device {
+            let count = ClientState::of(client).usage.data_devices.increment();
+            limits::DATA_DEVICES.enforce(count, &self.display, client);
+        }
+    }
+}
+
 impl RequestHandler<WlDataDevice, DataDeviceUserData> for Compositor {
     fn request(
         &mut self,
@@ -49,6 +78,9 @@ impl RequestHandler<WlDataDevice, DataDeviceUserData> for Compositor {
         data: &DataDeviceUserData,
         init: &mut Init,
     ) {
+        if matches!(request, wl_data_device::Request::Release) {
+            ClientState::of(client).usage.data_devices.decrement();
+        }
         let wl_data_device::Request::SetSelection { source, .. } = request else {
             return DataDeviceState::request(
                 self,
@@ -60,6 +92,10 @@ impl RequestHandler<WlDataDevice, DataDeviceUserData> for Compositor {
                 init,
             );
         };
+        let may_set = self.take_turn_at_clipboard(client);
+        if !may_set {
+            return source.iter().for_each(WlDataSource::cancelled);
+        }
         let replaced = self.protocols.clipboard_source.take_if(|old| Some(&*old) != source.as_ref());
         replaced.iter().for_each(WlDataSource::cancelled);
         self.set_clipboard(source);
@@ -75,6 +111,11 @@ impl RequestHandler<WlDataSource, DataSourceUserData> for Compositor {
         data: &DataSourceUserData,
         init: &mut Init,
     ) {
+        if let wl_data_source::Request::Offer { mime_type } = &request
+            && !has_room_for(source, mime_type)
+        {
+            return;
+        }
         DataDeviceState::request(self, client, source, request, data, &self.display.clone(), init);
     }
 
@@ -84,6 +125,14 @@ impl RequestHandler<WlDataSource, DataSourceUserData> for Compositor {
             self.set_clipboard(None);
         }
     }
+}
+
+fn has_room_for(source: &WlDataSource, mime_type: &str) -> bool {
+    let has_room = with_source_metadata(source, |metadata| {
+        let bytes = metadata.mime_types.iter().map(String::len).sum::<usize>() + mime_type.len();
+        metadata.mime_types.len() < limits::MAX_MIME_TYPES && bytes <= limits::MAX_MIME_TYPE_BYTES
+    });
+    has_room.unwrap_or(false)
 }
 
 impl SelectionHandler for Compositor {

@@ -238,7 +238,6 @@ impl PresentTracker {
         self.last_serial = serial;
         swapchain.submitted_id = swapchain.submitted_id.max(present.id);
         swapchain.mode = present.mode.unwrap_or(swapchain.mode);
-        let mode = self.display.settings.mode.unwrap_or(swapchain.mode);
 
         let tag_id = swapchain.next_tag.map(|tag| tag.id);
         let tag = swapchain.next_tag.take().unwrap_or_default();
@@ -252,6 +251,15 @@ impl PresentTracker {
         let timing_target =
             present.target.filter(|target| has_presented || !matches!(target, PresentTarget::After { .. }));
         let target = tag.target.or(timing_target).or(google_target);
+        let mode = match self.display.settings.mode.unwrap_or(swapchain.mode) {
+            // A FIFO app aims ahead and counts on acquire to wait. Each frame would replace the last before its target.
+            PresentMode::Mailbox | PresentMode::Immediate
+                if target.is_some() && holds_an_image(swapchain.mode, true) =>
+            {
+                PresentMode::FifoLatestReady
+            }
+            mode => mode,
+        };
         let google_id = present.google.map_or(0, |google| google.id.into());
         let label = [tag.id, present.id, google_id].into_iter().find(|&id| id != 0).unwrap_or(0);
         let acquired = swapchain.release(present.image_index);

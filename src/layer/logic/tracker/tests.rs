@@ -233,6 +233,15 @@ fn what_if_switches_throttle_mailbox_too() {
 }
 
 #[test]
+fn a_fifo_app_that_is_switched_to_mailbox_still_waits_for_its_targets() {
+    let (mut tracker, key) = tracker_with_swapchain(2);
+    tracker.display.settings.mode = Some(PresentMode::Mailbox);
+    let target = Some(PresentTarget::At { time: millis(50), nearest: false });
+    let frame = present(&mut tracker, key, PresentRequest { target, ..PresentRequest::default() });
+    assert_eq!((frame.mode, tracker.may_acquire(key)), (PresentMode::FifoLatestReady, false));
+}
+
+#[test]
 fn a_cached_frame_blocks_no_acquire_and_no_wait_for_ever() {
     let (mut tracker, key) = tracker_with_swapchain(2);
     let serial = present(&mut tracker, key, with_id(1)).serial;
