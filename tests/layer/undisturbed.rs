@@ -119,7 +119,10 @@ fn without_the_layer_mesas_stamps_are_no_targets_on_current_mesa() {
         |_, finished| {
             let stamped = finished.recording.frames().filter(|frame| frame.target_time.is_some());
             assert!(stamped.count() > 40, "Mesa no longer stamps its frames");
-            assert!(!finished.output.contains("on target"), "{}", finished.output);
+            // Not all 60, because a stamp that happens to hold its frame back is judged as a target.
+            let (before, _) = finished.output.split_once(" without a target").expect(&finished.output);
+            let untargeted: u32 = before.rsplit(' ').next().unwrap().parse().unwrap();
+            assert!(untargeted > 40, "{}", finished.output);
         },
     );
 }
