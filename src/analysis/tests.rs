@@ -281,3 +281,13 @@ fn mesas_own_stamps_are_judged_by_rhythm_and_an_apps_as_targets() {
     assert_eq!(late(stamped_frames(ms(0.5), Some(false))).len(), 41);
     assert_eq!(late(stamped_frames(ms(2.0), Some(true))).len(), 41);
 }
+
+#[test]
+fn only_a_stamp_of_mesas_that_holds_its_frame_back_is_a_target() {
+    let mut frames = stamped_frames(ms(0.5), Some(true));
+    frames[20].target_time = frames[23].target_time;
+    frames[20].target_msc = frames[23].target_msc;
+    let analyses = analyse(&frames);
+    let targeted: Vec<_> = (0..frames.len()).filter(|&index| !analyses[index].has_driver_stamp).collect();
+    assert_eq!(targeted, [20]);
+}
