@@ -20,7 +20,7 @@ fn in_the_guest() {
         // First, as they need the text console, and a file that no program has read.
         rig::the_monitor_sees_the_screen_and_presses_keys,
         rig::reading_and_printing_wait_for_nothing,
-        rig::the_kernel_stalls_no_program,
+        rig::the_system_stalls_no_program,
         every_check_of_the_probe_passes,
         a_thousand_frames_hit_their_targets_and_get_prompt_feedback,
         feedback_matches_the_kernels_vblank_trace,

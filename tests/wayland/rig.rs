@@ -26,18 +26,21 @@ pub fn reading_and_printing_wait_for_nothing() {
 }
 
 /// Every ten seconds khugepaged, if it is on, stalls a process whose heap has grown page by page.
-pub fn the_kernel_stalls_no_program() {
+/// udev's idle workers, if the job does not wait for them, take the CPU when they exit.
+pub fn the_system_stalls_no_program() {
+    const SLEEP: Duration = Duration::from_millis(1);
     let _heap: Vec<_> = (0..16_000).map(|_| vec![1_u8; 4_000]).collect();
     let start = Instant::now();
     let mut longest = Duration::ZERO;
     while start.elapsed() < Duration::from_secs(11) {
-        std::thread::sleep(Duration::from_millis(1));
-        let woken = Instant::now();
+        let due = Instant::now() + SLEEP;
+        std::thread::sleep(SLEEP);
         // Large enough for a mapping of its own, which waits while the kernel works on this process's memory.
         drop(std::hint::black_box(Vec::<u8>::with_capacity(64 << 20)));
-        longest = longest.max(woken.elapsed());
+        longest = longest.max(due.elapsed());
     }
-    assert!(longest < Duration::from_micros(300), "stalled for {longest:?}");
+    println!("the longest stall was {longest:?}");
+    assert!(longest < Duration::from_micros(300));
 }
 
 pub fn the_monitor_sees_the_screen_and_presses_keys() {
