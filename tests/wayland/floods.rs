@@ -126,8 +126,17 @@ pub fn registries(session: &Session) {
     }
 }
 
-/// As Mesa does at each query of a surface. A test of its own, as the misbehaviours also run in the guest, where this
-/// one would take minutes.
+/// A test of its own, as the misbehaviours also run in the guest, where this one would take minutes.
+#[test]
+fn the_total_of_registries_is_limited() {
+    let session = Session::headless(&SMALL_MODE);
+    repeat_until_error(&mut RawClient::connect(&session), "65536 registries", |client| {
+        (0..32).for_each(|_| _ = client.request(DISPLAY, "get_registry", &[]));
+        client.roundtrip();
+    });
+}
+
+/// As Mesa does at each query of a surface. This too would take minutes in the guest.
 #[test]
 fn a_client_may_forget_any_number_of_registries_and_shms() {
     let session = Session::headless(&SMALL_MODE);
