@@ -101,7 +101,7 @@ impl RecordingArgs {
 /// How far `CLOCK_BOOTTIME` is ahead of `CLOCK_MONOTONIC`.
 fn boottime_offset() -> Span {
     let before = crate::sys::now();
-    let boot = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
+    let boot = crate::sys::read_clock(rustix::time::ClockId::Boottime);
     let monotonic = before + (crate::sys::now() - before) / 2;
-    Time::from_nanos(boot.tv_sec as u64 * 1_000_000_000 + boot.tv_nsec as u64) - monotonic
+    boot - monotonic
 }

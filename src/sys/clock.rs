@@ -1,4 +1,4 @@
-//! Reads and sleeps on `CLOCK_MONOTONIC`. The pure modules never use this: they are given the time.
+//! Reads clocks, and sleeps on `CLOCK_MONOTONIC`. The pure modules never use this: they are given the time.
 
 use rustix::time::{ClockId, clock_gettime};
 #[cfg(feature = "cli")]
@@ -10,7 +10,12 @@ const NANOS_PER_SEC: u64 = 1_000_000_000;
 
 /// The time on `CLOCK_MONOTONIC`.
 pub fn now() -> Time {
-    let time = clock_gettime(ClockId::Monotonic);
+    read_clock(ClockId::Monotonic)
+}
+
+/// The time on `clock`, counted from that clock's own zero.
+pub fn read_clock(clock: ClockId) -> Time {
+    let time = clock_gettime(clock);
     Time::from_nanos(time.tv_sec as u64 * NANOS_PER_SEC + time.tv_nsec as u64)
 }
 

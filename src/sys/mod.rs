@@ -8,7 +8,7 @@ mod timer;
 #[cfg(feature = "cli")]
 pub mod toplevel;
 
-pub use clock::now;
+pub use clock::{now, read_clock};
 #[cfg(feature = "cli")]
 pub use clock::{sleep_until, timespec};
 #[cfg(feature = "cli")]

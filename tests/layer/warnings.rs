@@ -7,7 +7,7 @@ use crate::checks::msc_steps;
 use crate::client::*;
 use crate::scenario::{Scenario, recorded_frames};
 use crate::support::mesa::Mesa;
-use crate::support::{Finished, wait_for};
+use crate::support::wait_for;
 use crate::test_on_each_mesa;
 use crate::validation::Validation;
 
@@ -19,11 +19,6 @@ test_on_each_mesa![
 
 fn scenario(mesa: Mesa, name: &str) -> Scenario {
     Scenario::new(mesa).named(name).validation(Validation::Off)
-}
-
-/// The session's output with its lines joined, as the summary wraps them.
-fn words(finished: &Finished) -> String {
-    finished.output.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 fn present_six_frames(options: SwapchainOptions) {
@@ -68,7 +63,7 @@ fn an_app_without_the_layer_is_reported_with_the_reason(mesa: Mesa) {
         variables.iter().fold(scenario, |scenario, (name, value)| scenario.app_env(name, value)).run_raw(
             || with_swapchain(&[], SwapchainOptions::fifo(4), app),
             |_, finished| {
-                let words = words(finished);
+                let words = finished.unwrapped_output();
                 assert!(words.contains(&format!("ran without the Vulkan layer: {reason}")), "{words}");
                 assert!(words.contains("--swap-interval 2 had no effect"), "{words}");
             },
@@ -83,7 +78,7 @@ fn a_switch_without_effect_is_reported_with_the_reason(mesa: Mesa) {
         Swapchain::new(&Gpu::new(&app, &[]), window.surface, SwapchainOptions::fifo(2)).present_ids(1..=6);
     };
     scenario(mesa, "subsurface").options("--swap-interval 2").run_raw(on_subsurface, |_, finished| {
-        assert!(words(finished).contains("is shown when its parent is"), "{}", finished.output);
+        assert!(finished.unwrapped_output().contains("is shown when its parent is"), "{}", finished.output);
     });
     let cases = [
         (PresentModeKHR::FIFO, "--images 3", Some("the app asks for that many itself")),
@@ -99,7 +94,7 @@ fn a_switch_without_effect_is_reported_with_the_reason(mesa: Mesa) {
         scenario(mesa, &format!("{mode:?} {switch}")).options(switch).run_raw(
             || present_six_frames(SwapchainOptions::new(3, &[mode])),
             |_, finished| {
-                let words = words(finished);
+                let words = finished.unwrapped_output();
                 assert_eq!(words.contains("had no effect"), reason.is_some(), "{words}");
                 assert!(words.contains(reason.unwrap_or_default()), "{words}");
             },

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use flipscope::record::{Entry, Reader, Source};
+use flipscope::record::Source;
 use rustix::process::{Pid, Signal, WaitOptions, waitpid};
 
 use crate::host::HostCompositor;
@@ -23,12 +23,6 @@ fn count_frames_from(source: Source, recording: &Recording) -> usize {
     recording.frames().filter(|frame| frame.timestamps == Some(source)).count()
 }
 
-/// Whether the recording so far has a frame whose flip time is the host's.
-fn has_recorded_a_host_time(session: &Session) -> bool {
-    let Ok(mut entries) = Reader::open(session.recording_path()) else { return false };
-    entries.any(|entry| matches!(entry, Ok(Entry::Frame(frame)) if frame.timestamps == Some(Source::Host)))
-}
-
 /// Asserts what holds on any clock, and returns the recording.
 fn run_under_headless_weston(weston: Command) -> Recording {
     let host = HostCompositor::weston(weston, &["--backend=headless-backend.so", "--use-pixman"]);
@@ -41,7 +35,7 @@ fn run_under_headless_weston(weston: Command) -> Recording {
     // Flip times are estimated for as long as the host is slow to report them.
     wait_for("the host's own times", || {
         app.present_untimed();
-        has_recorded_a_host_time(&session).then_some(())
+        session.has_recorded_frame(|frame| frame.timestamps == Some(Source::Host)).then_some(())
     });
 
     let recording = session.stop().recording;

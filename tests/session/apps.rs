@@ -4,8 +4,6 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
-use flipscope::record::{Entry, Reader};
-
 use crate::support::guest::{self, Screenshot};
 use crate::support::{Process, Session, wait_for};
 
@@ -15,11 +13,6 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 fn is_background(pixel: [u8; 3]) -> bool {
     pixel.iter().zip(BACKGROUND).all(|(&channel, background)| channel.abs_diff(background) <= 1)
-}
-
-fn has_recorded_a_flip(session: &Session) -> bool {
-    let Ok(mut entries) = Reader::open(session.recording_path()) else { return false };
-    entries.any(|entry| matches!(entry, Ok(Entry::Frame(frame)) if frame.flip.is_some()))
 }
 
 /// Runs `command` until `min_pixels` of the screen match `is_expected`, and then calls `while_on_screen`.
@@ -36,7 +29,7 @@ fn assert_appears(
         assert!(app.is_running(), "{name} ended");
         std::thread::sleep(POLL_INTERVAL);
         // Until the first flip, a screenshot could still show the console.
-        if !has_recorded_a_flip(&session) {
+        if !session.has_recorded_frame(|frame| frame.flip.is_some()) {
             return None;
         }
         let pixels = Screenshot::take(name).count(|pixel| !is_background(pixel) && is_expected(pixel));

@@ -138,7 +138,7 @@ fn a_cursor_is_no_app() {
         client.commit(&cursor, &client.shm_buffer(8, 8, |_| RED));
     }
     client.present_and_wait(&window.surface, &buffer);
-    let output = session.stop().output.split_whitespace().collect::<Vec<_>>().join(" ");
+    let output = session.stop().unwrapped_output();
     assert!(output.contains("popups left out: 1") && !output.contains("Nothing was shown"), "{output}");
 }
 

@@ -2,7 +2,6 @@
 
 use std::fs;
 
-use flipscope::record::{Entry, Reader};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::{Session, wait_for};
@@ -40,10 +39,7 @@ fn a_game_that_inherits_its_launchers_connection_is_recorded_to_its_end() {
 }
 
 fn assert_recorded_until_it_ends(session: Session, game: Pid, frames: u64) {
-    wait_for("the game's frames", || {
-        let mut entries = Reader::open(session.recording_path()).ok()?;
-        entries.any(|entry| matches!(entry, Ok(Entry::Frame(frame)) if frame.index == frames)).then_some(())
-    });
+    wait_for("the game's frames", || session.has_recorded_frame(|frame| frame.index == frames).then_some(()));
     kill_process(game, Signal::TERM).unwrap();
     let finished = session.wait();
     assert_eq!((finished.status.code(), finished.output.matches(MESSAGE).count()), (Some(7), 1));

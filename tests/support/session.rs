@@ -6,6 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
+use flipscope::record::{Entry, Frame, Reader};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
@@ -66,6 +67,13 @@ pub struct Finished {
     pub recording: Recording,
 }
 
+impl Finished {
+    /// The output on one line, as the summary wraps its sentences.
+    pub fn unwrapped_output(&self) -> String {
+        self.output.split_whitespace().collect::<Vec<_>>().join(" ")
+    }
+}
+
 impl Session {
     /// Starts on the headless backend. `arguments` may end in `-- COMMAND...`.
     pub fn headless(arguments: &[&str]) -> Self {
@@ -121,6 +129,12 @@ impl Session {
 
     pub fn recording_path(&self) -> PathBuf {
         self.folder().join(RECORDING)
+    }
+
+    /// Whether the recording so far has a frame that passes `test`.
+    pub fn has_recorded_frame(&self, test: impl Fn(&Frame) -> bool) -> bool {
+        let Ok(mut entries) = Reader::open(self.recording_path()) else { return false };
+        entries.any(|entry| matches!(entry, Ok(Entry::Frame(frame)) if test(&frame)))
     }
 
     pub fn pid(&self) -> u32 {

@@ -69,7 +69,7 @@ const EXPECTED_FAILURES: [ExpectedFailures; 3] = [
     },
 ];
 
-/// How many tests passed when this list was written. Fewer would mean that a pattern above matches too much.
+/// Fewer passes would mean that a pattern above matches too much.
 const MIN_PASSES: usize = 47;
 
 struct Suite {

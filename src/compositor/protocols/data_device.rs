@@ -27,9 +27,10 @@ global!(WlDataDeviceManager: () => DataDeviceState);
 route!(own: WlDataDeviceManager: (), WlDataDevice: DataDeviceUserData, WlDataSource: DataSourceUserData);
 
 impl Compositor {
-    /// A client without the focus gets one selection, so that it cannot flood the focused client with offers.
-    fn take_turn_at_clipboard(&self, client: &Client) -> bool {
-        let focus = self.input.seat.get_keyboard().and_then(|keyboard| keyboard.current_focus());
+    /// Counts a `set_selection`, and returns whether to obey it. A client without the focus gets one, so that it
+    /// cannot flood the focused client with offers.
+    fn admit_selection(&self, client: &Client) -> bool {
+        let focus = self.input.keyboard.current_focus();
         let count = &ClientState::of(client).usage.unfocused_selections;
         if focus.and_then(|surface| surface.client()).as_ref() == Some(client) {
             count.set(0);
@@ -92,7 +93,7 @@ impl RequestHandler<WlDataDevice, DataDeviceUserData> for Compositor {
                 init,
             );
         };
-        let may_set = self.take_turn_at_clipboard(client);
+        let may_set = self.admit_selection(client);
         if !may_set {
             return source.iter().for_each(WlDataSource::cancelled);
         }

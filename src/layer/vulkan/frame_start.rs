@@ -3,15 +3,15 @@
 use std::cell::Cell;
 
 use ash::vk;
-use rustix::time::{ClockId, clock_gettime};
+use rustix::time::ClockId;
 
 use super::ffi::{require, void_entry_point};
 use super::objects::DeviceData;
 use super::types::{ANTI_LAG_STAGE_INPUT, AntiLagData};
 use crate::layer::lock;
 use crate::layer::logic::{Markers, QueueActivity, StartEvidence, ThreadMark, ThreadSample};
-use crate::sys::now;
-use crate::timing::{Span, Time};
+use crate::sys::{now, read_clock};
+use crate::timing::Time;
 
 thread_local! {
     // It has no destructor, which would keep the library from being unloaded.
@@ -27,18 +27,14 @@ pub struct AntiLagMarkers {
 }
 
 fn sample_thread() -> ThreadSample {
-    let cpu_time = clock_gettime(ClockId::ThreadCPUTime);
+    let cpu_time = read_clock(ClockId::ThreadCPUTime) - Time::ZERO;
     // SAFETY: all zeros is a valid rusage, and the pointer is to a live one.
     let usage = unsafe {
         let mut usage: libc::rusage = std::mem::zeroed();
         libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
         usage
     };
-    ThreadSample {
-        time: now(),
-        cpu_time: Span::from_millis(1_000) * cpu_time.tv_sec + Span::from_nanos(cpu_time.tv_nsec),
-        sleeps: usage.ru_nvcsw as u64,
-    }
+    ThreadSample { time: now(), cpu_time, sleeps: usage.ru_nvcsw as u64 }
 }
 
 fn mark_thread(is_present_wait: bool) -> Time {
