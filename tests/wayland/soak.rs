@@ -1,7 +1,11 @@
 //! Tests that memory and descriptors do not grow, however long a session lasts.
 
+use std::fs::File;
+use std::io::{BufRead, BufReader};
 use std::process::Command;
 
+use rustix::fs::{CWD, Mode, mkfifoat};
+use tempfile::TempDir;
 use wayland_client::Proxy;
 use wayland_protocols::wp::presentation_time::client::wp_presentation::WpPresentation;
 
@@ -10,12 +14,47 @@ use crate::support::{Session, Usage, rig, wait_for};
 
 /// How many batches in a row memory is judged over.
 const BATCHES: usize = 10;
-/// What all batches together may add. The recorder's bounded buffers fill further whenever its threads wait for a CPU.
-const MAX_TOTAL_GROWTH: u64 = 40 << 20;
+/// What all batches together may add, as the summary's histograms fill.
+const MAX_TOTAL_GROWTH: u64 = 10 << 20;
+/// How many frames a client may be ahead of the recording. It is more than the recorder collects before it wakes.
+const MAX_UNRECORDED_FRAMES: usize = 1_024;
+const PIPE: &str = "pipe";
 
-fn start_session() -> Session {
+/// The pipe that a session records to. A client waits for it, because a recorder that gets too little CPU fills its
+/// buffers, and memory would then depend on the host's load.
+struct RecordingPipe {
+    folder: TempDir,
+    /// Opened at the first read, as opening blocks until the session has something to write.
+    reader: Option<BufReader<File>>,
+    unrecorded_frames: usize,
+}
+
+impl RecordingPipe {
+    /// Counts `new_frames`, and waits until the recording has all but the latest frames.
+    fn keep_up_with(&mut self, new_frames: usize) {
+        self.unrecorded_frames += new_frames;
+        let mut line = String::new();
+        while self.unrecorded_frames > MAX_UNRECORDED_FRAMES {
+            let open = || BufReader::new(File::open(self.folder.path().join(PIPE)).unwrap());
+            line.clear();
+            assert!(
+                self.reader.get_or_insert_with(open).read_line(&mut line).unwrap() > 0,
+                "the recording ended"
+            );
+            assert!(!line.starts_with(r#"{"type":"loss""#), "{line}");
+            self.unrecorded_frames -= usize::from(line.starts_with(r#"{"type":"frame""#));
+        }
+    }
+}
+
+fn start_session() -> (Session, RecordingPipe) {
+    let folder = TempDir::new().unwrap();
+    let path = folder.path().join(PIPE);
+    mkfifoat(CWD, &path, Mode::RWXU).unwrap();
     let flipscope = Command::new(rig::optimised_flipscope());
-    Session::start_with(flipscope, "headless", &["--mode", "320x240@2000", "-o", "/dev/null"])
+    let arguments = ["--mode", "320x240@2000", "-o", path.to_str().unwrap()];
+    let session = Session::start_with(flipscope, "headless", &arguments);
+    (session, RecordingPipe { folder, reader: None, unrecorded_frames: 0 })
 }
 
 /// `memory` has a sample before each batch and after the last. Bounded buffers grow in a few batches, while a leak
@@ -59,7 +98,7 @@ fn over_a_million_frames_that_are_mostly_replaced() {
 }
 
 fn present_a_million_frames(surface_count: u32) {
-    let session = start_session();
+    let (session, mut recording) = start_session();
     let (mut client, window) = RawClient::with_window(&session);
     let presentation = client.bind(WpPresentation::interface());
     let (_, buffer) = client.create_buffer(2);
@@ -81,13 +120,14 @@ fn present_a_million_frames(surface_count: u32) {
             let callback = client.request(window.surface, "frame", &[]);
             client.request(window.surface, "commit", &[]);
             client.expect_event(callback);
+            recording.keep_up_with(100);
         }
     });
 }
 
 #[test]
 fn over_a_thousand_restarts() {
-    let session = start_session();
+    let (session, mut recording) = start_session();
     // The limit is 64 bytes a client, once the recorder's table of the latest 1,024 surfaces is full.
     assert_no_leak(&session, 12, 6_400, || {
         for _ in 0..100 {
@@ -99,6 +139,8 @@ fn over_a_thousand_restarts() {
                 client.commit_buffer(window.surface, window.buffer);
             }
             client.expect_event(callback);
+            // Mapping the window was a frame too.
+            recording.keep_up_with(5);
         }
     });
 }
