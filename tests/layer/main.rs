@@ -9,6 +9,7 @@ pub mod support;
 
 mod checks;
 mod concurrency;
+mod counted_reads;
 mod display_timing;
 mod fake_driver;
 mod foreign_windows;

@@ -13,7 +13,7 @@ pub use frame::{
     Presentation, Serial, TimingQuery,
 };
 pub use frame_start::{Markers, QueueActivity, StartEvidence, StartSource, ThreadMark, ThreadSample};
-pub use results::{QueueFull, ReadOptions, TimingRecord};
+pub use results::{QueueFull, ReadOptions, ResultQueue, TimingRecord};
 #[cfg(feature = "cli")]
 pub use target::{DEFAULT_SNAP, map_target};
 pub use target::{MappedTarget, PresentTarget};

@@ -8,12 +8,46 @@ use crate::timing::Time;
 /// The limit for result queues whose size the app cannot set.
 const MAX_UNREAD_RESULTS: usize = 4096;
 
-/// Appends a result, dropping the oldest one if [`MAX_UNREAD_RESULTS`] are unread.
-pub fn push_bounded<T>(results: &mut VecDeque<T>, result: T) {
-    if results.len() == MAX_UNREAD_RESULTS {
-        results.pop_front();
+/// The number of results that the app was told of, if its latest call only counted them.
+///
+/// Results arrive at any time, and vkcube aborts if an array of the length that it was just given yields
+/// `VK_INCOMPLETE`. So for that one read, the results that arrived after the count are not yet available.
+#[derive(Default)]
+struct LastCount(Option<usize>);
+
+impl LastCount {
+    /// How many of `ready` results are available to a call with an array of `capacity`, or with none.
+    fn begin_call(&mut self, capacity: Option<usize>, ready: usize) -> usize {
+        let counted = std::mem::replace(&mut self.0, capacity.is_none().then_some(ready));
+        counted.filter(|_| counted == capacity).map_or(ready, |counted| counted.min(ready))
     }
-    results.push_back(result);
+}
+
+/// The newest [`MAX_UNREAD_RESULTS`] results, each of which is read once.
+pub struct ResultQueue<T> {
+    results: VecDeque<T>,
+    last_count: LastCount,
+}
+
+impl<T> Default for ResultQueue<T> {
+    fn default() -> Self {
+        Self { results: VecDeque::new(), last_count: LastCount::default() }
+    }
+}
+
+impl<T> ResultQueue<T> {
+    pub fn push(&mut self, result: T) {
+        if self.results.len() == MAX_UNREAD_RESULTS {
+            self.results.pop_front();
+        }
+        self.results.push_back(result);
+    }
+
+    /// Removes up to `capacity` results. Returns them, and how many were available. `None` only counts.
+    pub fn read(&mut self, capacity: Option<usize>) -> (Vec<T>, usize) {
+        let available = self.last_count.begin_call(capacity, self.results.len());
+        (self.results.drain(..available.min(capacity.unwrap_or(0))).collect(), available)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +92,7 @@ impl TimingRecord {
 pub struct TimingQueue {
     slots: usize,
     records: Vec<TimingRecord>,
+    last_count: LastCount,
 }
 
 impl TimingQueue {
@@ -106,8 +141,8 @@ impl TimingQueue {
         self.records.iter_mut().rev().find(|record| record.serial == serial)
     }
 
-    /// The records that a read with these options would return.
-    pub fn available(&self, options: ReadOptions) -> impl Iterator<Item = &TimingRecord> {
+    /// The records that a read with these options may return.
+    fn ready(&self, options: ReadOptions) -> impl Iterator<Item = &TimingRecord> {
         let readable = move |record: &&TimingRecord| {
             record.is_complete() || (options.partial && record.stages().next().is_some())
         };
@@ -117,14 +152,16 @@ impl TimingQueue {
             .filter(readable)
     }
 
-    /// Reads up to `limit` records. Only the complete ones free their slots:
+    /// As [`ResultQueue::read`], but only the complete records free their slots:
     /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetPastPresentationTimingEXT.html>
-    pub fn read(&mut self, options: ReadOptions, limit: usize) -> Vec<TimingRecord> {
-        let returned: Vec<_> = self.available(options).take(limit).copied().collect();
+    pub fn read(&mut self, options: ReadOptions, capacity: Option<usize>) -> (Vec<TimingRecord>, usize) {
+        let ready = self.ready(options).count();
+        let available = self.last_count.begin_call(capacity, ready);
+        let returned: Vec<_> = self.ready(options).take(capacity.unwrap_or(0)).copied().collect();
         let complete = returned.iter().filter(|record| record.is_complete());
         let to_free: BTreeSet<_> = complete.map(|record| record.serial).collect();
         self.records.retain(|record| !to_free.contains(&record.serial));
-        returned
+        (returned, available)
     }
 }
 
@@ -151,7 +188,7 @@ mod tests {
     }
 
     fn read_ids(queue: &mut TimingQueue, options: ReadOptions) -> Vec<u64> {
-        queue.read(options, usize::MAX).iter().map(|record| record.id).collect()
+        queue.read(options, Some(usize::MAX)).0.iter().map(|record| record.id).collect()
     }
 
     #[test]
@@ -185,15 +222,15 @@ mod tests {
         queue.record_stage(1, READY, Time::from_nanos(5));
         queue.finish(1);
         queue.finish(2);
-        let stages: Vec<_> = queue.read(STRICT, 1)[0].stages().collect();
+        let stages: Vec<_> = queue.read(STRICT, Some(1)).0[0].stages().collect();
         assert_eq!(stages, [(READY, Time::from_nanos(5)), (PIXEL_OUT, Time::ZERO)]);
         assert_eq!(read_ids(&mut queue, STRICT), [2]);
     }
 
     #[test]
     fn only_the_newest_unread_results_are_kept() {
-        let mut results = VecDeque::new();
-        (0..MAX_UNREAD_RESULTS + 3).for_each(|result| push_bounded(&mut results, result));
-        assert_eq!((results.len(), results[0]), (MAX_UNREAD_RESULTS, 3));
+        let mut results = ResultQueue::default();
+        (0..MAX_UNREAD_RESULTS + 3).for_each(|result| results.push(result));
+        assert_eq!(results.read(Some(1)), (vec![3], MAX_UNREAD_RESULTS));
     }
 }

@@ -8,7 +8,7 @@ use super::frame::{
     PresentStages, Presentation, Serial,
 };
 use super::frame_start::StartEstimator;
-use super::results::{QueueFull, TimingQueue, push_bounded};
+use super::results::{QueueFull, ResultQueue, TimingQueue};
 use super::target::{PresentTarget, estimate_due_time, map_target};
 use crate::timing::{PresentMode, Span, Time};
 
@@ -62,8 +62,8 @@ pub struct TrackedSwapchain {
     has_presented: bool,
     pub start_estimator: StartEstimator,
     pub next_tag: Option<FrameTag>,
-    pub google_results: VecDeque<(GooglePresentTime, Presentation)>,
-    pub tag_results: VecDeque<TaggedFrameResult>,
+    pub google_results: ResultQueue<(GooglePresentTime, Presentation)>,
+    pub tag_results: ResultQueue<TaggedFrameResult>,
     pub timing_results: TimingQueue,
 }
 
@@ -101,10 +101,10 @@ impl TrackedSwapchain {
         self.timing_results.finish(frame.serial);
         self.completed_id = self.completed_id.max(frame.present_id);
         if let Some(result) = frame.google.zip(presentation) {
-            push_bounded(&mut self.google_results, result);
+            self.google_results.push(result);
         }
         if let Some(id) = frame.tag_id {
-            push_bounded(&mut self.tag_results, TaggedFrameResult { id, ready: frame.ready, presentation });
+            self.tag_results.push(TaggedFrameResult { id, ready: frame.ready, presentation });
         }
     }
 }

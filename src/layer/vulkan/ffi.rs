@@ -1,6 +1,5 @@
 //! Helpers for Vulkan's calling conventions: result codes, arrays and timeouts.
 
-use std::collections::VecDeque;
 use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{ptr, slice};
@@ -9,7 +8,7 @@ use ash::prelude::VkResult;
 use ash::vk;
 
 use crate::layer::connection::WaitError;
-use crate::layer::logic::OutOfDate;
+use crate::layer::logic::{OutOfDate, ResultQueue};
 use crate::timing::{Span, Time};
 
 /// Runs the body of an entry point, turning a panic into an error so that it cannot unwind into the app.
@@ -99,6 +98,16 @@ impl<'a, T> OutputArray<'a, T> {
     pub fn fill(self, items: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>) -> VkResult<()> {
         let items = items.into_iter();
         let available = items.len();
+        self.write(items, available)
+    }
+
+    /// As [`Self::fill`], and removes the items that were written. A query for the count removes none.
+    pub fn drain<U>(self, queue: &mut ResultQueue<U>, convert: impl Fn(&U) -> T) -> VkResult<()> {
+        let (items, available) = queue.read(self.slots.as_ref().map(|slots| slots.len()));
+        self.write(items.iter().map(convert), available)
+    }
+
+    fn write(self, items: impl Iterator<Item = T>, available: usize) -> VkResult<()> {
         let mut written = available;
         if let Some(slots) = self.slots {
             written = available.min(slots.len());
@@ -107,14 +116,6 @@ impl<'a, T> OutputArray<'a, T> {
             }
         }
         report_count(self.count, written, available)
-    }
-
-    /// As [`Self::fill`], and removes the items that were written. A query for the count removes none.
-    pub fn drain<U>(self, items: &mut VecDeque<U>, convert: impl Fn(&U) -> T) -> VkResult<()> {
-        let taken = self.slots.as_ref().map_or(0, |slots| slots.len().min(items.len()));
-        let result = self.fill(items.iter().map(convert));
-        items.drain(..taken);
-        result
     }
 }
 

@@ -252,15 +252,14 @@ pub unsafe extern "system" fn past_timing(
                 out_of_order: info.flags & ALLOW_OUT_OF_ORDER_RESULTS != 0,
             };
             let results = &mut tracker.swapchain(managed.key)?.timing_results;
-            let available = results.available(options).count();
             let count = &mut properties.presentation_timing_count;
             let first = properties.p_presentation_timings;
+            let (records, available) = results.read(options, (!first.is_null()).then_some(*count as usize));
             if first.is_null() {
                 return report_count(count, available, available);
             }
             // SAFETY: valid usage.
             let slots = unsafe { slice::from_raw_parts_mut(first, *count as usize) };
-            let records = results.read(options, slots.len());
             for (slot, record) in slots.iter_mut().zip(&records) {
                 // SAFETY: valid usage.
                 unsafe { write_record(slot, record) };

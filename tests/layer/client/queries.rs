@@ -65,11 +65,8 @@ impl Swapchain<'_> {
     pub fn read_display_timings(&self, capacity: Option<usize>) -> (vk::Result, Vec<DisplayTimingRecord>) {
         let query: vk::PFN_vkGetPastPresentationTimingGOOGLE =
             self.gpu.proc_addr(c"vkGetPastPresentationTimingGOOGLE").unwrap();
-        let mut records = vec![vk::PastPresentationTimingGOOGLE::default(); capacity.unwrap_or(0)];
-        let mut count = records.len() as u32;
-        let array = if capacity.is_some() { records.as_mut_ptr() } else { ptr::null_mut() };
-        let result = ffi!(query(self.device(), self.handle, &mut count, array));
-        records.resize(count as usize, Default::default());
+        let (result, records) =
+            read_array(capacity, |count, array| ffi!(query(self.device(), self.handle, count, array)));
         let records = records.iter().map(|record| DisplayTimingRecord {
             id: record.present_id.into(),
             desired: record.desired_present_time,
@@ -83,9 +80,8 @@ impl Swapchain<'_> {
     /// Every unread VK_GOOGLE_display_timing record.
     pub fn display_timings(&self) -> Vec<DisplayTimingRecord> {
         let count = self.read_display_timings(None).1.len();
-        // More records can arrive between the two calls.
-        let (result, records) = self.read_display_timings(Some(count + 8));
-        assert!(result.as_raw() >= 0, "{result}");
+        let (result, records) = self.read_display_timings(Some(count));
+        assert_eq!(result, vk::Result::SUCCESS);
         records
     }
 
@@ -145,6 +141,22 @@ impl Swapchain<'_> {
         self.set_timing_queue_size(queue_size).unwrap();
     }
 
+    pub fn count_present_timings(&self) -> usize {
+        let mut properties = zeroed_with_type(PAST_PRESENTATION_TIMING_PROPERTIES);
+        self.query_present_timings(0, &mut properties).result().unwrap();
+        properties.presentation_timing_count as usize
+    }
+
+    fn query_present_timings(&self, flags: u32, properties: &mut PastTimingProperties) -> vk::Result {
+        let query: types::GetPastTiming = self.gpu.proc_addr(c"vkGetPastPresentationTimingEXT").unwrap();
+        let info = PastTimingInfo {
+            flags,
+            swapchain: self.handle,
+            ..zeroed_with_type(PAST_PRESENTATION_TIMING_INFO)
+        };
+        ffi!(query(self.device(), &info, properties))
+    }
+
     /// Reads up to `capacity` records, and the timing properties counter.
     pub fn read_present_timings(
         &self,
@@ -161,7 +173,6 @@ impl Swapchain<'_> {
         flags: u32,
         capacity: usize,
     ) -> (vk::Result, Vec<PresentTimingRecord>, u64) {
-        let query: types::GetPastTiming = self.gpu.proc_addr(c"vkGetPastPresentationTimingEXT").unwrap();
         let mut stages = vec![[StageTime { stage: 0, time: 0 }; MAX_STAGES]; capacity];
         let blank_timing = |stages: &mut [StageTime; MAX_STAGES]| PastTiming {
             present_stage_count: old_stage_count,
@@ -169,17 +180,12 @@ impl Swapchain<'_> {
             ..zeroed_with_type(PAST_PRESENTATION_TIMING)
         };
         let mut timings: Vec<_> = stages.iter_mut().map(blank_timing).collect();
-        let info = PastTimingInfo {
-            flags,
-            swapchain: self.handle,
-            ..zeroed_with_type(PAST_PRESENTATION_TIMING_INFO)
-        };
         let mut properties = PastTimingProperties {
             presentation_timing_count: capacity as u32,
             p_presentation_timings: timings.as_mut_ptr(),
             ..zeroed_with_type(PAST_PRESENTATION_TIMING_PROPERTIES)
         };
-        let result = ffi!(query(self.device(), &info, &mut properties));
+        let result = self.query_present_timings(flags, &mut properties);
 
         let mut records = Vec::new();
         for (timing, stages) in timings[..properties.presentation_timing_count as usize].iter().zip(&stages) {
@@ -213,12 +219,30 @@ impl Swapchain<'_> {
         ffi!(query(self.device(), self.handle, &mut clock)).result().map(|()| clock)
     }
 
-    pub fn frame_results(&self) -> Vec<api::FlipscopeFrameResult> {
+    /// As [`Self::read_display_timings`], for the frame counter.
+    pub fn read_frame_results(
+        &self,
+        capacity: Option<usize>,
+    ) -> (vk::Result, Vec<api::FlipscopeFrameResult>) {
         let query: api::GetFrameResults = self.gpu.proc_addr(api::GET_FRAME_RESULTS).unwrap();
-        let mut results = vec![Default::default(); MAX_FRAME_RESULTS];
-        let mut count = results.len() as u32;
-        ffi!(query(self.device(), self.handle, &mut count, results.as_mut_ptr())).result().unwrap();
-        results.truncate(count as usize);
+        read_array(capacity, |count, array| ffi!(query(self.device(), self.handle, count, array)))
+    }
+
+    pub fn frame_results(&self) -> Vec<api::FlipscopeFrameResult> {
+        let (result, results) = self.read_frame_results(Some(MAX_FRAME_RESULTS));
+        assert_eq!(result, vk::Result::SUCCESS);
         results
     }
+}
+
+/// Calls `query` with an array of `capacity` items, or with a null one. Returns as many items as it reports.
+fn read_array<T: Clone + Default>(
+    capacity: Option<usize>,
+    query: impl FnOnce(&mut u32, *mut T) -> vk::Result,
+) -> (vk::Result, Vec<T>) {
+    let mut items = vec![T::default(); capacity.unwrap_or(0)];
+    let mut count = items.len() as u32;
+    let result = query(&mut count, if capacity.is_some() { items.as_mut_ptr() } else { ptr::null_mut() });
+    items.resize(count as usize, T::default());
+    (result, items)
 }

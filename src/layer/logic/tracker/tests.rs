@@ -127,14 +127,12 @@ fn google_results_skip_discarded_frames_and_tag_results_do_not() {
     tracker.record_outcome(second.serial, shown(millis(10)));
     tracker.advance(millis(10));
     let swapchain = tracker.swapchain(key).unwrap();
-    let google: Vec<_> = swapchain
-        .google_results
-        .iter()
-        .map(|(time, presentation)| (time.id, presentation.earliest))
-        .collect();
+    let (google_results, _) = swapchain.google_results.read(Some(8));
+    let (tag_results, _) = swapchain.tag_results.read(Some(8));
+    let google: Vec<_> =
+        google_results.iter().map(|(time, presentation)| (time.id, presentation.earliest)).collect();
     assert_eq!(google, [(2, millis(10))]);
-    let tags: Vec<_> =
-        swapchain.tag_results.iter().map(|result| (result.id, result.presentation.is_some())).collect();
+    let tags: Vec<_> = tag_results.iter().map(|result| (result.id, result.presentation.is_some())).collect();
     assert_eq!(tags, [(1, false), (2, true)]);
 }
 
@@ -167,7 +165,7 @@ fn a_failed_present_is_removed_and_releases_its_waiters() {
         (None, Some(Err(OutOfDate)))
     );
     let results = &mut tracker.swapchain(key).unwrap().timing_results;
-    assert_eq!(results.available(ReadOptions { partial: true, out_of_order: true }).count(), 0);
+    assert_eq!(results.read(ReadOptions { partial: true, out_of_order: true }, None).1, 0);
     assert_eq!(results.resize(0), Ok(()));
 }
 
