@@ -37,10 +37,8 @@ impl RecordingPipe {
         while self.unrecorded_frames > MAX_UNRECORDED_FRAMES {
             let open = || BufReader::new(File::open(self.folder.path().join(PIPE)).unwrap());
             line.clear();
-            assert!(
-                self.reader.get_or_insert_with(open).read_line(&mut line).unwrap() > 0,
-                "the recording ended"
-            );
+            let length = self.reader.get_or_insert_with(open).read_line(&mut line).unwrap();
+            assert!(length > 0, "the recording ended");
             assert!(!line.starts_with(r#"{"type":"loss""#), "{line}");
             self.unrecorded_frames -= usize::from(line.starts_with(r#"{"type":"frame""#));
         }

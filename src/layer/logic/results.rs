@@ -18,8 +18,14 @@ struct LastCount(Option<usize>);
 impl LastCount {
     /// How many of `ready` results are available to a call with an array of `capacity`, or with none.
     fn begin_call(&mut self, capacity: Option<usize>, ready: usize) -> usize {
-        let counted = std::mem::replace(&mut self.0, capacity.is_none().then_some(ready));
-        counted.filter(|_| counted == capacity).map_or(ready, |counted| counted.min(ready))
+        match (capacity, self.0.take()) {
+            (None, _) => {
+                self.0 = Some(ready);
+                ready
+            }
+            (Some(capacity), Some(counted)) if capacity == counted => counted.min(ready),
+            _ => ready,
+        }
     }
 }
 
@@ -44,9 +50,9 @@ impl<T> ResultQueue<T> {
     }
 
     /// Removes up to `capacity` results. Returns them, and how many were available. `None` only counts.
-    pub fn read(&mut self, capacity: Option<usize>) -> (Vec<T>, usize) {
+    pub fn read(&mut self, capacity: Option<usize>) -> (impl Iterator<Item = T>, usize) {
         let available = self.last_count.begin_call(capacity, self.results.len());
-        (self.results.drain(..available.min(capacity.unwrap_or(0))).collect(), available)
+        (self.results.drain(..available.min(capacity.unwrap_or(0))), available)
     }
 }
 
@@ -231,6 +237,7 @@ mod tests {
     fn only_the_newest_unread_results_are_kept() {
         let mut results = ResultQueue::default();
         (0..MAX_UNREAD_RESULTS + 3).for_each(|result| results.push(result));
-        assert_eq!(results.read(Some(1)), (vec![3], MAX_UNREAD_RESULTS));
+        let (oldest, available) = results.read(Some(1));
+        assert_eq!((oldest.collect(), available), (vec![3], MAX_UNREAD_RESULTS));
     }
 }

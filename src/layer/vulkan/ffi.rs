@@ -104,7 +104,7 @@ impl<'a, T> OutputArray<'a, T> {
     /// As [`Self::fill`], and removes the items that were written. A query for the count removes none.
     pub fn drain<U>(self, queue: &mut ResultQueue<U>, convert: impl Fn(&U) -> T) -> VkResult<()> {
         let (items, available) = queue.read(self.slots.as_ref().map(|slots| slots.len()));
-        self.write(items.iter().map(convert), available)
+        self.write(items.map(|item| convert(&item)), available)
     }
 
     fn write(self, items: impl Iterator<Item = T>, available: usize) -> VkResult<()> {

@@ -130,9 +130,9 @@ fn google_results_skip_discarded_frames_and_tag_results_do_not() {
     let (google_results, _) = swapchain.google_results.read(Some(8));
     let (tag_results, _) = swapchain.tag_results.read(Some(8));
     let google: Vec<_> =
-        google_results.iter().map(|(time, presentation)| (time.id, presentation.earliest)).collect();
+        google_results.map(|(time, presentation)| (time.id, presentation.earliest)).collect();
     assert_eq!(google, [(2, millis(10))]);
-    let tags: Vec<_> = tag_results.iter().map(|result| (result.id, result.presentation.is_some())).collect();
+    let tags: Vec<_> = tag_results.map(|result| (result.id, result.presentation.is_some())).collect();
     assert_eq!(tags, [(1, false), (2, true)]);
 }
 
