@@ -18,7 +18,7 @@
     two halves.
   </description>
 
-  <interface name="flipscope_timing_manager_v1" version="2">
+  <interface name="flipscope_timing_manager_v1" version="3">
     <description summary="the display's clock, and a factory for swapchains">
       On binding, the compositor sends each setting that applies and then the clock.
     </description>
@@ -39,6 +39,7 @@
       <entry name="max_frame_latency" value="2" summary="start a frame only while fewer frames than this await presented or discarded"/>
       <entry name="swap_interval" value="3" summary="show each frame at least this many vblanks after the one before"/>
       <entry name="snap" value="4" summary="a target up to this many nanoseconds after a vblank means that vblank"/>
+      <entry name="gpu_time" value="5" since="3" summary="measure each frame's time on the GPU, and send report_gpu_work"/>
     </enum>
 
     <request name="destroy" type="destructor">
@@ -88,7 +89,7 @@
     </event>
   </interface>
 
-  <interface name="flipscope_swapchain_v1" version="2">
+  <interface name="flipscope_swapchain_v1" version="3">
     <description summary="a stream of described frames on one surface">
       begin_frame opens a description and the set requests fill it in. It
       applies to the surface's next commit that attaches a buffer. Each
@@ -100,7 +101,7 @@
 
     <enum name="error">
       <entry name="no_frame" value="0" summary="a set request came with no description open"/>
-      <entry name="invalid_value" value="1" summary="an unknown mode, target kind, stamp or start source"/>
+      <entry name="invalid_value" value="1" summary="an unknown mode, target kind, stamp, start source or call kind"/>
     </enum>
 
     <enum name="mode">
@@ -143,6 +144,13 @@
       <entry name="anti_lag" value="1" summary="the end of a vkAntiLagUpdateAMD before input"/>
       <entry name="present_wait" value="2" summary="the end of a wait for an earlier present"/>
       <entry name="submit" value="3" summary="the work that led to the frame's first queue submission"/>
+    </enum>
+
+    <enum name="call_kind" since="3">
+      <entry name="pipeline" value="0" summary="creating pipelines, shader modules or shader objects"/>
+      <entry name="memory" value="1" summary="allocating, freeing, mapping or binding device memory"/>
+      <entry name="gpu_wait" value="2" summary="waiting for a fence, a semaphore, a query, or an idle queue or device"/>
+      <entry name="swapchain" value="3" summary="creating or destroying a swapchain"/>
     </enum>
 
     <enum name="stage">
@@ -254,6 +262,65 @@
       </description>
       <arg name="images" type="uint"/>
       <arg name="mode" type="uint" enum="mode"/>
+    </request>
+
+    <request name="set_handle" since="3">
+      <description summary="give the app's own name for the swapchain">
+        It is recorded with each later frame. No description needs to be open.
+      </description>
+      <arg name="handle_hi" type="uint"/>
+      <arg name="handle_lo" type="uint"/>
+    </request>
+
+    <request name="set_work" since="3">
+      <description summary="say which thread presents the frame, and what it has used">
+        Start is when the thread's previous present returned. Since then it
+        has been on a CPU for cpu_time, and has waited for one for
+        runqueue_time. Submit is when the frame's first commands were
+        submitted. A value that is unknown has all its bits set.
+      </description>
+      <arg name="thread" type="uint" summary="the thread's id in the client's own PID namespace"/>
+      <arg name="start_hi" type="uint"/>
+      <arg name="start_lo" type="uint"/>
+      <arg name="cpu_time_hi" type="uint"/>
+      <arg name="cpu_time_lo" type="uint"/>
+      <arg name="runqueue_time_hi" type="uint"/>
+      <arg name="runqueue_time_lo" type="uint"/>
+      <arg name="submit_hi" type="uint"/>
+      <arg name="submit_lo" type="uint"/>
+    </request>
+
+    <request name="add_calls" since="3">
+      <description summary="report time spent in slow calls before the frame">
+        One thread's consecutive calls of one kind, from when the first began
+        until the last returned, and the time in the calls themselves. Those
+        after the 64th of a description are ignored.
+      </description>
+      <arg name="kind" type="uint" enum="call_kind"/>
+      <arg name="thread" type="uint"/>
+      <arg name="begin_hi" type="uint"/>
+      <arg name="begin_lo" type="uint"/>
+      <arg name="end_hi" type="uint"/>
+      <arg name="end_lo" type="uint"/>
+      <arg name="busy_hi" type="uint"/>
+      <arg name="busy_lo" type="uint"/>
+    </request>
+
+    <request name="report_gpu_work" since="3">
+      <description summary="report a frame's time on the GPU">
+        For the frame with this present stamp, which may have been committed
+        earlier. The GPU began it at begin, which has all its bits set if it is
+        unknown, finished it duration later, and was busy with it for busy. No
+        description needs to be open.
+      </description>
+      <arg name="present_hi" type="uint"/>
+      <arg name="present_lo" type="uint"/>
+      <arg name="begin_hi" type="uint"/>
+      <arg name="begin_lo" type="uint"/>
+      <arg name="duration_hi" type="uint"/>
+      <arg name="duration_lo" type="uint"/>
+      <arg name="busy_hi" type="uint"/>
+      <arg name="busy_lo" type="uint"/>
     </request>
 
     <event name="stage">

@@ -33,6 +33,8 @@ mod render;
 #[cfg(feature = "cli")]
 mod report;
 #[cfg(feature = "cli")]
+mod sampler;
+#[cfg(feature = "cli")]
 mod scenario;
 #[cfg(feature = "cli")]
 mod scheduler;

@@ -1,5 +1,8 @@
 //! The generated bindings for flipscope-timing-v1, and helpers for 64-bit Wayland arguments.
 
+/// Stands for a time or a duration that the client does not know.
+pub const UNKNOWN: u64 = u64::MAX;
+
 /// Splits a 64-bit value into the two 32-bit arguments that Wayland carries it in, high half first.
 pub fn split(value: u64) -> (u32, u32) {
     ((value >> 32) as u32, value as u32)

@@ -15,6 +15,7 @@ const EXAMPLES: &str = "\
 Examples:
   flipscope run -- ./game
   flipscope run --backend headless --mode 1280x720@144 --fail-on 'late>1%' -- ./game
+  flipscope run --stacks -- ./game
   flipscope run --images 2 --present-mode fifo -- ./game
   flipscope run --socket scope -o session.jsonl
 
@@ -74,7 +75,14 @@ impl RunArgs {
             settings.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect();
         self.session.serve(SessionPlan {
             command,
-            what_if: WhatIf { images, present_mode, max_frame_latency, swap_interval, snap },
+            what_if: WhatIf {
+                images,
+                present_mode,
+                max_frame_latency,
+                swap_interval,
+                snap,
+                ..WhatIf::default()
+            },
             what_if_names: settings.keys().cloned().collect(),
             settings,
         })

@@ -70,6 +70,13 @@ pub struct SessionArgs {
     #[arg(long, value_name = "N", default_value_t = 1, help_heading = "Session")]
     pub seed: u64,
 
+    /// While a frame is overdue, sample the stalled thread's stack and name its functions. Uses ptrace
+    #[arg(long, help_heading = "Evidence")]
+    stacks: bool,
+    /// Measure each Vulkan frame's time on the GPU, by adding timestamp queries to the app's submissions
+    #[arg(long, help_heading = "Evidence")]
+    gpu_time: bool,
+
     #[command(flatten)]
     recording: RecordingArgs,
 }
@@ -102,9 +109,10 @@ impl SessionArgs {
         let startup_message = startup_message(&opened);
         let settings = ServerSettings {
             latch_lead: self.latch_lead,
-            what_if: plan.what_if,
+            what_if: WhatIf { gpu_time: self.gpu_time, ..plan.what_if },
             injector: Injector::new(&self.inject, self.seed, header.start),
             hud: self.hud,
+            stacks: self.stacks,
             synthetic_input: self.synthetic_input,
         };
         let start_recorder = || self.recording.start(header);
@@ -182,6 +190,8 @@ impl SessionArgs {
             ("no-realtime", (!is_real_time).then(|| "true".to_owned())),
             ("no-scanout", self.no_scanout.then(|| "true".to_owned())),
             ("hud", self.hud.then(|| "true".to_owned())),
+            ("stacks", self.stacks.then(|| "true".to_owned())),
+            ("gpu-time", self.gpu_time.then(|| "true".to_owned())),
             ("synthetic-input", self.synthetic_input.map(|period| format!("{:.3}Hz", period.as_hz()))),
             ("inject", (!faults.is_empty()).then(|| faults.join(","))),
             ("seed", (!faults.is_empty()).then(|| self.seed.to_string())),

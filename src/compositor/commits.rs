@@ -62,6 +62,11 @@ impl Compositor {
             }
             self.check_for_missing_layer(id);
         }
+        match &payload.frame {
+            Some(frame) => self.expect_next_frame(id, frame, now),
+            None if commit.content == Content::Unmap => self.overdue.remove(id),
+            None => {}
+        }
 
         let mut cached = take(&mut self.surfaces[id].cached_commits);
         let is_synchronized = self.surfaces.is_synchronized(id);
@@ -265,6 +270,7 @@ impl Compositor {
         let Some(surface) = self.surfaces.remove(id) else { return };
         ClientState::of(&surface.client).usage.surfaces.decrement();
         self.scheduler.remove_surface(id);
+        self.overdue.remove(id);
         self.cancel_fences(id);
         self.windows.remove(id);
         surface.pending.feedbacks.iter().for_each(|feedback| feedback.discarded());

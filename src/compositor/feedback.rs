@@ -110,6 +110,7 @@ impl Compositor {
                     surface.map(|surface| surface.frames_before_empty_commit > frame.index);
             }
             debug!(surface = frame.surface, frame.index, ?frame.outcome, ?frame.target_msc, ?frame.msc, "completed");
+            self.overdue.complete(&frame, !self.output.display.refresh.is_variable());
             self.recorder.record(Entry::Frame(frame));
         }
     }

@@ -17,6 +17,7 @@ mod presenter;
 mod protocols;
 mod request_flood;
 mod server;
+mod stalls;
 mod surface;
 mod surface_description;
 mod windows;
@@ -29,6 +30,7 @@ pub use self::server::{Server, ServerSettings};
 use crate::backend::{Backend, OutputInfo};
 use crate::recorder::Recorder;
 use crate::render::{Renderer, Scene};
+use crate::sampler::{OverdueWatch, Sampler};
 use crate::scheduler::Scheduler;
 
 /// The state that every handler is given. Each file in this module adds the methods for its own job.
@@ -49,6 +51,8 @@ struct Compositor {
     scheduler: Scheduler<feedback::CommitPayload>,
     presenter: presenter::Presenter,
     layer_check: layer_check::LayerCheck,
+    overdue: OverdueWatch,
+    sampler: Sampler,
 
     windows: windows::Windows,
     overlays: overlays::Overlays,

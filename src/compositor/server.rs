@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use calloop::generic::Generic;
 use calloop::signals::{Signal, Signals};
 use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
@@ -19,6 +19,7 @@ use super::{Compositor, WhatIf, input};
 use crate::backend::Backend;
 use crate::recorder::Recorder;
 use crate::render::{Canvas, Renderer};
+use crate::sampler::Sampler;
 use crate::scenario::inject::Injector;
 use crate::scheduler::Scheduler;
 use crate::sys::{TimerFd, now};
@@ -34,6 +35,8 @@ pub struct ServerSettings {
     pub what_if: WhatIf,
     pub injector: Injector,
     pub hud: bool,
+    /// Whether to sample the stacks of stalled threads.
+    pub stacks: bool,
     /// How often to make up pointer motion, if at all.
     pub synthetic_input: Option<Period>,
 }
@@ -62,7 +65,7 @@ fn on_readable(
 }
 
 impl Server {
-    /// `start_recorder` is called last, once nothing else can fail.
+    /// `start_recorder` is called last, so that a session that fails to start leaves no file.
     pub fn new(
         backend: Box<dyn Backend>,
         renderer: Renderer,
@@ -115,6 +118,13 @@ impl Server {
         let layer_check = LayerCheck::start(&loop_handle)?;
 
         let recorder = start_recorder()?;
+        let sampler = match Sampler::start(recorder.evidence_sink(), settings.stacks) {
+            Ok(sampler) => sampler,
+            Err(error) => {
+                recorder.discard();
+                bail!("cannot start the sampler's threads: {error}; raise `ulimit -u`");
+            }
+        };
         let hud = recorder.hud();
         hud.on_picture(move || hud_drawn.ping());
         let mut state = Compositor {
@@ -131,6 +141,8 @@ impl Server {
             scheduler: Scheduler::new(output.display, settings.latch_lead, now()),
             presenter: Presenter::new(settings.injector),
             layer_check,
+            overdue: Default::default(),
+            sampler,
             windows: Default::default(),
             overlays: Overlays::new(hud, settings.hud),
             input,
@@ -163,7 +175,8 @@ impl Server {
         let scheduler_wake = self.state.run_scheduler()?;
         let input_wake = self.state.synthesize_input();
         self.state.flush_clients();
-        self.wake_timer.set([scheduler_wake, input_wake, until].into_iter().flatten().min())?;
+        let overdue_wake = self.state.sample_overdue_clients();
+        self.wake_timer.set([scheduler_wake, input_wake, overdue_wake, until].into_iter().flatten().min())?;
         self.event_loop.dispatch(None, &mut self.state)?;
         self.state.fatal_error.take().map_or(Ok(()), Err)
     }
@@ -210,6 +223,7 @@ impl Server {
         self.state.scheduler.abandon_flip();
         self.state.drain_steps();
         self.state.flush_clients();
+        self.state.sampler.finish();
         self.state.recorder
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Frame;
+use super::{Calls, Frame, GpuWork, Sample, Stack};
 use crate::timing::{Msc, PresentMode, Refresh, Span, Time};
 
 /// The value of [`Header::format`].
@@ -37,6 +37,14 @@ pub enum Entry {
     Loss(Loss),
     /// The last line of a finished recording.
     End(End),
+    /// A thread spent time in slow Vulkan calls.
+    Calls(Calls),
+    /// The state of a client's threads while a frame was overdue.
+    Sample(Sample),
+    /// A thread's call stack while a frame was overdue.
+    Stack(Stack),
+    /// A frame's time on the GPU.
+    GpuWork(GpuWork),
 }
 
 impl Entry {
@@ -207,6 +215,9 @@ pub struct Input {
     pub time: Time,
     /// When it was sent to the client.
     pub delivered: Time,
+    /// Whether the client has no object for that class of device, and so got no event.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unheard: bool,
 }
 
 /// A class of input device.

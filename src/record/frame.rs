@@ -46,6 +46,24 @@ pub struct Frame {
     /// Claimed by the client: when the app called present.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub present: Option<Time>,
+    /// Claimed by the client: the handle of the swapchain that it presented to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub swapchain: Option<u64>,
+    /// Claimed by the client: the id of the thread that called present, as its process knows it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub thread: Option<u32>,
+    /// Claimed by the client: when the last present to the swapchain returned. Absent if another thread made it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu_start: Option<Time>,
+    /// Claimed by the client: how long `thread` was on a CPU from `cpu_start` until `present`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu_time: Option<Span>,
+    /// Claimed by the client: how long `thread` waited for a CPU in that time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub runqueue_time: Option<Span>,
+    /// Claimed by the client: when the app first submitted commands for the frame, to the queue that presents.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub first_submit: Option<Time>,
     /// When the commit reached the compositor.
     pub commit: Time,
     /// When the buffer's fences signalled. Equal to `commit` if they already had, or there were none.

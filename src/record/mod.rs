@@ -8,6 +8,7 @@
 mod decode;
 mod entry;
 mod error;
+mod evidence;
 mod frame;
 mod reader;
 #[cfg(all(test, feature = "cli"))]
@@ -18,6 +19,7 @@ pub use entry::{
     Surface, VERSION,
 };
 pub use error::ReadError;
+pub use evidence::{CallKind, Calls, GpuWork, Sample, Stack, ThreadSample, ThreadState};
 pub use frame::{Frame, Outcome, Path, PathReason, StartSource};
 pub use reader::{Ending, Reader};
 

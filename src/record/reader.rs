@@ -9,7 +9,10 @@ use serde_json::Value;
 use super::error::{GIVE_RECORDING_HINT, MAX_LINE_BYTES, ReadError};
 use super::{Entry, FORMAT, FRAME_PREFIX, Header, VERSION, decode};
 
-const ENTRY_TYPES: [&str; 8] = ["header", "surface", "frame", "mode", "input", "fault", "loss", "end"];
+const ENTRY_TYPES: [&str; 12] = [
+    "header", "surface", "frame", "mode", "input", "fault", "loss", "end", "calls", "sample", "stack",
+    "gpu_work",
+];
 
 /// How a recording ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -157,10 +160,15 @@ impl Iterator for Reader<'_> {
 
 /// Parses one line. Returns `None` for an unknown type of entry, which a later release may have added.
 fn parse_entry(line: &[u8]) -> serde_json::Result<Option<Entry>> {
-    // Frames are parsed directly, because serde buffers every field of a tagged enum, which would take most
-    // of the time spent on a file.
-    if let Some(text) = std::str::from_utf8(line).ok().filter(|text| text.starts_with(FRAME_PREFIX)) {
-        return serde_json::from_str(text).map(|frame| Some(Entry::Frame(frame)));
+    // The commonest entries are parsed directly, because serde buffers every field of a tagged enum, which would take
+    // most of the time spent on a file.
+    let text = std::str::from_utf8(line).unwrap_or_default();
+    if text.starts_with(FRAME_PREFIX) {
+        return serde_json::from_str(text).map(Entry::Frame).map(Some);
+    } else if text.starts_with(r#"{"type":"calls","#) {
+        return serde_json::from_str(text).map(Entry::Calls).map(Some);
+    } else if text.starts_with(r#"{"type":"gpu_work","#) {
+        return serde_json::from_str(text).map(Entry::GpuWork).map(Some);
     }
     let value: Value = serde_json::from_slice(line)?;
     match value["type"].as_str() {

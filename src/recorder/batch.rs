@@ -30,7 +30,12 @@ impl Batch {
                 self.end_time = frame.answered;
                 self.if_lost.count += 1;
             }
-            Entry::Input(_) | Entry::Fault(_) => self.if_lost.count += 1,
+            Entry::Input(_)
+            | Entry::Fault(_)
+            | Entry::Calls(_)
+            | Entry::Sample(_)
+            | Entry::Stack(_)
+            | Entry::GpuWork(_) => self.if_lost.count += 1,
             Entry::Loss(loss) => self.if_lost.count += loss.entries,
             Entry::End(end) => self.end_time = end.time,
             _ => self.if_lost.descriptions.update(entry),

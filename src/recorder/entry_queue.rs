@@ -11,7 +11,7 @@ use crate::record::{Entry, Loss};
 
 /// Entries per buffer: over half a second of a hundred clients at 500 Hz.
 const CAPACITY: usize = 32_768;
-/// Frames and input events leave this much capacity to the rarer entries that later frames depend on.
+/// Frames, their evidence and input events leave this much capacity to the rarer entries that later frames depend on.
 const RESERVED_FOR_DESCRIPTIONS: usize = 1_024;
 /// The recorder is woken early once this many entries wait, which keeps the buffers' memory small.
 const WAKE_THRESHOLD: usize = 512;
@@ -51,7 +51,9 @@ impl EntryQueue {
                 _ => continue,
             };
             let limit = match entry {
-                Entry::Frame(_) | Entry::Input(_) => CAPACITY - RESERVED_FOR_DESCRIPTIONS,
+                Entry::Frame(_) | Entry::Input(_) | Entry::Calls(_) | Entry::GpuWork(_) => {
+                    CAPACITY - RESERVED_FOR_DESCRIPTIONS
+                }
                 _ => CAPACITY,
             };
             if buffer.entries.len() < limit {

@@ -18,6 +18,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle, Thread};
 
@@ -37,6 +38,8 @@ use crate::timing::{Span, Time};
 
 /// Limits redrawing when a high rate of entries wakes the recorder often.
 const MIN_REDRAW_INTERVAL: Span = Span::from_millis(100);
+/// An [`EvidenceSink`] blocks while this many of its entries wait.
+const MAX_WAITING_EVIDENCE: usize = 256;
 
 /// Shared between the compositor's thread and the recorder's.
 struct Shared {
@@ -50,6 +53,7 @@ struct Shared {
 pub struct Recorder {
     path: PathBuf,
     shared: Arc<Shared>,
+    evidence: SyncSender<Entry>,
     thread: JoinHandle<(Summariser, Writer)>,
 }
 
@@ -78,14 +82,15 @@ impl Recorder {
         });
         let thread_shared = shared.clone();
         let summariser = Summariser::new(header);
+        let (evidence, waiting_evidence) = sync_channel(MAX_WAITING_EVIDENCE);
         let thread = Writer::spawn(sink)
             .and_then(|writer| {
                 spawn_without_signals("flipscope-rec", move || {
-                    process_entries(&thread_shared, summariser, writer)
+                    process_entries(&thread_shared, &waiting_evidence, summariser, writer)
                 })
             })
             .map_err(|error| anyhow!("cannot start the recorder's threads: {error}; raise `ulimit -u`"))?;
-        Ok(Self { path, shared, thread })
+        Ok(Self { path, shared, evidence, thread })
     }
 
     /// Never blocks or allocates. It makes a system call only to wake the recorder, after an idle period or
@@ -95,6 +100,10 @@ impl Recorder {
         if needs_wake {
             self.thread.thread().unpark();
         }
+    }
+
+    pub fn evidence_sink(&self) -> EvidenceSink {
+        EvidenceSink { entries: self.evidence.clone(), thread: self.thread.thread().clone() }
     }
 
     pub fn hud(&self) -> HudFeed {
@@ -123,6 +132,23 @@ impl Recorder {
             summary: summariser.finish(),
             write_outcome: writer.finish(&Entry::End(End { time })),
         })
+    }
+}
+
+/// Takes entries from threads other than the compositor's, which must never wait for one of them. An entry is
+/// recorded ahead of every frame that completes after it.
+#[derive(Clone)]
+pub struct EvidenceSink {
+    entries: SyncSender<Entry>,
+    thread: Thread,
+}
+
+impl EvidenceSink {
+    pub fn record(&self, entry: Entry) {
+        if let Err(TrySendError::Full(entry)) = self.entries.try_send(entry) {
+            self.thread.unpark();
+            let _ = self.entries.send(entry);
+        }
     }
 }
 
@@ -169,14 +195,19 @@ fn spawn_without_signals<T: Send + 'static>(
 }
 
 /// The recorder's thread.
-fn process_entries(shared: &Shared, mut summariser: Summariser, mut writer: Writer) -> (Summariser, Writer) {
+fn process_entries(
+    shared: &Shared,
+    evidence: &Receiver<Entry>,
+    mut summariser: Summariser,
+    mut writer: Writer,
+) -> (Summariser, Writer) {
     let mut stats = LiveStats::default();
     let mut status_line = StatusLine::on_terminal();
     let mut wakeup = RecorderWakeup::default();
     let mut last_drawn = now();
     loop {
         let stopping = shared.stop.load(SeqCst);
-        let busy = shared.queue.drain(|entries| {
+        let mut process = |entries: &[Entry]| {
             writer.write(entries);
             for entry in entries {
                 let analysis = summariser.push(entry);
@@ -187,7 +218,16 @@ fn process_entries(shared: &Shared, mut summariser: Summariser, mut writer: Writ
                     wakeup.observe(frame);
                 }
             }
+        };
+        let take_evidence =
+            || Some(Vec::from_iter(evidence.try_iter())).filter(|entries| !entries.is_empty());
+        let busy = shared.queue.drain(|entries| {
+            take_evidence().inspect(|evidence| process(evidence));
+            process(entries);
         });
+        if stopping || !busy {
+            take_evidence().inspect(|evidence| process(evidence));
+        }
         if stopping {
             return (summariser, writer);
         }

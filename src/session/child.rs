@@ -96,7 +96,8 @@ impl Child {
     /// Collects every child that has exited, adopted orphans included.
     pub fn reap(&mut self) {
         while let Ok(Some((pid, status))) = rustix::io::retry_on_intr(|| wait(WaitOptions::NOHANG)) {
-            if pid == self.pid {
+            // A thread that `--stacks` has stopped is reported here too.
+            if pid == self.pid && !status.stopped() {
                 self.status = Some(status);
             }
         }

@@ -16,8 +16,12 @@ pub type SignalSource = &'static mut Signals;
 /// Must be called before any thread is started, because a thread that did not inherit the mask would receive them.
 pub fn block_signals() -> io::Result<SignalSource> {
     // If flipscope's parent left SIGCHLD ignored, the kernel would discard the command's exit status.
-    // SAFETY: the default action is valid for every signal.
-    unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
+    // Stops are of no interest, and `--stacks` causes many.
+    // SAFETY: all zeros is a valid sigaction, which asks for the default action.
+    unsafe {
+        let action = libc::sigaction { sa_flags: libc::SA_NOCLDSTOP, ..mem::zeroed() };
+        libc::sigaction(libc::SIGCHLD, &action, ptr::null_mut());
+    }
     Ok(Box::leak(Box::new(Signals::new(&HANDLED_SIGNALS)?)))
 }
 

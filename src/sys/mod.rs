@@ -3,6 +3,7 @@
 mod clock;
 #[cfg(feature = "cli")]
 pub mod process;
+mod scheduler_stats;
 #[cfg(feature = "cli")]
 mod timer;
 #[cfg(feature = "cli")]
@@ -11,5 +12,6 @@ pub mod toplevel;
 pub use clock::{now, read_clock};
 #[cfg(feature = "cli")]
 pub use clock::{sleep_until, timespec};
+pub use scheduler_stats::SchedulerStats;
 #[cfg(feature = "cli")]
 pub use timer::TimerFd;

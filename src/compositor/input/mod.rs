@@ -119,9 +119,17 @@ impl Compositor {
 
     /// Flushes the event to its client first, so that the recorded time of delivery is true.
     fn record_input(&mut self, focus: Option<WlSurface>, kind: InputKind, time: Time) {
-        if let Some(surface) = focus.and_then(|focus| self.surfaces.id_of(&focus)) {
-            self.flush_clients();
-            self.recorder.record(Entry::Input(record::Input { surface, kind, time, delivered: now() }));
+        let Some(surface) = focus.and_then(|focus| self.surfaces.id_of(&focus)) else { return };
+        self.flush_clients();
+        let client = &self.surfaces[surface].client;
+        let unheard = match kind {
+            InputKind::Key => self.input.keyboard.client_keyboards(client).next().is_none(),
+            _ => self.input.pointer.client_pointers(client).next().is_none(),
+        };
+        let delivered = now();
+        if !unheard {
+            self.overdue.input(surface, delivered);
         }
+        self.recorder.record(Entry::Input(record::Input { surface, kind, time, delivered, unheard }));
     }
 }

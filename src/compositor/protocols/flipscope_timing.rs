@@ -1,11 +1,12 @@
 //! flipscope-timing-v1: takes each frame's present mode, target and timestamps from the Vulkan layer, and sends it the
 //! vblank clock. The rules are in `protocols/flipscope-timing-v1.xml`.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use wayland_server::backend::ClientId;
 use wayland_server::{Client, Resource, WEnum};
 
+use super::client_work;
 use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::clients::{ClientState, ClientUsage};
 use crate::compositor::{Compositor, limits};
@@ -17,7 +18,7 @@ use crate::protocol::server::flipscope_timing_manager_v1::{
     self as manager, ClockFlags, FlipscopeTimingManagerV1, Setting,
 };
 use crate::protocol::{join, split};
-use crate::record::{self, Frame};
+use crate::record::{self, Entry, Frame};
 use crate::scheduler::{SurfaceId, Target};
 use crate::sys::now;
 use crate::timing::{Msc, PresentMode, Span, Time};
@@ -30,6 +31,8 @@ pub struct WhatIf {
     pub max_frame_latency: Option<u32>,
     pub swap_interval: Option<u32>,
     pub snap: Option<Span>,
+    /// Not a what-if, but like them it makes the layer change what the app does.
+    pub gpu_time: bool,
 }
 
 /// What a swapchain has said about its next frame, from `begin_frame` until the commit.
@@ -38,6 +41,7 @@ pub struct SwapchainFrame {
     pub serial: u32,
     pub target: Target,
     pub min_interval: u32,
+    call_count: u32,
     /// The start of the frame's record: its present mode, its present id and the client's timestamps.
     pub frame: Frame,
 }
@@ -45,6 +49,8 @@ pub struct SwapchainFrame {
 pub struct SwapchainData {
     surface: SurfaceId,
     usage: Arc<ClientUsage>,
+    /// The app's own name for the swapchain.
+    handle: Mutex<Option<u64>>,
 }
 
 global!(FlipscopeTimingManagerV1 => Compositor::bind_timing_manager);
@@ -61,6 +67,7 @@ impl Compositor {
             (Setting::MaxFrameLatency, what_if.max_frame_latency),
             (Setting::SwapInterval, what_if.swap_interval),
             (Setting::Snap, what_if.snap.map(|snap| snap.as_nanos().try_into().unwrap_or(u32::MAX))),
+            (Setting::GpuTime, (what_if.gpu_time && manager.version() >= 3).then_some(1)),
         ];
         for (setting, value) in settings {
             if let Some(value) = value {
@@ -132,7 +139,7 @@ impl RequestHandler<FlipscopeTimingManagerV1, ()> for Compositor {
             surface.vulkan_app = app.filter(|app| !app.is_empty());
             surface_id = surface.id;
         }
-        init.init(id, SwapchainData { surface: surface_id, usage });
+        init.init(id, SwapchainData { surface: surface_id, usage, handle: Mutex::default() });
     }
 
     fn destroyed(&mut self, resource: &FlipscopeTimingManagerV1, (): &(), _: ClientId) {
@@ -143,7 +150,7 @@ impl RequestHandler<FlipscopeTimingManagerV1, ()> for Compositor {
 impl RequestHandler<FlipscopeSwapchainV1, SwapchainData> for Compositor {
     fn request(
         &mut self,
-        _: &Client,
+        client: &Client,
         swapchain: &FlipscopeSwapchainV1,
         request: Request,
         data: &SwapchainData,
@@ -160,7 +167,13 @@ impl RequestHandler<FlipscopeSwapchainV1, SwapchainData> for Compositor {
                         serial,
                         target: Target::None,
                         min_interval: 0,
-                        frame: Frame { mode, present_id, ..Frame::default() },
+                        call_count: 0,
+                        frame: Frame {
+                            mode,
+                            present_id,
+                            swapchain: data.handle.lock().ok().and_then(|handle| *handle),
+                            ..Frame::default()
+                        },
                     });
                     Ok(())
                 }
@@ -179,14 +192,32 @@ impl RequestHandler<FlipscopeSwapchainV1, SwapchainData> for Compositor {
                 self.scheduler.flush(data.surface, |payload| payload.is_from(swapchain), now());
                 Ok(())
             }
-            request => match next_frame {
-                Some(frame) if frame.swapchain == *swapchain => frame.apply_request(request),
-                _ => Err(Error::NoFrame),
+            Request::SetHandle { handle_hi, handle_lo } => {
+                if let Ok(mut handle) = data.handle.lock() {
+                    *handle = Some(join(handle_hi, handle_lo));
+                }
+                Ok(())
+            }
+            Request::ReportGpuWork { .. } => client_work::gpu_work(data.surface, &request)
+                .map(|work| self.recorder.record(Entry::GpuWork(work))),
+            request => match (next_frame.as_mut().filter(|frame| frame.swapchain == *swapchain), request) {
+                (None, _) => Err(Error::NoFrame),
+                (Some(frame), request @ Request::AddCalls { .. }) => {
+                    client_work::calls(ClientState::of(client).pid.unwrap_or(0), &request).map(|calls| {
+                        if frame.call_count < client_work::MAX_CALLS {
+                            frame.call_count += 1;
+                            self.recorder.record(Entry::Calls(calls));
+                        }
+                    })
+                }
+                (Some(frame), request) => frame.apply_request(request),
             },
         };
         match result {
             Err(Error::NoFrame) => swapchain.post_error(Error::NoFrame, "begin_frame must come first"),
-            Err(error) => swapchain.post_error(error, "no such mode, target kind, stamp or start source"),
+            Err(error) => {
+                swapchain.post_error(error, "no such mode, target kind, stamp, start source or call kind")
+            }
             Ok(()) => {}
         }
     }
@@ -243,7 +274,7 @@ impl SwapchainFrame {
                     StartSource::Submit => record::StartSource::Submit,
                 });
             }
-            _ => {}
+            request => client_work::set_work(&mut self.frame, &request),
         }
         Ok(())
     }

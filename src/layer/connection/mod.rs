@@ -3,6 +3,7 @@
 //! The layer starts no thread. A caller that needs events reads the socket with libwayland's
 //! `wl_display_prepare_read` protocol, without holding the lock, and other callers wait for that read.
 
+mod frame_requests;
 mod protocol_state;
 
 use std::env;
@@ -19,6 +20,7 @@ use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_client::{Connection, EventQueue, Proxy};
 
 use super::lock;
+use super::logic::WhatIfSettings;
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
@@ -49,17 +51,18 @@ struct SharedState {
     reading: bool,
 }
 
-/// Whether `WAYLAND_DISPLAY` names flipscope. This opens a separate connection, because the layer
+/// flipscope's settings, if `WAYLAND_DISPLAY` names it. This opens a separate connection, because the layer
 /// must list its extensions before the app passes it a `wl_display`.
-pub fn is_under_flipscope() -> bool {
+pub fn flipscope_settings() -> Option<WhatIfSettings> {
     // `connect_to_env` would consume `WAYLAND_SOCKET`, which the app needs.
     let folder = PathBuf::from(env::var_os("XDG_RUNTIME_DIR").unwrap_or_default());
     let socket = folder.join(env::var_os("WAYLAND_DISPLAY").unwrap_or_else(|| "wayland-0".into()));
     if !socket.is_absolute() {
-        return false;
+        return None;
     }
-    let Ok(stream) = UnixStream::connect(socket) else { return false };
-    Connection::from_socket(stream).ok().and_then(CompositorConnection::new).is_some()
+    let connection =
+        CompositorConnection::new(Connection::from_socket(UnixStream::connect(socket).ok()?).ok()?)?;
+    Some(connection.with_state(|state| state.tracker.display.settings))
 }
 
 impl CompositorConnection {

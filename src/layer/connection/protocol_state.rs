@@ -7,23 +7,18 @@ use wayland_client::protocol::wl_registry::{self, WlRegistry};
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_client::{Connection, Dispatch, Proxy, QueueHandle, WEnum};
 
+use super::frame_requests::{send_description, send_work, wire_mode};
 use crate::layer::logic::{
-    DisplayClock, FrameDescription, MappedTarget, PresentOutcome, PresentRequest, PresentStages,
-    PresentTarget, PresentTracker, Presentation, QueueFull, Serial, StartSource, SurfaceKey, SwapchainKey,
-    WhatIfSettings,
+    DisplayClock, FrameWork, PresentOutcome, PresentRequest, PresentStages, PresentTracker, Presentation,
+    QueueFull, Serial, SurfaceKey, SwapchainKey, WhatIfSettings,
 };
 use crate::protocol::client::MODES;
-use crate::protocol::client::flipscope_swapchain_v1::{
-    self as swapchain, FlipscopeSwapchainV1, Mode, Stage, Stamp, TargetKind,
-};
+use crate::protocol::client::flipscope_swapchain_v1::{self as swapchain, FlipscopeSwapchainV1, Stage};
 use crate::protocol::client::flipscope_timing_manager_v1::{
     self as manager, ClockFlags, FlipscopeTimingManagerV1, Setting,
 };
 use crate::protocol::{join, split};
 use crate::timing::{Grid, Msc, Period, PresentMode, Span, Time};
-
-/// The version that added `set_start` and `set_app_choice`. An installed layer may meet an older compositor.
-const VERSION: u32 = 2;
 
 struct SwapchainProxy {
     proxy: FlipscopeSwapchainV1,
@@ -82,6 +77,7 @@ impl ProtocolState {
 
     pub fn create_swapchain(
         &mut self,
+        handle: u64,
         surface: &WlSurface,
         image_count: u32,
         app_image_count: u32,
@@ -91,6 +87,10 @@ impl ProtocolState {
         let key = self.tracker.add_swapchain(surface.id().as_ptr() as SurfaceKey, image_count, mode);
         if let Some(manager) = &self.manager {
             let proxy = manager.get_swapchain(surface, image_count, Some(app_name.into()), &self.queue, ());
+            if proxy.version() >= swapchain::REQ_SET_HANDLE_SINCE {
+                let (high, low) = split(handle);
+                proxy.set_handle(high, low);
+            }
             self.swapchains.insert(key, SwapchainProxy { proxy, app_image_count, sent_app_mode: None });
         }
         key
@@ -118,15 +118,18 @@ impl ProtocolState {
         &mut self,
         key: SwapchainKey,
         present: &PresentRequest,
+        work: &FrameWork,
     ) -> Result<Option<Serial>, QueueFull> {
         let Some(description) = self.tracker.present(key, present)? else { return Ok(None) };
         let Some(swapchain) = self.swapchains.get_mut(&key) else { return Ok(None) };
         let proxy = &swapchain.proxy;
         let previous_mode = swapchain.sent_app_mode.replace(description.app_mode);
-        if previous_mode != swapchain.sent_app_mode && proxy.version() >= VERSION {
+        if previous_mode != swapchain.sent_app_mode && proxy.version() >= swapchain::REQ_SET_APP_CHOICE_SINCE
+        {
             proxy.set_app_choice(swapchain.app_image_count, wire_mode(description.app_mode));
         }
         send_description(proxy, &description);
+        send_work(proxy, work, present.start_evidence.queue.first_submit());
         Ok(Some(description.serial))
     }
 
@@ -139,58 +142,6 @@ impl ProtocolState {
     }
 }
 
-fn wire_mode(mode: PresentMode) -> Mode {
-    MODES.iter().find(|(_, known)| *known == mode).map_or(Mode::Fifo, |(wire, _)| *wire)
-}
-
-fn send_description(proxy: &FlipscopeSwapchainV1, description: &FrameDescription) {
-    let FrameDescription { serial, mode, label, target, min_interval, stamps, .. } = *description;
-    let (high, low) = split(label);
-    proxy.begin_frame(serial, wire_mode(mode), high, low);
-    if let Some(target) = target {
-        send_target(proxy, target);
-    }
-    if let Some(vblanks) = min_interval {
-        proxy.set_min_interval(vblanks);
-    }
-    for (stamp, time) in [
-        (Stamp::AcquireBegin, stamps.acquire_begin),
-        (Stamp::Acquire, stamps.acquire),
-        (Stamp::Input, stamps.input),
-        (Stamp::Animation, stamps.animation),
-        (Stamp::Present, stamps.present),
-    ] {
-        if let Some((high, low)) = time.map(Time::as_nanos).map(split) {
-            proxy.set_stamp(stamp, high, low);
-        }
-    }
-    if let Some((source, time)) = stamps.start.filter(|_| proxy.version() >= VERSION) {
-        let source = match source {
-            StartSource::LatencyMarker => swapchain::StartSource::LatencyMarker,
-            StartSource::AntiLag => swapchain::StartSource::AntiLag,
-            StartSource::PresentWait => swapchain::StartSource::PresentWait,
-            StartSource::Submit => swapchain::StartSource::Submit,
-        };
-        let (high, low) = split(time.as_nanos());
-        proxy.set_start(source, high, low);
-    }
-}
-
-fn send_target(proxy: &FlipscopeSwapchainV1, target: MappedTarget) {
-    let (kind, value) = match target.requested {
-        PresentTarget::At { time, .. } => (TargetKind::Time, time.as_nanos()),
-        PresentTarget::After { span, .. } => (TargetKind::RelativeTime, span.as_nanos().unsigned_abs()),
-        PresentTarget::Msc(msc) => (TargetKind::Msc, msc.0),
-        PresentTarget::AfterVblanks(count) => (TargetKind::RelativeMsc, count),
-    };
-    let (high, low) = split(value);
-    proxy.set_target(kind, high, low, target.tolerance.as_nanos().try_into().unwrap_or(u32::MAX));
-    if let Some((epoch, msc)) = target.vblank {
-        let (high, low) = split(msc.0);
-        proxy.set_mapped_msc(epoch, high, low);
-    }
-}
-
 fn apply_setting(settings: &mut WhatIfSettings, setting: Setting, value: u32) {
     match setting {
         Setting::Images => settings.images = Some(value),
@@ -200,6 +151,7 @@ fn apply_setting(settings: &mut WhatIfSettings, setting: Setting, value: u32) {
         Setting::MaxFrameLatency => settings.max_frame_latency = Some(value),
         Setting::SwapInterval => settings.swap_interval = Some(value),
         Setting::Snap => settings.snap = Span::from_nanos(value.into()),
+        Setting::GpuTime => settings.gpu_time = value != 0,
     }
 }
 
@@ -219,7 +171,9 @@ impl Dispatch<WlRegistry, ()> for ProtocolState {
         if let wl_registry::Event::Global { name, interface, version } = event
             && interface == FlipscopeTimingManagerV1::interface().name
         {
-            state.manager.get_or_insert_with(|| registry.bind(name, version.min(VERSION), queue, ()));
+            state.manager.get_or_insert_with(|| {
+                registry.bind(name, version.min(FlipscopeTimingManagerV1::interface().version), queue, ())
+            });
         }
     }
 }

@@ -25,11 +25,19 @@ pub struct WhatIfSettings {
     pub swap_interval: Option<u32>,
     /// A target up to this long after a vblank means that vblank.
     pub snap: Span,
+    pub gpu_time: bool,
 }
 
 impl Default for WhatIfSettings {
     fn default() -> Self {
-        Self { images: None, mode: None, max_frame_latency: None, swap_interval: None, snap: DEFAULT_SNAP }
+        Self {
+            images: None,
+            mode: None,
+            max_frame_latency: None,
+            swap_interval: None,
+            snap: DEFAULT_SNAP,
+            gpu_time: false,
+        }
     }
 }
 

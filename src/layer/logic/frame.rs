@@ -1,6 +1,8 @@
 //! The data of one frame: the app's request, the description sent to the compositor, and the outcome.
 
+use super::calls::CallRun;
 use super::frame_start::{StartEvidence, StartSource};
+use super::gpu_work::GpuWork;
 use super::target::{MappedTarget, PresentTarget};
 use crate::timing::{Msc, PresentMode, Span, Time};
 
@@ -23,6 +25,25 @@ pub struct PresentRequest {
     pub target: Option<PresentTarget>,
     pub query: Option<TimingQuery>,
     pub start_evidence: StartEvidence,
+}
+
+/// What the app has done since its last present.
+#[derive(Debug, Default)]
+pub struct FrameWork {
+    /// The thread that presents.
+    pub thread: u32,
+    pub usage: Option<ThreadUsage>,
+    pub calls: Vec<CallRun>,
+    /// The frames that the GPU has finished.
+    pub gpu: Vec<GpuWork>,
+}
+
+/// What a thread has used since its last present returned.
+#[derive(Clone, Copy, Debug)]
+pub struct ThreadUsage {
+    pub since: Time,
+    pub cpu_time: Span,
+    pub runqueue_time: Option<Span>,
 }
 
 /// The app's id and target for a frame under VK_GOOGLE_display_timing.

@@ -88,6 +88,10 @@ impl QueueActivity {
         self.last_submit = now;
     }
 
+    pub fn first_submit(&self) -> Option<Time> {
+        self.first_submit.map(|submit| submit.time)
+    }
+
     fn if_recent(&self, mark: Option<ThreadMark>) -> Option<ThreadMark> {
         mark.filter(|mark| mark.sample.time >= self.last_present_end)
     }

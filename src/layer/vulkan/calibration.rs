@@ -3,12 +3,13 @@
 
 use std::slice;
 
+use ash::prelude::VkResult;
 use ash::vk::{self, TimeDomainKHR};
 
 use super::chain::Chain;
 use super::extensions::Extensions;
 use super::ffi::{OutputArray, entry_point, enumerate, require, slice_from_raw};
-use super::objects::{DeviceData, InstanceData};
+use super::objects::{DeviceData, DeviceFunctions, InstanceData};
 use super::types::{DOMAIN_STAGE_LOCAL, SwapchainCalibration};
 use crate::sys::now;
 
@@ -16,6 +17,30 @@ use crate::sys::now;
 fn khr_or_ext<F>(native: Extensions, khr: Option<F>, ext: Option<F>) -> Option<F> {
     let khr = khr.filter(|_| native.contains(Extensions::CALIBRATION_KHR));
     khr.or(ext.filter(|_| native.contains(Extensions::CALIBRATION_EXT)))
+}
+
+fn driver_time_domains(
+    instance: &InstanceData,
+    physical_device: vk::PhysicalDevice,
+    native: Extensions,
+) -> VkResult<Vec<TimeDomainKHR>> {
+    match khr_or_ext(native, instance.next.time_domains_khr, instance.next.time_domains_ext) {
+        // SAFETY: the device is the app's, and `enumerate` passes an array of `count` elements.
+        Some(driver) => enumerate(|count, first| unsafe { driver(physical_device, count, first) }),
+        None => Ok(Vec::new()),
+    }
+}
+
+/// The driver's function for calibrated timestamps, if `native` enables it and it can read the device's clock.
+pub fn device_clock_reader(
+    instance: &InstanceData,
+    physical_device: vk::PhysicalDevice,
+    native: Extensions,
+    next: &DeviceFunctions,
+) -> Option<vk::PFN_vkGetCalibratedTimestampsKHR> {
+    let domains = driver_time_domains(instance, physical_device, native).ok()?;
+    khr_or_ext(native, next.calibrate_khr, next.calibrate_ext)
+        .filter(|_| domains.contains(&TimeDomainKHR::DEVICE))
 }
 
 /// Lists the driver's time domains and the two that the layer provides.
@@ -28,12 +53,7 @@ pub unsafe extern "system" fn time_domains(
     entry_point(|| {
         let instance = InstanceData::lookup(physical_device)?;
         let native = instance.native_extensions(physical_device)?;
-        let mut domains =
-            match khr_or_ext(native, instance.next.time_domains_khr, instance.next.time_domains_ext) {
-                // SAFETY: the device is the app's, and `enumerate` passes an array of `count` elements.
-                Some(driver) => enumerate(|count, first| unsafe { driver(physical_device, count, first) })?,
-                None => Vec::new(),
-            };
+        let mut domains = driver_time_domains(&instance, physical_device, native)?;
         if !instance.provided_extensions(native).is_empty() {
             let provided = [TimeDomainKHR::CLOCK_MONOTONIC, DOMAIN_STAGE_LOCAL];
             let missing: Vec<_> = provided.into_iter().filter(|domain| !domains.contains(domain)).collect();

@@ -1,12 +1,15 @@
 //! Creates and destroys devices, enabling in the driver only the extensions and features that it has.
 
-use std::mem;
+use std::collections::BTreeMap;
+use std::ffi::{CStr, c_void};
+use std::{mem, ptr};
 
-use ash::vk::{self, StructureType, TaggedStructure};
+use ash::vk::{self, Handle, StructureType, TaggedStructure};
 
 use super::chain::{Chain, ChainEdit};
 use super::extensions::Extensions;
-use super::ffi::{entry_point, require, slice_from_raw, void_entry_point};
+use super::ffi::{entry_point, enumerate, require, slice_from_raw, void_entry_point};
+use super::gpu_timer::GpuTimer;
 use super::instance::c_strings;
 use super::objects::{
     BorrowedQueue, DEVICES, DeviceData, DeviceFunctions, Dispatchable, HandleMap, InstanceData,
@@ -14,6 +17,8 @@ use super::objects::{
 use super::types::{
     DeviceLink, LAYER_LINK_INFO, LOADER_DATA_CALLBACK, PresentId2Features, SetDeviceLoaderData,
 };
+use super::{calibration, timed_calls};
+use crate::layer::logic::GpuClock;
 
 const LOADER_INFO: StructureType = StructureType::LOADER_DEVICE_CREATE_INFO;
 
@@ -50,6 +55,12 @@ pub unsafe extern "system" fn create(
         let mut native = enabled - emulated;
         // The emulated KHR calibrated timestamps are built on the driver's EXT version.
         if (enabled & emulated).contains(Extensions::CALIBRATION_KHR) {
+            native |= supported & Extensions::CALIBRATION_EXT;
+        }
+        if instance.measures_gpu_time
+            && !native.contains(Extensions::CALIBRATION_KHR)
+            && instance.may_query_features
+        {
             native |= supported & Extensions::CALIBRATION_EXT;
         }
         // VK_NV_low_latency2 needs present ids, so a driver without version 2 is given them as version 1.
@@ -97,6 +108,15 @@ pub unsafe extern "system" fn create(
         // SAFETY: the device was made from `info`.
         let borrowed_queue =
             emulates_maintenance.then(|| unsafe { borrow_queue(handle, &next, info) }).flatten();
+        let find = |name: &CStr| {
+            // SAFETY: this is the next layer's `vkGetDeviceProcAddr`.
+            unsafe { next_proc_addr(handle, name.as_ptr()) }
+        };
+        let gpu_timer = instance.measures_gpu_time.then(|| {
+            let calibrate = calibration::device_clock_reader(&instance, physical_device, native, &next);
+            // SAFETY: the device was made from `info`, and `find` gives its functions.
+            unsafe { new_gpu_timer(&instance, physical_device, handle, info, calibrate, find) }
+        });
         let swapchains = HandleMap::new();
         DEVICES.insert(
             handle.dispatch_key(),
@@ -104,6 +124,7 @@ pub unsafe extern "system" fn create(
                 physical_device,
                 instance,
                 next,
+                timed: timed_calls::NextFunctions::load(find),
                 next_proc_addr,
                 enabled,
                 native,
@@ -111,6 +132,7 @@ pub unsafe extern "system" fn create(
                 borrowed_queue,
                 queue_activity: Default::default(),
                 anti_lag: Default::default(),
+                gpu_timer: gpu_timer.flatten(),
             },
         );
         Ok(())
@@ -130,16 +152,69 @@ unsafe fn borrow_queue(
     info: &vk::DeviceCreateInfo,
 ) -> Option<BorrowedQueue> {
     let mut handle = vk::Queue::null();
-    // SAFETY: `info` requested this queue, and the loader put a callback of this type in the chain.
+    // SAFETY: `info` requested this queue, and came from the loader.
     unsafe {
         let families = slice_from_raw(info.p_queue_create_infos, info.queue_create_info_count);
         let family = families.iter().find(|family| family.flags.is_empty())?;
         next.get_queue?(device, family.queue_family_index, 0, &mut handle);
-        let callback = (*Chain::new(info.p_next).loader_info(LOADER_INFO, LOADER_DATA_CALLBACK)?).u;
-        let set_loader_data = mem::transmute::<*mut std::ffi::c_void, Option<SetDeviceLoaderData>>(callback)?;
-        set_loader_data(device, handle).result().ok()?;
+        loader_data_callback(info)?(device, handle.as_raw() as *mut c_void).result().ok()?;
     }
     Some(BorrowedQueue { handle, mutex: Default::default() })
+}
+
+/// # Safety
+/// `info` came from the loader.
+unsafe fn loader_data_callback(info: &vk::DeviceCreateInfo) -> Option<SetDeviceLoaderData> {
+    // SAFETY: the loader put a callback of this type in the chain.
+    unsafe {
+        let callback = (*Chain::new(info.p_next).loader_info(LOADER_INFO, LOADER_DATA_CALLBACK)?).u;
+        mem::transmute::<*mut c_void, Option<SetDeviceLoaderData>>(callback)
+    }
+}
+
+/// # Safety
+/// `handle` has just been created from `info`, and `find` gives the next layer's functions for it.
+unsafe fn new_gpu_timer(
+    instance: &InstanceData,
+    physical_device: vk::PhysicalDevice,
+    handle: vk::Device,
+    info: &vk::DeviceCreateInfo,
+    calibrate: Option<vk::PFN_vkGetCalibratedTimestampsKHR>,
+    find: impl Fn(&CStr) -> vk::PFN_vkVoidFunction,
+) -> Option<GpuTimer> {
+    let list_families = instance.next.queue_families?;
+    let mut properties = vk::PhysicalDeviceProperties::default();
+    // SAFETY: guaranteed by the caller, and `enumerate` passes an array of `count` elements.
+    let (device, families, requests, set_loader_data) = unsafe {
+        instance.next.properties?(physical_device, &mut properties);
+        let families = enumerate(|count, first| {
+            list_families(physical_device, count, first);
+            vk::Result::SUCCESS
+        });
+        (
+            ash::Device::load_with(
+                |name| find(name).map_or(ptr::null(), |found| found as *const c_void),
+                handle,
+            ),
+            families.ok()?,
+            slice_from_raw(info.p_queue_create_infos, info.queue_create_info_count),
+            loader_data_callback(info)?,
+        )
+    };
+    let mut queues = BTreeMap::new();
+    for request in requests.iter().filter(|request| request.flags.is_empty()) {
+        let family = families.get(request.queue_family_index as usize)?;
+        let nanos_per_tick = properties.limits.timestamp_period.into();
+        let clock = GpuClock { nanos_per_tick, valid_bits: family.timestamp_valid_bits };
+        // Other queues cannot reset a query.
+        let can_reset = family.queue_flags.intersects(vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE);
+        for index in (0..request.queue_count).filter(|_| can_reset && clock.valid_bits > 0) {
+            // SAFETY: `info` requested this queue.
+            let queue = unsafe { device.get_device_queue(request.queue_family_index, index) };
+            queues.insert(queue, (request.queue_family_index, clock));
+        }
+    }
+    Some(GpuTimer { device, set_loader_data, calibrate, queues, timers: Default::default() })
 }
 
 pub unsafe extern "system" fn destroy(handle: vk::Device, allocator: *const vk::AllocationCallbacks) {
@@ -147,6 +222,7 @@ pub unsafe extern "system" fn destroy(handle: vk::Device, allocator: *const vk::
         let Some(device) = DEVICES.remove(handle.dispatch_key()) else { return Ok(()) };
         // An app that leaks a swapchain may have closed its `wl_display`, so no destructor may use it.
         device.swapchains.values().into_iter().for_each(mem::forget);
+        device.gpu_timer.iter().for_each(GpuTimer::destroy);
         // SAFETY: the app's arguments, passed on.
         unsafe { require(device.next.destroy)?(handle, allocator) };
         Ok(())

@@ -37,10 +37,10 @@ fn sample_thread() -> ThreadSample {
     ThreadSample { time: now(), cpu_time, sleeps: usage.ru_nvcsw as u64 }
 }
 
-fn mark_thread(is_present_wait: bool) -> Time {
+fn mark_thread(is_present_wait: bool) -> ThreadSample {
     let sample = sample_thread();
     MARK.set(Some(ThreadMark { sample, is_present_wait }));
-    sample.time
+    sample
 }
 
 pub fn after_present_wait() {
@@ -67,9 +67,10 @@ pub fn before_present(device: &DeviceData, queue: vk::Queue) -> StartEvidence {
     StartEvidence { anti_lag, queue, mark: MARK.get() }
 }
 
-pub fn after_present(device: &DeviceData, queue: vk::Queue) {
-    let activity = QueueActivity::after_present(mark_thread(false));
-    lock(&device.queue_activity).insert(queue, activity);
+pub fn after_present(device: &DeviceData, queue: vk::Queue) -> ThreadSample {
+    let sample = mark_thread(false);
+    lock(&device.queue_activity).insert(queue, QueueActivity::after_present(sample.time));
+    sample
 }
 
 /// Notes when the frame with this present id samples input or, failing that, starts its simulation.

@@ -13,7 +13,7 @@ use super::ffi::{OutputArray, entry_point, enumerate, require, slice_from_raw, v
 use super::objects::{Dispatchable, HandleMap, INSTANCES, InstanceData, InstanceFunctions};
 use super::types::{Features, InstanceLink, LAYER_LINK_INFO};
 use crate::layer::api;
-use crate::layer::connection::is_under_flipscope;
+use crate::layer::connection::flipscope_settings;
 
 /// Keeps the app's name well within the size limit of a Wayland message.
 const MAX_APP_NAME_CHARS: usize = 200;
@@ -57,6 +57,7 @@ pub unsafe extern "system" fn create(
         // SAFETY: this is the next layer's `vkGetInstanceProcAddr`.
         let has_active_copy_below = unsafe { next_proc_addr(handle, api::GET_CLOCK.as_ptr()) }.is_some();
         let can_be_active = extensions.contains(&vk::KHR_WAYLAND_SURFACE_NAME) && !has_active_copy_below;
+        let settings = can_be_active.then(flipscope_settings).flatten();
         INSTANCES.insert(
             handle.dispatch_key(),
             InstanceData {
@@ -69,7 +70,8 @@ pub unsafe extern "system" fn create(
                 },
                 next_proc_addr,
                 next_physical_proc_addr: layer_link.pfn_next_get_physical_device_proc_addr,
-                active: if can_be_active { is_under_flipscope() } else { false },
+                active: settings.is_some(),
+                measures_gpu_time: settings.is_some_and(|settings| settings.gpu_time),
                 may_query_features: has_properties2
                     || app.is_some_and(|app| app.api_version >= vk::API_VERSION_1_1),
                 // SAFETY: valid usage.

@@ -12,7 +12,7 @@ use super::objects::{DeviceData, InstanceData};
 use super::types::NegotiateLayerInterface;
 use super::{
     acquire, calibration, device, frame_counter, frame_start, instance, maintenance, present, queries, queue,
-    surface, swapchain,
+    surface, swapchain, timed_calls,
 };
 use crate::layer::api;
 
@@ -28,8 +28,6 @@ enum Intercept {
     IfActiveAndNextHas,
     /// The app runs under flipscope and, for a device, has enabled one of these extensions.
     IfEnabled(Extensions),
-    /// The next layer has the command, and this layer has borrowed one of the device's queues.
-    IfQueueBorrowed,
 }
 
 fn to_void_function(function: *const ()) -> PFN_vkVoidFunction {
@@ -93,6 +91,9 @@ fn device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
     if let Some((_, function)) = frame_counter_commands.into_iter().find(|(known, _)| *known == name) {
         return Some((Intercept::IfEnabled(Extensions::SWAPCHAIN), to_void_function(function)));
     }
+    if let Some(function) = timed_calls::hook(name) {
+        return Some((Intercept::IfActiveAndNextHas, to_void_function(function)));
+    }
     hooks! { name;
         Intercept::Always => {
             "vkGetDeviceProcAddr" => get_device_proc_addr,
@@ -106,6 +107,9 @@ fn device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
             "vkQueuePresentKHR" => present::present,
             "vkQueueSubmit" => queue::submit,
             "vkQueueSubmit2" | "vkQueueSubmit2KHR" => queue::submit2,
+            "vkQueueBindSparse" => queue::bind_sparse,
+            "vkQueueWaitIdle" => queue::queue_wait_idle,
+            "vkDeviceWaitIdle" => queue::device_wait_idle,
             "vkSetLatencyMarkerNV" => frame_start::set_latency_marker,
             "vkAntiLagUpdateAMD" => frame_start::anti_lag_update,
             "vkReleaseSwapchainImagesKHR" => maintenance::release,
@@ -133,11 +137,6 @@ fn device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
         Intercept::IfEnabled(Extensions::MAINTENANCE_EXT) => {
             "vkReleaseSwapchainImagesEXT" => maintenance::release,
         }
-        Intercept::IfQueueBorrowed => {
-            "vkQueueBindSparse" => queue::bind_sparse,
-            "vkQueueWaitIdle" => queue::queue_wait_idle,
-            "vkDeviceWaitIdle" => queue::device_wait_idle,
-        }
     }
 }
 
@@ -153,13 +152,11 @@ fn resolve(
 ) -> PFN_vkVoidFunction {
     let Some((condition, function)) = hook else { return next() };
     let is_enabled = |extensions| device.is_none_or(|device| device.enabled.intersects(extensions));
-    let has_borrowed_queue = device.is_some_and(|device| device.borrowed_queue.is_some());
     match condition {
         Intercept::Always => function,
         Intercept::IfNextHas => next().and(function),
         Intercept::IfActiveAndNextHas if instance.active => next().and(function),
         Intercept::IfEnabled(extensions) if instance.active && is_enabled(extensions) => function,
-        Intercept::IfQueueBorrowed if has_borrowed_queue => next().and(function),
         _ => next(),
     }
 }

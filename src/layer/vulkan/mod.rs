@@ -14,6 +14,7 @@ mod extensions;
 mod ffi;
 mod frame_counter;
 mod frame_start;
+mod gpu_timer;
 mod instance;
 #[cfg(test)]
 mod layout_tests;
@@ -26,4 +27,6 @@ mod queries;
 mod queue;
 mod surface;
 mod swapchain;
+mod thread_account;
+mod timed_calls;
 mod types;

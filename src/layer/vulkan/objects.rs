@@ -11,7 +11,9 @@ use ash::vk::{self, Handle};
 
 use super::extensions::Extensions;
 use super::frame_start::AntiLagMarkers;
-use super::types;
+use super::gpu_timer::GpuTimer;
+use super::thread_account::ThreadAccount;
+use super::{timed_calls, types};
 use crate::layer::connection::CompositorConnection;
 use crate::layer::lock;
 use crate::layer::logic::{QueueActivity, SwapchainKey};
@@ -39,6 +41,9 @@ macro_rules! functions {
 functions!(InstanceFunctions {
     destroy: vk::PFN_vkDestroyInstance = c"vkDestroyInstance",
     device_extensions: vk::PFN_vkEnumerateDeviceExtensionProperties = c"vkEnumerateDeviceExtensionProperties",
+    properties: vk::PFN_vkGetPhysicalDeviceProperties = c"vkGetPhysicalDeviceProperties",
+    queue_families: vk::PFN_vkGetPhysicalDeviceQueueFamilyProperties =
+        c"vkGetPhysicalDeviceQueueFamilyProperties",
     features2: vk::PFN_vkGetPhysicalDeviceFeatures2 =
         c"vkGetPhysicalDeviceFeatures2KHR" | c"vkGetPhysicalDeviceFeatures2",
     time_domains_khr: vk::PFN_vkGetPhysicalDeviceCalibrateableTimeDomainsKHR =
@@ -135,6 +140,7 @@ pub struct InstanceData {
     pub next_physical_proc_addr: Option<types::GetPhysicalDeviceProcAddr>,
     /// Whether the app has enabled Wayland surfaces and its compositor is flipscope.
     pub active: bool,
+    pub measures_gpu_time: bool,
     /// Whether the instance's version or extensions let the layer itself call `vkGetPhysicalDeviceFeatures2`.
     pub may_query_features: bool,
     pub app_name: String,
@@ -169,6 +175,7 @@ pub struct DeviceData {
     pub physical_device: vk::PhysicalDevice,
     pub instance: Arc<InstanceData>,
     pub next: DeviceFunctions,
+    pub timed: timed_calls::NextFunctions,
     pub next_proc_addr: vk::PFN_vkGetDeviceProcAddr,
     /// The extensions that the app enabled.
     pub enabled: Extensions,
@@ -180,6 +187,8 @@ pub struct DeviceData {
     /// For each queue that has presented.
     pub queue_activity: Mutex<BTreeMap<vk::Queue, QueueActivity>>,
     pub anti_lag: Mutex<AntiLagMarkers>,
+    /// Only under `--gpu-time`.
+    pub gpu_timer: Option<GpuTimer>,
 }
 
 impl DeviceData {
@@ -223,4 +232,5 @@ pub struct ManagedSwapchain {
     pub retired: Arc<AtomicBool>,
     /// Whether the driver's swapchain takes the ids of VK_KHR_present_id2.
     pub passes_present_id2: bool,
+    pub account: Arc<Mutex<ThreadAccount>>,
 }

@@ -14,10 +14,11 @@ use super::objects::{DeviceData, ManagedSwapchain};
 use super::types::{
     AT_NEAREST_REFRESH_CYCLE, AT_RELATIVE_TIME, ERROR_QUEUE_FULL, PresentId2, TimingInfo, TimingsInfo,
 };
-use super::{frame_start, modes};
+use super::{frame_start, modes, timed_calls};
+use crate::layer::lock;
 use crate::layer::logic::{
-    GooglePresentTime, PresentRequest, PresentStages, PresentTarget, QueueFull, Serial, StartEvidence,
-    TimingQuery,
+    FrameWork, GooglePresentTime, PresentRequest, PresentStages, PresentTarget, QueueFull, Serial,
+    StartEvidence, TimingQuery,
 };
 use crate::sys::now;
 use crate::timing::Time;
@@ -142,7 +143,9 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
         let describe = |(index, &swapchain)| {
             let Some(managed) = device.managed_swapchain(swapchain) else { return SwapchainStatus::Foreign };
             let request = arrays.request(index, called_at, start_evidence);
-            let described = managed.connection.with_state(|state| state.present(managed.key, &request));
+            let work = take_work(&device, queue, &managed, called_at);
+            let described =
+                managed.connection.with_state(|state| state.present(managed.key, &request, &work));
             match described {
                 Ok(serial) => SwapchainStatus::Described(managed, serial),
                 Err(QueueFull) => SwapchainStatus::QueueFull,
@@ -166,10 +169,25 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
             // SAFETY: valid usage.
             unsafe { slice::from_raw_parts_mut(info.p_results, results.len()) }.copy_from_slice(&results);
         }
-        frame_start::after_present(&device, queue);
+        let thread_sample = frame_start::after_present(&device, queue);
+        for status in &statuses {
+            if let SwapchainStatus::Described(managed, _) = status {
+                lock(&managed.account).after_present(thread_sample);
+            }
+        }
         signal_fences(&device, queue, &arrays, &statuses, &results)?;
         overall_result(&results).result()
     })
+}
+
+/// The calls and the GPU work go with the first swapchain of a present, and leave nothing for the others.
+fn take_work(device: &DeviceData, queue: vk::Queue, managed: &ManagedSwapchain, present: Time) -> FrameWork {
+    FrameWork {
+        thread: timed_calls::thread_id(),
+        usage: lock(&managed.account).before_present(),
+        calls: timed_calls::take_runs(),
+        gpu: device.gpu_timer.as_ref().map(|timer| timer.end_frame(queue, present)).unwrap_or_default(),
+    }
 }
 
 /// The result of the whole call. An error outside [`RESULT_PRECEDENCE`], such as out of memory, comes first.

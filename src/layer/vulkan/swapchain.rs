@@ -4,15 +4,17 @@
 use std::sync::atomic::Ordering;
 
 use ash::prelude::VkResult;
-use ash::vk::{self, StructureType, SwapchainCreateFlagsKHR};
+use ash::vk::{self, Handle, StructureType, SwapchainCreateFlagsKHR};
 
 use super::chain::{Chain, ChainEdit};
 use super::extensions::Extensions;
 use super::ffi::{entry_point, require, void_entry_point};
 use super::modes;
 use super::objects::{DeviceData, ManagedSwapchain, SwapchainData};
+use super::timed_calls::TimedCall;
 use super::types::{SWAPCHAIN_PRESENT_ID_2, SWAPCHAIN_PRESENT_TIMING, SWAPCHAIN_PRESENT_WAIT_2};
 use crate::layer::connection::CompositorConnection;
+use crate::layer::logic::CallKind;
 use crate::sys::now;
 
 /// Retires `oldSwapchain` even if the new swapchain cannot be created:
@@ -25,6 +27,7 @@ pub unsafe extern "system" fn create(
 ) -> vk::Result {
     entry_point(|| {
         let device = DeviceData::lookup(handle)?;
+        let _call = TimedCall::begin(CallKind::Swapchain);
         if let Some(old) = device.managed_swapchain(info.old_swapchain) {
             old.retired.store(true, Ordering::Relaxed);
             old.connection.update_and_notify(|state| state.retire_swapchain(old.key, now()));
@@ -60,9 +63,22 @@ pub unsafe extern "system" fn create(
                 let mode = modes::from_vulkan(info.present_mode).unwrap_or_default();
                 let app_name = &device.instance.app_name;
                 let key = connection.with_state(|state| {
-                    state.create_swapchain(&wl_surface, image_count, info.min_image_count, mode, app_name)
+                    state.create_swapchain(
+                        created.as_raw(),
+                        &wl_surface,
+                        image_count,
+                        info.min_image_count,
+                        mode,
+                        app_name,
+                    )
                 });
-                Some(ManagedSwapchain { connection, key, retired: Default::default(), passes_present_id2 })
+                Some(ManagedSwapchain {
+                    connection,
+                    key,
+                    retired: Default::default(),
+                    passes_present_id2,
+                    account: Default::default(),
+                })
             });
         device.swapchains.insert(*created, SwapchainData { managed, released_images: Default::default() });
         Ok(())
@@ -116,6 +132,7 @@ pub unsafe extern "system" fn destroy(
 ) {
     void_entry_point(|| {
         let device = DeviceData::lookup(handle)?;
+        let _call = TimedCall::begin(CallKind::Swapchain);
         let removed = device.swapchains.remove(swapchain);
         if let Some(managed) = removed.and_then(|removed| removed.managed.clone()) {
             managed.connection.update_and_notify(|state| state.destroy_swapchain(managed.key, now()));

@@ -60,7 +60,7 @@ pub const LOADER_DATA_CALLBACK: u32 = 1;
 
 pub type GetPhysicalDeviceProcAddr =
     unsafe extern "system" fn(vk::Instance, *const c_char) -> vk::PFN_vkVoidFunction;
-pub type SetDeviceLoaderData = unsafe extern "system" fn(vk::Device, vk::Queue) -> vk::Result;
+pub type SetDeviceLoaderData = unsafe extern "system" fn(vk::Device, *mut c_void) -> vk::Result;
 pub type WaitForPresent2 =
     unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *const PresentWait2Info) -> vk::Result;
 pub type AntiLagUpdate = unsafe extern "system" fn(vk::Device, *const AntiLagData);
