@@ -18,6 +18,7 @@ pub enum Cause {
     Replaced,
     Hidden,
     ClockChanged,
+    RateMismatch,
     Unknown,
 }
 
@@ -36,7 +37,7 @@ struct CauseText {
 
 impl Cause {
     /// In the order of the discriminants, so that a cause can index an array.
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 15] = [
         Self::AppLate,
         Self::GpuLate,
         Self::Queued,
@@ -50,6 +51,7 @@ impl Cause {
         Self::Replaced,
         Self::Hidden,
         Self::ClockChanged,
+        Self::RateMismatch,
         Self::Unknown,
     ];
 
@@ -89,6 +91,9 @@ impl Cause {
             Self::Replaced => ("replaced", "a newer frame replaced it", "after its commit"),
             Self::Hidden => ("hidden", "its surface was hidden", "after its commit"),
             Self::ClockChanged => ("clock_changed", "the display's clock changed", "off"),
+            Self::RateMismatch => {
+                ("rate_mismatch", "the app's steady rate does not fit the display's", "off")
+            }
             Self::Unknown => ("unknown", "the evidence does not say why", "off"),
         };
         CauseText { name, description, amount_suffix }

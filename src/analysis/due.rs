@@ -2,36 +2,97 @@
 //! and in the cadence of the frames before it.
 
 use super::frame_context::FrameContext;
-use super::{NOISE, Verdict};
+use super::gap::{GapEvidence, MIN_FREEZE};
+use super::{Gap, NOISE, Verdict};
 use crate::timing::{Span, Time};
 
-/// An app that is idle for longer than this has stopped drawing rather than stuttered.
-const MIN_PAUSE: Span = Span::from_millis(250);
+/// Without evidence, an app that begins no frame for longer than this may have had nothing to draw.
+const MIN_GAP: Span = Span::from_millis(250);
 /// The same for a client that gives no sign of running a frame loop, such as a desktop app.
-const MIN_DESKTOP_PAUSE: Span = Span::from_millis(100);
+const MIN_DESKTOP_GAP: Span = Span::from_millis(100);
+/// An app that has reached no rhythm after this many frames is no longer loading.
+const MAX_LOADING_FRAMES: u64 = 30;
 
 pub struct Due {
     pub verdict: Verdict,
     /// Absent if the frame had no target and was not late.
     pub time: Option<Time>,
+    pub gap: Option<Gap>,
 }
 
 impl FrameContext<'_> {
     pub fn due(&self) -> Due {
-        self.due_by_target().unwrap_or_else(|| self.due_without_target())
+        let (by_rhythm, gap) = self.due_by_rhythm();
+        // An app that aims each frame from the present time hits its target even after a freeze.
+        let was_frozen = by_rhythm.is_some_and(|due| self.frame.presented() - due >= MIN_FREEZE)
+            && matches!(self.evidence, GapEvidence::Busy | GapEvidence::BusyAfterInput(_));
+        if let Some((verdict, time)) = self.due_by_target()
+            && !(was_frozen && verdict == Verdict::OnTarget)
+        {
+            // Whatever the app was doing, a gap is no excuse for a target that it missed.
+            return Due { verdict, time: Some(time), gap: gap.filter(|_| verdict != Verdict::MissedTarget) };
+        }
+        let missed_flip =
+            self.earliest_flip().filter(|&earliest| self.flip - earliest > self.stutter_threshold());
+        let time = by_rhythm.into_iter().chain(missed_flip).min();
+        let verdict = match (time, gap) {
+            (Some(_), _) => Verdict::Stuttered,
+            (None, Some(Gap::Pause)) => Verdict::AfterPause,
+            (None, Some(Gap::Loading)) => Verdict::Loading,
+            (None, Some(Gap::Unexplained)) => Verdict::AfterGap,
+            (None, None) => Verdict::Shown,
+        };
+        Due { verdict, time, gap }
     }
 
     /// Whether the frame's target broke the cadence of earlier frames, other than to recover from a miss.
     pub fn breaks_cadence(&self) -> bool {
-        self.previous.is_some_and(|previous| previous.delay == Span::ZERO)
-            && self.due_by_cadence().is_some()
-            && !self.follows_pause()
+        self.previous.is_some_and(|previous| previous.delay == Span::ZERO) && self.due_by_cadence().is_some()
+    }
+
+    /// When the app owed a frame, if this one came later, and the part of the wait in which it owed none.
+    fn due_by_rhythm(&self) -> (Option<Time>, Option<Gap>) {
+        let Some(previous) = self.previous else { return (None, None) };
+        let period = self.period();
+        let by_cadence = self.due_by_cadence();
+        let has_cadence = self.surface.cadence.usual_interval(period).is_some();
+        let wait = self.time_without_present;
+        match self.evidence {
+            GapEvidence::BusyAfterInput(input) => (Some(input + period), Some(Gap::Pause)),
+            GapEvidence::Busy if has_cadence || wait < MIN_FREEZE => (by_cadence, None),
+            GapEvidence::Busy if !self.surface.has_had_rhythm && self.frame.index < MAX_LOADING_FRAMES => {
+                (None, Some(Gap::Loading))
+            }
+            GapEvidence::Busy => {
+                let usual = self.surface.ready_interval.median().unwrap_or(period).max(period);
+                ((wait > usual * 2).then_some(previous.flip + usual), None)
+            }
+            // A player waits for its next frame's time in the same way as an editor waits for a key.
+            GapEvidence::Idle if self.surface.clock.is_on_time() => {
+                (by_cadence.filter(|_| self.has_mismatched_clock), None)
+            }
+            GapEvidence::Idle
+                if by_cadence.is_none() && (has_cadence || wait <= period * 2) && wait < MIN_FREEZE =>
+            {
+                (None, None)
+            }
+            GapEvidence::Idle => (None, Some(Gap::Pause)),
+            // Without the layer, each window could have a thread of its own.
+            GapEvidence::DrewOthers if self.is_subsurface || self.frame.thread.is_some() => {
+                (None, Some(Gap::Pause))
+            }
+            _ if self.surface.on_demand_frames > 0 && wait < MIN_GAP && !self.has_mismatched_clock => {
+                (None, None)
+            }
+            _ if self.follows_long_gap() => (None, Some(Gap::Unexplained)),
+            _ => (by_cadence, None),
+        }
     }
 
     /// A time target means "not before", so at a fixed rate a flip up to one refresh after it is on target.
     ///
     /// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
-    fn due_by_target(&self) -> Option<Due> {
+    fn due_by_target(&self) -> Option<(Verdict, Time)> {
         let frame = self.frame;
         let due = |time, is_early, is_late| {
             let verdict = if is_early {
@@ -41,7 +102,7 @@ impl FrameContext<'_> {
             } else {
                 Verdict::OnTarget
             };
-            Due { verdict, time: Some(time) }
+            (verdict, time)
         };
         if let Some((target, msc)) = frame.target_msc.zip(frame.msc) {
             return Some(due(self.time_of(target)?, msc < target, msc > target));
@@ -50,20 +111,6 @@ impl FrameContext<'_> {
         let max_delay =
             if self.on_fixed_vblank() { self.period() } else { self.usual_latch_to_flip() + NOISE };
         Some(due(target, target - self.flip > self.tolerance(), self.flip - target > max_delay))
-    }
-
-    fn due_without_target(&self) -> Due {
-        let missed_flip =
-            self.earliest_flip().filter(|&earliest| self.flip - earliest > self.stutter_threshold());
-        let follows_pause = self.follows_pause();
-        let by_cadence = if follows_pause { None } else { self.due_by_cadence() };
-        let time = by_cadence.into_iter().chain(missed_flip).min();
-        let verdict = match time {
-            Some(_) => Verdict::Stuttered,
-            None if follows_pause => Verdict::AfterPause,
-            None => Verdict::Shown,
-        };
-        Due { verdict, time }
     }
 
     /// With tearing or VRR every delay shows in the flip time, but only a long one is a stutter. Waiting for
@@ -106,14 +153,14 @@ impl FrameContext<'_> {
             && (interval - usual_interval).abs() < self.period() / 4
     }
 
-    fn follows_pause(&self) -> bool {
+    fn follows_long_gap(&self) -> bool {
         let Some(previous) = self.previous else { return false };
         let frame = self.frame;
         let began = frame.acquire_begin.unwrap_or(frame.start()).min(frame.start());
         let idle_until = self.replaced.map_or(began, |replaced| replaced.commit.min(began));
         let idle = idle_until - previous.frame.answered;
         let runs_frame_loop = frame.present.is_some() || frame.mode.keeps_every_frame();
-        let min_pause = if runs_frame_loop { MIN_PAUSE } else { MIN_DESKTOP_PAUSE };
-        idle > min_pause && idle > self.surface.cadence.usual_interval(self.period()).unwrap_or_default() * 2
+        let min_gap = if runs_frame_loop { MIN_GAP } else { MIN_DESKTOP_GAP };
+        idle > min_gap && idle > self.surface.cadence.usual_interval(self.period()).unwrap_or_default() * 2
     }
 }

@@ -1,6 +1,7 @@
 //! A shown frame together with the history of its surface and output, and the times derived from them.
 
 use super::NOISE;
+use super::gap::GapEvidence;
 use super::output_history::{OutputHistory, PastFlip};
 use super::surface_history::SurfaceHistory;
 use crate::record::Frame;
@@ -26,6 +27,12 @@ pub struct FrameContext<'a> {
     pub output: &'a OutputHistory,
     /// The output's flip before this one, whichever surface it was for.
     pub last_flip: Option<PastFlip>,
+    /// The longest time from one present to the next since `previous`, and what the app was doing in it.
+    pub time_without_present: Span,
+    pub evidence: GapEvidence,
+    pub is_subsurface: bool,
+    /// Whether the frame kept to a steady clock of the app's that does not fit the display's.
+    pub has_mismatched_clock: bool,
 }
 
 impl FrameContext<'_> {

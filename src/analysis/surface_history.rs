@@ -1,5 +1,7 @@
 //! The timings of a surface's recent frames, which separate an outlier from what is normal for the app.
 
+use super::app_clock::AppClock;
+use super::frame_work::UsualWork;
 use crate::record::Frame;
 use crate::timing::{Span, Time};
 
@@ -16,6 +18,11 @@ pub struct SurfaceHistory {
     /// From one shown frame being ready to the next.
     pub ready_interval: SpanWindow,
     pub cadence: Cadence,
+    pub has_had_rhythm: bool,
+    /// For how many more frames the surface counts as drawing on demand.
+    pub on_demand_frames: u32,
+    pub work: UsualWork,
+    pub clock: AppClock,
 }
 
 /// The frame's start, moved later by any wait in acquire that came after it. That wait is not the app's work, and
@@ -68,6 +75,13 @@ impl SpanWindow {
         (count > 0).then(|| *values[..count].select_nth_unstable(count / 2).1)
     }
 
+    /// Whether there are at least `min_count` values, and two thirds of them lie within `tolerance` of `centre`.
+    pub fn is_mostly_within(&self, centre: Span, tolerance: Span, min_count: usize) -> bool {
+        let values = self.values();
+        let within = values.iter().filter(|&&value| (value - centre).abs() <= tolerance).count();
+        values.len() >= min_count && within * 3 >= values.len() * 2
+    }
+
     /// How far `value` lies above the median. Negative if it lies below, and zero if the window is empty.
     pub fn excess(&self, value: Span) -> Span {
         self.median().map_or(Span::ZERO, |median| value - median)
@@ -92,13 +106,12 @@ impl Cadence {
 
     /// None if the intervals are too irregular, as for an app that draws on demand.
     pub fn usual_interval(&self, period: Span) -> Option<Span> {
-        let samples = self.samples.values();
-        if samples.len() < MIN_CADENCE_SAMPLES {
+        if self.samples.values().len() < MIN_CADENCE_SAMPLES {
             return None;
         }
         let median = self.samples.median()?;
         let slack = (period * 5 / 8).max(median / 8);
-        let near_median = samples.iter().filter(|&&sample| (sample - median).abs() <= slack).count();
-        (near_median * 3 >= samples.len() * 2 || median <= period * 2).then_some(median)
+        (median <= period * 2 || self.samples.is_mostly_within(median, slack, MIN_CADENCE_SAMPLES))
+            .then_some(median)
     }
 }

@@ -5,7 +5,7 @@ use std::iter::repeat_n;
 
 use super::test_frames::{at, desktop_frame, discarded, frames_at_intervals, header, ms, vulkan_frame};
 use super::*;
-use crate::record::ModeChange;
+use crate::record::{ModeChange, Outcome};
 use crate::timing::{Msc, PresentMode};
 
 fn analyse(frames: &[Frame]) -> Vec<FrameAnalysis> {

@@ -1,6 +1,6 @@
 //! The result of analysing one frame.
 
-use super::Miss;
+use super::{Explanation, Gap, Load, Miss};
 use crate::timing::{Span, Time};
 
 /// Whether a frame was shown on time.
@@ -14,14 +14,18 @@ pub enum Verdict {
     /// It had no target, and nothing was wrong with it.
     #[default]
     Shown,
-    /// The app had stopped drawing before it, so the gap is not a stutter.
+    /// The app had nothing to draw before it, so the gap is not a stutter.
     AfterPause,
     Discarded,
+    /// It came after a long gap, and there is no evidence of whether that was a pause or a freeze.
+    AfterGap,
+    /// It took long, before the app first reached a steady rhythm.
+    Loading,
 }
 
 impl Verdict {
     /// In the order of the discriminants, so that a verdict can index an array.
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::OnTarget,
         Self::Early,
         Self::MissedTarget,
@@ -29,6 +33,8 @@ impl Verdict {
         Self::Shown,
         Self::AfterPause,
         Self::Discarded,
+        Self::AfterGap,
+        Self::Loading,
     ];
 
     /// Its name in JSON and CSV.
@@ -41,6 +47,8 @@ impl Verdict {
             Self::Shown => "shown",
             Self::AfterPause => "after_pause",
             Self::Discarded => "discarded",
+            Self::AfterGap => "after_gap",
+            Self::Loading => "loading",
         }
     }
 }
@@ -50,6 +58,15 @@ impl Verdict {
 pub struct FrameAnalysis {
     pub verdict: Verdict,
     pub miss: Option<Miss>,
+    /// Present exactly if the cause is `app_late`.
+    pub reason: Option<Explanation>,
+    /// The gap before it, if there was one that is no stutter.
+    pub gap: Option<Gap>,
+    pub load: Load,
+    /// Whether the frames before it were shown in a steady cadence.
+    pub has_rhythm: bool,
+    /// The interval of the app's own clock, if the frame kept to it and it does not fit the display's.
+    pub mismatched_clock: Option<Span>,
     /// It hit its target, but the target itself broke the cadence.
     pub uneven: bool,
     /// Its commit-timing timestamp was made by the driver, so it was judged as a frame without a target.
@@ -62,8 +79,12 @@ pub struct FrameAnalysis {
     pub delay: Span,
     /// The time since the surface's previous flip.
     pub interval: Option<Span>,
+    /// `interval` without the gap.
+    pub frame_time: Option<Span>,
     /// The time since the surface's previous present.
     pub present_interval: Option<Span>,
+    /// The time since the start of the surface's previous frame.
+    pub start_interval: Option<Span>,
     /// The step in animation time minus the step in display time.
     pub animation_error: Option<Span>,
 }

@@ -138,6 +138,8 @@ impl ReportArgs {
                 }
                 (Entry::Surface(surface), _) if is_selected(surface.id) => export.surface(surface)?,
                 (Entry::Input(input), _) if is_selected(input.surface) => export.input(input)?,
+                (Entry::GpuWork(work), _) if is_selected(work.surface) => export.evidence(entry)?,
+                (Entry::Calls(_) | Entry::Sample(_) | Entry::Stack(_), _) => export.evidence(entry)?,
                 _ => {}
             }
             Ok(())

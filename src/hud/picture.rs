@@ -43,9 +43,9 @@ impl HudPicture {
             &format!("{} missed of {}", count(stats.missed), count(stats.shown)),
             LABEL_COLOUR,
         );
-        if let Some((frame, miss)) = stats.last_miss {
-            let text = format!("{} by {}, #{frame}", miss.cause.name(), millis(miss.amount.as_millis_f64()));
-            picture.draw_text(footer_top + 14, &text, miss_colour(miss.cause));
+        if let Some(last) = stats.last_miss {
+            let text = format!("{}, #{}", last.describe(), last.frame);
+            picture.draw_text(footer_top + 14, &text, miss_colour(last.miss.cause));
         }
         picture
     }

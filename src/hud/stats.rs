@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 
-use crate::analysis::{Cause, FrameAnalysis, Miss, Verdict};
+use crate::analysis::{Cause, Explanation, FrameAnalysis, Miss, Reason};
 use crate::record::Frame;
+use crate::report::format::millis;
 use crate::timing::{Span, Time};
 
 pub const MAX_SAMPLES: usize = 160;
@@ -17,6 +18,25 @@ pub struct FrameSample {
     pub cause: Option<Cause>,
 }
 
+#[derive(Clone, Copy)]
+pub struct LastMiss {
+    pub frame: u64,
+    pub miss: Miss,
+    reason: Option<Explanation>,
+}
+
+impl LastMiss {
+    /// The app's reason if it is known, and else the cause, with its amount.
+    pub fn describe(&self) -> String {
+        match self.reason.filter(|explanation| explanation.reason != Reason::Unknown) {
+            Some(Explanation { reason, amount, .. }) => {
+                format!("{} {}", reason.name(), millis(amount.as_millis_f64()))
+            }
+            None => format!("{} by {}", self.miss.cause.name(), millis(self.miss.amount.as_millis_f64())),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct LiveStats {
     /// The surface that `samples` describes.
@@ -26,8 +46,7 @@ pub struct LiveStats {
     /// This count and `missed` cover all surfaces.
     pub shown: u64,
     pub missed: u64,
-    /// The index of the last frame that missed, and why it did.
-    pub last_miss: Option<(u64, Miss)>,
+    pub last_miss: Option<LastMiss>,
     last_flip: Option<Time>,
 }
 
@@ -37,7 +56,7 @@ impl LiveStats {
         self.shown += 1;
         if let Some(miss) = analysis.miss {
             self.missed += 1;
-            self.last_miss = Some((frame.index, miss));
+            self.last_miss = Some(LastMiss { frame: frame.index, miss, reason: analysis.reason });
         }
         if frame.surface != self.surface {
             if self.last_flip.is_some_and(|last| flip - last < SURFACE_IDLE_TIMEOUT) {
@@ -48,7 +67,7 @@ impl LiveStats {
         }
         self.last_flip = Some(flip);
         self.period = frame.period.span();
-        let Some(interval) = analysis.interval.filter(|_| analysis.verdict != Verdict::AfterPause) else {
+        let Some(interval) = analysis.frame_time else {
             return;
         };
         if self.samples.len() == MAX_SAMPLES {

@@ -29,12 +29,8 @@ impl StatusLine {
         let missed = count(stats.missed);
         let mut line =
             format!("{warning}{fps:.1} fps  latency {}  {frames}  {missed} missed", millis(latency));
-        if let Some((frame, miss)) = stats.last_miss {
-            line += &format!(
-                "  last: {} by {}, frame {frame}",
-                miss.cause.name(),
-                millis(miss.amount.as_millis_f64())
-            );
+        if let Some(last) = stats.last_miss {
+            line += &format!("  last: {}, frame {}", last.describe(), last.frame);
         }
         let columns = termios::tcgetwinsize(stderr()).map_or(0, |size| usize::from(size.ws_col));
         let line = shorten(&line, if columns > 1 { columns - 1 } else { 79 });

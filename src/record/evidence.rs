@@ -131,3 +131,10 @@ pub struct GpuWork {
     /// How much of that time it spent on the frame's batches.
     pub busy: Span,
 }
+
+#[cfg(feature = "cli")]
+impl GpuWork {
+    pub(crate) fn is_of(&self, frame: &super::Frame) -> bool {
+        (self.surface, Some(self.present)) == (frame.surface, frame.present)
+    }
+}

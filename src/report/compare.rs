@@ -4,7 +4,7 @@ use comfy_table::{CellAlignment, Table, presets};
 
 use super::format::{self, escape_control, wrap};
 use super::{FrameStage, Stats, Summary, SurfaceSummary};
-use crate::analysis::Cause;
+use crate::analysis::{Cause, Reason};
 
 /// One side of a comparison.
 pub struct ComparedRun<'a> {
@@ -24,7 +24,7 @@ pub fn matching_surfaces<'a>(a: &'a Summary, b: &'a Summary) -> Option<[&'a Surf
 type Figure = (String, usize, Option<f64>);
 
 /// Counts are given as percentages, so that runs of different lengths can be compared.
-fn figures(surface: &SurfaceSummary) -> Vec<Figure> {
+fn figures(surface: &SurfaceSummary, runs: &[ComparedRun; 2]) -> Vec<Figure> {
     let counts = &surface.counts;
     let share = |label: &str, part: u64, total: u64| {
         (format!("{label} %"), 2, (total > 0).then(|| part as f64 * 100.0 / total as f64))
@@ -35,6 +35,9 @@ fn figures(surface: &SurfaceSummary) -> Vec<Figure> {
     let mut figures = vec![
         ("frames".to_owned(), 0, Some(counts.frames as f64)),
         ("fps".to_owned(), 2, surface.fps),
+        ("1% low fps".to_owned(), 2, surface.fps_low_1),
+        ("0.1% low fps".to_owned(), 2, surface.fps_low_01),
+        ("time in stutter %".to_owned(), 2, surface.stutter_share.map(|share| share * 100.0)),
         share("on target", counts.on_target, counts.targeted),
         share("late", counts.late, counts.frames),
         share("early", counts.early, counts.frames),
@@ -44,10 +47,29 @@ fn figures(surface: &SurfaceSummary) -> Vec<Figure> {
     figures.extend(
         FrameStage::LATENCY.map(|stage| (format!("  {} p50 ms", stage.name()), 2, surface.stage(stage).p50)),
     );
+    figures.extend(percentiles("CPU time", surface.cpu_time_ms));
+    figures.extend(percentiles("GPU busy", surface.gpu_busy_ms));
     figures.extend(percentiles("input to flip", surface.input_latency_ms));
     figures.extend(percentiles("frame time", surface.frame_time_ms));
     figures.extend(percentiles("animation error", surface.animation_error_ms));
     figures.push(("queue depth".to_owned(), 2, Some(surface.queue_depth.mean)));
+    // Each cause and reason that occurs in either run gets a row.
+    for cause in
+        Cause::ALL.into_iter().filter(|cause| runs.iter().any(|run| run.surface.causes.contains_key(cause)))
+    {
+        figures.push(share(
+            cause.name(),
+            surface.causes.get(&cause).copied().unwrap_or_default(),
+            counts.frames,
+        ));
+        let occurs = |reason: &Reason| {
+            cause == Cause::AppLate && runs.iter().any(|run| run.surface.reasons.contains_key(reason))
+        };
+        for reason in Reason::ALL.into_iter().filter(occurs) {
+            let frames = surface.reasons.get(&reason).copied().unwrap_or_default();
+            figures.push(share(&format!("  {}", reason.name()), frames, counts.frames));
+        }
+    }
     figures
 }
 
@@ -61,15 +83,7 @@ pub fn side_by_side(runs: &[ComparedRun; 2]) -> String {
         text += &format!("{letter}  {}\n   {verdict}\n   {recording}\n", escape_control(&run.name));
     }
 
-    let [mut a, mut b] = [&runs[0], &runs[1]].map(|run| figures(run.surface));
-    let occurs = |cause: &Cause| runs.iter().any(|run| run.surface.causes.contains_key(cause));
-    for cause in Cause::ALL.into_iter().filter(occurs) {
-        for (figures, run) in [&mut a, &mut b].into_iter().zip(runs) {
-            let frames = run.surface.causes.get(&cause).copied().unwrap_or_default();
-            let share = frames as f64 * 100.0 / run.surface.counts.frames as f64;
-            figures.push((format!("{} %", cause.name()), 2, Some(share)));
-        }
-    }
+    let [a, b] = [&runs[0], &runs[1]].map(|run| figures(run.surface, runs));
     let mut table = Table::new();
     table.load_preset(presets::NOTHING).set_header(["", "A", "B", "B - A"]);
     for ((label, decimals, a), (_, _, b)) in a.into_iter().zip(b) {

@@ -134,6 +134,17 @@ impl Distribution {
         all
     }
 
+    /// The mean in milliseconds of the highest samples: one in each `one_in`, and at least one.
+    pub fn mean_of_highest(&self, one_in: u64) -> Option<f64> {
+        let wanted = self.total.count.div_ceil(one_in);
+        let mut taken = Bucket::default();
+        for bucket in self.buckets().values().rev() {
+            let count = bucket.count.min(wanted - taken.count);
+            taken.add(Bucket { count, sum: bucket.mean() * count as f64 });
+        }
+        (wanted > 0).then(|| taken.mean() / 1e6)
+    }
+
     pub fn stats(&self) -> Stats {
         let buckets = self.buckets();
         let count = self.total.count;

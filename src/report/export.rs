@@ -4,7 +4,7 @@ use std::io;
 
 use super::Summary;
 use crate::analysis::FrameAnalysis;
-use crate::record::{Frame, Input, Surface};
+use crate::record::{Entry, Frame, Input, Surface};
 
 /// An output format. It receives a recording's entries in order, and then the summary.
 pub trait Export {
@@ -13,6 +13,11 @@ pub trait Export {
     }
 
     fn input(&mut self, _input: &Input) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Takes an entry of calls, a sample, a stack or GPU work.
+    fn evidence(&mut self, _entry: &Entry) -> io::Result<()> {
         Ok(())
     }
 

@@ -40,6 +40,20 @@ pub fn millis(value: f64) -> String {
     format!("{value:.decimals$} ms")
 }
 
+/// `7.4 s`, `0.25 s`, `83 ms`.
+pub fn seconds(value: f64) -> String {
+    match value {
+        _ if value >= 2.0 => format!("{value:.1} s"),
+        _ if value >= 0.2 => format!("{value:.2} s"),
+        _ => format!("{:.0} ms", value * 1e3),
+    }
+}
+
+/// `60 fps`, `59.7 fps`, `23.98 fps`.
+pub fn fps(value: f64) -> String {
+    format!("{} fps", (value * 100.0).round() / 100.0)
+}
+
 /// The name that a value has in JSON.
 pub fn name_of(value: &impl serde::Serialize) -> String {
     serde_json::to_value(value).ok().and_then(|value| value.as_str().map(str::to_owned)).unwrap_or_default()

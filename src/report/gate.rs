@@ -4,12 +4,27 @@ use std::str::FromStr;
 
 use serde_json::Value;
 
+use super::bound::Bound;
+use super::summary::FinalFreeze;
+use super::worst::{MAX_WORST_FRAMES, WorstFrame};
 use super::{FrameStage, Stats, Summary, SurfaceSummary, format};
-use crate::analysis::Cause;
+use crate::analysis::{Cause, Pattern, Reason};
 use crate::record::StartSource;
 
 const SYNTAX_HINT: &str =
     "give a key, a comparison and a number, in quotes, such as 'late>1%' or 'latency_ms.p99>20'";
+
+/// These leave out what never happened, so a missing key counts as zero.
+const SPARSE_KEYS: [&str; 8] = [
+    "causes.",
+    "cause_amounts_ms.",
+    "reasons.",
+    "reason_amounts_ms.",
+    "cadence.",
+    "start_sources.",
+    "worst.",
+    "final_freeze.",
+];
 
 type Comparison = fn(&f64, &f64) -> bool;
 
@@ -59,7 +74,7 @@ fn find<'a>(value: &'a Value, key: &str) -> Option<&'a Value> {
 
 /// A summary that has every key. Exactly the keys that can hold a number are a number or null in it.
 fn template() -> Value {
-    let worst = super::summary::WorstFrame {
+    let worst = WorstFrame {
         surface: 0,
         frame: 0,
         time_s: 0.0,
@@ -67,6 +82,11 @@ fn template() -> Value {
         cause: Cause::Unknown,
         amount_ms: 0.0,
         gap_ms: None,
+        reason: Some(Reason::Unknown),
+        reason_ms: None,
+        thread: None,
+        stack: None,
+        place: None,
     };
     let surface = SurfaceSummary {
         title: Some(String::new()),
@@ -76,13 +96,28 @@ fn template() -> Value {
         causes: Cause::ALL.map(|cause| (cause, 0)).into(),
         cause_amounts_ms: Cause::ALL.map(|cause| (cause, Stats::default())).into(),
         start_sources: StartSource::ALL.map(|source| (source, 0)).into(),
-        worst: vec![worst; super::totals::MAX_WORST_FRAMES],
+        worst: vec![worst; MAX_WORST_FRAMES],
+        reasons: Reason::ALL.map(|reason| (reason, 0)).into(),
+        reason_amounts_ms: Reason::ALL.map(|reason| (reason, Stats::default())).into(),
+        bound_by: Some(Bound::Display),
+        final_freeze: Some(FinalFreeze { duration_s: 0.0, reason: Reason::Unknown }),
         ..SurfaceSummary::default()
     };
     let mut summary = Summary { surfaces: vec![surface], ..Summary::default() };
     summary.recording.renderer = Some(String::new());
     summary.recording.date = Some(String::new());
-    summary.to_value()
+    gated_values(&summary)
+}
+
+/// The JSON summary, but with the number of patterns of each kind in place of their list.
+fn gated_values(summary: &Summary) -> Value {
+    let mut json = summary.to_value();
+    for (index, surface) in summary.surfaces.iter().enumerate() {
+        let count = |kind| surface.patterns.iter().filter(|pattern| pattern.kind() == kind).count();
+        json["surfaces"][index]["patterns"] =
+            Pattern::KINDS.into_iter().map(|kind| (kind, count(kind))).collect();
+    }
+    json
 }
 
 /// Refuses a key that no summary has, since a mistyped gate would never fail.
@@ -121,7 +156,8 @@ impl FromStr for Gate {
         let percent = limit.ends_with('%');
         let unit = match scope(&key) {
             _ if key.contains("_ms") && !key.ends_with(".count") => "ms",
-            _ if key.ends_with("fps") => "fps",
+            _ if key.ends_with("fps") || key.contains("fps_low") => "fps",
+            _ if key.ends_with("_s") && !key.contains("worst.") => "s",
             KeyScope::Surfaces(..) if !key.contains("queue_depth") => "%",
             _ => "",
         };
@@ -130,6 +166,9 @@ impl FromStr for Gate {
         }
         let number = limit.strip_suffix(unit).unwrap_or(limit).trim().parse().ok();
         let limit = number.filter(|limit: &f64| limit.is_finite()).ok_or(SYNTAX_HINT)?;
+        // This one is a share of the time already.
+        let (limit, percent) =
+            if percent && key.ends_with("stutter_share") { (limit / 100.0, false) } else { (limit, percent) };
         Ok(Self { text: text.trim().to_owned(), key, compare, limit, percent })
     }
 }
@@ -147,10 +186,7 @@ impl Gate {
             }
             KeyScope::Surfaces(only, key) => (only, key),
         };
-        // These collections leave out what never happened, so a missing key counts as zero.
-        let missing_is_zero = ["causes.", "cause_amounts_ms.", "cadence.", "start_sources.", "worst."]
-            .iter()
-            .any(|map| key.starts_with(map));
+        let missing_is_zero = SPARSE_KEYS.iter().any(|map| key.starts_with(map));
         let mut measured = false;
         for (index, surface) in summary.surfaces.iter().enumerate() {
             if only.is_some_and(|only| only != index) {
@@ -179,7 +215,7 @@ impl Gate {
 
 /// A line for each gate that fails.
 pub fn failures(gates: &[Gate], summary: &Summary) -> Vec<String> {
-    let json = summary.to_value();
+    let json = gated_values(summary);
     let line = |gate: &Gate| Some(format!("failed on '{}': {}", gate.text, gate.failure(summary, &json)?));
     gates.iter().filter_map(line).collect()
 }

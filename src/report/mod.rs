@@ -1,6 +1,7 @@
 //! Summarises a recording, and exports it as text, JSON, CSV, HTML or a Perfetto trace.
 
 mod advice;
+mod bound;
 pub mod compare;
 mod csv;
 mod distribution;
@@ -8,10 +9,14 @@ mod export;
 pub mod format;
 pub mod gate;
 mod html;
+mod input_latency;
+mod patterns;
 mod perfetto;
+mod stacks;
 mod stage;
 mod stamp;
 mod story;
+mod stutter_share;
 mod summariser;
 mod summary;
 #[cfg(test)]
@@ -20,6 +25,7 @@ mod text;
 mod totals;
 mod verdict;
 mod warnings;
+mod worst;
 
 pub use self::csv::Csv;
 pub use distribution::Stats;

@@ -26,6 +26,7 @@ macro_rules! stamps {
 // In the order in which a frame normally reaches them. That is also the order of their columns, and of equal times
 // in `report --frame`, where an asterisk marks a time that the client reported.
 stamps! {
+    CpuStart => from(|frame| frame.cpu_start).label("the app's previous present returned *"),
     AcquireBegin => from(|frame| frame.acquire_begin).label("the app asked for an image *").html("acquireBegin"),
     Acquire => from(|frame| frame.acquire).label("the app got the image *").html("acquire"),
     Input => from(|frame| frame.input).label("the app polled input *"),
@@ -34,6 +35,7 @@ stamps! {
     AppStart => from(|frame| frame.input.or(frame.began).or(frame.acquire)),
     /// Where latency counts from: `AppStart`, or else the commit.
     Start => from(|frame| Some(frame.start())).html("start").csv("StartNs"),
+    FirstSubmit => from(|frame| frame.first_submit).label("the app first submitted commands *"),
     Present => from(|frame| frame.present).label("the app called present *"),
     PresentOrCommit => from(|frame| Some(frame.presented())).html("present"),
     /// The HTML page gives the other stamps relative to this one, so it has a column of its own there.

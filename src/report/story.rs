@@ -1,16 +1,27 @@
 //! `report --frame`: what happened to one frame, in time order.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::io::{self, Write};
 
 use anyhow::bail;
 
 use super::format::{self, millis, name_of, plural};
+use super::stacks::{FrameStacks, RecentStacks};
 use super::stamp::Stamp;
 use super::{Export, Summary};
-use crate::analysis::{FrameAnalysis, Verdict};
-use crate::record::{Frame, Header};
+use crate::analysis::{Explanation, FrameAnalysis, Verdict};
+use crate::record::{Entry, Frame, GpuWork, Header};
 use crate::timing::{Msc, Span, Time};
+
+/// More frames than an app can have queued.
+const MAX_RECENT_GPU_WORK: usize = 64;
+
+struct FoundFrame {
+    frame: Frame,
+    analysis: FrameAnalysis,
+    stacks: FrameStacks,
+    gpu: Option<GpuWork>,
+}
 
 pub struct FrameStory<W> {
     output: W,
@@ -18,23 +29,57 @@ pub struct FrameStory<W> {
     json: bool,
     start: Time,
     /// The wanted frame of every surface, because the busiest surface is known only at the end.
-    found: HashMap<u64, (Frame, FrameAnalysis)>,
+    found: HashMap<u64, FoundFrame>,
+    stacks: RecentStacks,
+    /// The latest GPU work, which can come before its frame.
+    gpu_work: VecDeque<GpuWork>,
     /// The lowest and highest frame index seen, for the error message.
     range: Option<(u64, u64)>,
 }
 
 impl<W> FrameStory<W> {
     pub fn new(output: W, header: &Header, index: u64, json: bool) -> Self {
-        Self { output, index, json, start: header.start, found: HashMap::new(), range: None }
+        Self {
+            output,
+            index,
+            json,
+            start: header.start,
+            found: HashMap::new(),
+            stacks: RecentStacks::default(),
+            gpu_work: VecDeque::new(),
+            range: None,
+        }
     }
 }
 
 impl<W: Write> Export for FrameStory<W> {
+    fn evidence(&mut self, entry: &Entry) -> io::Result<()> {
+        match entry {
+            Entry::Stack(stack) => {
+                let stack = self.stacks.push(stack);
+                self.found.values_mut().for_each(|found| found.stacks.offer(&stack));
+            }
+            Entry::GpuWork(work) => {
+                self.gpu_work.truncate(MAX_RECENT_GPU_WORK - 1);
+                self.gpu_work.push_front(*work);
+                if let Some(found) =
+                    self.found.get_mut(&work.surface).filter(|found| work.is_of(&found.frame))
+                {
+                    found.gpu = Some(*work);
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
     fn frame(&mut self, frame: &Frame, analysis: &FrameAnalysis) -> io::Result<()> {
         let (first, last) = self.range.unwrap_or((frame.index, frame.index));
         self.range = Some((first.min(frame.index), last.max(frame.index)));
         if frame.index == self.index {
-            self.found.insert(frame.surface, (*frame, *analysis));
+            let gpu = self.gpu_work.iter().find(|work| work.is_of(frame)).copied();
+            let stacks = self.stacks.of(analysis.reason);
+            self.found.insert(frame.surface, FoundFrame { frame: *frame, analysis: *analysis, stacks, gpu });
         }
         Ok(())
     }
@@ -42,7 +87,7 @@ impl<W: Write> Export for FrameStory<W> {
     fn finish(mut self: Box<Self>, summary: &Summary) -> anyhow::Result<()> {
         let found =
             summary.surfaces.iter().find_map(|surface| Some((surface, self.found.get(&surface.id?)?)));
-        let Some((surface, (frame, analysis))) = found else {
+        let Some((surface, FoundFrame { frame, analysis, stacks, gpu })) = found else {
             match self.range {
                 Some((first, last)) => {
                     bail!("there is no frame {}; they run from {first} to {last}", self.index)
@@ -50,6 +95,7 @@ impl<W: Write> Export for FrameStory<W> {
                 None => bail!("there is no frame {}, as the recording has no frames", self.index),
             }
         };
+        let stack = stacks.common_path().map(|path| path.functions);
         let text = if self.json {
             let millis = |span: Span| span.as_millis_f64();
             let story = serde_json::json!({
@@ -57,6 +103,10 @@ impl<W: Write> Export for FrameStory<W> {
                 "verdict": analysis.verdict.name(),
                 "cause": analysis.miss.map(|miss| miss.cause),
                 "amount_ms": analysis.miss.map(|miss| millis(miss.amount)),
+                "reason": analysis.reason.map(|explanation| explanation.reason),
+                "reason_ms": analysis.reason.map(|explanation| millis(explanation.amount)),
+                "stack": stack,
+                "gpu_work": gpu,
                 "late_ms": analysis.due.map(|_| millis(analysis.delay)),
                 "latency_ms": frame.shown().map(|flip| millis(flip - frame.start())),
                 "frame": frame,
@@ -67,8 +117,9 @@ impl<W: Write> Export for FrameStory<W> {
             let when = (frame.shown().unwrap_or(frame.answered) - self.start).as_secs_f64();
             let title = format!("Frame {} of {app} (surface {}), {when:.3} s in", frame.index, frame.surface);
             let outcome = format::wrap(&outcome(frame, analysis), 100, "");
-            let details = format::wrap(&details(frame, analysis), 100, "");
-            format!("{title}\n{outcome}\n\n{}\n{details}\n", events(frame, analysis))
+            let details = format::wrap(&details(frame, analysis, *gpu), 100, "");
+            let reason = analysis.reason.map(|explanation| reason(&explanation, stack)).unwrap_or_default();
+            format!("{title}\n{outcome}\n{reason}\n{}\n{details}\n", events(frame, analysis, *gpu))
         };
         Ok(self.output.write_all(text.as_bytes())?)
     }
@@ -87,7 +138,12 @@ fn outcome(frame: &Frame, analysis: &FrameAnalysis) -> String {
         Verdict::MissedTarget => format!("It missed its target by {delay}"),
         Verdict::Stuttered => format!("It had no target, and was shown {delay} later than it was due"),
         Verdict::Shown => "It had no target, and was not late".to_owned(),
-        Verdict::AfterPause => "It had no target, and came after the app had paused".to_owned(),
+        Verdict::AfterPause => "It had no target, and came after the app had had nothing to draw".to_owned(),
+        Verdict::AfterGap => {
+            "It came after a gap, and the recording does not show whether the app was idle or frozen"
+                .to_owned()
+        }
+        Verdict::Loading => "It came while the app was loading".to_owned(),
         Verdict::Discarded => format!("It was never shown ({})", name_of(&frame.outcome)),
     };
     match analysis.miss {
@@ -105,8 +161,23 @@ fn outcome(frame: &Frame, analysis: &FrameAnalysis) -> String {
     }
 }
 
+/// A sentence, and under it a line for each function of the stack.
+fn reason(explanation: &Explanation, stack: Option<Vec<String>>) -> String {
+    let Explanation { reason, amount, thread, on_other_thread, .. } = *explanation;
+    let whose = match thread {
+        Some(thread) if on_other_thread => format!("It waited for thread {thread}, which"),
+        Some(thread) => format!("Thread {thread}"),
+        None => "The app".to_owned(),
+    };
+    let ending = if stack.is_some() { ", mostly in:" } else { "." };
+    let sentence =
+        format!("{whose} lost {} while {} ({}){ending}", duration(amount), reason.describe(), reason.name());
+    let functions = stack.iter().flatten().map(|name| format!("    {}\n", format::escape_control(name)));
+    format::wrap(&sentence, 100, "") + "\n" + &functions.collect::<String>()
+}
+
 /// One line for each event, timed from the frame's start.
-fn events(frame: &Frame, analysis: &FrameAnalysis) -> String {
+fn events(frame: &Frame, analysis: &FrameAnalysis, gpu: Option<GpuWork>) -> String {
     let at_vblank = |label: &str, msc: Option<Msc>| match msc {
         Some(msc) => format!("{label} (vblank {msc})"),
         None => label.to_owned(),
@@ -128,6 +199,8 @@ fn events(frame: &Frame, analysis: &FrameAnalysis) -> String {
         }
         add(stamp.time(frame), at_vblank(label, frame.msc.filter(|_| stamp == Stamp::Flip)));
     }
+    add(gpu.and_then(|gpu| gpu.begin), "the GPU began it *".to_owned());
+    add(gpu.and_then(|gpu| Some(gpu.begin? + gpu.duration)), "the GPU had finished it *".to_owned());
     events.sort_by_key(|&(time, _)| time);
     let line = |(time, what): (Time, String)| {
         format!("{:>10.3} ms  {what}\n", (time - frame.start()).as_millis_f64())
@@ -137,7 +210,7 @@ fn events(frame: &Frame, analysis: &FrameAnalysis) -> String {
     events.into_iter().map(line).collect::<String>() + footnote
 }
 
-fn details(frame: &Frame, analysis: &FrameAnalysis) -> String {
+fn details(frame: &Frame, analysis: &FrameAnalysis, gpu: Option<GpuWork>) -> String {
     let reason = frame.path_reason.map(|reason| format!(" ({})", name_of(&reason))).unwrap_or_default();
     let sentences = [
         Some(format!(
@@ -152,6 +225,8 @@ fn details(frame: &Frame, analysis: &FrameAnalysis) -> String {
                 format::start_source(frame.source_of_start())
             )
         }),
+        frame.cpu_time.map(|time| format!("CPU time {}.", duration(time))),
+        gpu.map(|gpu| format!("GPU busy for {}.", duration(gpu.busy))),
         analysis.interval.map(|interval| format!("The frame before was held for {}.", duration(interval))),
         analysis.animation_error.map(|error| format!("Animation error {}.", duration(error))),
         frame.earliest_msc.zip(frame.margin).map(|(msc, margin)| {

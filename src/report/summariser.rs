@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::summary::{RecordingSummary, Summary};
+use super::bound::Bound;
+use super::stacks::RecentStacks;
+use super::summary::{FinalFreeze, RecordingSummary, Summary};
 use super::totals::SurfaceTotals;
 use super::{advice, verdict, warnings};
 use crate::analysis::{Analyser, FrameAnalysis};
-use crate::record::{Entry, Header};
+use crate::record::{Entry, Header, Stack};
 use crate::timing::{Span, Time};
 
 /// Beyond this many surfaces, the idle ones with the fewest frames are merged into one entry.
@@ -26,6 +28,9 @@ pub struct Summariser {
     /// The sum of the surfaces that were evicted from `totals`.
     others: SurfaceTotals,
     others_count: u64,
+    stacks: RecentStacks,
+    /// Why `--stacks` got no stack, the first time that it did not.
+    stack_error: Option<String>,
     first_commit: Option<Time>,
     now: Time,
 }
@@ -56,6 +61,8 @@ impl Summariser {
             totals: BTreeMap::new(),
             others: SurfaceTotals::default(),
             others_count: 0,
+            stacks: RecentStacks::default(),
+            stack_error: None,
             first_commit: None,
             now: header.start,
         }
@@ -75,7 +82,7 @@ impl Summariser {
                 self.first_commit.get_or_insert(frame.commit);
                 self.ensure_totals(frame.surface);
                 if let Some(totals) = self.totals.get_mut(&frame.surface) {
-                    totals.add_frame(frame, analysis, &self.header);
+                    totals.add_frame(frame, analysis, &self.header, &self.stacks);
                 }
             }
             (Entry::Surface(surface), _) => {
@@ -83,7 +90,18 @@ impl Summariser {
                 self.totals.entry(surface.id).and_modify(|totals| totals.set_surface(surface));
             }
             (Entry::Input(input), _) => {
-                self.totals.entry(input.surface).and_modify(|totals| totals.add_input(input));
+                self.totals.entry(input.surface).and_modify(|totals| totals.pending_inputs.add(input));
+            }
+            (Entry::GpuWork(work), _) => {
+                self.totals.entry(work.surface).and_modify(|totals| totals.times.gpu_busy.add(work.busy));
+            }
+            (Entry::Sample(_), _) => self.recording.samples += 1,
+            (Entry::Stack(Stack { error: Some(error), pid, .. }), _) => {
+                self.stack_error.get_or_insert_with(|| warnings::for_stack_error(*pid, error));
+            }
+            (Entry::Stack(stack), _) => {
+                let stack = self.stacks.push(stack);
+                self.totals.values_mut().for_each(|totals| totals.worst.offer(&stack));
             }
             (Entry::Mode(change), _) => {
                 self.header.mode = change.mode;
@@ -133,23 +151,32 @@ impl Summariser {
             .map(|(&id, totals)| (id, &**totals))
             .partition(|(_, totals)| self.only.is_none() && totals.is_auxiliary());
         windows.sort_by_key(|(_, totals)| std::cmp::Reverse(totals.counts.frames));
-        let mut surfaces: Vec<_> = windows.iter().map(|&(id, totals)| totals.summary(Some(id))).collect();
+        let mut surfaces: Vec<_> =
+            windows.iter().map(|&(id, totals)| totals.summary(Some(id), self.header.start)).collect();
         if self.others_count > 0 {
-            let mut others = self.others.summary(None);
+            let mut others = self.others.summary(None, self.header.start);
             others.app = format!("{} other surfaces", self.others_count);
             surfaces.push(others);
         }
         let duration = self.first_commit.map_or(Span::ZERO, |first| self.now - first);
+        let mut warnings = warnings::for_recording(&self.header, self.recording.lost_entries, &windows);
+        warnings.extend(self.stack_error.clone());
         let recording = RecordingSummary {
             duration_s: duration.as_secs_f64(),
             auxiliary_surfaces: self.recording.auxiliary_surfaces + auxiliary.len() as u64,
-            warnings: warnings::for_recording(&self.header, self.recording.lost_entries, &windows),
+            warnings: warnings,
             ..self.recording.clone()
         };
         for surface in &mut surfaces {
-            surface.verdict = verdict::for_surface(surface);
+            surface.final_freeze = surface.id.and_then(|id| self.analyser.final_freeze(id)).map(|freeze| {
+                FinalFreeze { duration_s: (freeze.until - freeze.since).as_secs_f64(), reason: freeze.reason }
+            });
+            surface.bound_by = Bound::of(surface);
             surface.advice = advice::for_surface(surface, &recording);
         }
+        let verdicts: Vec<_> =
+            surfaces.iter().map(|surface| verdict::for_surface(surface, &surfaces)).collect();
+        surfaces.iter_mut().zip(verdicts).for_each(|(surface, verdict)| surface.verdict = verdict);
         Summary { recording, surfaces }
     }
 }

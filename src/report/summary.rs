@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use super::bound::Bound;
+use super::worst::{HitchGroup, WorstFrame};
 use super::{FrameStage, Stats, format};
-use crate::analysis::Cause;
+use crate::analysis::{Cause, Pattern, Reason};
 use crate::record::{Source, StartSource};
 use crate::timing::PresentMode;
 
@@ -35,6 +37,8 @@ pub struct RecordingSummary {
     pub clock_changes: u64,
     pub injected_faults: u64,
     pub lost_entries: u64,
+    /// How often a client's threads were looked at, which happens only while a frame is overdue.
+    pub samples: u64,
     /// How many cursors, drag icons and popups have frames. They are left out of `surfaces`.
     pub auxiliary_surfaces: u64,
     /// Why the run may not be what the user meant to measure.
@@ -55,19 +59,48 @@ pub struct SurfaceSummary {
     #[serde(flatten)]
     pub counts: Counts,
     pub fps: Option<f64>,
+    /// The mean rate of the slowest 1% and 0.1% of frames.
+    pub fps_low_1: Option<f64>,
+    pub fps_low_01: Option<f64>,
+    /// The share of time, from 0 to 1, in frames that took much longer than those before them.
+    pub stutter_share: Option<f64>,
+    pub bound_by: Option<Bound>,
+    /// From the first flip to the last.
+    #[serde(skip)]
+    pub duration_s: f64,
+    /// The mean frame time without the hitches.
+    #[serde(skip)]
+    pub typical_frame_time_ms: Option<f64>,
+    /// The frame times that ended in a frame with the cause `app_late`.
+    #[serde(skip)]
+    pub hitch_ms: Stats,
+    /// The time in the gaps that the rate leaves out.
+    pub paused_s: f64,
+    pub unexplained_s: f64,
+    pub loading_s: f64,
+    pub final_freeze: Option<FinalFreeze>,
     pub refresh_ms: f64,
     /// How long before a vblank the display needed a flip, as of the last frame shown.
     #[serde(skip)]
     pub guard_ms: f64,
-    /// The `app` stage without any wait in acquire.
+    /// The presenting thread's work on a frame.
+    pub cpu_time_ms: Stats,
+    /// Its waits for the GPU, and those for anything else but the display.
     #[serde(skip)]
-    pub cpu_work_ms: Stats,
+    pub gpu_wait_ms: Stats,
+    #[serde(skip)]
+    pub own_wait_ms: Stats,
+    /// From when the GPU could begin a frame until a fence showed it to be done.
+    pub gpu_time_ms: Stats,
+    /// From timestamp queries.
+    pub gpu_busy_ms: Stats,
     pub latency_ms: Stats,
     /// The number of shown frames by the evidence for their start.
     pub start_sources: BTreeMap<StartSource, u64>,
     pub frame_time_ms: Stats,
     /// Absolute values.
     pub animation_error_ms: Stats,
+    pub signed_animation_error_ms: Stats,
     pub input_latency_ms: Stats,
     pub stages_ms: BTreeMap<FrameStage, Stats>,
     /// The number of frames by how many refreshes they stayed on screen. The highest possible key includes
@@ -76,7 +109,13 @@ pub struct SurfaceSummary {
     pub queue_depth: QueueDepth,
     pub causes: BTreeMap<Cause, u64>,
     pub cause_amounts_ms: BTreeMap<Cause, Stats>,
+    /// They add up to the count of `app_late`.
+    pub reasons: BTreeMap<Reason, u64>,
+    pub reason_amounts_ms: BTreeMap<Reason, Stats>,
+    pub patterns: Vec<Pattern>,
     pub worst: Vec<WorstFrame>,
+    #[serde(skip)]
+    pub hitch_groups: Vec<HitchGroup>,
     pub advice: Vec<String>,
 }
 
@@ -110,8 +149,10 @@ counts! {
     stuttered,
     /// Frames that hit their target, but whose target was unevenly spaced from the earlier ones.
     uneven,
-    /// Frames before which the app had stopped drawing.
+    /// Frames before which the app had nothing to draw.
     pauses,
+    /// Frames after a long gap with no evidence of what the app was doing.
+    unexplained_gaps,
     torn,
     scanned_out,
     /// Frames whose flip time is only flipscope's estimate.
@@ -125,18 +166,12 @@ pub struct QueueDepth {
     pub max: u32,
 }
 
+/// The app stopped presenting while it was busy, and never presented again.
 #[derive(Clone, Copy, Debug, Serialize)]
-pub struct WorstFrame {
-    pub surface: u64,
-    pub frame: u64,
-    /// Since the start of the recording.
-    pub time_s: f64,
-    /// Negative if it was early.
-    pub late_ms: f64,
-    pub cause: Cause,
-    pub amount_ms: f64,
-    /// How long the frame before it stayed on screen.
-    pub gap_ms: Option<f64>,
+pub struct FinalFreeze {
+    /// Until the last sample, so the freeze may have been longer.
+    pub duration_s: f64,
+    pub reason: Reason,
 }
 
 impl Summary {

@@ -259,6 +259,6 @@ fn a_wait_in_acquire_after_the_frames_start_is_not_cpu_work() {
     };
     let frames = frames_at_intervals(vulkan_frame, repeat_n(2, 50)).into_iter().map(work_then_acquire);
     let surface = &summarise(frames.map(Entry::Frame)).surfaces[0];
-    assert_eq!((surface.stage(FrameStage::App).p50, surface.cpu_work_ms.p50), (Some(18.0), Some(3.0)));
+    assert_eq!((surface.stage(FrameStage::App).p50, surface.cpu_time_ms.p50), (Some(18.0), Some(3.0)));
     assert!(!surface.advice.concat().contains("CPU work"), "{:?}", surface.advice);
 }

@@ -5,7 +5,8 @@ use std::fmt::{self, Formatter};
 use super::format::{self, count, escape_control, figure, millis, percent, plural};
 use super::summary::RecordingSummary;
 use super::totals::MAX_HOLD;
-use super::{FrameStage, Stats, Summary, SurfaceSummary};
+use super::{FrameStage, Stats, Summary, SurfaceSummary, patterns};
+use crate::analysis::Reason;
 use crate::record::{Source, StartSource};
 
 const WIDTH: usize = 100;
@@ -84,6 +85,12 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
     let headline = format!("{}: {}", format::label(&surface.app, surface.id), surface.verdict);
     writeln!(f, "{}", format::wrap(&headline, WIDTH, "  "))?;
     write_row(f, "Rate", &rate(surface))?;
+    if let Some(smoothness) = smoothness(surface) {
+        write_row(f, "Lows", &smoothness)?;
+    }
+    if let Some(bound) = surface.bound_by {
+        write_row(f, "Bound by", bound.describe())?;
+    }
     write_row(f, "Hits", &hits(surface))?;
     if !surface.cadence.is_empty() {
         write_row(f, "Cadence", &cadence(surface))?;
@@ -104,9 +111,12 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
     for stage in FrameStage::LATENCY.into_iter().filter(|&stage| surface.stage(stage).max > Some(0.0)) {
         times(&format!("  {}", stage.name()), surface.stage(stage), stage.describe())?;
     }
+    times("CPU time", surface.cpu_time_ms, "the presenting thread's work")?;
+    times("GPU time", surface.gpu_time_ms, "at most: until a fence showed it done")?;
+    times("GPU busy", surface.gpu_busy_ms, "from timestamp queries")?;
     times("input to flip", surface.input_latency_ms, "an estimate: to the first frame begun after it")?;
     times("frame time", surface.frame_time_ms, "flip to flip")?;
-    times("animation error", surface.animation_error_ms, "animation step against display step")?;
+    times("animation error", surface.animation_error_ms, &animation_note(surface))?;
 
     let mut causes: Vec<_> = surface.cause_amounts_ms.iter().collect();
     causes.sort_by_key(|(_, amounts)| std::cmp::Reverse(amounts.count));
@@ -117,12 +127,24 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
         format!("{frames} {name}: {}, typically {amount} {}", cause.describe(), cause.amount_suffix())
     });
     write_rows(f, "Causes", causes)?;
+    let mut reasons: Vec<_> = surface.reason_amounts_ms.iter().collect();
+    reasons.sort_by_key(|(_, amounts)| std::cmp::Reverse(amounts.count));
+    let reasons = reasons.into_iter().map(|(reason, amounts)| {
+        let amount = millis(amounts.p50.unwrap_or_default());
+        format!("{} {}: {}, typically for {amount}", count(amounts.count), reason.name(), reason.describe())
+    });
+    write_rows(f, "Reasons", reasons)?;
+    // The headline has the first.
+    write_rows(f, "Patterns", surface.patterns.iter().skip(1).map(patterns::describe))?;
     let worst = surface.worst.iter().take(MAX_WORST_LISTED).map(|frame| {
         let delay = millis(frame.late_ms.abs());
         let direction = if frame.late_ms < 0.0 { "early" } else { "late" };
-        let cause = frame.cause.name();
-        let amount = millis(frame.amount_ms);
-        format!("frame {} at {:.3} s, {delay} {direction}: {cause} by {amount}", frame.frame, frame.time_s)
+        let why = match frame.reason.zip(frame.reason_ms).filter(|&(reason, _)| reason != Reason::Unknown) {
+            Some((reason, amount)) => format!("{} for {}", reason.name(), millis(amount)),
+            None => format!("{} by {}", frame.cause.name(), millis(frame.amount_ms)),
+        };
+        let place = frame.place.as_ref().map(|place| format!(" in {place}")).unwrap_or_default();
+        format!("frame {} at {:.3} s, {delay} {direction}: {why}{place}", frame.frame, frame.time_s)
     });
     write_rows(f, "Worst", worst)?;
     write_rows(f, "Advice", surface.advice.iter().cloned())
@@ -158,13 +180,28 @@ fn rate(surface: &SurfaceSummary) -> String {
         (counts.torn, "torn"),
         (counts.scanned_out, "scanned out"),
         (counts.estimated, "with estimated times"),
-        (counts.pauses, "after a pause that the rate leaves out"),
+        (counts.pauses + counts.unexplained_gaps, "after a gap that the rate leaves out"),
     ];
     for (number, what) in extras.into_iter().filter(|&(number, _)| number > 0) {
         text += &format!(", {} {what}", count(number));
     }
     text += &format!("; {}", format::name_of(&surface.present_mode));
     text + &surface.images.map(|images| format!(", {images} images")).unwrap_or_default()
+}
+
+fn smoothness(surface: &SurfaceSummary) -> Option<String> {
+    Some(format!(
+        "slowest 1% of frames {:.1} fps, slowest 0.1% {:.1} fps; {:.1}% of the time in stutter",
+        surface.fps_low_1?,
+        surface.fps_low_01?,
+        surface.stutter_share? * 100.0
+    ))
+}
+
+fn animation_note(surface: &SurfaceSummary) -> String {
+    let [min, max] = [surface.signed_animation_error_ms.min, surface.signed_animation_error_ms.max]
+        .map(Option::unwrap_or_default);
+    format!("animation less display step: {min:+.1} to {max:+.1}")
 }
 
 fn hits(surface: &SurfaceSummary) -> String {

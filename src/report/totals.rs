@@ -1,22 +1,21 @@
 //! Accumulates one surface's frames and inputs into the figures of its summary.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 
 use super::distribution::Distribution;
-use super::summary::{Counts, QueueDepth, SurfaceSummary, WorstFrame};
+use super::input_latency::PendingInputs;
+use super::stacks::RecentStacks;
+use super::stutter_share::StutterShare;
+use super::summary::{Counts, QueueDepth, SurfaceSummary};
 use super::warnings::WhatIfEvidence;
-use super::{FrameStage, format};
-use crate::analysis::{Cause, FrameAnalysis, StageTimes, Verdict};
-use crate::record::{Frame, Header, Input, Path, Source, StartSource, Surface};
+use super::worst::{WorstFrame, WorstFrames};
+use super::{FrameStage, Stats, format};
+use crate::analysis::{Cause, FrameAnalysis, Gap, Load, PatternFinder, Reason, Verdict};
+use crate::record::{Frame, Header, Path, Source, StartSource, Surface};
 use crate::timing::{Period, PresentMode, Span, Time};
 
 /// Frames that stay on screen for more refreshes than this are counted under this number.
 pub const MAX_HOLD: u32 = 12;
-pub const MAX_WORST_FRAMES: usize = 5;
-/// Enough for one second of events from an 8 kHz mouse.
-const MAX_PENDING_INPUTS: usize = 8_192;
-/// An input is left out of the input latency if the app begins no frame this soon after it.
-const REACTION_TIMEOUT: Span = Span::from_millis(1_000);
 const MAX_NAME_CHARS: usize = 256;
 /// The roles of surfaces that an app shows only in passing, by Smithay's names for them.
 const AUXILIARY_ROLES: [&str; 3] = ["cursor_image", "dnd_icon", "xdg_popup"];
@@ -30,20 +29,61 @@ pub struct SurfaceTotals {
     mode: PresentMode,
     period: Period,
     guard: Span,
-    latency: Distribution,
+    /// The first flip and the last.
+    flips: Option<(Time, Time)>,
+    pub times: FrameTimes,
     start_sources: [u64; StartSource::ALL.len()],
-    frame_time: Distribution,
-    animation_error: Distribution,
-    input_latency: Distribution,
-    cpu_work: Distribution,
+    stutter: StutterShare,
+    /// The time in each kind of [`Gap`].
+    gaps: [Span; 3],
     stages: [Distribution; FrameStage::ALL.len()],
     causes: [Distribution; Cause::ALL.len()],
+    reasons: [Distribution; Reason::ALL.len()],
     holds: [u64; MAX_HOLD as usize + 1],
     queued_sum: u64,
     queued_max: u32,
-    worst: Vec<WorstFrame>,
-    /// The device time and the delivery time of each input that no shown frame has followed yet.
-    pending_inputs: VecDeque<(Time, Time)>,
+    patterns: PatternFinder,
+    pub worst: WorstFrames,
+    pub pending_inputs: PendingInputs,
+}
+
+macro_rules! frame_times {
+    ($($name:ident),* $(,)?) => {
+        /// The distributions that the summary has one each of.
+        #[derive(Default)]
+        pub struct FrameTimes { $(pub $name: Distribution,)* }
+
+        impl FrameTimes {
+            fn merge(&mut self, other: &Self) {
+                $(self.$name.merge(&other.$name);)*
+            }
+        }
+    };
+}
+
+frame_times! {
+    latency, frame_time, without_hitches, hitches, animation_error, signed_animation_error, input_latency,
+    cpu, gpu, gpu_busy, gpu_wait, own_wait,
+}
+
+impl FrameTimes {
+    fn add_load(&mut self, load: &Load) {
+        let times = [
+            (&mut self.cpu, load.cpu),
+            (&mut self.gpu, load.gpu),
+            (&mut self.own_wait, load.own_wait),
+            (&mut self.gpu_wait, load.own_wait.and(Some(load.gpu_wait))),
+        ];
+        for (distribution, time) in times {
+            time.into_iter().for_each(|time| distribution.add(time));
+        }
+    }
+}
+
+/// The counts and the amounts of the keys that occurred.
+fn tally<K: Ord + Copy>(keys: &[K], amounts: &[Distribution]) -> (BTreeMap<K, u64>, BTreeMap<K, Stats>) {
+    let stats = keys.iter().copied().zip(amounts.iter().map(Distribution::stats));
+    stats.filter(|(_, stats)| stats.count > 0).map(|(key, stats)| ((key, stats.count), (key, stats))).unzip()
 }
 
 impl SurfaceTotals {
@@ -66,24 +106,19 @@ impl SurfaceTotals {
         }
     }
 
-    pub fn add_input(&mut self, input: &Input) {
-        while self.pending_inputs.len() >= MAX_PENDING_INPUTS
-            || self
-                .pending_inputs
-                .front()
-                .is_some_and(|&(_, delivered)| input.delivered - delivered > REACTION_TIMEOUT * 10)
-        {
-            self.pending_inputs.pop_front();
-        }
-        self.pending_inputs.push_back((input.time.min(input.delivered), input.delivered));
-    }
-
-    pub fn add_frame(&mut self, frame: &Frame, analysis: &FrameAnalysis, header: &Header) {
+    pub fn add_frame(
+        &mut self,
+        frame: &Frame,
+        analysis: &FrameAnalysis,
+        header: &Header,
+        stacks: &RecentStacks,
+    ) {
         self.mode = frame.mode;
         self.period = frame.period;
         self.last_seen = frame.answered;
         self.count(frame, analysis.verdict, header.timestamps);
         self.what_if.add_frame(frame, &self.surface);
+        self.patterns.push(frame, analysis);
         self.queued_sum += u64::from(frame.queued);
         self.queued_max = self.queued_max.max(frame.queued);
         if let Some(miss) = analysis.miss {
@@ -91,46 +126,70 @@ impl SurfaceTotals {
         }
         let Some(flip) = frame.shown() else { return };
 
+        self.flips.get_or_insert((flip, flip)).1 = flip;
         self.counts.uneven += u64::from(analysis.uneven);
         self.guard = frame.guard.unwrap_or_default();
-        self.latency.add(flip - frame.start());
+        self.times.latency.add(flip - frame.start());
         self.start_sources[frame.source_of_start() as usize] += 1;
-        if FrameStage::App.span(frame).is_some() {
-            self.cpu_work.add(StageTimes::of(frame).app);
-        }
         for stage in FrameStage::ALL {
             if let Some(span) = stage.span(frame) {
                 self.stages[stage as usize].add(span);
             }
         }
-        if let Some(interval) = analysis.interval.filter(|_| analysis.verdict != Verdict::AfterPause) {
-            self.frame_time.add(interval);
+        match analysis.gap {
+            Some(gap) => self.add_gap(gap, analysis),
+            None => self.times.add_load(&analysis.load),
+        }
+        if let Some(frame_time) = analysis.frame_time {
+            self.add_frame_time(frame_time, analysis);
             if !frame.torn && !header.mode.refresh.is_variable() {
-                let refreshes = interval.as_nanos() as f64 * 1e3 / frame.period.as_picos() as f64;
+                let refreshes = frame_time.as_nanos() as f64 * 1e3 / frame.period.as_picos() as f64;
                 self.holds[((refreshes + 0.5) as u32).min(MAX_HOLD) as usize] += 1;
             }
         }
         if let Some(error) = analysis.animation_error {
-            self.animation_error.add(error.abs());
+            self.times.animation_error.add(error.abs());
+            self.times.signed_animation_error.add(error);
         }
-        while let Some(&(time, delivered)) = self.pending_inputs.front()
-            && delivered <= frame.start()
-        {
-            if frame.start() - delivered <= REACTION_TIMEOUT {
-                self.input_latency.add(flip - time);
-            }
-            self.pending_inputs.pop_front();
+        self.pending_inputs.latencies(frame).for_each(|latency| self.times.input_latency.add(latency));
+        if let Some(explanation) = analysis.reason {
+            self.reasons[explanation.reason as usize].add(explanation.amount);
         }
         if let Some(miss) = analysis.miss {
-            self.add_if_among_worst(WorstFrame {
+            let worst = WorstFrame {
                 surface: frame.surface,
                 frame: frame.index,
                 time_s: (flip - header.start).as_secs_f64(),
                 late_ms: analysis.delay.as_millis_f64(),
                 cause: miss.cause,
                 amount_ms: miss.amount.as_millis_f64(),
-                gap_ms: analysis.interval.map(Span::as_millis_f64),
-            });
+                gap_ms: analysis.frame_time.or(analysis.interval).map(Span::as_millis_f64),
+                reason: analysis.reason.map(|explanation| explanation.reason),
+                reason_ms: analysis.reason.map(|explanation| explanation.amount.as_millis_f64()),
+                thread: analysis.reason.and_then(|explanation| explanation.thread),
+                stack: None,
+                place: None,
+            };
+            self.worst.add(worst, analysis.reason, stacks);
+        }
+    }
+
+    fn add_gap(&mut self, gap: Gap, analysis: &FrameAnalysis) {
+        self.counts.pauses += u64::from(gap == Gap::Pause);
+        self.counts.unexplained_gaps += u64::from(gap == Gap::Unexplained);
+        self.gaps[gap as usize] +=
+            analysis.interval.unwrap_or_default() - analysis.frame_time.unwrap_or_default();
+    }
+
+    fn add_frame_time(&mut self, frame_time: Span, analysis: &FrameAnalysis) {
+        self.times.frame_time.add(frame_time);
+        self.stutter.add(frame_time);
+        // A frame that is only one refresh late may be part of a steady overload.
+        if analysis.miss.is_none() || analysis.delay < self.period.span() * 3 / 2 {
+            self.times.without_hitches.add(frame_time);
+        }
+        if analysis.reason.is_some() {
+            self.times.hitches.add(frame_time);
         }
     }
 
@@ -146,8 +205,7 @@ impl SurfaceTotals {
             Verdict::Early => counts.early += 1,
             Verdict::MissedTarget => counts.missed_target += 1,
             Verdict::Stuttered => counts.stuttered += 1,
-            Verdict::AfterPause => counts.pauses += 1,
-            Verdict::Shown => {}
+            Verdict::Shown | Verdict::AfterPause | Verdict::AfterGap | Verdict::Loading => {}
         }
         counts.presented += 1;
         counts.targeted = counts.on_target + counts.early + counts.missed_target;
@@ -157,44 +215,33 @@ impl SurfaceTotals {
         counts.estimated += u64::from(frame.timestamps.unwrap_or(timestamps) == Source::Estimated);
     }
 
-    fn add_if_among_worst(&mut self, frame: WorstFrame) {
-        // Lateness counts only up to the visible gap that it caused. Both are rounded to milliseconds, so that
-        // jitter in the period does not decide between equally late frames.
-        let severity = |frame: &WorstFrame| {
-            let late = frame.late_ms.abs().round();
-            let gap = frame.gap_ms.unwrap_or_default().round();
-            (late.min(gap), gap > late, late)
-        };
-        let rank = self.worst.partition_point(|other| severity(other) >= severity(&frame));
-        if rank < MAX_WORST_FRAMES {
-            self.worst.insert(rank, frame);
-            self.worst.truncate(MAX_WORST_FRAMES);
-        }
-    }
-
     pub fn merge(&mut self, other: &Self) {
         self.counts.merge(&other.counts);
         self.mode = other.mode;
         self.period = other.period;
-        self.latency.merge(&other.latency);
+        self.times.merge(&other.times);
+        self.stutter.merge(&other.stutter);
+        self.gaps.iter_mut().zip(other.gaps).for_each(|(ours, theirs)| *ours += theirs);
         self.start_sources.iter_mut().zip(other.start_sources).for_each(|(ours, theirs)| *ours += theirs);
-        self.frame_time.merge(&other.frame_time);
-        self.animation_error.merge(&other.animation_error);
-        self.cpu_work.merge(&other.cpu_work);
-        self.input_latency.merge(&other.input_latency);
         self.stages.iter_mut().zip(&other.stages).for_each(|(ours, theirs)| ours.merge(theirs));
         self.causes.iter_mut().zip(&other.causes).for_each(|(ours, theirs)| ours.merge(theirs));
+        self.reasons.iter_mut().zip(&other.reasons).for_each(|(ours, theirs)| ours.merge(theirs));
         self.holds.iter_mut().zip(other.holds).for_each(|(ours, theirs)| *ours += theirs);
         self.queued_sum += other.queued_sum;
         self.queued_max = self.queued_max.max(other.queued_max);
-        other.worst.iter().for_each(|&frame| self.add_if_among_worst(frame));
+        self.worst.merge(&other.worst);
     }
 
-    /// The figures, still without a verdict or advice.
-    pub fn summary(&self, id: Option<u64>) -> SurfaceSummary {
-        let frame_time_ms = self.frame_time.stats();
-        let amounts = Cause::ALL.into_iter().zip(self.causes.iter().map(Distribution::stats));
-        let amounts = amounts.filter(|(_, stats)| stats.count > 0);
+    /// The figures, still without conclusions. `start` is that of the recording.
+    pub fn summary(&self, id: Option<u64>, start: Time) -> SurfaceSummary {
+        let times = &self.times;
+        let frame_time_ms = times.frame_time.stats();
+        let rate = |millis: Option<f64>| {
+            millis.filter(|&millis| millis > 0.0).map(|millis| (1e6 / millis).round() / 1e3)
+        };
+        let (causes, cause_amounts_ms) = tally(&Cause::ALL, &self.causes);
+        let (reasons, reason_amounts_ms) = tally(&Reason::ALL, &self.reasons);
+        let (worst, hitch_groups) = self.worst.finish();
         SurfaceSummary {
             id,
             app: self.surface.app.clone(),
@@ -204,28 +251,46 @@ impl SurfaceTotals {
             images: self.surface.images,
             present_mode: self.mode,
             counts: self.counts,
-            fps: frame_time_ms.mean.filter(|&mean| mean > 0.0).map(|mean| (1e6 / mean).round() / 1e3),
+            fps: rate(frame_time_ms.mean),
+            fps_low_1: rate(times.frame_time.mean_of_highest(100)),
+            fps_low_01: rate(times.frame_time.mean_of_highest(1_000)),
+            stutter_share: self.stutter.share(),
+            duration_s: self.flips.map_or(0.0, |(first, last)| (last - first).as_secs_f64()),
+            typical_frame_time_ms: times.without_hitches.stats().mean,
+            hitch_ms: times.hitches.stats(),
+            paused_s: self.gaps[Gap::Pause as usize].as_secs_f64(),
+            unexplained_s: self.gaps[Gap::Unexplained as usize].as_secs_f64(),
+            loading_s: self.gaps[Gap::Loading as usize].as_secs_f64(),
             refresh_ms: self.period.span().as_millis_f64(),
             guard_ms: self.guard.as_millis_f64(),
-            cpu_work_ms: self.cpu_work.stats(),
-            latency_ms: self.latency.stats(),
+            cpu_time_ms: times.cpu.stats(),
+            gpu_wait_ms: times.gpu_wait.stats(),
+            own_wait_ms: times.own_wait.stats(),
+            gpu_time_ms: times.gpu.stats(),
+            gpu_busy_ms: times.gpu_busy.stats(),
+            latency_ms: times.latency.stats(),
             start_sources: StartSource::ALL
                 .into_iter()
                 .zip(self.start_sources)
                 .filter(|&(_, count)| count > 0)
                 .collect(),
             frame_time_ms,
-            animation_error_ms: self.animation_error.stats(),
-            input_latency_ms: self.input_latency.stats(),
+            animation_error_ms: times.animation_error.stats(),
+            signed_animation_error_ms: times.signed_animation_error.stats(),
+            input_latency_ms: times.input_latency.stats(),
             stages_ms: FrameStage::ALL.into_iter().zip(self.stages.iter().map(Distribution::stats)).collect(),
             cadence: (0..).zip(self.holds).filter(|&(_, count)| count > 0).collect(),
             queue_depth: QueueDepth {
                 mean: self.queued_sum as f64 / self.counts.frames.max(1) as f64,
                 max: self.queued_max,
             },
-            causes: amounts.clone().map(|(cause, stats)| (cause, stats.count)).collect(),
-            cause_amounts_ms: amounts.collect(),
-            worst: self.worst.clone(),
+            causes,
+            cause_amounts_ms,
+            reasons,
+            reason_amounts_ms,
+            patterns: self.patterns.patterns(start),
+            worst,
+            hitch_groups,
             ..SurfaceSummary::default()
         }
     }

@@ -1,8 +1,12 @@
-//! Sums up a surface's run in one sentence.
+//! Sums up a surface's run in a few sentences.
 
-use super::SurfaceSummary;
-use super::format::{count, percent, plural};
-use crate::analysis::Cause;
+use super::format::{count, fps, percent, plural, seconds};
+use super::worst::HitchGroup;
+use super::{Stats, SurfaceSummary, patterns};
+use crate::analysis::{Cause, Reason};
+
+/// Late frames are described as hitches while they are no more than one frame in this many.
+const MIN_FRAMES_PER_HITCH: u64 = 20;
 
 /// The causes of late and early frames, the commonest first. A miss makes the few frames behind it late
 /// too, so `queued` ranks by its count only if the other misses do not account for it.
@@ -10,6 +14,11 @@ pub fn ranked_causes(surface: &SurfaceSummary) -> Vec<(Cause, u64)> {
     let causes = surface.causes.iter().map(|(&cause, &count)| (cause, count));
     let mut causes: Vec<_> =
         causes.filter(|(cause, _)| !matches!(cause, Cause::Replaced | Cause::Hidden)).collect();
+    // Frames that a mismatched rate replaced have that cause too, but are not late.
+    let missed = surface.counts.late + surface.counts.early;
+    let by_other_causes: u64 =
+        causes.iter().filter(|(cause, _)| *cause != Cause::RateMismatch).map(|(_, count)| count).sum();
+    causes.retain(|&(cause, _)| cause != Cause::RateMismatch || by_other_causes < missed);
     let others: u64 =
         causes.iter().filter(|(cause, _)| *cause != Cause::Queued).map(|(_, count)| count).sum();
     let is_knock_on =
@@ -24,32 +33,149 @@ pub fn steady_hold(surface: &SurfaceSummary) -> Option<u32> {
     surface.cadence.iter().find(|&(_, &count)| count * 10 >= total * 9).map(|(&hold, _)| hold)
 }
 
-pub fn for_surface(surface: &SurfaceSummary) -> String {
+/// The commonest reason for the app's late frames and its count, unless that is `unknown`.
+pub fn main_reason(surface: &SurfaceSummary) -> Option<(Reason, u64)> {
+    let commonest = surface.reasons.iter().max_by_key(|&(_, count)| count);
+    commonest.map(|(&reason, &count)| (reason, count)).filter(|&(reason, _)| reason != Reason::Unknown)
+}
+
+/// `all` are the recording's surfaces, among them `surface`.
+pub fn for_surface(surface: &SurfaceSummary, all: &[SurfaceSummary]) -> String {
     let counts = &surface.counts;
-    let shown = plural(counts.presented, "frame");
     if counts.presented == 0 {
         return format!("Nothing was shown: {} discarded.", plural(counts.discarded, "frame"));
     }
+    let pattern = surface.patterns.first().map(patterns::describe);
+    let more: Vec<_> = pattern.into_iter().chain(gaps(surface)).chain(other_windows(surface, all)).collect();
+    let first = hitches(surface)
+        .or_else(|| misses(surface))
+        .unwrap_or_else(|| without_misses(surface, more.is_empty()));
+    [first].into_iter().chain(more).collect::<Vec<_>>().join(" ")
+}
+
+/// "On time" is kept for a run of which there is nothing more to say.
+fn without_misses(surface: &SurfaceSummary, is_all: bool) -> String {
+    let counts = &surface.counts;
+    let shown = plural(counts.presented, "frame");
+    match (is_all, counts.uneven) {
+        (true, 0) if counts.on_target == counts.presented => {
+            format!("On time: {shown} shown, all on target.")
+        }
+        (true, 0) => format!("On time: {shown} shown, none late."),
+        (false, 0) => format!("{shown} shown, none late."),
+        (_, uneven) => {
+            let start = if is_all { "On time but uneven: " } else { "" };
+            format!("{start}{shown} shown, none late, yet {} broke the rhythm.", plural(uneven, "target"))
+        }
+    }
+}
+
+/// For an app that is late now and then, mostly for one known reason.
+fn hitches(surface: &SurfaceSummary) -> Option<String> {
+    let counts = &surface.counts;
+    let (reason, times) = main_reason(surface)?;
+    let Stats { count: hitches, min, max, .. } = surface.hitch_ms;
+    let is_rare = hitches * MIN_FRAMES_PER_HITCH <= counts.presented;
+    if !is_rare || times * 2 <= hitches || ranked_causes(surface).first()?.0 != Cause::AppLate {
+        return None;
+    }
+    let [shortest, longest] = [min?, max?].map(|millis| format!("{millis:.0}"));
+    let length = if shortest == longest { longest } else { format!("{shortest} to {longest}") };
+    let (noun, how_many) = match hitches {
+        1 => ("hitch", ""),
+        _ if times == hitches => ("hitches", "all "),
+        _ => ("hitches", "mostly "),
+    };
+    let group = surface.hitch_groups.iter().find(|group| group.reason == Some(reason));
+    let is_typical = |group: &&HitchGroup| {
+        let alike = surface.hitch_groups.iter().filter(|other| other.reason == group.reason);
+        group.frames.len() * 2 > alike.map(|other| other.frames.len()).sum()
+    };
+    let place = group.filter(is_typical).and_then(|group| Some(format!(", in {}", group.place.as_ref()?)));
+    let rest =
+        match (counts.late + counts.early - hitches, steady_hold(surface).zip(surface.frame_time_ms.p50)) {
+            (0, Some((_, millis))) => format!(" Otherwise a steady {}.", fps((1e4 / millis).round() / 10.0)),
+            (0, None) => String::new(),
+            (others, _) => format!(" {} missed for other causes.", plural(others, "more frame")),
+        };
+    Some(format!(
+        "{} {noun} of {length} ms in {}, {how_many}while {}{}.{rest}",
+        count(hitches),
+        seconds(surface.duration_s),
+        reason.describe(),
+        place.unwrap_or_default()
+    ))
+}
+
+fn misses(surface: &SurfaceSummary) -> Option<String> {
+    let counts = &surface.counts;
     let (missed, how) = match (counts.late, counts.early) {
-        (0, 0) if counts.uneven > 0 => {
-            let uneven = plural(counts.uneven, "target");
-            return format!("On time but uneven: {shown} shown, none late, yet {uneven} broke the rhythm.");
-        }
-        (0, 0) if counts.on_target == counts.presented => {
-            return format!("On time: {shown} shown, all on target.");
-        }
-        (0, 0) => return format!("On time: {shown} shown, none late."),
+        (0, 0) => return None,
         (late, 0) => (late, "late"),
         (0, early) => (early, "early"),
         (late, early) => (late + early, "late or early"),
     };
-    let share = percent(missed, counts.presented);
-    let verb = if missed == 1 { "was" } else { "were" };
+    let describe = |cause: Cause| match main_reason(surface).filter(|_| cause == Cause::AppLate) {
+        Some((reason, times)) => {
+            let mostly = if Some(&times) == surface.causes.get(&cause) { "" } else { "most often " };
+            format!("{}, {mostly}while {}", cause.describe(), reason.describe())
+        }
+        None => cause.describe().to_owned(),
+    };
     let why = match ranked_causes(surface)[..] {
         [] => String::new(),
-        [(cause, _)] => format!(": {}", cause.describe()),
-        [(cause, times), ..] if times * 2 > missed => format!("; mostly, {}", cause.describe()),
-        [(cause, _), ..] => format!("; above all, {}", cause.describe()),
+        [(cause, _)] => format!(": {}", describe(cause)),
+        [(cause, times), ..] if times * 2 > missed => format!("; mostly, {}", describe(cause)),
+        [(cause, _), ..] => format!("; above all, {}", describe(cause)),
     };
-    format!("{} of {shown} ({share}) {verb} {how}{why}.", count(missed))
+    let verb = if missed == 1 { "was" } else { "were" };
+    let shown = plural(counts.presented, "frame");
+    Some(format!("{} of {shown} ({}) {verb} {how}{why}.", count(missed), percent(missed, counts.presented)))
+}
+
+/// A sentence for each kind of time that the rate leaves out.
+fn gaps(surface: &SurfaceSummary) -> impl Iterator<Item = String> {
+    let counts = &surface.counts;
+    let freeze = surface.final_freeze.map(|freeze| {
+        format!(
+            "After its last frame it froze for {} or more, while {}.",
+            seconds(freeze.duration_s),
+            freeze.reason.describe()
+        )
+    });
+    let unexplained = (counts.unexplained_gaps > 0).then(|| {
+        let gaps = plural(counts.unexplained_gaps, "unexplained gap");
+        format!(
+            "{gaps} took {}: the recording does not show whether the app was idle or frozen.",
+            seconds(surface.unexplained_s)
+        )
+    });
+    let pauses = (counts.pauses > 0).then(|| {
+        format!(
+            "It had nothing to draw for {}, in {}.",
+            seconds(surface.paused_s),
+            plural(counts.pauses, "pause")
+        )
+    });
+    let loading = (surface.loading_s > 0.0)
+        .then(|| format!("It spent {} loading at the start.", seconds(surface.loading_s)));
+    [freeze, unexplained, pauses, loading].into_iter().flatten()
+}
+
+fn other_windows(surface: &SurfaceSummary, all: &[SurfaceSummary]) -> Option<String> {
+    let is_same_app = |other: &&SurfaceSummary| {
+        other.id != surface.id
+            && (other.app == surface.app || (other.pid.is_some() && other.pid == surface.pid))
+    };
+    let trouble = |other: &SurfaceSummary| {
+        other.counts.late + other.counts.unexplained_gaps + u64::from(other.final_freeze.is_some())
+    };
+    let worst = all.iter().filter(is_same_app).max_by_key(|other| trouble(other))?;
+    let what = match worst.counts {
+        _ if trouble(surface) > 0 || trouble(worst) == 0 => return None,
+        _ if worst.final_freeze.is_some() => "froze".to_owned(),
+        counts if counts.late > 0 => format!("stuttered, with {}", plural(counts.late, "late frame")),
+        counts => format!("had {}", plural(counts.unexplained_gaps, "unexplained gap")),
+    };
+    Some(format!("Another window of the app (surface {}) {what}.", worst.id?))
 }

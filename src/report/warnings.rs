@@ -102,6 +102,13 @@ fn explain(missing: MissingLayer) -> &'static str {
     }
 }
 
+pub fn for_stack_error(pid: u32, error: &str) -> String {
+    format!(
+        "--stacks got no stack of process {pid}: {}.",
+        format::escape_control(&format::shorten(error, 400))
+    )
+}
+
 /// `windows` are the surfaces of the summary, the busiest first.
 pub fn for_recording(header: &Header, lost_entries: u64, windows: &[(u64, &SurfaceTotals)]) -> Vec<String> {
     let label = |id, totals: &SurfaceTotals| format::label(&totals.surface.app, Some(id));
@@ -125,5 +132,10 @@ pub fn for_recording(header: &Header, lost_entries: u64, windows: &[(u64, &Surfa
             Some(format!("{switch} had no effect on {}: {why}.", label(id, totals)))
         })
     });
-    lost.into_iter().chain(without_layer.take(MAX_APPS_LISTED)).chain(without_effect).collect()
+    let has_no_gpu_time = |(_, totals): &(u64, &SurfaceTotals)| totals.times.gpu_busy.stats().count == 0;
+    let without_gpu_time = (header.settings.contains_key("gpu-time") && windows.iter().all(has_no_gpu_time)).then(|| {
+        "--gpu-time measured nothing: it needs the Vulkan layer, and timestamps on the queue that presents.".to_owned()
+    });
+    let warnings = lost.into_iter().chain(without_layer.take(MAX_APPS_LISTED)).chain(without_effect);
+    warnings.chain(without_gpu_time).collect()
 }

@@ -26,6 +26,12 @@ pub fn queued_behind_previous_frame(late: &LateFrame) -> Option<Miss> {
     was_queued.then(|| Cause::Queued.by(earliest_flip - late.due))
 }
 
+/// The frame was ready when the app's steady clock called for it, and that clock has drifted past the deadline.
+pub fn rate_mismatch(late: &LateFrame) -> Option<Miss> {
+    let overshoot = late.missed_deadline()?;
+    late.context.has_mismatched_clock.then(|| Cause::RateMismatch.by(overshoot))
+}
+
 /// The previous frame was at least as late, and this one started only after its flip or blocked in acquire.
 pub fn previous_miss_delayed_start(late: &LateFrame) -> Option<Miss> {
     let overshoot = late.missed_deadline_by_late_start()?;

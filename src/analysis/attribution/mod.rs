@@ -30,6 +30,7 @@ const RULES: &[Rule] = &[
     client::queued_behind_previous_frame,
     system::frame_missed_early_latch,
     system::commit_read_late,
+    client::rate_mismatch,
     // The frame missed its deadline because it started late.
     system::stall_delayed_start,
     client::previous_miss_delayed_start,

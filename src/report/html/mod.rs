@@ -11,9 +11,10 @@ use flate2::write::GzEncoder;
 use prost::encoding::encode_varint;
 use serde_json::json;
 
+use super::bound::Bound;
 use super::stamp::Stamp;
-use super::{Export, Summary, format};
-use crate::analysis::{Cause, FrameAnalysis, Verdict};
+use super::{Export, Summary, SurfaceSummary, format, patterns};
+use crate::analysis::{Cause, FrameAnalysis, Reason, Verdict};
 use crate::record::{Frame, Header, Input, Surface};
 use crate::timing::{Span, Time};
 
@@ -76,13 +77,13 @@ const LAST_COLUMNS: &[Column] = &[
     ("deadline", |row| row.after_commit(row.analysis.deadline)),
     // In nanoseconds, and negative for a torn frame.
     ("period", |row| Some(row.frame.period.span().as_nanos() * if row.frame.torn { -1 } else { 1 })),
-    ("interval", |row| {
-        row.analysis.interval.filter(|_| row.analysis.verdict != Verdict::AfterPause).map(micros)
-    }),
+    ("interval", |row| row.analysis.frame_time.map(micros)),
     ("queued", |row| Some(row.frame.queued.into())),
     ("verdict", |row| Some(row.analysis.verdict as i64)),
     ("cause", |row| row.analysis.miss.map(|miss| miss.cause as i64)),
     ("amount", |row| row.analysis.miss.map(|miss| micros(miss.amount))),
+    ("reason", |row| row.analysis.reason.map(|explanation| explanation.reason as i64)),
+    ("reasonAmount", |row| row.analysis.reason.map(|explanation| micros(explanation.amount))),
 ];
 
 fn column_names() -> Vec<&'static str> {
@@ -193,7 +194,17 @@ impl<W: Write> Export for Html<W> {
         let causes = Cause::ALL.map(
             |cause| json!({ "name": cause.name(), "text": cause.describe(), "measure": cause.amount_suffix() }),
         );
+        let reasons = Reason::ALL.map(|reason| json!({ "name": reason.name(), "text": reason.describe() }));
+        let findings = |surface: &SurfaceSummary| {
+            json!({
+                "groups": surface.hitch_groups,
+                "patterns": Vec::from_iter(surface.patterns.iter().map(patterns::describe)),
+                "bound": surface.bound_by.map(Bound::describe),
+            })
+        };
         let facts = json!({
+            "findings": Vec::from_iter(summary.surfaces.iter().map(findings)),
+            "reasons": reasons,
             "summary": summary,
             "recorded": summary.recording.to_string(),
             "tracks": self.tracks,

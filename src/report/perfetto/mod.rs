@@ -1,5 +1,6 @@
 //! The Perfetto export: a group of tracks for each surface, and a flow that joins each frame's stages.
 
+mod evidence;
 mod proto;
 
 use std::collections::BTreeMap;
@@ -7,10 +8,11 @@ use std::io::{self, Write};
 
 use prost::Message;
 
+use self::evidence::ProcessTracks;
 use self::proto::{ClockReading, ClockSnapshot, DebugAnnotation, TracePacket, TrackDescriptor, TrackEvent};
 use super::{Export, FrameStage, Summary, format};
 use crate::analysis::FrameAnalysis;
-use crate::record::{Frame, Header, Input, Surface};
+use crate::record::{Entry, Frame, Header, Input, Surface};
 use crate::timing::Time;
 
 /// Ids start high, so that they do not collide with those of a system trace that this one is appended to.
@@ -30,6 +32,7 @@ const STAGES: [FrameStage; 6] = [
 enum Lane {
     Input,
     Stage(FrameStage),
+    GpuWork,
     Screen,
     Due,
     Misses,
@@ -42,6 +45,7 @@ impl Lane {
         match self {
             Self::Input => ("input", 1),
             Self::Stage(stage) => (stage.name(), 2 + stage as i32),
+            Self::GpuWork => ("GPU work", 9),
             Self::Screen => ("on screen", 10),
             Self::Due => ("due", 11),
             Self::Misses => ("misses", 12),
@@ -66,12 +70,19 @@ pub struct Perfetto<W> {
     output: W,
     buffer: Vec<u8>,
     groups: BTreeMap<u64, TrackGroup>,
+    processes: BTreeMap<u32, ProcessTracks>,
     last_id: u64,
 }
 
 impl<W: Write> Perfetto<W> {
     pub fn new(output: W, header: &Header) -> io::Result<Self> {
-        let mut trace = Self { output, buffer: Vec::new(), groups: BTreeMap::new(), last_id: FIRST_ID };
+        let mut trace = Self {
+            output,
+            buffer: Vec::new(),
+            groups: BTreeMap::new(),
+            processes: BTreeMap::new(),
+            last_id: FIRST_ID,
+        };
         let boottime = header.start + header.boottime_offset.unwrap_or_default();
         let clocks = [(proto::MONOTONIC, header.start), (proto::BOOTTIME, boottime)];
         let clocks =
@@ -97,6 +108,11 @@ impl<W: Write> Perfetto<W> {
             track_event: Some(TrackEvent { kind, track_uuid, ..event }),
             ..Default::default()
         })
+    }
+
+    fn write_slice(&mut self, track: u64, begin: Time, end: Time, event: TrackEvent) -> io::Result<()> {
+        self.write_event(begin, proto::SLICE_BEGIN, track, event)?;
+        self.write_event(end, proto::SLICE_END, track, TrackEvent::default())
     }
 
     fn new_id(&mut self) -> u64 {
@@ -172,6 +188,10 @@ fn annotations(frame: &Frame, analysis: &FrameAnalysis) -> Vec<DebugAnnotation> 
         frame.target_msc.map(|msc| DebugAnnotation::number("target_msc", msc.0)),
         analysis.miss.map(|miss| DebugAnnotation::text("cause", miss.cause.name())),
         analysis.miss.map(|miss| DebugAnnotation::real("amount_ms", miss.amount.as_millis_f64())),
+        analysis.reason.map(|explanation| DebugAnnotation::text("reason", explanation.reason.name())),
+        analysis
+            .reason
+            .map(|explanation| DebugAnnotation::real("reason_ms", explanation.amount.as_millis_f64())),
     ];
     details.into_iter().flatten().collect()
 }
@@ -187,6 +207,16 @@ impl<W: Write> Export for Perfetto<W> {
         self.write_to_lane(input.surface, Lane::Input, input.time, proto::INSTANT, event).map(drop)
     }
 
+    fn evidence(&mut self, entry: &Entry) -> io::Result<()> {
+        match entry {
+            Entry::Calls(calls) => self.write_calls(calls),
+            Entry::Sample(sample) => self.write_sample(sample),
+            Entry::Stack(stack) => self.write_stack(stack),
+            Entry::GpuWork(work) => self.write_gpu_work(work),
+            _ => Ok(()),
+        }
+    }
+
     fn frame(&mut self, frame: &Frame, analysis: &FrameAnalysis) -> io::Result<()> {
         let surface = frame.surface;
         let name = format!("frame {}", frame.index);
@@ -196,8 +226,7 @@ impl<W: Write> Export for Perfetto<W> {
                 continue;
             };
             let track = self.reserve_track(surface, Lane::Stage(stage), begin, end)?;
-            self.write_event(begin, proto::SLICE_BEGIN, track, TrackEvent { flow_id, ..named(&name) })?;
-            self.write_event(end, proto::SLICE_END, track, TrackEvent::default())?;
+            self.write_slice(track, begin, end, TrackEvent { flow_id, ..named(&name) })?;
         }
         if let Some(miss) = analysis.miss {
             let event =
@@ -234,6 +263,7 @@ impl<W: Write> Export for Perfetto<W> {
 
     fn finish(mut self: Box<Self>, _: &Summary) -> anyhow::Result<()> {
         let groups = std::mem::take(&mut self.groups);
+        self.end_thread_states()?;
         for (track, end) in groups.into_values().filter_map(|group| group.on_screen) {
             self.write_event(end, proto::SLICE_END, track, TrackEvent::default())?;
         }

@@ -1,0 +1,84 @@
+//! Recognises an app that makes its frames by a steady clock of its own, such as a limiter or a video's frame rate.
+
+use super::NOISE;
+use super::surface_history::SpanWindow;
+use crate::record::Frame;
+use crate::timing::{Span, Time};
+
+const MIN_INTERVALS: usize = 3;
+/// A slower clock drives no animation.
+const MAX_INTERVAL: Span = Span::from_millis(100);
+/// Only a limiter that spins on the clock keeps its intervals this exact.
+const SPIN_PRECISION: Span = Span::from_micros(2);
+
+#[derive(Clone, Copy, Default)]
+pub struct AppClock {
+    /// When the last two frames were ready, the latest first.
+    ticks: [Option<Time>; 2],
+    intervals: SpanWindow,
+    /// The intervals since the last that was far from the usual: their number, their sum, and the sum of their errors.
+    run: (i64, Span, Span),
+    /// Whether the latest frame came when the clock called for it.
+    is_on_time: bool,
+    /// The intervals between calls of acquire and of present, with the latest of each.
+    calls: [(SpanWindow, Option<Time>); 2],
+}
+
+impl AppClock {
+    pub fn push(&mut self, frame: &Frame) {
+        let tick = frame.finished();
+        let tolerance = frame.period.span() / 4;
+        let [last, before_last] = std::mem::replace(&mut self.ticks, [Some(tick), None]);
+        self.ticks[1] = last;
+        for ((intervals, last), call) in self.calls.iter_mut().zip([frame.acquire_begin, frame.present]) {
+            if let Some((call, last)) = call.zip(std::mem::replace(last, call)) {
+                intervals.push(call - last);
+            }
+        }
+        let Some(interval) = last.map(|last| tick - last) else { return };
+        let usual = self.intervals.median().unwrap_or(interval);
+        let tolerance = tolerance.min(usual / 4);
+        let error = (interval - usual).abs();
+        // After an early frame the next interval is long, although the next frame is on time.
+        let error_of_two = before_last.map_or(error, |before_last| (tick - before_last - usual * 2).abs());
+        self.is_on_time = usual <= MAX_INTERVAL
+            && error.min(error_of_two) <= tolerance
+            && self.intervals.is_mostly_within(usual, tolerance, MIN_INTERVALS);
+        let (count, sum, errors) = self.run;
+        self.run =
+            if error <= tolerance { (count + 1, sum + interval, errors + error) } else { Default::default() };
+        self.intervals.push(interval);
+    }
+
+    pub fn is_on_time(&self) -> bool {
+        self.is_on_time
+    }
+
+    /// The clock's interval, if the latest frame kept to it and it has drifted against the display by more than its
+    /// jitter explains. One rate that divides the other does not drift.
+    pub fn mismatched_interval(&self, period: Span) -> Option<Span> {
+        let (count, sum, errors) = self.run;
+        let (interval, jitter) =
+            if count > 0 { (sum / count, errors / count) } else { (self.intervals.median()?, NOISE / 2) };
+        let drift = drift_per_frame(interval, period) * count.max(1);
+        (self.is_on_time && drift > (jitter * 4).max(NOISE)).then_some(interval)
+    }
+
+    pub fn is_spinning(&self) -> bool {
+        self.calls.iter().any(|(intervals, _)| {
+            intervals
+                .median()
+                .is_some_and(|median| intervals.is_mostly_within(median, SPIN_PRECISION, MIN_INTERVALS * 2))
+        })
+    }
+}
+
+/// How far each frame moves against the vblanks, compared with the nearest rate that would not move at all.
+pub fn drift_per_frame(interval: Span, period: Span) -> Span {
+    let ratio = |longer: Span, shorter: Span| {
+        (longer.as_secs_f64() / shorter.as_secs_f64()).round().clamp(1.0, 1e6) as i64
+    };
+    let nearest =
+        if interval >= period { period * ratio(interval, period) } else { period / ratio(period, interval) };
+    (interval - nearest).abs()
+}
