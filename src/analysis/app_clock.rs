@@ -11,6 +11,13 @@ const MAX_INTERVAL: Span = Span::from_millis(100);
 /// Only a limiter that spins on the clock keeps its intervals this exact.
 const SPIN_PRECISION: Span = Span::from_micros(2);
 
+/// The interval of an app's clock, and the number of frames over which it was measured.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClockRate {
+    pub interval: Span,
+    pub frames: i64,
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct AppClock {
     /// When the last two frames were ready, the latest first.
@@ -54,14 +61,14 @@ impl AppClock {
         self.is_on_time
     }
 
-    /// The clock's interval, if the latest frame kept to it and it has drifted against the display by more than its
+    /// The clock's rate, if the latest frame kept to it and it has drifted against the display by more than its
     /// jitter explains. One rate that divides the other does not drift.
-    pub fn mismatched_interval(&self, period: Span) -> Option<Span> {
+    pub fn mismatched_rate(&self, period: Span) -> Option<ClockRate> {
         let (count, sum, errors) = self.run;
         let (interval, jitter) =
             if count > 0 { (sum / count, errors / count) } else { (self.intervals.median()?, NOISE / 2) };
         let drift = drift_per_frame(interval, period) * count.max(1);
-        (self.is_on_time && drift > (jitter * 4).max(NOISE)).then_some(interval)
+        (self.is_on_time && drift > (jitter * 4).max(NOISE)).then_some(ClockRate { interval, frames: count })
     }
 
     pub fn is_spinning(&self) -> bool {

@@ -15,7 +15,7 @@ pub struct Load {
     pub own_wait: Option<Span>,
     pub gpu_wait: Span,
     /// From the first submit, or the end of the previous frame's GPU work, until a fence showed the work to be done.
-    /// Absent if it was done before anything looked.
+    /// Absent if it may have been done long before anything looked.
     pub gpu: Option<Span>,
     /// Whether the app waited until the GPU had nothing left to do, so that the two took turns.
     pub is_serialized: bool,
@@ -30,8 +30,14 @@ impl Load {
         let previous_end = previous.map(|(previous, _)| previous.finished());
 
         let submit = frame.first_submit.unwrap_or(frame.presented());
+        // A software driver waits for the work inside the present call.
         let was_pending = frame.finished() > frame.commit || stages.gpu >= NOISE;
-        let gpu_end = if was_pending { Some(frame.finished()) } else { wait_end.filter(|&end| end > submit) };
+        let was_presented_at_once = frame.first_submit.is_some() && frame.presented() - submit < NOISE;
+        let gpu_end = match wait_end.filter(|&end| end > submit) {
+            _ if was_pending => Some(frame.finished()),
+            None => was_presented_at_once.then_some(frame.finished()),
+            wait_end => wait_end,
+        };
         let gpu =
             gpu_end.map(|end| (end - previous_end.map_or(submit, |end| end.max(submit))).max(Span::ZERO));
 

@@ -115,8 +115,8 @@ impl Analyser {
             surface.owner.pid.map(|pid| recently_used(&mut self.processes, pid, self.now, MAX_PROCESSES));
         let analysis =
             surface.analyse(frame, &self.output, process.as_deref().unwrap_or(&ProcessHistory::default()));
-        process.into_iter().for_each(|process| process.add_frame(frame));
         if let Some(flip) = frame.shown() {
+            process.into_iter().for_each(|process| process.add_shown_frame(frame));
             self.output.record_flip(frame, flip, analysis.miss);
         }
         analysis

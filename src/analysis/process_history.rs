@@ -45,7 +45,7 @@ impl ProcessHistory {
         }
     }
 
-    pub fn add_frame(&mut self, frame: &Frame) {
+    pub fn add_shown_frame(&mut self, frame: &Frame) {
         if self.commits.back().is_none_or(|&(last, _)| frame.commit - last >= RESOLUTION) {
             insert_in_order(&mut self.commits, (frame.commit, frame.thread), |&(time, _)| time, MAX_COMMITS);
         }
@@ -70,10 +70,10 @@ impl ProcessHistory {
         self.inputs.get(self.inputs.partition_point(|&input| input <= time)).copied()
     }
 
-    /// Whether the process committed a frame in that time, other than from a thread known to differ from `thread`.
+    /// Whether `thread`, or any thread if that is unknown, committed a frame in that time that was then shown.
     pub fn drew_between(&self, since: Time, until: Time, thread: Option<u32>) -> bool {
-        self.commits.iter().any(|&(time, other)| {
-            since < time && time < until && thread.zip(other).is_none_or(|(thread, other)| thread == other)
-        })
+        self.commits
+            .iter()
+            .any(|&(time, other)| since < time && time < until && (thread.is_none() || thread == other))
     }
 }

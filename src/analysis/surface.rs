@@ -1,5 +1,6 @@
 //! Analyses one surface's frames, each in the light of those before it.
 
+use super::app_clock::ClockRate;
 use super::driver_stamps::DriverStamps;
 use super::due::Due;
 use super::frame_context::{FrameContext, PreviousFrame};
@@ -76,30 +77,30 @@ impl SurfaceAnalyser {
         FrameAnalysis { present_interval, start_interval, load, mismatched_clock, ..analysis }
     }
 
-    /// The interval of the app's own clock, if the frame kept to it and it does not fit the display's. A steady amount
+    /// The rate of the app's own clock, if the frame kept to it and it does not fit the display's. A steady amount
     /// of work also gives a steady rate, but that is no clock.
     fn mismatched_clock(
         &self,
         frame: &Frame,
         output: &OutputHistory,
         process: &ProcessHistory,
-    ) -> Option<Span> {
+    ) -> Option<ClockRate> {
         let history = &self.history;
         let follows_vblanks = !output.refresh.is_variable() && !frame.torn && !frame.has_target();
-        let interval = history.clock.mismatched_interval(frame.period.span()).filter(|_| follows_vblanks)?;
+        let rate = history.clock.mismatched_rate(frame.period.span()).filter(|_| follows_vblanks)?;
         let stages = StageTimes::of(frame);
         let is_waiting = if frame.cpu_time.is_some() {
             history.work.median(Part::Rest) >= NOISE / 2
         } else {
-            stages.app + stages.gpu < interval.mul_f64(WORK_BOUND_SHARE)
+            stages.app + stages.gpu < rate.interval.mul_f64(WORK_BOUND_SHARE)
         };
         if !is_waiting {
-            return (frame.cpu_time.is_some() && history.clock.is_spinning()).then_some(interval);
+            return (frame.cpu_time.is_some() && history.clock.is_spinning()).then_some(rate);
         }
         // The thread that presents may be waiting for another that never rests.
         let samples = process.samples_between(frame.commit - CPU_SHARE_WINDOW, frame.commit);
         (StallActivity::new(samples, |_| true).highest_cpu_share(frame.index) < WORK_BOUND_SHARE)
-            .then_some(interval)
+            .then_some(rate)
     }
 
     fn analyse_shown(
@@ -108,7 +109,7 @@ impl SurfaceAnalyser {
         flip: Time,
         output: &OutputHistory,
         process: &ProcessHistory,
-        mismatched_clock: Option<Span>,
+        mismatched_clock: Option<ClockRate>,
     ) -> FrameAnalysis {
         let has_driver_stamp = self.driver_stamps.observe(frame, flip);
         let without_target =
@@ -173,7 +174,7 @@ impl SurfaceAnalyser {
         history.gpu_time.push(times.gpu);
     }
 
-    fn analyse_discarded(&mut self, frame: &Frame, mismatched_clock: Option<Span>) -> FrameAnalysis {
+    fn analyse_discarded(&mut self, frame: &Frame, mismatched_clock: Option<ClockRate>) -> FrameAnalysis {
         let cause = match frame.outcome {
             Outcome::Replaced => {
                 let came_closer =

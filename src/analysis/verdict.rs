@@ -1,5 +1,6 @@
 //! The result of analysing one frame.
 
+use super::app_clock::ClockRate;
 use super::{Explanation, Gap, Load, Miss};
 use crate::timing::{Span, Time};
 
@@ -65,8 +66,8 @@ pub struct FrameAnalysis {
     pub load: Load,
     /// Whether the frames before it were shown in a steady cadence.
     pub has_rhythm: bool,
-    /// The interval of the app's own clock, if the frame kept to it and it does not fit the display's.
-    pub mismatched_clock: Option<Span>,
+    /// The rate of the app's own clock, if the frame kept to it and it does not fit the display's.
+    pub mismatched_clock: Option<ClockRate>,
     /// It hit its target, but the target itself broke the cadence.
     pub uneven: bool,
     /// Its commit-timing timestamp was made by the driver, so it was judged as a frame without a target.

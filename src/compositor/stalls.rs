@@ -11,7 +11,11 @@ use crate::timing::Time;
 impl Compositor {
     /// Call for each frame that is committed and will be recorded.
     pub(super) fn expect_next_frame(&mut self, id: SurfaceId, frame: &Frame, now: Time) {
-        if let Some(pid) = ClientState::of(&self.surfaces[id].client).pid {
+        let surface = &self.surfaces[id];
+        // A surface without a role is never shown. Godot animates its cursor on one, from a thread of its own.
+        let has_role =
+            surface.recorded_description.as_ref().is_some_and(|description| description.role.is_some());
+        if let Some(pid) = ClientState::of(&surface.client).pid.filter(|_| has_role) {
             self.overdue.commit(id, frame.index, Presenter { pid, thread: frame.thread }, now);
         }
     }

@@ -52,7 +52,7 @@ pub struct Frame {
     /// Claimed by the client: the id of the thread that called present, as its process knows it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub thread: Option<u32>,
-    /// Claimed by the client: when the last present to the swapchain returned. Absent if another thread made it.
+    /// Claimed by the client: when the last present to the surface returned. Absent if another thread made it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cpu_start: Option<Time>,
     /// Claimed by the client: how long `thread` was on a CPU from `cpu_start` until `present`.

@@ -64,11 +64,10 @@ fn for_pattern(pattern: &Pattern) -> Option<String> {
             fps(overlapped_fps)
         )),
         Pattern::RateMismatch { app_fps, refresh_hz, .. } if (app_fps / refresh_hz - 1.0).abs() < LIMITER_TOLERANCE => {
-            Some("No frame's work is slow. Let FIFO pace the app in place of its timer, and follow the display's rate.".to_owned())
+            Some("Let FIFO pace the app in place of its timer, and follow the display's rate.".to_owned())
         }
         Pattern::RateMismatch { app_fps, .. } => Some(format!(
-            "No frame's work is slow. Only a refresh rate that is a multiple of {}, or variable refresh, shows such \
-             frames evenly.",
+            "Only a refresh rate that is a multiple of {}, or variable refresh, shows such frames evenly.",
             fps(app_fps)
         )),
         Pattern::AnimationJitter { .. } => Some(

@@ -52,8 +52,8 @@ impl Bound {
         } else if is_work_bound {
             Some(if cpu.is_some_and(|cpu| cpu >= gpu) { Self::Cpu } else { Self::Gpu })
         } else {
-            // Its targets or a swap interval hold each frame.
-            (surface.counts.targeted * 2 > surface.counts.presented).then_some(Self::Display)
+            // It neither works nor waits by itself for most of the frame.
+            (cpu.is_some() || surface.counts.targeted * 2 > surface.counts.presented).then_some(Self::Display)
         }
     }
 

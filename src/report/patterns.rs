@@ -29,22 +29,24 @@ pub fn describe(pattern: &Pattern) -> String {
         }
         Pattern::RateMismatch { app_fps, refresh_hz, every_s } => {
             let refreshes = refresh_hz / app_fps;
-            let effect = if refreshes < 1.0 {
-                "a frame is dropped or has to wait"
-            } else if refreshes.round() < refreshes {
-                "a frame is held for an extra refresh"
-            } else {
-                "a frame is held for a refresh less than the others"
+            let every = seconds(every_s);
+            let effect = match refreshes - refreshes.round() {
+                _ if refreshes < 1.0 => format!("a frame is dropped or has to wait every {every}"),
+                excess if excess.abs() > 0.3 => {
+                    format!(
+                        "frames are held for {} and {} refreshes by turns",
+                        refreshes.floor(),
+                        refreshes.ceil()
+                    )
+                }
+                excess if excess > 0.0 => format!("a frame is held for an extra refresh every {every}"),
+                _ => format!("a frame is held for a refresh less than the others every {every}"),
             };
             let hertz = fps(refresh_hz).replace("fps", "Hz");
-            format!(
-                "The app keeps a steady {} on a display at {hertz}, so {effect} every {}.",
-                fps(app_fps),
-                seconds(every_s)
-            )
+            format!("The app keeps a steady {} on a display at {hertz}, so {effect}.", fps(app_fps))
         }
         Pattern::Periodic { interval_s, hitches } => {
-            format!("{} hitches came at a steady interval of {}.", count(hitches), seconds(interval_s))
+            format!("A hitch came every {}, {} times in a row.", seconds(interval_s), count(hitches))
         }
         Pattern::AnimationJitter { frames, error_ms } => format!(
             "Frames are shown evenly, but {} began out of step, by {} on average, so motion by the wall clock is rough.",

@@ -16,7 +16,7 @@ const MAX_NAME_CHARS: usize = 200;
 /// The first stack of a stall stands for this much time, and each later one for the time since the one before.
 const FIRST_WEIGHT: Span = Span::from_millis(4);
 /// How many functions a line of text names.
-const FUNCTIONS_IN_BRIEF: usize = 3;
+const FUNCTIONS_IN_BRIEF: usize = 4;
 
 #[derive(Default)]
 pub struct RecentStacks(VecDeque<Arc<Stack>>);

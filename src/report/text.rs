@@ -112,8 +112,11 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
         times(&format!("  {}", stage.name()), surface.stage(stage), stage.describe())?;
     }
     times("CPU time", surface.cpu_time_ms, "the presenting thread's work")?;
-    times("GPU time", surface.gpu_time_ms, "at most: until a fence showed it done")?;
-    times("GPU busy", surface.gpu_busy_ms, "from timestamp queries")?;
+    if surface.gpu_busy_ms.count > 0 {
+        times("GPU busy", surface.gpu_busy_ms, "from timestamp queries")?;
+    } else if surface.gpu_time_ms.count * 2 >= surface.counts.presented {
+        times("GPU time", surface.gpu_time_ms, "at most: until a fence showed it done")?;
+    }
     times("input to flip", surface.input_latency_ms, "an estimate: to the first frame begun after it")?;
     times("frame time", surface.frame_time_ms, "flip to flip")?;
     times("animation error", surface.animation_error_ms, &animation_note(surface))?;
@@ -131,7 +134,12 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
     reasons.sort_by_key(|(_, amounts)| std::cmp::Reverse(amounts.count));
     let reasons = reasons.into_iter().map(|(reason, amounts)| {
         let amount = millis(amounts.p50.unwrap_or_default());
-        format!("{} {}: {}, typically for {amount}", count(amounts.count), reason.name(), reason.describe())
+        let what = if reason.name() == reason.describe() {
+            String::new()
+        } else {
+            format!(": {}", reason.describe())
+        };
+        format!("{} {}{what}, typically for {amount}", count(amounts.count), reason.name())
     });
     write_rows(f, "Reasons", reasons)?;
     // The headline has the first.

@@ -3,7 +3,7 @@
 use super::format::{count, fps, percent, plural, seconds};
 use super::worst::HitchGroup;
 use super::{Stats, SurfaceSummary, patterns};
-use crate::analysis::{Cause, Reason};
+use crate::analysis::{Cause, Pattern, Reason};
 
 /// Late frames are described as hitches while they are no more than one frame in this many.
 const MIN_FRAMES_PER_HITCH: u64 = 20;
@@ -45,12 +45,25 @@ pub fn for_surface(surface: &SurfaceSummary, all: &[SurfaceSummary]) -> String {
     if counts.presented == 0 {
         return format!("Nothing was shown: {} discarded.", plural(counts.discarded, "frame"));
     }
-    let pattern = surface.patterns.first().map(patterns::describe);
-    let more: Vec<_> = pattern.into_iter().chain(gaps(surface)).chain(other_windows(surface, all)).collect();
-    let first = hitches(surface)
-        .or_else(|| misses(surface))
-        .unwrap_or_else(|| without_misses(surface, more.is_empty()));
-    [first].into_iter().chain(more).collect::<Vec<_>>().join(" ")
+    // A pattern that accounts for the late frames says more than their number does.
+    let pattern = surface.patterns.first();
+    let pattern_leads = match pattern {
+        Some(Pattern::Serialized { .. } | Pattern::SlowSpell { .. }) => true,
+        Some(Pattern::RateMismatch { .. }) => {
+            ranked_causes(surface).first().is_none_or(|&(cause, _)| cause == Cause::RateMismatch)
+        }
+        _ => false,
+    };
+    let mut sentences: Vec<_> = pattern
+        .map(patterns::describe)
+        .into_iter()
+        .chain(gaps(surface))
+        .chain(other_windows(surface, all))
+        .collect();
+    let frames = hitches(surface).filter(|_| !pattern_leads).or_else(|| misses(surface));
+    let frames = frames.unwrap_or_else(|| without_misses(surface, sentences.is_empty()));
+    sentences.insert(pattern_leads.into(), frames);
+    sentences.join(" ")
 }
 
 /// "On time" is kept for a run of which there is nothing more to say.

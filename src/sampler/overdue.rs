@@ -26,9 +26,9 @@ pub struct Presenter {
 }
 
 impl Presenter {
-    /// Whether a frame from `other` shows that this one is not stalled.
+    /// Whether what holds for `other` may hold for this one. An unknown thread may be any of its process.
     fn may_be(self, other: Self) -> bool {
-        self.pid == other.pid && self.thread.zip(other.thread).is_none_or(|(own, other)| own == other)
+        self.pid == other.pid && (self.thread.is_none() || self.thread == other.thread)
     }
 }
 
@@ -176,7 +176,7 @@ impl OverdueWatch {
                 continue;
             }
             if let Some((_, stall)) =
-                process.stalls.iter().find(|(_, stall)| stall.presenter.may_be(presenter))
+                process.stalls.iter().find(|(_, stall)| presenter.may_be(stall.presenter))
             {
                 return Some(stall.clone());
             }
@@ -243,7 +243,7 @@ mod tests {
     #[test]
     fn only_another_threads_frames_leave_a_surface_overdue() {
         let thread = |id| Presenter { pid: 1, thread: Some(id) };
-        for (other, is_overdue) in [(APP, false), (thread(5), false), (thread(6), true)] {
+        for (other, is_overdue) in [(APP, true), (thread(5), false), (thread(6), true)] {
             let mut watch = after_steady_frames(thread(5));
             watch.commit(1, 0, other, at(295.0));
             assert_eq!(watch.take_overdue(at(300.0)).is_some(), is_overdue, "{other:?}");

@@ -1,7 +1,7 @@
 //! The patterns that hold if enough of a surface's frames show them.
 
 use super::{Pattern, rate, rounded};
-use crate::analysis::app_clock::drift_per_frame;
+use crate::analysis::app_clock::{ClockRate, drift_per_frame};
 use crate::analysis::{Cause, FrameAnalysis, Load};
 use crate::record::{Frame, StartSource};
 use crate::timing::Span;
@@ -48,9 +48,9 @@ impl Serialization {
 #[derive(Default)]
 pub struct Mismatch {
     frames: i64,
-    /// The frames that kept to a mismatched clock, and the sum of that clock's intervals.
+    /// The frames that kept to a mismatched clock, and the longest measurement of that clock.
     mismatched: i64,
-    intervals: Span,
+    rate: Option<ClockRate>,
     has_cost_a_frame: bool,
 }
 
@@ -58,9 +58,9 @@ impl Mismatch {
     pub fn push(&mut self, analysis: &FrameAnalysis) {
         self.frames += 1;
         self.has_cost_a_frame |= analysis.miss.is_some_and(|miss| miss.cause == Cause::RateMismatch);
-        if let Some(interval) = analysis.mismatched_clock {
+        if let Some(rate) = analysis.mismatched_clock {
             self.mismatched += 1;
-            self.intervals += interval;
+            self.rate = self.rate.filter(|longest| longest.frames > rate.frames).or(Some(rate));
         }
     }
 
@@ -69,7 +69,7 @@ impl Mismatch {
         if self.mismatched < MIN_FRAMES || self.mismatched * 3 < self.frames {
             return None;
         }
-        let interval = self.intervals / self.mismatched;
+        let interval = self.rate?.interval;
         let drift = drift_per_frame(interval, period).max(Span::from_nanos(1));
         let frames_between = period.min(interval).as_secs_f64() / drift.as_secs_f64();
         (self.has_cost_a_frame || self.mismatched as f64 >= frames_between).then(|| Pattern::RateMismatch {

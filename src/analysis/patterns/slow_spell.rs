@@ -122,14 +122,17 @@ impl SlowSpells {
         self.recent[SMOOTHING_FRAMES - 1] = frame_time;
         let smoothed =
             self.recent.into_iter().fold(Span::ZERO, |sum, time| sum + time) / SMOOTHING_FRAMES as i64;
-        let usual = self.usual;
+        // Until a spell is long enough its frames count as usual too, or the slow part of a cadence would never count.
+        let usual = self.current.map_or(self.usual, |spell| spell.usual);
+        let is_hitch = analysis.miss.is_some() && frame_time >= usual.frame_time * 3;
+        if self.current.is_some_and(|spell| spell.is_long_enough()) {
+            self.usual = usual;
+        } else if !is_hitch {
+            self.usual.push(frame_time, analysis, USUAL_FRAMES);
+        }
         let limit = usual.frame_time.mul_f64(SLOW_FACTOR);
         if usual.frames < MIN_USUAL_FRAMES || smoothed <= limit {
             keep_longest(&mut self.longest, self.current.take());
-            // A hitch is no part of the usual rate.
-            if analysis.reason.is_none() || frame_time < usual.frame_time * 3 {
-                self.usual.push(frame_time, analysis, USUAL_FRAMES);
-            }
             return;
         }
         let means = Means::default();
@@ -139,7 +142,8 @@ impl SlowSpells {
         let spell = self.current.get_or_insert(new);
         spell.running_means.push(frame_time, analysis, i64::MAX);
         spell.system_lead += analysis.miss.map_or(0, |miss| if miss.cause.is_system() { 1 } else { -1 });
-        if frame_time > limit {
+        // An app that keeps to a clock of its own is not slow.
+        if frame_time > limit && analysis.mismatched_clock.is_none() {
             spell.slow_frames += 1;
             (spell.end, spell.means) = (flip, spell.running_means);
         }

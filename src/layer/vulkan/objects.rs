@@ -169,6 +169,8 @@ pub struct ManagedSurface {
     /// Made with the first swapchain. Until then an app may close its display before it destroys the surface, as it
     /// may with Mesa.
     pub connection: OnceLock<Arc<CompositorConnection>>,
+    /// Shared by its swapchains, so that the frame which replaces one is measured too.
+    pub account: Arc<Mutex<ThreadAccount>>,
 }
 
 pub struct DeviceData {

@@ -41,8 +41,12 @@ pub unsafe extern "system" fn create_wayland(
             .result()?;
         let display = info.display as usize;
         if instance.connection_to(display).is_some() {
-            let surface =
-                ManagedSurface { display, wl_surface: info.surface as usize, connection: OnceLock::new() };
+            let surface = ManagedSurface {
+                display,
+                wl_surface: info.surface as usize,
+                connection: OnceLock::new(),
+                account: Default::default(),
+            };
             instance.surfaces.insert(*created, surface);
         } else {
             instance.has_foreign_surface.store(true, Ordering::Relaxed);

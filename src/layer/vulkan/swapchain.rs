@@ -77,7 +77,7 @@ pub unsafe extern "system" fn create(
                     key,
                     retired: Default::default(),
                     passes_present_id2,
-                    account: Default::default(),
+                    account: surface.account.clone(),
                 })
             });
         device.swapchains.insert(*created, SwapchainData { managed, released_images: Default::default() });

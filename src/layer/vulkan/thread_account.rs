@@ -1,4 +1,4 @@
-//! Measures how the thread that presents spent the time between two presents to a swapchain.
+//! Measures how the thread that presents spent the time between two presents to a surface.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;

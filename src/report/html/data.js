@@ -1,7 +1,9 @@
 // Unpacks what mod.rs put into the page. All times are milliseconds since the recording's start.
 
 /** @typedef {{count: number, p50: ?number, p99: ?number, max: ?number}} Stats */
-/** @typedef {{frame: number, time_s: number, late_ms: number, cause: string}} WorstFrame */
+/** @typedef {{frame: number, time_s: number, late_ms: number, cause: string, stack?: string[]}} WorstFrame */
+/** @typedef {{cause: string, reason: ?string, place: ?string, frames: WorstFrame[]}} HitchGroup */
+/** @typedef {{groups: HitchGroup[], patterns: string[], bound: ?string}} Findings */
 /**
  * @typedef {object} SurfaceSummary
  * @property {?number} id
@@ -14,6 +16,10 @@
  * @property {number} late
  * @property {number} early
  * @property {?number} fps
+ * @property {?number} fps_low_1
+ * @property {?number} fps_low_01
+ * @property {?number} stutter_share
+ * @property {?object} final_freeze
  * @property {Stats} latency_ms
  * @property {Stats} frame_time_ms
  * @property {Stats} animation_error_ms
@@ -25,11 +31,13 @@
 /**
  * @typedef {object} Facts
  * @property {{surfaces: SurfaceSummary[], recording: {lowest_refresh_hz: ?number, warnings: string[]}}} summary
+ * @property {Findings[]} findings One for each surface of the summary.
  * @property {string} recorded
  * @property {{id: number, app: string, frames: number}[]} tracks
  * @property {string[]} columns
  * @property {string[]} verdicts
  * @property {{name: string, text: string, measure: string}[]} causes
+ * @property {{name: string, text: string}[]} reasons
  */
 /** @typedef {Float32Array | Float64Array} Column */
 /** @typedef {'acquireBegin'|'acquire'|'start'|'present'|'ready'|'latch'|'submit'|'flip'|'answered'|'due'|'deadline'} Moment */
@@ -73,6 +81,7 @@ export class Track {
     this.name = app || `surface ${id}`;
     this.count = frames;
     this.summary = facts.summary.surfaces.find((surface) => surface.id === id);
+    this.findings = this.summary && facts.findings[facts.summary.surfaces.indexOf(this.summary)];
     const columns = facts.columns.map((name) => new (WIDE.includes(name) ? Float64Array : Float32Array)(frames));
     /** @type {Record<string, Column>} */
     this.columns = Object.fromEntries(facts.columns.map((name, at) => [name, columns[at]]));
@@ -112,6 +121,11 @@ export class Track {
   /** @param {number} at */
   cause(at) {
     return /** @type {Facts['causes'][number] | undefined} */ (facts.causes[this.columns.cause[at]]);
+  }
+
+  /** @param {number} at */
+  reason(at) {
+    return /** @type {Facts['reasons'][number] | undefined} */ (facts.reasons[this.columns.reason[at]]);
   }
 
   /** @param {number} at */

@@ -40,9 +40,14 @@ function drawEverything() {
 }
 
 /** @param {number} frame */
-function goTo(frame) {
+function focusFrame(frame) {
   const { count, columns } = view.track;
   view.focus(Math.min(search(count, (at) => columns.index[at] >= frame), count - 1));
+}
+
+/** @param {number} frame */
+function goTo(frame) {
+  focusFrame(frame);
   element('timeline').scrollIntoView({ block: 'nearest' });
 }
 
@@ -51,7 +56,7 @@ function openTrack(track) {
   view = new View(track, drawSoon);
   fillPanels(view, goTo, drawEverything);
   const worst = track.summary?.worst[0];
-  if (worst) goTo(worst.frame);
+  if (worst) focusFrame(worst.frame);
   else {
     view.focus(track.count >> 1);
     view.selected = -1;

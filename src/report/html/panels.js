@@ -5,6 +5,8 @@ import { LANES } from './timeline.js';
 /** @import { Track } from './data.js' */
 /** @import { View } from './view.js' */
 
+const MAX_HITCH_BUTTONS = 6;
+
 /**
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag
@@ -46,12 +48,16 @@ export function sentence(track, at) {
     stuttered: `was ${off} late`,
     shown: 'was not late',
     after_pause: 'came after a pause',
+    after_gap: 'came after an unexplained gap',
+    loading: 'came while the app was loading',
     discarded: 'was never shown',
   };
   const cause = track.cause(at);
   const why = cause ? `: ${cause.text}, ${ms(track.columns.amount[at] / 1000)} ${cause.measure}` : '';
+  const reason = track.reason(at);
+  const lost = reason && reason.name !== 'unknown' ? ` It lost ${ms(track.columns.reasonAmount[at] / 1000)} while ${reason.text}.` : '';
   const name = make('b', `Frame ${track.columns.index[at]}`);
-  return [...(cause ? [dot(cause.name)] : []), name, ` ${outcomes[track.verdict(at)]}${why}.`];
+  return [...(cause ? [dot(cause.name)] : []), name, ` ${outcomes[track.verdict(at)]}${why}.${lost}`];
 }
 
 /**
@@ -77,12 +83,43 @@ export function showTip(track, at, event) {
   tip.style.top = `${Math.max(Math.min(event.clientY + 16, innerHeight - tip.offsetHeight - 8), 0)}px`;
 }
 
-/** @param {import('./data.js').SurfaceSummary} summary */
-function tiles(summary) {
+/** @param {?number} value */
+const fps = (value) => (value === null ? '–' : `${value.toFixed(1)} fps`);
+
+/**
+ * Late frames that have the same cause, reason and functions, each with a button that goes to it.
+ * @param {import('./data.js').HitchGroup} group
+ * @param {(frame: number) => void} goTo
+ */
+function hitchGroup({ cause, reason, place, frames }, goTo) {
+  const whileText = facts.reasons.find(({ name }) => name === reason && name !== 'unknown')?.text;
+  const text = whileText ? `while ${whileText}` : facts.causes.find(({ name }) => name === cause)?.text;
+  const item = make('li', dot(cause), make('b', whileText && reason ? reason : cause), `: ${text}`);
+  const { stack } = frames[0];
+  if (place && stack) item.append(make('details', make('summary', make('code', place)), make('ol', ...stack.map((name) => make('li', name)))));
+  const buttons = frames.slice(0, MAX_HITCH_BUTTONS).map(({ frame, time_s: time, late_ms: late }) => {
+    const button = make('button', `${ms(Math.abs(late))} ${late < 0 ? 'early' : 'late'} at ${time.toFixed(2)} s`);
+    button.title = `Frame ${frame}`;
+    button.onclick = () => goTo(frame);
+    return button;
+  });
+  const row = make('div', ...buttons, ...(frames.length > buttons.length ? ['and more'] : []));
+  row.className = 'frames';
+  item.append(row);
+  return item;
+}
+
+/**
+ * @param {import('./data.js').SurfaceSummary} summary
+ * @param {?string} bound
+ */
+function tiles(summary, bound) {
   const { latency_ms: latency, animation_error_ms: error, input_latency_ms: input } = summary;
   const hits = summary.targeted ? `${Math.floor((summary.on_target * 1000) / summary.targeted) / 10}%` : '–';
   const figures = [
     ['Rate', summary.fps === null ? '–' : `${summary.fps.toFixed(2)} fps`, `${grouped(summary.presented)} frames shown`],
+    ['1% low', fps(summary.fps_low_1), `0.1% low ${fps(summary.fps_low_01)}`],
+    ['Time in stutter', summary.stutter_share === null ? '–' : `${(summary.stutter_share * 100).toFixed(1)}%`, bound ? `otherwise bound by ${bound}` : ''],
     ['On target', hits, summary.targeted ? `of ${grouped(summary.targeted)} with one` : 'no frame had a target'],
     ['Late', grouped(summary.late), `${grouped(summary.early)} early, ${grouped(summary.discarded)} discarded`],
     ['Latency, median', ms(latency.p50), `p99 ${ms(latency.p99)}`],
@@ -103,12 +140,13 @@ function tiles(summary) {
  * @param {() => void} wantedChanged
  */
 export function fillPanels(view, goTo, wantedChanged) {
-  const { name, summary, misses } = view.track;
+  const { name, summary, findings, misses } = view.track;
   document.title = `${name} – flipscope`;
   element('app').textContent = summary?.title && summary.title !== name ? `${name} – ${summary.title}` : name;
   element('verdict').textContent = summary?.verdict ?? 'For the figures of this surface, make a report with --surface.';
-  element('verdict').classList.toggle('bad', !!summary && (summary.late + summary.early > 0 || !summary.presented));
-  element('tiles').replaceChildren(...(summary ? tiles(summary) : []));
+  const isBad = summary && (summary.late + summary.early > 0 || !summary.presented || summary.final_freeze);
+  element('verdict').className = isBad ? 'bad' : summary?.verdict.startsWith('On time') ? 'good' : '';
+  element('tiles').replaceChildren(...(summary ? tiles(summary, findings?.bound ?? null) : []));
 
   const chips = facts.causes.map((cause, number) => {
     const chip = make('button', dot(cause.name), `${cause.name} ${grouped(misses[number].length)}`);
@@ -125,12 +163,9 @@ export function fillPanels(view, goTo, wantedChanged) {
 
   const advice = summary?.advice.length ? summary.advice : ['The figures suggest nothing.'];
   element('advice').replaceChildren(...advice.map((text) => make('li', text)));
-  const worst = (summary?.worst ?? []).map(({ frame, time_s: time, late_ms: late, cause }) => {
-    const text = `Frame ${frame} at ${time.toFixed(3)} s: ${ms(Math.abs(late))} ${late < 0 ? 'early' : 'late'}, ${cause}`;
-    const link = make('button', dot(cause), text);
-    link.onclick = () => goTo(frame);
-    return make('li', link);
-  });
+  const patterns = findings?.patterns.length ? findings.patterns : ['None was found.'];
+  element('patterns').replaceChildren(...patterns.map((text) => make('li', text)));
+  const worst = (findings?.groups ?? []).map((group) => hitchGroup(group, goTo));
   element('worst').replaceChildren(...(worst.length ? worst : [make('li', 'No frame was late.')]));
   const stages = Object.entries(summary?.stages_ms ?? {}).filter(([stage, stats]) => stats.count && !['acquire', 'feedback'].includes(stage));
   const rows = stages.map(([stage, stats]) => tableRow(stage, ms(stats.p50), ms(stats.p99), ms(stats.max)));
