@@ -9,7 +9,7 @@ const MIN_INTERVALS: usize = 3;
 /// A slower clock drives no animation.
 const MAX_INTERVAL: Span = Span::from_millis(100);
 /// Only a limiter that spins on the clock keeps its intervals this exact.
-const SPIN_PRECISION: Span = Span::from_micros(2);
+const SPIN_PRECISION: Span = Span::from_micros(4);
 
 /// The interval of an app's clock, and the number of frames over which it was measured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,9 +73,7 @@ impl AppClock {
 
     pub fn is_spinning(&self) -> bool {
         self.calls.iter().any(|(intervals, _)| {
-            intervals
-                .median()
-                .is_some_and(|median| intervals.is_mostly_within(median, SPIN_PRECISION, MIN_INTERVALS * 2))
+            intervals.spread(MIN_INTERVALS).is_some_and(|spread| spread <= SPIN_PRECISION)
         })
     }
 }

@@ -20,6 +20,15 @@ pub struct Due {
     pub gap: Option<Gap>,
 }
 
+/// For how many refreshes a frame may stay on screen without breaking a cadence of that mean interval.
+///
+/// A rate between two whole numbers of refreshes needs the longer interval too, as in 2, 3. A mix of 1 and 2 does not
+/// count as such a cadence, because a doubled frame time is plainly visible.
+pub fn longest_usual_hold(interval: Span, period: Span) -> i64 {
+    let refreshes = interval.as_secs_f64() / period.as_secs_f64();
+    if refreshes < 1.75 { 1 } else { (refreshes - 0.25).ceil() as i64 }
+}
+
 impl FrameContext<'_> {
     pub fn due(&self) -> Due {
         let (by_rhythm, gap) = self.due_by_rhythm();
@@ -132,11 +141,7 @@ impl FrameContext<'_> {
             let is_late = interval - usual_interval > self.stutter_threshold().max(usual_interval / 2);
             return is_late.then_some(previous_flip + usual_interval);
         }
-        // A rate between two whole numbers of refreshes needs the longer interval too, as in 2, 3. A mix of
-        // 1 and 2 does not count as such a cadence, because a doubled frame time is plainly visible.
-        let usual_refreshes = usual_interval.as_secs_f64() / period.as_secs_f64();
-        let allowed_refreshes =
-            if usual_refreshes < 1.75 { 1 } else { (usual_refreshes - 0.25).ceil() as i64 };
+        let allowed_refreshes = longest_usual_hold(usual_interval, period);
         let may_skip_vblank = allowed_refreshes > 1 && self.on_time_for_slower_clock(allowed_refreshes);
         let refreshes = (interval.as_secs_f64() / period.as_secs_f64()).round() as i64;
         let refreshes_late = refreshes - allowed_refreshes - i64::from(may_skip_vblank);

@@ -4,8 +4,10 @@ use super::process_history::ProcessHistory;
 use super::surface_history::SpanWindow;
 use super::thread_activity::{Activity, StallActivity};
 use super::{Explanation, NOISE, Reason};
-use crate::record::{CallKind, Calls, Frame, Sample, StartSource};
+use crate::record::{CallKind, Calls, Frame, StartSource};
 use crate::timing::{Span, Time};
+
+const STEADY_SAMPLE_WINDOW: Span = Span::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
@@ -108,8 +110,9 @@ fn busy_between(calls: &Calls, since: Time, until: Time) -> Span {
 }
 
 impl FrameWork {
-    /// `last_commit` is that of the surface's previous frame, and `last_feedback` is when its last shown one was answered.
-    pub fn of(frame: &Frame, last_commit: Time, last_feedback: Time, process: &ProcessHistory) -> Self {
+    /// `last_commit` is that of the surface's previous frame. Until `queue_busy_until` earlier frames were still on
+    /// their way to the display, so the app may have had to wait for them.
+    pub fn of(frame: &Frame, last_commit: Time, queue_busy_until: Time, process: &ProcessHistory) -> Self {
         let until = frame.presented();
         let since = frame.cpu_start.unwrap_or(last_commit).min(until);
         let mut work = Self {
@@ -135,10 +138,11 @@ impl FrameWork {
             (frame.cpu_time.unwrap_or_default() - cpu_in_calls).max(Span::ZERO);
         work.parts[Part::Starved as usize] = frame.runqueue_time.unwrap_or_default();
 
-        let in_acquire = frame.acquire_begin.zip(frame.acquire).map(|(begin, end)| end - begin.max(since));
-        let in_present_wait = (frame.source_of_start() == StartSource::PresentWait)
-            .then(|| frame.start().min(last_feedback) - since);
-        let known = [in_acquire, in_present_wait].into_iter().flatten().chain(work.parts);
+        let in_acquire = frame.acquire_begin.zip(frame.acquire);
+        let in_present_wait =
+            (frame.source_of_start() == StartSource::PresentWait).then(|| (since, frame.start()));
+        let for_display = |(begin, end): (Time, Time)| end.min(queue_busy_until + NOISE) - begin.max(since);
+        let known = [in_acquire, in_present_wait].into_iter().flatten().map(for_display).chain(work.parts);
         let rest = known.fold(until - since, |rest, time| rest - time.max(Span::ZERO));
         work.parts[Part::Rest as usize] = rest.max(Span::ZERO);
         work
@@ -177,14 +181,24 @@ impl FrameWork {
             let times = Part::ALL.map(|part| (part, time_of(part)));
             times.into_iter().max_by_key(|&(_, time)| time).filter(|&(_, time)| time >= at_least)
         };
-        let decisive = largest(&|part| self.part(part) - usual.median(part), (period / 8).max(NOISE))
-            .or_else(|| largest(&|part| self.part(part), period / 4));
+        let unusual = largest(&|part| self.part(part) - usual.median(part), (period / 8).max(NOISE));
+        let decisive = unusual.or_else(|| largest(&|part| self.part(part), period / 4));
         let (reason, amount) =
             decisive.map_or((Reason::Unknown, Span::ZERO), |(part, time)| (part.reason(), time));
         let Self { since, until, thread, .. } = *self;
         let mut found = Explanation { reason, amount, pid, thread, on_other_thread: false, since, until };
-        if decisive.is_some_and(|(part, _)| part == Part::Rest) {
-            self.explain_rest(&mut found, process, period);
+        // In a steady overload a frame has few samples of its own, and those of the frames before it say the same.
+        let sampled_since = if unusual.is_some() { since } else { since - STEADY_SAMPLE_WINDOW };
+        match decisive {
+            Some((Part::Rest, _)) => self.explain_rest(&mut found, process, sampled_since, period),
+            // Reading a file that is cached takes CPU time.
+            Some((Part::Computing, _)) => {
+                let uses_cpu = |activity| matches!(activity, Activity::Computing | Activity::Io);
+                let holder =
+                    self.activity(process, sampled_since).held_up_by(thread, self.frame_count, uses_cpu);
+                found.reason = holder.map_or(reason, |holder| holder.activity.into());
+            }
+            _ => {}
         }
         // The app's own work on what depends on the swapchain is part of rebuilding it.
         let may_be_rebuild = [Reason::Computing, Reason::Allocation, Reason::GpuWait, Reason::Unknown];
@@ -195,12 +209,31 @@ impl FrameWork {
         found
     }
 
-    fn explain_rest(&self, found: &mut Explanation, process: &ProcessHistory, period: Span) {
-        let own_calls = process.calls_after(self.since).filter(|calls| Some(calls.thread) == self.thread);
-        let is_outside_calls = |sample: &Sample| {
-            !own_calls.clone().any(|calls| (calls.begin..=calls.end).contains(&sample.time))
+    /// Whether the presenting thread was in a timed call at that time.
+    pub fn is_in_call(&self, time: Time, process: &ProcessHistory) -> bool {
+        process.calls_after(time).any(|calls| Some(calls.thread) == self.thread && calls.begin <= time)
+    }
+
+    fn activity<'a>(&self, process: &'a ProcessHistory, since: Time) -> StallActivity<'a> {
+        StallActivity::new(process.samples_between(since, self.until), |sample| {
+            !self.is_in_call(sample.time, process)
+        })
+    }
+
+    fn explain_rest(
+        &self,
+        found: &mut Explanation,
+        process: &ProcessHistory,
+        sampled_since: Time,
+        period: Span,
+    ) {
+        // A thread that is busy with timed calls holds up the frame only if those calls do, which is decided below.
+        let makes_calls = |thread| {
+            let calls = process.calls_after(self.since).filter(|calls| calls.thread == thread);
+            calls.fold(Span::ZERO, |sum, calls| sum + busy_between(calls, self.since, self.until)) * 2
+                >= self.length()
         };
-        let activity = StallActivity::new(process.samples_between(self.since, self.until), is_outside_calls);
+        let activity = self.activity(process, sampled_since).without_helpers(self.thread, makes_calls);
         let could_be_rest = |activity| !self.is_accounted || activity != Activity::Computing;
         let held_up_by = activity.held_up_by(self.thread, self.frame_count, could_be_rest);
         if let Some(holder) = held_up_by {

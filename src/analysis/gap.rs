@@ -41,13 +41,10 @@ impl GapEvidence {
         let margin = period * 2;
         let drew_others = work.length() > margin * 2
             && process.drew_between(work.since + margin, work.until - margin, work.thread);
-        let own_calls = process.calls_after(work.since).filter(|calls| Some(calls.thread) == work.thread);
-        // A driver can wait for the GPU in `poll`.
-        let is_in_call =
-            |sample: &Sample| own_calls.clone().any(|calls| (calls.begin..=calls.end).contains(&sample.time));
         let activity = |samples: &mut dyn Iterator<Item = &Sample>| {
             let mut samples = samples.peekable();
-            if samples.peek().is_some_and(|sample| is_in_call(sample)) {
+            // A driver can wait for the GPU in `poll`.
+            if samples.peek().is_some_and(|sample| work.is_in_call(sample.time, process)) {
                 return Some(Activity::Blocked);
             }
             let holder =

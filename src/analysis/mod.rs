@@ -30,6 +30,7 @@ mod verdict;
 use std::collections::BTreeMap;
 
 pub use cause::{Cause, Miss};
+pub use due::longest_usual_hold;
 pub use gap::Gap;
 pub use load::Load;
 pub use patterns::{Pattern, PatternFinder, SlowStage};

@@ -58,7 +58,8 @@ impl SurfaceAnalyser {
         }
         let last = self.last.as_ref().map(|(frame, load)| (frame, *load));
         let last_feedback = self.previous.as_ref().map_or(Time::ZERO, |previous| previous.frame.answered);
-        let work = last.map(|(last, _)| FrameWork::of(frame, last.commit, last_feedback, process));
+        let work = last
+            .map(|(last, _)| FrameWork::of(frame, last.commit, last_feedback.max(last.finished()), process));
         let load = Load::of(frame, work.as_ref(), last);
         let present_interval = last.map(|(last, _)| frame.presented() - last.presented());
         let start_interval = last.map(|(last, _)| frame.start() - last.start());
@@ -112,9 +113,8 @@ impl SurfaceAnalyser {
         mismatched_clock: Option<ClockRate>,
     ) -> FrameAnalysis {
         let has_driver_stamp = self.driver_stamps.observe(frame, flip);
-        let without_target =
-            has_driver_stamp.then_some(Frame { target_time: None, target_msc: None, ..*frame });
-        let frame = without_target.as_ref().unwrap_or(frame);
+        let unstamped = has_driver_stamp.then(|| without_target(frame));
+        let frame = unstamped.as_ref().unwrap_or(frame);
         let period = frame.period.span();
         let work = self.longest_work.take();
         let evidence = work.map_or(GapEvidence::None, |work| GapEvidence::of(&work, process, period));
@@ -217,11 +217,19 @@ impl SurfaceAnalyser {
     }
 }
 
+fn without_target(frame: &Frame) -> Frame {
+    Frame { target_time: None, target_msc: None, ..*frame }
+}
+
 fn analyse_in_context(context: &FrameContext) -> FrameAnalysis {
     let Due { verdict, time: due, gap } = context.due();
     let delay = due.map_or(Span::ZERO, |due| context.flip - due);
     let miss = due.and_then(|due| match verdict {
-        Verdict::MissedTarget | Verdict::Stuttered => Some(attribution::attribute_late(context, due)),
+        Verdict::MissedTarget => Some(attribution::attribute_late(context, due)),
+        Verdict::Stuttered => {
+            let frame = &without_target(context.frame);
+            Some(attribution::attribute_late(&FrameContext { frame, ..*context }, due))
+        }
         Verdict::Early => Some(attribution::attribute_early(context, due)),
         _ => None,
     });

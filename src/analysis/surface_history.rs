@@ -75,6 +75,12 @@ impl SpanWindow {
         (count > 0).then(|| *values[..count].select_nth_unstable(count / 2).1)
     }
 
+    /// The median distance from the median, if there are at least `min_count` values.
+    pub fn spread(&self, min_count: usize) -> Option<Span> {
+        let median = self.median().filter(|_| self.pushed >= min_count)?;
+        Self { ring: self.ring.map(|value| (value - median).abs()), ..*self }.median()
+    }
+
     /// Whether there are at least `min_count` values, and two thirds of them lie within `tolerance` of `centre`.
     pub fn is_mostly_within(&self, centre: Span, tolerance: Span, min_count: usize) -> bool {
         let values = self.values();

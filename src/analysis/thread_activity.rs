@@ -85,7 +85,7 @@ impl ThreadTimes<'_> {
 
     /// Whether it has slept about once for each frame or more, as a thread that works on every frame does.
     fn works_on_frames(&self, frame_count: u64) -> bool {
-        self.first.1.sleeps >= (frame_count / 3 * 2).max(4)
+        self.first.1.sleeps >= (frame_count / 4 * 3).max(4)
     }
 
     /// Whether it wakes much more often than it was sampled, as a loop that checks for events and sleeps does.
@@ -139,6 +139,13 @@ impl<'a> StallActivity<'a> {
         }
         threads.iter_mut().for_each(|(thread, weight_of_first)| thread.split_running_time(*weight_of_first));
         Self { threads: threads.into_iter().map(|(thread, _)| thread).collect(), sampled_time }
+    }
+
+    /// Leaves out the threads for which `is_excluded` holds, other than the main one and the one that presents.
+    pub fn without_helpers(mut self, presenting: Option<u32>, is_excluded: impl Fn(u32) -> bool) -> Self {
+        self.threads
+            .retain(|thread| thread.is_main || Some(thread.id()) == presenting || !is_excluded(thread.id()));
+        self
     }
 
     /// The thread that presents. Without the layer that is the main thread, unless it takes no part in frames.

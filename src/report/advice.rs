@@ -21,7 +21,10 @@ pub fn for_surface(surface: &SurfaceSummary, recording: &RecordingSummary) -> Ve
     if surface.counts.presented < MIN_FRAMES || surface.id.is_none() {
         return Vec::new();
     }
-    let for_patterns = surface.patterns.iter().filter_map(for_pattern);
+    let for_limiter = uneven_limiter(surface);
+    let is_covered =
+        |pattern: &&Pattern| for_limiter.is_some() && matches!(pattern, Pattern::RateMismatch { .. });
+    let for_patterns = surface.patterns.iter().filter(|pattern| !is_covered(pattern)).filter_map(for_pattern);
     let causes = verdict::ranked_causes(surface).into_iter().take(2);
     let for_causes = causes.filter_map(|(cause, _)| for_cause(cause, surface, recording));
     let general = [
@@ -31,7 +34,7 @@ pub fn for_surface(surface: &SurfaceSummary, recording: &RecordingSummary) -> Ve
         deep_queue(surface),
         wasted_frames(surface),
     ];
-    let advice = uneven_limiter(surface).into_iter().chain(for_patterns).chain(for_causes);
+    let advice = for_limiter.clone().into_iter().chain(for_patterns).chain(for_causes);
     let mut advice: Vec<_> = advice.chain(general.into_iter().flatten()).collect();
     advice.dedup();
     advice.truncate(MAX_ADVICE);
@@ -63,7 +66,7 @@ fn for_pattern(pattern: &Pattern) -> Option<String> {
              That would give up to {}.",
             fps(overlapped_fps)
         )),
-        Pattern::RateMismatch { app_fps, refresh_hz, .. } if (app_fps / refresh_hz - 1.0).abs() < LIMITER_TOLERANCE => {
+        Pattern::RateMismatch { app_fps, refresh_hz, .. } if app_fps / refresh_hz > 1.0 - LIMITER_TOLERANCE => {
             Some("Let FIFO pace the app in place of its timer, and follow the display's rate.".to_owned())
         }
         Pattern::RateMismatch { app_fps, .. } => Some(format!(
@@ -184,7 +187,8 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
         Cause::AppLate | Cause::GpuLate if is_serialized(surface) => None,
         Cause::AppLate => steady_overload(surface, amounts.count, surface.cpu_time_ms, "The app's CPU work")
             .or_else(|| for_reason(surface, recording))
-            .or_else(|| for_spikes(surface.cpu_time_ms, "The app's CPU work")),
+            // With no more evidence than the stages, as in a simulation.
+            .or_else(|| for_spikes(surface.cpu_time_ms, "The app's work").filter(|_| surface.own_wait_ms.count == 0)),
         Cause::GpuLate => steady_overload(surface, amounts.count, surface.gpu_time_ms, "The GPU")
             .or_else(|| for_spikes(surface.gpu_time_ms, "The GPU")),
         Cause::Queued => Some(format!(
@@ -264,7 +268,8 @@ fn deep_queue(surface: &SurfaceSummary) -> Option<String> {
     let idle = median(surface, FrameStage::Queue) + median(surface, FrameStage::Flip) - surface.guard_ms;
     let has_hitches = [Cause::AppLate, Cause::GpuLate].iter().any(|cause| surface.causes.contains_key(cause));
     let misses_often = is_common(surface.counts.late + surface.counts.uneven, surface);
-    let has_trouble = has_hitches || misses_often || !surface.patterns.is_empty();
+    let has_trouble =
+        has_hitches || misses_often || !surface.patterns.is_empty() || surface.final_freeze.is_some();
     if has_trouble || !surface.present_mode.keeps_every_frame() || idle < surface.refresh_ms / 2.0 {
         return None;
     }

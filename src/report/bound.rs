@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::SurfaceSummary;
-use crate::analysis::Pattern;
+use crate::analysis::{Pattern, Reason};
 
 /// A frame time this close to the refresh period is the full rate.
 const FULL_RATE_TOLERANCE: f64 = 1.03;
@@ -12,6 +12,8 @@ const MIN_LIMITER_SHARE: f64 = 0.1;
 /// Work that takes less than this share of a frame does not limit the rate. At a fixed refresh rate, work of just over
 /// half can.
 const MIN_WORK_SHARE: f64 = 0.5;
+/// Frames that are late more often than one in this many show a steady overload.
+const MAX_FRAMES_PER_OVERLOAD: u64 = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -48,7 +50,13 @@ impl Bound {
             .p50
             .is_some_and(|wait| wait >= frame_time * MIN_LIMITER_SHARE && gpu < frame_time - wait)
         {
-            Some(Self::App)
+            // The thread that it waits for may be what is slow.
+            let computing = surface.reasons.get(&Reason::Computing).copied().unwrap_or_default();
+            Some(if computing * MAX_FRAMES_PER_OVERLOAD > surface.counts.presented {
+                Self::Cpu
+            } else {
+                Self::App
+            })
         } else if is_work_bound {
             Some(if cpu.is_some_and(|cpu| cpu >= gpu) { Self::Cpu } else { Self::Gpu })
         } else {

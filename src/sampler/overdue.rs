@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::analysis::longest_usual_hold;
 use crate::record::Frame;
 use crate::timing::{Span, Time};
 
@@ -13,7 +14,7 @@ const RHYTHM_LEN: usize = 8;
 /// How long a client without a steady rhythm may take over a frame, or over its answer to input.
 const PATIENCE: Span = Span::from_millis(50);
 /// A rhythm slower than this is no animation, so each gap in it needs evidence.
-const MAX_STEADY_INTERVAL: Span = Span::from_millis(105);
+const MAX_STEADY_INTERVAL: Span = Span::from_millis(100);
 /// How long a frame that is still queued puts off sampling. A subsurface's frame may be queued for ever.
 const MAX_QUEUE_TIME: Span = Span::from_millis(250);
 
@@ -60,19 +61,20 @@ struct WatchedSurface {
 }
 
 impl WatchedSurface {
-    /// The longest interval that is usual for the surface.
-    fn longest_usual_interval(&self, period: Span) -> Span {
+    /// The mean and the longest of the intervals that are usual for the surface.
+    fn usual_intervals(&self, period: Span) -> [Span; 2] {
         let mut intervals = self.intervals;
         intervals.sort_unstable();
         let known = &intervals[intervals.partition_point(|&interval| interval == Span::ZERO)..];
-        let Some(&median) = known.get(known.len() / 2) else { return PATIENCE };
+        let Some(&median) = known.get(known.len() / 2) else { return [PATIENCE; 2] };
         // Wide enough for the two intervals of 3:2 pulldown.
         let usual = known
             .iter()
             .filter(|&&interval| (interval - median).abs() <= (median * 5 / 8).min(period * 5 / 4));
-        let is_steady = usual.clone().count() >= RHYTHM_LEN - 2;
-        let longest = usual.max().copied().unwrap_or(median);
-        longest.min(if is_steady { MAX_STEADY_INTERVAL } else { PATIENCE }).max(period)
+        let count = usual.clone().count();
+        let mean = usual.clone().fold(Span::ZERO, |sum, &interval| sum + interval) / count.max(1) as i64;
+        let limit = if count >= RHYTHM_LEN - 2 { MAX_STEADY_INTERVAL } else { PATIENCE };
+        [mean, usual.max().copied().unwrap_or(median)].map(|interval| interval.min(limit).max(period))
     }
 }
 
@@ -131,12 +133,11 @@ impl OverdueWatch {
             return;
         }
         let period = frame.period.span();
-        let usual = surface.longest_usual_interval(period);
-        let by_rhythm = surface.last_commit + usual + period / 4;
-        // At close to the full rate, a refresh without a new frame is a stutter, however regular the commits are.
-        let shown_at_full_rate = frame.shown().filter(|_| has_fixed_rate && usual < period * 7 / 4);
-        let by_refresh =
-            shown_at_full_rate.map_or(Time::MAX, |flip| flip + period - frame.guard.unwrap_or_default());
+        let [mean, longest] = surface.usual_intervals(period);
+        let by_rhythm = surface.last_commit + longest + period / 4;
+        // Missing the vblank at which the analysis expects a frame is a stutter, however regular the commits are.
+        let hold = period * longest_usual_hold(mean, period) - frame.guard.unwrap_or_default();
+        let by_refresh = frame.shown().filter(|_| has_fixed_rate).map_or(Time::MAX, |flip| flip + hold);
         self.reschedule(frame.surface, Some((by_rhythm.min(by_refresh), surface.last_commit)));
     }
 
