@@ -73,7 +73,7 @@ impl AppClock {
 
     pub fn is_spinning(&self) -> bool {
         self.calls.iter().any(|(intervals, _)| {
-            intervals.spread(MIN_INTERVALS).is_some_and(|spread| spread <= SPIN_PRECISION)
+            intervals.spread(MIN_INTERVALS * 2).is_some_and(|spread| spread <= SPIN_PRECISION)
         })
     }
 }

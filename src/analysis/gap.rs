@@ -1,5 +1,6 @@
 //! Tells a pause, in which the app had nothing to draw, from a freeze.
 
+use super::NOISE;
 use super::frame_work::FrameWork;
 use super::process_history::ProcessHistory;
 use super::thread_activity::{Activity, StallActivity};
@@ -66,8 +67,8 @@ impl GapEvidence {
         }
         let last_idle = samples.clone().rfind(is_idle).map_or(work.since, |sample| sample.time);
         let was_sampled_after = |input: &Time| samples.clone().any(|sample| sample.time > *input);
-        let unanswered = input_slept_through(samples.clone(), process)
-            .or_else(|| process.first_input_after(last_idle).filter(was_sampled_after));
+        let unanswered = input_slept_through(process.samples_between(work.since, last_idle), process)
+            .or_else(|| process.first_input_after(last_idle - NOISE).filter(was_sampled_after));
         match unanswered.filter(|&input| work.until - input >= MIN_FREEZE) {
             Some(input) if input - work.since < MIN_IDLE + period * 2 => Self::Busy,
             Some(input) => Self::BusyAfterInput(input),
@@ -76,7 +77,7 @@ impl GapEvidence {
     }
 }
 
-/// The first input that woke none of the threads which were polling at the end. They were waiting for something else,
+/// The first input that woke none of the threads which were polling at the last sample. They were waiting for something else,
 /// such as a reply over D-Bus.
 fn input_slept_through<'a>(
     samples: impl DoubleEndedIterator<Item = &'a Sample>,

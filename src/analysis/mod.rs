@@ -21,6 +21,8 @@ mod reason;
 mod surface;
 mod surface_history;
 #[cfg(test)]
+pub mod test_app;
+#[cfg(test)]
 pub mod test_frames;
 #[cfg(test)]
 mod tests;

@@ -89,6 +89,10 @@ impl SurfaceAnalyser {
         let history = &self.history;
         let follows_vblanks = !output.refresh.is_variable() && !frame.torn && !frame.has_target();
         let rate = history.clock.mismatched_rate(frame.period.span()).filter(|_| follows_vblanks)?;
+        // In FIFO an app outruns the display only until its queue is full, and loses no frame by it.
+        if rate.interval < frame.period.span() && frame.mode.keeps_every_frame() {
+            return None;
+        }
         let stages = StageTimes::of(frame);
         let is_waiting = if frame.cpu_time.is_some() {
             history.work.median(Part::Rest) >= NOISE / 2

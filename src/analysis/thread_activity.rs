@@ -58,18 +58,40 @@ struct ThreadTimes<'a> {
     times: [Span; Activity::ALL.len()],
 }
 
-impl ThreadTimes<'_> {
+impl<'a> ThreadTimes<'a> {
+    fn new(first: (Time, &'a ThreadSample), weight: Span, is_main: bool) -> Self {
+        let mut times = [Span::ZERO; Activity::ALL.len()];
+        times[Activity::of(first.1.state) as usize] = weight;
+        Self { is_main, first, last: first, sample_count: 1, times }
+    }
+
+    fn add(&mut self, listing: (Time, &'a ThreadSample), weight: Span) {
+        let (_, then) = std::mem::replace(&mut self.last, listing);
+        let (_, now) = listing;
+        self.sample_count += 1;
+        // If it woke or went to sleep in between, its counters say how much of the time it was runnable.
+        let by_counters = (now.cpu_time - then.cpu_time + (now.runqueue_time - then.runqueue_time))
+            .min(weight)
+            .max(Span::ZERO);
+        let (runnable, state) = match (then.state, now.state) {
+            (ThreadState::Running, waiting) | (waiting, ThreadState::Running) => (by_counters, waiting),
+            (_, waiting) => (Span::ZERO, waiting),
+        };
+        self.times[Activity::Computing as usize] += runnable;
+        self.times[Activity::of(state) as usize] += weight - runnable;
+    }
+
     fn id(&self) -> u32 {
         self.first.1.id
     }
 
     /// Divides the time in which the thread was runnable by what its counters show.
-    fn split_running_time(&mut self, weight_of_first: Span) {
+    fn split_running_time(&mut self) {
         let (first, last) = (self.first.1, self.last.1);
         let running = self.times[Activity::Computing as usize];
         let cpu_time = last.cpu_time - first.cpu_time;
         // A wait for a CPU that has not ended is in no counter, and shows only as CPU time that is missing.
-        let missing = running - weight_of_first - cpu_time - MAX_TICK;
+        let missing = running.min(self.last.0 - self.first.0) - cpu_time - MAX_TICK;
         let starved = (last.runqueue_time - first.runqueue_time).max(missing).min(running).max(Span::ZERO);
         let bytes = last.io_bytes.saturating_sub(first.io_bytes) as f64;
         let is_copying = bytes > IO_BYTES_PER_MILLI * (running - starved).as_millis_f64();
@@ -111,7 +133,7 @@ pub struct StallActivity<'a> {
 impl<'a> StallActivity<'a> {
     /// Only the samples for which `counts` holds add time.
     pub fn new(samples: impl Iterator<Item = &'a Sample>, counts: impl Fn(&Sample) -> bool) -> Self {
-        let mut threads: Vec<(ThreadTimes, Span)> = Vec::new();
+        let mut threads: Vec<ThreadTimes> = Vec::new();
         let mut sampled_time = Span::ZERO;
         let mut last_time = None;
         for sample in samples {
@@ -121,24 +143,14 @@ impl<'a> StallActivity<'a> {
             sampled_time += weight;
             for (position, thread) in sample.threads.iter().enumerate() {
                 let listing = (sample.time, thread);
-                let index =
-                    threads.iter().position(|(known, _)| known.id() == thread.id).unwrap_or_else(|| {
-                        let times = Default::default();
-                        let is_main = position == 0;
-                        threads.push((
-                            ThreadTimes { is_main, first: listing, last: listing, sample_count: 0, times },
-                            weight,
-                        ));
-                        threads.len() - 1
-                    });
-                let known = &mut threads[index].0;
-                known.last = listing;
-                known.sample_count += 1;
-                known.times[Activity::of(thread.state) as usize] += weight;
+                match threads.iter_mut().find(|known| known.id() == thread.id) {
+                    Some(known) => known.add(listing, weight),
+                    None => threads.push(ThreadTimes::new(listing, weight, position == 0)),
+                }
             }
         }
-        threads.iter_mut().for_each(|(thread, weight_of_first)| thread.split_running_time(*weight_of_first));
-        Self { threads: threads.into_iter().map(|(thread, _)| thread).collect(), sampled_time }
+        threads.iter_mut().for_each(ThreadTimes::split_running_time);
+        Self { threads, sampled_time }
     }
 
     /// Leaves out the threads for which `is_excluded` holds, other than the main one and the one that presents.

@@ -11,7 +11,7 @@ use crate::client::*;
 use crate::scenario::Scenario;
 use crate::support::mesa::Mesa;
 use crate::support::vm::Vm;
-use crate::{cases, frame_start, lifecycle, loading, undisturbed};
+use crate::{cases, frame_start, lifecycle, loading, reasons, undisturbed};
 
 /// Frames in which the window appears and the driver does its one-off work.
 const WARM_UP_FRAMES: u64 = 10;
@@ -29,6 +29,12 @@ fn in_the_guest() {
         undisturbed::unqueued_modes_outrun_the_display,
         frame_start::latency_is_true_whenever_the_app_acquires,
         loading::the_layer_loads_from_a_noexec_runtime_folder,
+        reasons::a_threads_state_gives_the_reason_with_or_without_the_layer,
+        reasons::vulkan_calls_give_the_reason_on_the_frames_thread_or_one_that_it_waited_for,
+        reasons::stacks_name_the_function_and_are_taken_only_while_a_frame_is_overdue,
+        reasons::where_tracing_is_forbidden_the_summary_says_so_and_still_gives_the_reason,
+        reasons::following_each_switch_that_the_advice_names_makes_the_frames_more_even,
+        reasons::gpu_work_lies_between_the_first_submit_and_the_present,
     ]);
 }
 

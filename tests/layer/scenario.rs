@@ -150,13 +150,16 @@ impl Scenario {
         app: impl FnOnce() -> T,
         check: impl Fn(T, &[Frame]),
     ) {
-        run_if_app(&self.name, app);
-        if is_app() {
-            return;
+        if let Some(finished) = self.finish_on_kms(app) {
+            check(app_result(&finished.output), &recorded_frames(&finished));
         }
+    }
+
+    /// As [`Self::run_on_kms`], but gives the finished session, or `None` in the app of another scenario.
+    pub fn finish_on_kms<T: Serialize>(self, app: impl FnOnce() -> T) -> Option<Finished> {
+        run_if_app(&self.name, app);
         // GLES runs on the CPU in the guest, and takes longer than a refresh.
-        let finished = self.options("--renderer pixman").run_session("kms", Validation::Off);
-        check(app_result(&finished.output), &recorded_frames(&finished));
+        (!is_app()).then(|| self.options("--renderer pixman").run_session("kms", Validation::Off))
     }
 
     fn run_session(&self, backend: &str, validation: Validation) -> Finished {

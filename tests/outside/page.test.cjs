@@ -127,6 +127,30 @@ describe('the HTML report', () => {
       assert.ok((await brightness()) > 200 && (await pixelsOf(page, 'timeline', 'band')) > 10_000);
     }));
 
+  it('opens on the worst hitches, grouped by reason and function, each a click from its frame', async () => {
+    const entries = entriesOf('faults');
+    const late = misses.filter((row) => row.Cause === 'app_late').map((row) => Number(row.Frame));
+    const stacks = [];
+    for (const entry of entries) {
+      if (entry.type === 'surface') entry.pid = 7;
+      if (entry.type !== 'frame') continue;
+      Object.assign(entry, { thread: 7, cpu_start: entry.acquire_begin, cpu_time: entry.present - entry.acquire });
+      const name = entry.index === late[0] ? '<img src=x onerror=alert(1)>' : 'collect_garbage';
+      if (late.includes(entry.index)) stacks.push({ type: 'stack', pid: 7, thread: 7, time: entry.present - 1, functions: [name, 'main'] });
+    }
+    save('reasons', [...entries.slice(0, -1), ...stacks, entries.at(-1)]);
+    await withPage('reasons', { viewport: { width: 1280, height: 500 } }, async (page) => {
+      assert.equal(await page.evaluate(() => scrollY), 0);
+      const groups = page.locator('#worst > li', { hasText: 'while computing' });
+      assert.deepEqual((await groups.locator('summary').allTextContents()).sort(), ['<img src=x onerror=alert(1)> < main', 'collect_garbage < main']);
+      assert.equal(await groups.filter({ hasText: 'collect_garbage' }).locator('button').count(), late.length - 1);
+      await groups.filter({ hasText: '<img' }).locator('button').click();
+      await nextPaint(page);
+      assert.match(await page.textContent('#selected'), new RegExp(`^Frame ${late[0]} .* It lost .* while computing`));
+      assert.ok((await page.evaluate(() => scrollY)) > 0);
+    });
+  });
+
   it('keeps names as text, and surfaces apart', async () => {
     const name = '</script><img src=x onerror=alert(1)><!--{{facts}}';
     const entries = entriesOf('faults').slice(0, 200);

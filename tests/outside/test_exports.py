@@ -71,9 +71,27 @@ class Csv(unittest.TestCase):
         self.assertEqual((row["Title"], row["ProcessID"]), ("'-1+1", "77"))
 
 
+def evidence(start):
+    """Entries for a thread that compiled for 5 ms, was then seen blocked twice and running once."""
+    ms = 1_000_000
+    thread = {"id": 78, "name": NAME, "cpu_time": 0, "runqueue_time": 0, "sleeps": 1, "io_bytes": 0}
+    samples = [(6, "blocked"), (8, "blocked"), (10, "running")]
+    common = {"pid": 77, "thread": 78}
+    return [
+        {"type": "calls", **common, "kind": "pipeline", "begin": start, "end": start + 5 * ms, "busy": ms},
+        *(
+            {"type": "sample", "pid": 77, "time": start + time * ms, "threads": [thread | {"state": state}]}
+            for time, state in samples
+        ),
+        {"type": "stack", **common, "time": start + 10 * ms, "functions": ["memcpy", "save"], "in_libraries": 1},
+        {"type": "gpu_work", "surface": 1, "present": start, "begin": start, "duration": 3 * ms, "busy": ms},
+    ]
+
+
 class Perfetto(unittest.TestCase):
     def setUp(self):
         self.entries = simulate("--pacer locked --interval 1")
+        self.entries[-1:-1] = evidence(self.entries[0]["start"])
         data = export(self.entries, "perfetto")
         self.trace = pb.Trace.FromString(data)
         self.trace.DiscardUnknownFields()
@@ -117,6 +135,19 @@ class Perfetto(unittest.TestCase):
             [(track, frame[key]) for track, key in begins.items()] for frame in frames_of(self.entries)
         ]
         self.assertEqual(list(flows.values()), expected)
+
+    def test_calls_thread_states_stacks_and_gpu_work_have_tracks(self):
+        found = defaultdict(list)
+        for time, track, event in self.events:
+            if track.startswith(("thread", "GPU")):
+                found[track].append((event.name, (time - self.entries[0]["start"]) / 1e6))
+        expected = {
+            "thread 78: Vulkan calls": [("pipeline", 0), ("", 5)],
+            "thread 78: state while overdue": [("blocked", 6), ("", 8), ("running", 10), ("", 10.1)],
+            "thread 78: stacks": [("save", 10)],
+            "GPU work": [("GPU work", 0), ("", 3)],
+        }
+        self.assertEqual(found, expected)
 
     def test_misses_are_those_of_the_summary(self):
         causes: dict[str, int] = defaultdict(int)

@@ -1,8 +1,12 @@
 //! A whole recording in memory.
 
+use std::io::Write;
 use std::path::Path;
+use std::process::Command;
 
 use flipscope::record::{Entry, Frame, Header, Surface};
+
+use super::flipscope_path;
 
 /// Read more strictly than the program does: every line must be a known entry.
 pub struct Recording {
@@ -15,6 +19,17 @@ impl Recording {
             std::fs::read_to_string(path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
         let parse = |line| serde_json::from_str(line).unwrap_or_else(|error| panic!("{error} in {line}"));
         Self { entries: text.lines().map(parse).collect() }
+    }
+
+    /// What `flipscope report --format json` gives.
+    pub fn summary(&self) -> serde_json::Value {
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        let mut text = Vec::new();
+        self.entries.iter().for_each(|entry| entry.write_line(&mut text).unwrap());
+        file.write_all(&text).unwrap();
+        let output =
+            Command::new(flipscope_path()).args(["report", "--format", "json"]).arg(file.path()).output();
+        serde_json::from_slice(&output.unwrap().stdout).unwrap()
     }
 
     pub fn header(&self) -> &Header {

@@ -1,6 +1,10 @@
 //! Tests of the analysis on frames that the simulator cannot produce. tests/report checks the other cases
 //! against injected faults.
 
+mod gaps;
+mod patterns;
+mod reasons;
+
 use std::iter::repeat_n;
 
 use super::test_frames::{at, desktop_frame, discarded, frames_at_intervals, header, ms, vulkan_frame};
@@ -62,7 +66,7 @@ fn a_desktop_app_that_draws_on_demand_never_stutters() {
         typing.into_iter().chain([200]).chain(scrolling()).chain(scrolling()),
     );
     assert_eq!(misses(&frames), []);
-    assert_eq!(analyse(&frames).last().unwrap().verdict, Verdict::AfterPause);
+    assert_eq!(analyse(&frames).last().unwrap().verdict, Verdict::AfterGap);
 }
 
 #[test]
@@ -257,6 +261,7 @@ fn gaps_from_lost_entries_hiding_or_a_mode_change_are_not_attributed_to_the_app(
 fn the_lists_are_in_the_order_that_indexing_relies_on() {
     assert!(Cause::ALL.iter().enumerate().all(|(index, &cause)| cause as usize == index));
     assert!(Verdict::ALL.iter().enumerate().all(|(index, &verdict)| verdict as usize == index));
+    assert!(Reason::ALL.iter().enumerate().all(|(index, &reason)| reason as usize == index));
 }
 
 /// A FIFO client without the layer, which loses three refreshes at its frame 20 and never catches up with its stamps.

@@ -1,5 +1,7 @@
 //! Tests of the summary, the gates and the exports on constructed frames.
 
+mod findings;
+
 use std::io::sink;
 use std::iter::repeat_n;
 
@@ -7,6 +9,7 @@ use serde_json::Value;
 
 use super::gate::{Gate, failures};
 use super::*;
+use crate::analysis::FrameAnalysis;
 use crate::analysis::test_frames::{at, frames_at_intervals, header, ms, vulkan_frame};
 use crate::record::{Entry, Frame, Input, Reader, StartSource, Surface};
 
@@ -14,6 +17,16 @@ fn summarise(entries: impl IntoIterator<Item = Entry>) -> Summary {
     let mut summariser = Summariser::new(&header());
     entries.into_iter().for_each(|entry| _ = summariser.push(&entry));
     summariser.finish()
+}
+
+fn export_entry(export: &mut dyn Export, entry: &Entry, analysis: Option<FrameAnalysis>) {
+    let written = match (entry, analysis) {
+        (Entry::Frame(frame), Some(analysis)) => export.frame(frame, &analysis),
+        (Entry::Surface(surface), _) => export.surface(surface),
+        (Entry::Input(input), _) => export.input(input),
+        _ => export.evidence(entry),
+    };
+    written.unwrap();
 }
 
 /// 100 frames of which one is late.
@@ -35,10 +48,10 @@ fn the_summary_gives_the_figures_of_known_frames() {
 }
 
 #[test]
-fn a_pause_is_left_out_of_the_rate() {
+fn an_unexplained_gap_is_left_out_of_the_rate() {
     let frames = frames_at_intervals(vulkan_frame, repeat_n(1, 20).chain([500]).chain(repeat_n(1, 20)));
     let surface = &summarise(frames.into_iter().map(Entry::Frame)).surfaces[0];
-    assert_eq!((surface.fps, surface.counts.pauses, surface.counts.late), (Some(100.0), 1, 0));
+    assert_eq!((surface.fps, surface.counts.unexplained_gaps, surface.counts.late), (Some(100.0), 1, 0));
 }
 
 #[test]
@@ -169,25 +182,32 @@ fn every_number_of_the_summary_can_be_gated() {
 /// The reader accepts any number in a well-formed line, so the analysis and the exports must handle extremes.
 #[test]
 fn extreme_numbers_never_panic() {
-    let fixture = include_str!("../../tests/fixtures/version-1.jsonl");
+    let fixture = include_str!("../../../tests/fixtures/version-1.jsonl");
     let original: Vec<Value> =
         fixture.lines().take(14).map(|line| serde_json::from_str(line).unwrap()).collect();
+    let with_evidence =
+        findings::every_kind_of_evidence().into_iter().map(|entry| serde_json::to_value(entry).unwrap());
+    let with_evidence: Vec<_> = original[..1].iter().cloned().chain(with_evidence).collect();
     let mut random = fastrand::Rng::with_seed(5);
     let mut finished_exports = 0;
-    for round in 0..300 {
-        let mut lines = Value::Array(original.clone());
+    for round in 0..600 {
+        let mut lines = Value::Array(if round % 2 == 0 { original.clone() } else { with_evidence.clone() });
         if round % 3 == 0 {
             lines[0]["mode"]["longest_period_ps"] = 20_000_000_000_u64.into();
         }
         let mut found = Vec::new();
         collect_numbers(&mut lines, String::new(), &mut found);
         found.retain(|(path, _)| {
-            !["version", "width", "height", "images", "queued"].iter().any(|key| path.ends_with(key))
+            let narrow =
+                ["version", "width", "height", "images", "queued", "pid", "thread", "id", "in_libraries"];
+            !narrow.iter().any(|key| path.ends_with(key))
         });
         for _ in 0..random.usize(1..40) {
             let at = random.usize(..found.len());
             let extremes = [0, 1, random.u64(..1 << 31), i64::MAX as u64, u64::MAX];
-            let signed = ["lead", "guard", "margin", "amount"].iter().any(|key| found[at].0.ends_with(key));
+            let spans =
+                ["lead", "guard", "margin", "amount", "cpu_time", "runqueue_time", "busy", "duration"];
+            let signed = spans.iter().any(|key| found[at].0.ends_with(key));
             let value = extremes[random.usize(..extremes.len())];
             *found[at].1 =
                 if signed { (value as i64).wrapping_add(random.i64(0..2)).into() } else { value.into() };
@@ -205,14 +225,12 @@ fn extreme_numbers_never_panic() {
         ];
         for entry in reader.map(Result::unwrap) {
             let analysis = summariser.push(&entry);
-            if let (Some(analysis), Entry::Frame(frame)) = (analysis, &entry) {
-                exports.iter_mut().for_each(|export| export.frame(frame, &analysis).unwrap());
-            }
+            exports.iter_mut().for_each(|export| export_entry(&mut **export, &entry, analysis));
         }
         let summary = summariser.finish();
         finished_exports += exports.into_iter().filter_map(|export| export.finish(&summary).ok()).count();
     }
-    assert!(finished_exports > 1_400, "{finished_exports}");
+    assert!(finished_exports > 2_800, "{finished_exports}");
 }
 
 #[test]
