@@ -45,11 +45,9 @@ impl Bound {
         let cpu = surface.cpu_time_ms.p50;
         let work = cpu.unwrap_or_default() + gpu;
         let is_work_bound = work >= frame_time * MIN_WORK_SHARE;
-        if surface
-            .own_wait_ms
-            .p50
-            .is_some_and(|wait| wait >= frame_time * MIN_LIMITER_SHARE && gpu < frame_time - wait)
-        {
+        if surface.own_wait_ms.p50.is_some_and(|wait| {
+            wait >= frame_time * MIN_LIMITER_SHARE && gpu < frame_time * (1.0 - MIN_LIMITER_SHARE)
+        }) {
             // The thread that it waits for may be what is slow.
             let computing = surface.reasons.get(&Reason::Computing).copied().unwrap_or_default();
             Some(if computing * MAX_FRAMES_PER_OVERLOAD > surface.counts.presented {

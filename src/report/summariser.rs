@@ -164,7 +164,7 @@ impl Summariser {
         let recording = RecordingSummary {
             duration_s: duration.as_secs_f64(),
             auxiliary_surfaces: self.recording.auxiliary_surfaces + auxiliary.len() as u64,
-            warnings: warnings,
+            warnings,
             ..self.recording.clone()
         };
         for surface in &mut surfaces {

@@ -27,7 +27,7 @@ pub struct AppFrame {
 
 pub enum CompositorOutput {
     Completion(Completion<AppFrame>),
-    Entry(Entry),
+    Entry(Box<Entry>),
 }
 
 pub struct SimulatedCompositor<'a> {
@@ -170,7 +170,7 @@ impl<'a> SimulatedCompositor<'a> {
         self.display.set_refresh(self.mode.refresh, self.now);
         self.scheduler.reconfigure(self.display.timing(), self.now);
         let change = Entry::Mode(ModeChange { time: self.now, mode: self.mode });
-        outputs.extend([fault, change].map(|entry| (CompositorOutput::Entry(entry), self.now)));
+        outputs.extend([fault, change].map(|entry| (CompositorOutput::Entry(entry.into()), self.now)));
         true
     }
 
@@ -181,7 +181,7 @@ impl<'a> SimulatedCompositor<'a> {
         outputs: &mut VecDeque<(CompositorOutput, Time)>,
     ) -> Option<Span> {
         let (delay, fault) = self.inject(kind, self.now)?;
-        outputs.push_back((CompositorOutput::Entry(fault), self.now));
+        outputs.push_back((CompositorOutput::Entry(fault.into()), self.now));
         Some(delay)
     }
 

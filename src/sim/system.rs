@@ -186,7 +186,7 @@ impl<'a> SimulatedSystem<'a> {
         self.compositor.wake(time, &mut self.outputs);
         while let Some((output, time)) = self.outputs.pop_front() {
             let entry = match output {
-                CompositorOutput::Entry(entry) => entry,
+                CompositorOutput::Entry(entry) => *entry,
                 CompositorOutput::Completion(completion) => {
                     self.completed.push(time);
                     if let CommitOutcome::Shown(shown) = completion.outcome {

@@ -2,6 +2,7 @@
 //!
 //! The public functions are cases that run on the guest's counted clock, at 75 Hz.
 
+use std::hint::black_box;
 use std::{ptr, thread};
 
 use flipscope::record::{CallKind, Entry, GpuWork};
@@ -101,11 +102,14 @@ pub fn vulkan_calls_give_the_reason_on_the_frames_thread_or_one_that_it_waited_f
 #[inline(never)]
 fn pack_saved_game() {
     compute(STALL * 2);
+    // A call in the last place would leave no frame of this function on the stack.
+    black_box(());
 }
 
 #[inline(never)]
 fn wait_for_the_loader() {
     stalls::join_sleeping_thread(STALL);
+    black_box(());
 }
 
 pub fn stacks_name_the_function_and_are_taken_only_while_a_frame_is_overdue() {
@@ -190,7 +194,7 @@ pub fn following_each_switch_that_the_advice_names_makes_the_frames_more_even() 
         let [Some(before), Some(after)] = runs.each_ref().map(|run| run.as_ref().map(surface)) else {
             continue;
         };
-        assert!(before["advice"].to_string().contains(switch), "{name}: {}", before["advice"]);
+        assert!(before["advice"].to_string().contains(switch), "{name}: {before}");
         let [before, after] = [&before, &after].map(unevenness);
         println!("{name}: uneven and late {before:.3?}, with {switch} {after:.3?}");
         assert!(after[0] < before[0] / 2.0 && after[1] <= before[1] / 2.0, "{name}");

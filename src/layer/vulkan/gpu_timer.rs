@@ -143,11 +143,11 @@ impl GpuTimer {
             }));
         }
         let mut finished = Vec::new();
-        // SAFETY: the fences are the layer's own, and one that is signalled is no longer in use.
-        while let Some(frame) = timer.presented.front()
-            && unsafe { self.device.get_fence_status(frame.fence) } == Ok(true)
-        {
-            // SAFETY: as above.
+        // SAFETY: the fence is the layer's own.
+        let is_done =
+            |frame: &&PresentedFrame| unsafe { self.device.get_fence_status(frame.fence) } == Ok(true);
+        while let Some(frame) = timer.presented.front().filter(is_done) {
+            // SAFETY: a fence that is signalled is no longer in use.
             unsafe { self.device.destroy_fence(frame.fence, None) };
             finished.extend(self.read(timer.queries, frame, clock));
             timer.free.extend(&frame.batches.brackets);
