@@ -6,11 +6,14 @@ use std::path::Path;
 use std::process::{Child, Command, ExitCode, Stdio};
 use std::time::Instant;
 
+use flipscope::record::{CallKind, Calls, Entry, GpuWork, Reader};
+
 const FRAMES_PER_HOUR: u64 = 864_000;
 const MAX_SECONDS: f64 = 5.0;
 const MAX_MEGABYTES: f64 = 200.0;
 /// How many times longer ten hours may take than one.
 const MAX_GROWTH: f64 = 12.0;
+const PID: u32 = 4_000;
 const LOAD: &str = "--mode 240 --pacer locked --interval 1 --cpu 1.5ms --cpu-jitter 1ms --gpu 2ms --gpu-jitter 1ms \
                     --inject slow-cpu=9ms@0.05%,slow-gpu=9ms@0.05%,missed-flip@0.05%";
 
@@ -29,6 +32,34 @@ fn simulate(frames: u64, path: &Path) {
     );
     // Otherwise the kernel would write it out while the report is timed.
     File::open(path).and_then(|file| file.sync_all()).expect("the recording reaches the disk");
+}
+
+/// Copies a simulated recording, and adds what the layer and `--gpu-time` record for each frame of an app that waits
+/// for a fence in each.
+fn add_evidence(simulated: &Path, path: &Path) -> std::io::Result<()> {
+    let mut output = BufWriter::new(File::create(path)?);
+    let reader = Reader::open(simulated).expect("the recording opens");
+    Entry::Header(reader.header().clone()).write_line(&mut output)?;
+    for mut entry in reader.map(|entry| entry.expect("the recording is whole")) {
+        if let Entry::Surface(surface) = &mut entry {
+            surface.pid = Some(PID);
+        } else if let Entry::Frame(frame) = &mut entry {
+            let work = frame.presented() - frame.start();
+            (frame.thread, frame.swapchain) = (Some(PID), Some(0x5555_5555_5555));
+            (frame.cpu_start, frame.first_submit) = (frame.acquire_begin, frame.present);
+            (frame.cpu_time, frame.runqueue_time) = (Some(work * 3 / 4), Some(work / 100));
+            let mut calls = Calls::default();
+            (calls.pid, calls.thread, calls.kind) = (PID, PID, CallKind::GpuWait);
+            (calls.begin, calls.end, calls.busy) = (frame.start(), frame.start() + work / 5, work / 5);
+            let mut gpu = GpuWork::default();
+            (gpu.surface, gpu.present, gpu.begin) = (frame.surface, frame.presented(), frame.present);
+            (gpu.duration, gpu.busy) = (work, work);
+            Entry::Calls(calls).write_line(&mut output)?;
+            Entry::GpuWork(gpu).write_line(&mut output)?;
+        }
+        entry.write_line(&mut output)?;
+    }
+    output.into_inner()?.sync_all()
 }
 
 /// Waits for `child`, and returns its peak resident memory in megabytes.
@@ -86,6 +117,11 @@ fn main() -> std::io::Result<ExitCode> {
         measure(&recording, FRAMES_PER_HOUR, format, dev_null);
     }
 
+    add_evidence(&recording, &long)?;
+    println!("With the layer's evidence:");
+    let with_evidence = [(); 3].map(|()| measure(&long, FRAMES_PER_HOUR, "text", dev_null).seconds);
+    let with_evidence = with_evidence.into_iter().fold(f64::INFINITY, f64::min);
+
     simulate(1_000_000, &long);
     measure(&long, 1_000_000, "html", &page);
     print!("The page has {:.1} MB and ", page.metadata()?.len() as f64 / 1e6);
@@ -109,9 +145,10 @@ fn main() -> std::io::Result<ExitCode> {
     let growth = fastest(1) / seconds;
     let megabytes = rounds.as_flattened().iter().map(|run| run.megabytes).fold(0.0, f64::max);
     println!(
-        "An hour takes {seconds:.2} s of the {MAX_SECONDS} allowed and {megabytes:.1} MB of {MAX_MEGABYTES}; \
-         ten take {growth:.1} times as long, of {MAX_GROWTH}."
+        "An hour takes {seconds:.2} s, or {with_evidence:.2} s with the layer's evidence, of the {MAX_SECONDS} allowed, \
+         and {megabytes:.1} MB of {MAX_MEGABYTES}; ten take {growth:.1} times as long, of {MAX_GROWTH}."
     );
-    let within_limits = seconds <= MAX_SECONDS && megabytes <= MAX_MEGABYTES && growth <= MAX_GROWTH;
+    let within_limits =
+        seconds.max(with_evidence) <= MAX_SECONDS && megabytes <= MAX_MEGABYTES && growth <= MAX_GROWTH;
     Ok(ExitCode::from(u8::from(!within_limits || !browser.success())))
 }

@@ -83,13 +83,13 @@ fn without_misses(surface: &SurfaceSummary, is_all: bool) -> String {
     }
 }
 
-/// For an app that is late now and then, mostly for one known reason.
+/// For an app that is late now and then, if the commonest reason is known.
 fn hitches(surface: &SurfaceSummary) -> Option<String> {
     let counts = &surface.counts;
     let (reason, times) = main_reason(surface)?;
     let Stats { count: hitches, min, max, .. } = surface.hitch_ms;
     let is_rare = hitches * MIN_FRAMES_PER_HITCH <= counts.presented;
-    if !is_rare || times * 2 <= hitches || ranked_causes(surface).first()?.0 != Cause::AppLate {
+    if !is_rare || ranked_causes(surface).first()?.0 != Cause::AppLate {
         return None;
     }
     let [shortest, longest] = [min?, max?].map(|millis| format!("{millis:.0}"));
@@ -97,7 +97,8 @@ fn hitches(surface: &SurfaceSummary) -> Option<String> {
     let (noun, how_many) = match hitches {
         1 => ("hitch", ""),
         _ if times == hitches => ("hitches", "all "),
-        _ => ("hitches", "mostly "),
+        _ if times * 2 > hitches => ("hitches", "mostly "),
+        _ => ("hitches", "for several reasons, most often "),
     };
     let group = surface.hitch_groups.iter().find(|group| group.reason == Some(reason));
     let is_typical = |group: &&HitchGroup| {

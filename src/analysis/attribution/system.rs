@@ -150,6 +150,12 @@ impl Repaint {
     fn of(late: &LateFrame) -> Option<Self> {
         let SystemDelay { ready_frame, missed_flip } = late.system_delay()?;
         let context = late.context;
+        // Where a flip need not wait for a vblank, a frame is latched at its target, so that it cannot be early.
+        let after_target = ready_frame
+            .target_time
+            .filter(|_| !context.on_fixed_vblank())
+            .map(|target| target + context.usual_latch_to_flip());
+        let missed_flip = after_target.map_or(missed_flip, |flip| flip.max(missed_flip));
         // If the ready frame was replaced before any latch, the repaint is that of the frame that was shown.
         let latched_frame = if ready_frame.latch.is_some() { ready_frame } else { context.frame };
         let latch = latched_frame.latch?;

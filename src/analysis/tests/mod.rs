@@ -10,7 +10,7 @@ use std::iter::repeat_n;
 use super::test_frames::{at, desktop_frame, discarded, frames_at_intervals, header, ms, vulkan_frame};
 use super::*;
 use crate::record::{ModeChange, Outcome};
-use crate::timing::{Msc, PresentMode};
+use crate::timing::{Msc, Period, PresentMode};
 
 fn analyse(frames: &[Frame]) -> Vec<FrameAnalysis> {
     let mut analyser = Analyser::new(&header());
@@ -110,6 +110,31 @@ fn a_system_cause_is_found_without_any_earlier_frame() {
     let slow = Frame { composed: done, submit: done, ..slipped };
     assert_eq!(misses(&[slow]), [(0, Cause::ComposeLate, 4.5)]);
     assert_eq!(misses(&[Frame { latch: Some(at(103.0)), ..slow }]), [(0, Cause::WakeLate, 4.0)]);
+}
+
+#[test]
+fn under_variable_refresh_a_latch_at_the_target_is_not_late() {
+    let mut header = header();
+    header.mode.refresh.longest = Some(Period::from_hz(1.0));
+    let cause = |latch: f64| {
+        let composed = Some(at(latch + 0.2));
+        let frame = Frame {
+            target_time: Some(at(100.0)),
+            commit: at(50.0),
+            ready: Some(at(50.0)),
+            latch_due: Some(at(100.1)),
+            latch: Some(at(latch)),
+            composed,
+            submit: composed,
+            guard: Some(ms(1.0)),
+            ..desktop_frame(0, 11)
+        };
+        // A flip a little earlier shows that the display was not repeating a frame.
+        let mut analyser = Analyser::new(&header);
+        analyser.push(&Entry::Frame(Frame { surface: 1, ..desktop_frame(0, 5) }));
+        analyser.push(&Entry::Frame(frame)).unwrap().miss.unwrap().cause
+    };
+    assert_eq!([cause(100.15), cause(108.0)], [Cause::FlipLate, Cause::WakeLate]);
 }
 
 #[test]

@@ -103,6 +103,16 @@ fn hitches_are_periodic_despite_a_stray_one_and_random_ones_are_not() {
 }
 
 #[test]
+fn hitches_with_different_reasons_form_no_series() {
+    let mut app = TestApp::steady(true);
+    for stall in [Compute(42.0), Wait(Sleeping, 42.0), Starve(42.0), Compute(42.0), Wait(Blocked, 42.0)] {
+        app.frames(95, &[WORK]);
+        app.frame(&[stall]);
+    }
+    assert_eq!(kinds(&app), [""; 0]);
+}
+
+#[test]
 fn a_slow_spell_says_when_for_how_long_and_which_stage_grew() {
     for (has_layer, stage) in
         [(true, SlowStage::App), (true, SlowStage::Gpu), (false, SlowStage::App), (false, SlowStage::Gpu)]

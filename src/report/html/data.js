@@ -40,7 +40,7 @@
  * @property {{name: string, text: string}[]} reasons
  */
 /** @typedef {Float32Array | Float64Array} Column */
-/** @typedef {'acquireBegin'|'acquire'|'start'|'present'|'ready'|'latch'|'submit'|'flip'|'answered'|'due'|'deadline'} Moment */
+/** @typedef {'acquireBegin'|'acquire'|'start'|'present'|'ready'|'latch'|'submit'|'flip'|'answered'|'due'|'deadline'|'stallStart'} Moment */
 
 /** @param {string} id */
 export function element(id) {
@@ -101,7 +101,7 @@ export class Track {
     }
     for (let at = frames - 1, begin = Infinity; at >= 0; at--) {
       const own = Math.min(this.time('start', at), this.time('present', at));
-      begin = this.begins[at] = Math.min(begin, own, this.time('acquireBegin', at) || own);
+      begin = this.begins[at] = Math.min(begin, own, this.time('acquireBegin', at) || own, this.time('stallStart', at) || own);
     }
   }
 

@@ -83,6 +83,7 @@ const LAST_COLUMNS: &[Column] = &[
     ("cause", |row| row.analysis.miss.map(|miss| miss.cause as i64)),
     ("amount", |row| row.analysis.miss.map(|miss| micros(miss.amount))),
     ("reason", |row| row.analysis.reason.map(|explanation| explanation.reason as i64)),
+    ("stallStart", |row| row.after_commit(row.analysis.reason.map(|explanation| explanation.since))),
     ("reasonAmount", |row| row.analysis.reason.map(|explanation| micros(explanation.amount))),
 ];
 

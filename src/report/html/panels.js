@@ -93,8 +93,8 @@ const fps = (value) => (value === null ? '–' : `${value.toFixed(1)} fps`);
  */
 function hitchGroup({ cause, reason, place, frames }, goTo) {
   const whileText = facts.reasons.find(({ name }) => name === reason && name !== 'unknown')?.text;
-  const text = whileText ? `while ${whileText}` : facts.causes.find(({ name }) => name === cause)?.text;
-  const item = make('li', dot(cause), make('b', whileText && reason ? reason : cause), `: ${text}`);
+  const text = whileText ? `While ${whileText}` : `${cause}: ${facts.causes.find(({ name }) => name === cause)?.text}`;
+  const item = make('li', dot(cause), make('b', text));
   const { stack } = frames[0];
   if (place && stack) item.append(make('details', make('summary', make('code', place)), make('ol', ...stack.map((name) => make('li', name)))));
   const buttons = frames.slice(0, MAX_HITCH_BUTTONS).map(({ frame, time_s: time, late_ms: late }) => {

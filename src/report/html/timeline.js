@@ -166,6 +166,7 @@ export class Timeline {
       add(flip, next < 0 ? flip + track.period(at) : track.time('flip', next), SCREEN.top + 5, SCREEN.height - 10);
     }
 
+    this.drawStall(at, ink);
     pen.strokeStyle = pen.fillStyle = colour(ink);
     if (roomy || chosen) this.drawJoin(boxes, cause || chosen ? 1.5 : 1);
     for (const box of boxes) {
@@ -188,6 +189,26 @@ export class Timeline {
     }
     this.boxes.push(...boxes);
     if (roomy || cause || chosen) this.drawTarget(at, cause ?? (chosen ? 'accent' : 'dim'), chosen);
+  }
+
+  /**
+   * A pale bar with the reason, for the time that the app lost before it began the frame.
+   * @param {number} at
+   * @param {string} ink
+   */
+  drawStall(at, ink) {
+    const { pen, track } = this;
+    const name = track.reason(at)?.name;
+    const [from, to] = [this.x(track.time('stallStart', at)), this.x(track.time('acquireBegin', at) || track.time('start', at))];
+    if (!name || !(to - from > 2)) return;
+    const box = { at, x: from, y: LANES[1].top + 5, width: to - from, height: LANES[1].height - 10 };
+    pen.globalAlpha = 0.3;
+    pen.fillStyle = colour(ink);
+    pen.fillRect(box.x, box.y, box.width, box.height);
+    pen.globalAlpha = 1;
+    const [left, right] = [Math.max(from, GUTTER), Math.min(to, this.width)];
+    if (right - left > name.length * 7 + 6) label(pen, name, (left + right) / 2, box.y + box.height / 2 + 0.5, 'center', 'text');
+    this.boxes.push(box);
   }
 
   /**

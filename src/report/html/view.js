@@ -60,7 +60,8 @@ export class View {
    */
   focus(at) {
     const { track } = this;
-    const [begin, end] = [track.time('start', at), track.time('flip', at) || track.time('answered', at)];
+    const start = Math.min(track.time('start', at), track.time('stallStart', at) || Infinity);
+    const [begin, end] = [start, track.time('flip', at) || track.time('answered', at)];
     const close = Math.max(CLOSE_UP * (track.summary?.frame_time_ms.p50 ?? track.period(at)), (end - begin) * 1.6);
     const current = this.to - this.from;
     const span = current > (end - begin) * 1.2 && current < close * 3 ? current : close;
