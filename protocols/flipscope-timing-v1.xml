@@ -273,11 +273,12 @@
     </request>
 
     <request name="set_work" since="3">
-      <description summary="say which thread presents the frame, and what it has used">
+      <description summary="say which thread presents the frame, and how it spent its time">
         Start is when the thread's previous present returned. Since then it
         has been on a CPU for cpu_time, and has waited for one for
         runqueue_time. Submit is when the frame's first commands were
-        submitted. A value that is unknown has all its bits set.
+        submitted. The other times replace the stamps of the same names, which
+        saves three requests a frame. A value that is unknown has all its bits set.
       </description>
       <arg name="thread" type="uint" summary="the thread's id in the client's own PID namespace"/>
       <arg name="start_hi" type="uint"/>
@@ -286,8 +287,14 @@
       <arg name="cpu_time_lo" type="uint"/>
       <arg name="runqueue_time_hi" type="uint"/>
       <arg name="runqueue_time_lo" type="uint"/>
+      <arg name="acquire_begin_hi" type="uint"/>
+      <arg name="acquire_begin_lo" type="uint"/>
+      <arg name="acquire_hi" type="uint"/>
+      <arg name="acquire_lo" type="uint"/>
       <arg name="submit_hi" type="uint"/>
       <arg name="submit_lo" type="uint"/>
+      <arg name="present_hi" type="uint"/>
+      <arg name="present_lo" type="uint"/>
     </request>
 
     <request name="add_calls" since="3">

@@ -1,7 +1,7 @@
 //! Recognises an app that makes its frames by a steady clock of its own, such as a limiter or a video's frame rate.
 
 use super::NOISE;
-use super::surface_history::SpanWindow;
+use super::surface_history::{SortedWindow, SpanWindow};
 use crate::record::Frame;
 use crate::timing::{Span, Time};
 
@@ -22,7 +22,7 @@ pub struct ClockRate {
 pub struct AppClock {
     /// When the last two frames were ready, the latest first.
     ticks: [Option<Time>; 2],
-    intervals: SpanWindow,
+    intervals: SortedWindow,
     /// The intervals since the last that was far from the usual: their number, their sum, and the sum of their errors.
     run: (i64, Span, Span),
     /// Whether the latest frame came when the clock called for it.
@@ -37,7 +37,8 @@ impl AppClock {
         let tolerance = frame.period.span() / 4;
         let [last, before_last] = std::mem::replace(&mut self.ticks, [Some(tick), None]);
         self.ticks[1] = last;
-        for ((intervals, last), call) in self.calls.iter_mut().zip([frame.acquire_begin, frame.present]) {
+        let calls = frame.cpu_time.map(|_| [frame.acquire_begin, frame.present]).into_iter().flatten();
+        for ((intervals, last), call) in self.calls.iter_mut().zip(calls) {
             if let Some((call, last)) = call.zip(std::mem::replace(last, call)) {
                 intervals.push(call - last);
             }
@@ -64,11 +65,11 @@ impl AppClock {
     /// The clock's rate, if the latest frame kept to it and it has drifted against the display by more than its
     /// jitter explains. One rate that divides the other does not drift.
     pub fn mismatched_rate(&self, period: Span) -> Option<ClockRate> {
-        let (count, sum, errors) = self.run;
+        let (count, sum, errors) = Some(self.run).filter(|_| self.is_on_time)?;
         let (interval, jitter) =
             if count > 0 { (sum / count, errors / count) } else { (self.intervals.median()?, NOISE / 2) };
         let drift = drift_per_frame(interval, period) * count.max(1);
-        (self.is_on_time && drift > (jitter * 4).max(NOISE)).then_some(ClockRate { interval, frames: count })
+        (drift > (jitter * 4).max(NOISE)).then_some(ClockRate { interval, frames: count })
     }
 
     pub fn is_spinning(&self) -> bool {

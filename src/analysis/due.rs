@@ -64,11 +64,11 @@ impl FrameContext<'_> {
         let Some(previous) = self.previous else { return (None, None) };
         let period = self.period();
         let by_cadence = self.due_by_cadence();
-        let has_cadence = self.surface.cadence.usual_interval(period).is_some();
+        let has_cadence = || self.surface.cadence.usual_interval(period).is_some();
         let wait = self.time_without_present;
         match self.evidence {
             GapEvidence::BusyAfterInput(input) => (Some(input + period), Some(Gap::Pause)),
-            GapEvidence::Busy if has_cadence || wait < MIN_FREEZE => (by_cadence, None),
+            GapEvidence::Busy if has_cadence() || wait < MIN_FREEZE => (by_cadence, None),
             GapEvidence::Busy if !self.surface.has_had_rhythm && self.frame.index < MAX_LOADING_FRAMES => {
                 (None, Some(Gap::Loading))
             }
@@ -77,11 +77,11 @@ impl FrameContext<'_> {
                 ((wait > usual * 2).then_some(previous.flip + usual), None)
             }
             // A player waits for its next frame's time in the same way as an editor waits for a key.
-            GapEvidence::Idle if self.surface.clock.is_on_time() => {
+            GapEvidence::Idle if self.surface.clock.is_on_time() && !self.frame.has_target() => {
                 (by_cadence.filter(|_| self.has_mismatched_clock), None)
             }
             GapEvidence::Idle
-                if by_cadence.is_none() && (has_cadence || wait <= period * 2) && wait < MIN_FREEZE =>
+                if by_cadence.is_none() && (has_cadence() || wait <= period * 2) && wait < MIN_FREEZE =>
             {
                 (None, None)
             }

@@ -42,6 +42,10 @@ impl GapEvidence {
         let margin = period * 2;
         let drew_others = work.length() > margin * 2
             && process.drew_between(work.since + margin, work.until - margin, work.thread);
+        let without_samples = if drew_others { Self::DrewOthers } else { Self::None };
+        if samples.clone().next().is_none() {
+            return without_samples;
+        }
         let activity = |samples: &mut dyn Iterator<Item = &Sample>| {
             let mut samples = samples.peekable();
             // A driver can wait for the GPU in `poll`.
@@ -53,7 +57,7 @@ impl GapEvidence {
             holder.map(|holder| holder.activity).filter(|&activity| activity != Activity::Unknown)
         };
         let Some(mostly) = activity(&mut samples.clone()) else {
-            return if drew_others { Self::DrewOthers } else { Self::None };
+            return without_samples;
         };
         let is_idle = |sample: &&Sample| activity(&mut [*sample].into_iter()) == Some(Activity::Polling);
         let idle_at_first = samples.clone().take_while(is_idle).last();

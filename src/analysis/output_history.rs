@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::surface_history::SpanWindow;
+use super::surface_history::SortedWindow;
 use super::{Cause, Miss, NOISE};
 use crate::record::Frame;
 use crate::timing::{Refresh, Span, Time};
@@ -37,7 +37,7 @@ pub struct OutputHistory {
     pub last_clock_change: Option<Time>,
     /// Newest first.
     flips: VecDeque<PastFlip>,
-    compose_time: SpanWindow,
+    compose_time: SortedWindow,
 }
 
 impl OutputHistory {

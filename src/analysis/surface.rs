@@ -56,6 +56,9 @@ impl SurfaceAnalyser {
             // Frames are missing from the file, and the gap must not count as the app's stutter.
             *self = Self { owner: self.owner, ..Self::default() };
         }
+        let has_driver_stamp = frame.shown().is_some_and(|flip| self.driver_stamps.observe(frame, flip));
+        let unstamped = has_driver_stamp.then(|| without_target(frame));
+        let frame = unstamped.as_ref().unwrap_or(frame);
         let last = self.last.as_ref().map(|(frame, load)| (frame, *load));
         let last_feedback = self.previous.as_ref().map_or(Time::ZERO, |previous| previous.frame.answered);
         let work = last
@@ -64,31 +67,42 @@ impl SurfaceAnalyser {
         let present_interval = last.map(|(last, _)| frame.presented() - last.presented());
         let start_interval = last.map(|(last, _)| frame.start() - last.start());
         self.longest_work = self.longest_work.into_iter().chain(work).max_by_key(FrameWork::length);
-        self.history.clock.push(frame);
-        let mismatched_clock = self.mismatched_clock(frame, output, process);
+        // A frame with a target is shown by that, whenever the app made it.
+        let mismatched_clock =
+            if frame.has_target() { None } else { self.follow_clock(frame, output, process) };
 
         let analysis = match frame.shown() {
             Some(flip) => self.analyse_shown(frame, flip, output, process, mismatched_clock),
             None => self.analyse_discarded(frame, mismatched_clock),
         };
-        if let Some(work) = work.filter(|_| analysis.gap.is_none()) {
-            self.history.work.push(&work);
+        if let Some(work) = work.as_ref().filter(|_| analysis.gap.is_none()) {
+            self.history.work.push(work);
         }
         self.last = Some((*frame, load));
-        FrameAnalysis { present_interval, start_interval, load, mismatched_clock, ..analysis }
+        FrameAnalysis {
+            present_interval,
+            start_interval,
+            load,
+            mismatched_clock,
+            has_driver_stamp,
+            ..analysis
+        }
     }
 
     /// The rate of the app's own clock, if the frame kept to it and it does not fit the display's. A steady amount
     /// of work also gives a steady rate, but that is no clock.
-    fn mismatched_clock(
-        &self,
+    fn follow_clock(
+        &mut self,
         frame: &Frame,
         output: &OutputHistory,
         process: &ProcessHistory,
     ) -> Option<ClockRate> {
-        let history = &self.history;
-        let follows_vblanks = !output.refresh.is_variable() && !frame.torn && !frame.has_target();
-        let rate = history.clock.mismatched_rate(frame.period.span()).filter(|_| follows_vblanks)?;
+        let history = &mut self.history;
+        history.clock.push(frame);
+        if output.refresh.is_variable() || frame.torn {
+            return None;
+        }
+        let rate = history.clock.mismatched_rate(frame.period.span())?;
         // In FIFO an app outruns the display only until its queue is full, and loses no frame by it.
         if rate.interval < frame.period.span() && frame.mode.keeps_every_frame() {
             return None;
@@ -116,9 +130,6 @@ impl SurfaceAnalyser {
         process: &ProcessHistory,
         mismatched_clock: Option<ClockRate>,
     ) -> FrameAnalysis {
-        let has_driver_stamp = self.driver_stamps.observe(frame, flip);
-        let unstamped = has_driver_stamp.then(|| without_target(frame));
-        let frame = unstamped.as_ref().unwrap_or(frame);
         let period = frame.period.span();
         let work = self.longest_work.take();
         let evidence = work.map_or(GapEvidence::None, |work| GapEvidence::of(&work, process, period));
@@ -150,7 +161,7 @@ impl SurfaceAnalyser {
         let delay = if analysis.miss.is_some() { analysis.delay } else { Span::ZERO };
         self.previous = Some(PreviousFrame { frame: *frame, flip, delay });
         self.replaced = None;
-        FrameAnalysis { has_driver_stamp, ..analysis }
+        analysis
     }
 
     fn update_history(&mut self, frame: &Frame, flip: Time, analysis: &FrameAnalysis, clock_changed: bool) {

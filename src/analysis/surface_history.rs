@@ -81,16 +81,56 @@ impl SpanWindow {
         Self { ring: self.ring.map(|value| (value - median).abs()), ..*self }.median()
     }
 
-    /// Whether there are at least `min_count` values, and two thirds of them lie within `tolerance` of `centre`.
-    pub fn is_mostly_within(&self, centre: Span, tolerance: Span, min_count: usize) -> bool {
-        let values = self.values();
-        let within = values.iter().filter(|&&value| (value - centre).abs() <= tolerance).count();
-        values.len() >= min_count && within * 3 >= values.len() * 2
-    }
-
     /// How far `value` lies above the median. Negative if it lies below, and zero if the window is empty.
     pub fn excess(&self, value: Span) -> Span {
         self.median().map_or(Span::ZERO, |median| value - median)
+    }
+}
+
+/// A [`SpanWindow`] for a median that is needed for every frame. It keeps its values in order too.
+#[derive(Clone, Copy, Default)]
+pub struct SortedWindow {
+    window: SpanWindow,
+    sorted: [Span; WINDOW_LEN],
+}
+
+impl SortedWindow {
+    pub fn push(&mut self, value: Span) {
+        let SpanWindow { ring, pushed } = &self.window;
+        let count = (pushed + 1).min(WINDOW_LEN);
+        // The new value takes the place of the oldest, and then moves to where it belongs.
+        let oldest = ring[pushed % WINDOW_LEN];
+        let mut place = if *pushed < WINDOW_LEN {
+            *pushed
+        } else {
+            self.sorted.iter().filter(|&&other| other < oldest).count()
+        };
+        while place > 0 && self.sorted[place - 1] > value {
+            self.sorted[place] = self.sorted[place - 1];
+            place -= 1;
+        }
+        while place + 1 < count && self.sorted[place + 1] < value {
+            self.sorted[place] = self.sorted[place + 1];
+            place += 1;
+        }
+        self.sorted[place] = value;
+        self.window.push(value);
+    }
+
+    pub fn values(&self) -> &[Span] {
+        &self.sorted[..self.window.pushed.min(WINDOW_LEN)]
+    }
+
+    pub fn median(&self) -> Option<Span> {
+        self.values().get(self.values().len() / 2).copied()
+    }
+
+    /// Whether there are at least `min_count` values, and two thirds of them lie within `tolerance` of `centre`.
+    pub fn is_mostly_within(&self, centre: Span, tolerance: Span, min_count: usize) -> bool {
+        let values = self.values();
+        let below = values.iter().take_while(|&&value| value < centre - tolerance).count();
+        let above = values.iter().rev().take_while(|&&value| value > centre + tolerance).count();
+        values.len() >= min_count && (below + above) * 3 <= values.len()
     }
 }
 
@@ -98,7 +138,7 @@ impl SpanWindow {
 /// that a 2, 3 cadence is as steady as any other.
 #[derive(Clone, Copy, Default)]
 pub struct Cadence {
-    samples: SpanWindow,
+    samples: SortedWindow,
     last_interval: Option<Span>,
 }
 
@@ -119,5 +159,23 @@ impl Cadence {
         let slack = (period * 5 / 8).max(median / 8);
         (median <= period * 2 || self.samples.is_mostly_within(median, slack, MIN_CADENCE_SAMPLES))
             .then_some(median)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sorted_window_holds_the_same_values_as_a_plain_one() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut plain, mut sorted) = (SpanWindow::default(), SortedWindow::default());
+        for value in (0..500).map(|_| Span::from_nanos(random.i64(-10..10))) {
+            plain.push(value);
+            sorted.push(value);
+            let mut expected = plain.values().to_vec();
+            expected.sort_unstable();
+            assert_eq!((sorted.values(), sorted.median()), (&expected[..], plain.median()));
+        }
     }
 }

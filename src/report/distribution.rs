@@ -97,6 +97,17 @@ impl Distribution {
         }
     }
 
+    /// Adds the samples of `other` with their signs changed.
+    pub fn merge_negated(&mut self, other: &Self) {
+        let negated = |bucket: Bucket| Bucket { sum: -bucket.sum, ..bucket };
+        for (key, bucket) in other.buckets() {
+            self.add_bucket(-key, negated(bucket));
+        }
+        if let Some((low, high)) = other.range {
+            self.add_to_totals(negated(other.total), (-high, -low));
+        }
+    }
+
     fn add_to_totals(&mut self, added: Bucket, (low, high): (Span, Span)) {
         self.total.add(added);
         self.range = Some(self.range.map_or((low, high), |(min, max)| (min.min(low), max.max(high))));

@@ -34,6 +34,8 @@ pub struct SurfaceTotals {
     pub times: FrameTimes,
     start_sources: [u64; StartSource::ALL.len()],
     stutter: StutterShare,
+    /// The number and the sum of the frame times that are no hitches.
+    without_hitches: (u64, Span),
     /// The time in each kind of [`Gap`].
     gaps: [Span; 3],
     stages: [Distribution; FrameStage::ALL.len()],
@@ -62,7 +64,7 @@ macro_rules! frame_times {
 }
 
 frame_times! {
-    latency, frame_time, without_hitches, hitches, animation_error, signed_animation_error, input_latency,
+    latency, frame_time, hitches, animation_ahead, animation_behind, input_latency,
     cpu, gpu, gpu_busy, gpu_wait, own_wait,
 }
 
@@ -148,8 +150,10 @@ impl SurfaceTotals {
             }
         }
         if let Some(error) = analysis.animation_error {
-            self.times.animation_error.add(error.abs());
-            self.times.signed_animation_error.add(error);
+            // Negative values would be slow to count, so each sign has a distribution of its own.
+            let times = &mut self.times;
+            if error < Span::ZERO { &mut times.animation_behind } else { &mut times.animation_ahead }
+                .add(error.abs());
         }
         self.pending_inputs.latencies(frame).for_each(|latency| self.times.input_latency.add(latency));
         if let Some(explanation) = analysis.reason {
@@ -186,7 +190,7 @@ impl SurfaceTotals {
         self.stutter.add(frame_time);
         // A frame that is only one refresh late may be part of a steady overload.
         if analysis.miss.is_none() || analysis.delay < self.period.span() * 3 / 2 {
-            self.times.without_hitches.add(frame_time);
+            self.without_hitches = (self.without_hitches.0 + 1, self.without_hitches.1 + frame_time);
         }
         if analysis.reason.is_some() {
             self.times.hitches.add(frame_time);
@@ -241,6 +245,11 @@ impl SurfaceTotals {
         };
         let (causes, cause_amounts_ms) = tally(&Cause::ALL, &self.causes);
         let (reasons, reason_amounts_ms) = tally(&Reason::ALL, &self.reasons);
+        let (typical_frames, typical_time) = self.without_hitches;
+        let [mut animation_error, mut signed_animation_error] =
+            [(); 2].map(|()| times.animation_ahead.clone());
+        animation_error.merge(&times.animation_behind);
+        signed_animation_error.merge_negated(&times.animation_behind);
         let (worst, hitch_groups) = self.worst.finish();
         SurfaceSummary {
             id,
@@ -256,7 +265,8 @@ impl SurfaceTotals {
             fps_low_01: rate(times.frame_time.mean_of_highest(1_000)),
             stutter_share: self.stutter.share(),
             duration_s: self.flips.map_or(0.0, |(first, last)| (last - first).as_secs_f64()),
-            typical_frame_time_ms: times.without_hitches.stats().mean,
+            typical_frame_time_ms: (typical_frames > 0)
+                .then(|| typical_time.as_millis_f64() / typical_frames as f64),
             hitch_ms: times.hitches.stats(),
             paused_s: self.gaps[Gap::Pause as usize].as_secs_f64(),
             unexplained_s: self.gaps[Gap::Unexplained as usize].as_secs_f64(),
@@ -275,8 +285,8 @@ impl SurfaceTotals {
                 .filter(|&(_, count)| count > 0)
                 .collect(),
             frame_time_ms,
-            animation_error_ms: times.animation_error.stats(),
-            signed_animation_error_ms: times.signed_animation_error.stats(),
+            animation_error_ms: animation_error.stats(),
+            signed_animation_error_ms: signed_animation_error.stats(),
             input_latency_ms: times.input_latency.stats(),
             stages_ms: FrameStage::ALL.into_iter().zip(self.stages.iter().map(Distribution::stats)).collect(),
             cadence: (0..).zip(self.holds).filter(|&(_, count)| count > 0).collect(),

@@ -25,6 +25,7 @@ pub struct AppFrame {
     pub busy: Span,
 }
 
+#[allow(clippy::large_enum_variant, reason = "nearly every output is a completion")]
 pub enum CompositorOutput {
     Completion(Completion<AppFrame>),
     Entry(Box<Entry>),

@@ -83,7 +83,13 @@ def evidence(start):
             {"type": "sample", "pid": 77, "time": start + time * ms, "threads": [thread | {"state": state}]}
             for time, state in samples
         ),
-        {"type": "stack", **common, "time": start + 10 * ms, "functions": ["memcpy", "save"], "in_libraries": 1},
+        {
+            "type": "stack",
+            **common,
+            "time": start + 10 * ms,
+            "functions": ["memcpy", "save"],
+            "in_libraries": 1,
+        },
         {"type": "gpu_work", "surface": 1, "present": start, "begin": start, "duration": 3 * ms, "busy": ms},
     ]
 

@@ -2,10 +2,11 @@
 
 use crate::analysis::test_app::Step::{self, *};
 use crate::analysis::test_app::{SECOND, TestApp};
-use crate::analysis::test_frames::ms;
+use crate::analysis::test_frames::{at, ms};
 use crate::analysis::{Cause, Pattern, SlowStage};
-use crate::record::CallKind;
 use crate::record::ThreadState::{Blocked, Polling, Running, Sleeping};
+use crate::record::{CallKind, Entry};
+use crate::timing::PresentMode;
 
 const WORK: Step = Compute(2.0);
 
@@ -40,6 +41,20 @@ fn a_timer_that_does_not_fit_the_display_is_a_rate_mismatch_and_not_the_apps_fau
             );
         }
     }
+}
+
+#[test]
+fn mesas_own_stamps_do_not_hide_a_mismatch() {
+    let mut app = with_a_deep_queue(false);
+    app.frames_by_timer(200, 83.0, Sleeping);
+    for entry in &mut app.entries {
+        if let Entry::Frame(frame) = entry {
+            frame.mode = PresentMode::Fifo;
+            frame.target_time = Some(at((10 + frame.index) as f64 * 10.0 - 0.5));
+            frame.empty_commit_follows = Some(true);
+        }
+    }
+    assert_eq!((kinds(&app), count(&app, Cause::AppLate)), (vec!["rate_mismatch"], 0));
 }
 
 #[test]

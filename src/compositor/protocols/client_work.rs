@@ -33,14 +33,23 @@ pub fn set_work(frame: &mut Frame, request: &Request) {
         cpu_time_lo,
         runqueue_time_hi,
         runqueue_time_lo,
+        acquire_begin_hi,
+        acquire_begin_lo,
+        acquire_hi,
+        acquire_lo,
         submit_hi,
         submit_lo,
+        present_hi,
+        present_lo,
     } = *request
     {
         frame.thread = Some(thread);
         frame.cpu_start = if_known(time, start_hi, start_lo);
         frame.cpu_time = if_known(span, cpu_time_hi, cpu_time_lo);
         frame.runqueue_time = if_known(span, runqueue_time_hi, runqueue_time_lo);
+        frame.acquire_begin = if_known(time, acquire_begin_hi, acquire_begin_lo);
+        frame.acquire = if_known(time, acquire_hi, acquire_lo);
+        frame.present = if_known(time, present_hi, present_lo);
         frame.first_submit = if_known(time, submit_hi, submit_lo);
     }
 }

@@ -3,7 +3,9 @@
 
 use wayland_client::Proxy;
 
-use crate::layer::logic::{CallKind, FrameDescription, FrameWork, MappedTarget, PresentTarget, StartSource};
+use crate::layer::logic::{
+    CallKind, ClientTimestamps, FrameDescription, FrameWork, MappedTarget, PresentTarget, StartSource,
+};
 use crate::protocol::client::MODES;
 use crate::protocol::client::flipscope_swapchain_v1::{
     self as swapchain, FlipscopeSwapchainV1, Mode, Stamp, TargetKind,
@@ -25,12 +27,13 @@ pub fn send_description(proxy: &FlipscopeSwapchainV1, description: &FrameDescrip
     if let Some(vblanks) = min_interval {
         proxy.set_min_interval(vblanks);
     }
+    let has_set_work = proxy.version() >= swapchain::REQ_SET_WORK_SINCE;
     for (stamp, time) in [
-        (Stamp::AcquireBegin, stamps.acquire_begin),
-        (Stamp::Acquire, stamps.acquire),
+        (Stamp::AcquireBegin, stamps.acquire_begin.filter(|_| !has_set_work)),
+        (Stamp::Acquire, stamps.acquire.filter(|_| !has_set_work)),
         (Stamp::Input, stamps.input),
         (Stamp::Animation, stamps.animation),
-        (Stamp::Present, stamps.present),
+        (Stamp::Present, stamps.present.filter(|_| !has_set_work)),
     ] {
         if let Some((high, low)) = time.map(Time::as_nanos).map(split) {
             proxy.set_stamp(stamp, high, low);
@@ -71,15 +74,25 @@ fn split_span(span: impl Into<Option<Span>>) -> (u32, u32) {
     split(span.into().map_or(UNKNOWN, |span| span.as_nanos().max(0).unsigned_abs()))
 }
 
-pub fn send_work(proxy: &FlipscopeSwapchainV1, work: &FrameWork, first_submit: Option<Time>) {
+pub fn send_work(
+    proxy: &FlipscopeSwapchainV1,
+    work: &FrameWork,
+    stamps: &ClientTimestamps,
+    first_submit: Option<Time>,
+) {
     if proxy.version() < swapchain::REQ_SET_WORK_SINCE {
         return;
     }
     let start = split_time(work.usage.map(|usage| usage.since));
     let cpu = split_span(work.usage.map(|usage| usage.cpu_time));
     let runqueue = split_span(work.usage.and_then(|usage| usage.runqueue_time));
-    let submit = split_time(first_submit);
-    proxy.set_work(work.thread, start.0, start.1, cpu.0, cpu.1, runqueue.0, runqueue.1, submit.0, submit.1);
+    let [asked, acquire, submit, present] =
+        [stamps.acquire_begin, stamps.acquire, first_submit, stamps.present].map(split_time);
+    #[rustfmt::skip]
+    proxy.set_work(
+        work.thread, start.0, start.1, cpu.0, cpu.1, runqueue.0, runqueue.1,
+        asked.0, asked.1, acquire.0, acquire.1, submit.0, submit.1, present.0, present.1,
+    );
     for run in &work.calls {
         let kind = match run.kind {
             CallKind::Pipeline => swapchain::CallKind::Pipeline,

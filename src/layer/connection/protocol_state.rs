@@ -129,7 +129,7 @@ impl ProtocolState {
             proxy.set_app_choice(swapchain.app_image_count, wire_mode(description.app_mode));
         }
         send_description(proxy, &description);
-        send_work(proxy, work, present.start_evidence.queue.first_submit());
+        send_work(proxy, work, &description.stamps, present.start_evidence.queue.first_submit());
         Ok(Some(description.serial))
     }
 

@@ -12,8 +12,8 @@ mod tracker;
 pub use calls::{CallKind, CallLog, CallRun};
 pub use display::{DisplayClock, WhatIfSettings};
 pub use frame::{
-    FrameDescription, FrameTag, FrameWork, GooglePresentTime, PresentOutcome, PresentRequest, PresentStages,
-    Presentation, Serial, ThreadUsage, TimingQuery,
+    ClientTimestamps, FrameDescription, FrameTag, FrameWork, GooglePresentTime, PresentOutcome,
+    PresentRequest, PresentStages, Presentation, Serial, ThreadUsage, TimingQuery,
 };
 pub use frame_start::{Markers, QueueActivity, StartEvidence, StartSource, ThreadMark, ThreadSample};
 pub use gpu_work::{GpuClock, GpuWork};

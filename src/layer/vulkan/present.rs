@@ -184,7 +184,7 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
 fn take_work(device: &DeviceData, queue: vk::Queue, managed: &ManagedSwapchain, present: Time) -> FrameWork {
     FrameWork {
         thread: timed_calls::thread_id(),
-        usage: lock(&managed.account).before_present(),
+        usage: lock(&managed.account).before_present(present),
         calls: timed_calls::take_runs(),
         gpu: device.gpu_timer.as_ref().map(|timer| timer.end_frame(queue, present)).unwrap_or_default(),
     }

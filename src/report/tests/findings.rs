@@ -10,7 +10,7 @@ use crate::record::ThreadState::{Polling, Sleeping};
 use crate::record::{CallKind, Entry, Frame, GpuWork, Stack, Surface};
 use crate::report::bound::Bound;
 use crate::report::compare::{ComparedRun, side_by_side};
-use crate::report::{Csv, Export, FrameStory, Summariser, SurfaceSummary};
+use crate::report::{Csv, Export, FrameStory, Stats, Summariser, SurfaceSummary};
 
 const WORK: Step = Compute(2.0);
 
@@ -60,6 +60,19 @@ fn the_lows_are_the_mean_rate_of_the_slowest_frames() {
         app.frames(89, &[WORK]);
     }
     assert_eq!([surface(&app).fps_low_1, surface(&app).fps_low_01], [21.053, 10.0].map(Some));
+}
+
+#[test]
+fn the_signed_animation_error_is_positive_if_the_animation_ran_ahead() {
+    let with_step = |index, ahead: f64| Frame {
+        animation: Some(at(index as f64 * 10.0 + ahead)),
+        ..vulkan_frame(index, 10 + index)
+    };
+    let frames = [with_step(0, 0.0), with_step(1, 2.0), with_step(2, -3.0), with_step(3, -3.0)];
+    let surface = summarise(frames.map(Entry::Frame)).surfaces.remove(0);
+    let figures = |stats: Stats| [stats.min, stats.p50, stats.max].map(Option::unwrap);
+    assert_eq!(figures(surface.signed_animation_error_ms), [-5.0, 0.0, 2.0]);
+    assert_eq!(figures(surface.animation_error_ms), [0.0, 2.0, 5.0]);
 }
 
 #[test]
