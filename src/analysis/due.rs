@@ -18,6 +18,8 @@ pub struct Due {
     /// Absent if the frame had no target and was not late.
     pub time: Option<Time>,
     pub gap: Option<Gap>,
+    /// It hit its target, but that broke the cadence of earlier frames, other than to recover from a miss.
+    pub is_uneven: bool,
 }
 
 /// For how many refreshes a frame may stay on screen without breaking a cadence of that mean interval.
@@ -38,8 +40,16 @@ impl FrameContext<'_> {
         if let Some((verdict, time)) = self.due_by_target()
             && !(was_frozen && verdict == Verdict::OnTarget)
         {
+            let is_uneven = verdict == Verdict::OnTarget
+                && by_rhythm.is_some()
+                && self.previous.is_some_and(|previous| previous.delay == Span::ZERO);
             // Whatever the app was doing, a gap is no excuse for a target that it missed.
-            return Due { verdict, time: Some(time), gap: gap.filter(|_| verdict != Verdict::MissedTarget) };
+            return Due {
+                verdict,
+                time: Some(time),
+                gap: gap.filter(|_| verdict != Verdict::MissedTarget),
+                is_uneven,
+            };
         }
         let missed_flip =
             self.earliest_flip().filter(|&earliest| self.flip - earliest > self.stutter_threshold());
@@ -51,12 +61,7 @@ impl FrameContext<'_> {
             (None, Some(Gap::Unexplained)) => Verdict::AfterGap,
             (None, None) => Verdict::Shown,
         };
-        Due { verdict, time, gap }
-    }
-
-    /// Whether the frame's target broke the cadence of earlier frames, other than to recover from a miss.
-    pub fn breaks_cadence(&self) -> bool {
-        self.previous.is_some_and(|previous| previous.delay == Span::ZERO) && self.due_by_cadence().is_some()
+        Due { verdict, time, gap, is_uneven: false }
     }
 
     /// When the app owed a frame, if this one came later, and the part of the wait in which it owed none.
@@ -142,8 +147,10 @@ impl FrameContext<'_> {
             return is_late.then_some(previous_flip + usual_interval);
         }
         let allowed_refreshes = longest_usual_hold(usual_interval, period);
-        let may_skip_vblank = allowed_refreshes > 1 && self.on_time_for_slower_clock(allowed_refreshes);
-        let refreshes = (interval.as_secs_f64() / period.as_secs_f64()).round() as i64;
+        let refreshes = (interval.as_secs_f64() / period.as_secs_f64() + 0.5) as i64;
+        let may_skip_vblank = allowed_refreshes > 1
+            && refreshes > allowed_refreshes
+            && self.on_time_for_slower_clock(allowed_refreshes);
         let refreshes_late = refreshes - allowed_refreshes - i64::from(may_skip_vblank);
         (refreshes_late > 0).then(|| self.flip - self.frame.period.times(refreshes_late))
     }

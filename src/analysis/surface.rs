@@ -237,7 +237,7 @@ fn without_target(frame: &Frame) -> Frame {
 }
 
 fn analyse_in_context(context: &FrameContext) -> FrameAnalysis {
-    let Due { verdict, time: due, gap } = context.due();
+    let Due { verdict, time: due, gap, is_uneven } = context.due();
     let delay = due.map_or(Span::ZERO, |due| context.flip - due);
     let miss = due.and_then(|due| match verdict {
         Verdict::MissedTarget => Some(attribution::attribute_late(context, due)),
@@ -258,7 +258,7 @@ fn analyse_in_context(context: &FrameContext) -> FrameAnalysis {
         verdict,
         miss,
         gap,
-        uneven: verdict == Verdict::OnTarget && gap.is_none() && context.breaks_cadence(),
+        uneven: is_uneven,
         has_rhythm: context.surface.cadence.usual_interval(context.period()).is_some(),
         due,
         deadline: due.filter(|_| is_late).map(|due| context.deadline(due)),

@@ -58,7 +58,8 @@ pub struct Frame {
     /// Claimed by the client: how long `thread` was on a CPU from `cpu_start` until `present`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cpu_time: Option<Span>,
-    /// Claimed by the client: how long `thread` waited for a CPU in that time.
+    /// Claimed by the client: how long `thread` waited for a CPU in that time. The layer leaves it out where it
+    /// cannot have been long.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub runqueue_time: Option<Span>,
     /// Claimed by the client: when the app first submitted commands for the frame, to the queue that presents.

@@ -8,7 +8,7 @@ use ash::vk;
 
 use super::ffi::{entry_point, is_error, require, span_from_nanos};
 use super::objects::{DeviceData, ManagedSwapchain};
-use super::{frame_start, maintenance};
+use super::{frame_start, maintenance, timed_calls};
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
@@ -95,6 +95,7 @@ fn acquire_throttled(
             connection.with_state(|state| {
                 state.tracker.swapchain(*key).map(|swapchain| swapchain.acquire(image, called_at, now()))
             })?;
+            timed_calls::add_time_in_call(now() - called_at);
             frame_start::after_acquire();
             return result.result();
         }

@@ -11,13 +11,15 @@ use super::objects::DeviceData;
 use crate::layer::lock;
 use crate::layer::logic::{CallKind, CallLog, CallRun};
 use crate::sys::now;
+use crate::timing::{Span, Time};
 
 /// One log for the process, as a frame can wait for a thread that uses another device.
 static LOG: Mutex<CallLog> = Mutex::new(CallLog::new());
 
 thread_local! {
-    // It has no destructor, which would keep the library from being unloaded.
+    // They have no destructors, which would keep the library from being unloaded.
     static THREAD_ID: Cell<u32> = const { Cell::new(0) };
+    static TIME_IN_CALLS: Cell<Span> = const { Cell::new(Span::ZERO) };
 }
 
 /// The calling thread's id, without a system call after the first time.
@@ -28,20 +30,31 @@ pub fn thread_id() -> u32 {
     THREAD_ID.get()
 }
 
+/// All the time that the calling thread has spent in timed calls and in acquire.
+pub fn time_in_calls() -> Span {
+    TIME_IN_CALLS.get()
+}
+
+pub fn add_time_in_call(time: Span) {
+    TIME_IN_CALLS.set(TIME_IN_CALLS.get() + time);
+}
+
 /// Counts the time until it is dropped as a call.
-pub struct TimedCall(u32);
+pub struct TimedCall(Time);
 
 impl TimedCall {
     pub fn begin(kind: CallKind) -> Self {
-        let thread = thread_id();
-        lock(&LOG).begin(thread, kind, now());
-        Self(thread)
+        let begin = now();
+        lock(&LOG).begin(thread_id(), kind, begin);
+        Self(begin)
     }
 }
 
 impl Drop for TimedCall {
     fn drop(&mut self) {
-        lock(&LOG).end(self.0, now());
+        let end = now();
+        lock(&LOG).end(thread_id(), end);
+        add_time_in_call(end - self.0);
     }
 }
 
