@@ -73,6 +73,8 @@ impl From<Activity> for Reason {
 pub struct FrameWork {
     pub since: Time,
     pub until: Time,
+    /// Until then, earlier frames were still on their way to the display, so the app may have had to wait for them.
+    pub queue_busy_until: Time,
     pub thread: Option<u32>,
     /// The frame's index.
     pub frame_count: u64,
@@ -110,14 +112,14 @@ fn busy_between(calls: &Calls, since: Time, until: Time) -> Span {
 }
 
 impl FrameWork {
-    /// `last_commit` is that of the surface's previous frame. Until `queue_busy_until` earlier frames were still on
-    /// their way to the display, so the app may have had to wait for them.
+    /// `last_commit` is that of the surface's previous frame.
     pub fn of(frame: &Frame, last_commit: Time, queue_busy_until: Time, process: &ProcessHistory) -> Self {
         let until = frame.presented();
         let since = frame.cpu_start.unwrap_or(last_commit).min(until);
         let mut work = Self {
             since,
             until,
+            queue_busy_until,
             thread: frame.thread,
             frame_count: frame.index,
             is_accounted: frame.cpu_time.is_some(),

@@ -38,7 +38,8 @@ pub enum GapEvidence {
 
 impl GapEvidence {
     pub fn of(work: &FrameWork, process: &ProcessHistory, period: Span) -> Self {
-        let samples = process.samples_between(work.since, work.until);
+        // Waiting for an earlier frame to be shown is no sign of having nothing to draw.
+        let samples = process.samples_between(work.since.max(work.queue_busy_until), work.until);
         let margin = period * 2;
         let drew_others = work.length() > margin * 2
             && process.drew_between(work.since + margin, work.until - margin, work.thread);
@@ -81,8 +82,8 @@ impl GapEvidence {
     }
 }
 
-/// The first input that woke none of the threads which were polling at the last sample. They were waiting for something else,
-/// such as a reply over D-Bus.
+/// The first input that woke none of the threads which were polling at the last sample. They were waiting for
+/// something else, such as a reply over D-Bus.
 fn input_slept_through<'a>(
     samples: impl DoubleEndedIterator<Item = &'a Sample>,
     process: &ProcessHistory,

@@ -2,11 +2,12 @@
 
 use std::collections::VecDeque;
 
-use crate::record::{Calls, Frame, Input, Sample};
+use crate::record::{Calls, Frame, Input, Sample, ThreadSample};
 use crate::timing::{Span, Time};
 
 const MAX_CALLS: usize = 1_024;
 const MAX_SAMPLES: usize = 512;
+const MAX_THREADS: usize = 16;
 const MAX_INPUTS: usize = 4_096;
 const MAX_COMMITS: usize = 64;
 /// Of the inputs or commits within this time only the first is kept, so that a high rate does not shorten the history.
@@ -36,7 +37,12 @@ impl ProcessHistory {
     }
 
     pub fn add_sample(&mut self, sample: &Sample) {
-        insert_in_order(&mut self.samples, sample.clone(), |sample| sample.time, MAX_SAMPLES);
+        let without_name = |thread: &ThreadSample| ThreadSample { name: String::new(), ..*thread };
+        let sample = Sample {
+            threads: sample.threads.iter().take(MAX_THREADS).map(without_name).collect(),
+            ..*sample
+        };
+        insert_in_order(&mut self.samples, sample, |sample| sample.time, MAX_SAMPLES);
     }
 
     pub fn add_input(&mut self, input: &Input) {

@@ -1,11 +1,11 @@
 //! Tests that a freeze is never taken for a pause, and that an app which draws on demand raises no alarm.
 
 use crate::analysis::test_app::Step::{self, *};
-use crate::analysis::test_app::{SECOND, TestApp};
+use crate::analysis::test_app::{MAIN, PID, SECOND, TestApp};
 use crate::analysis::test_frames::{desktop_frame, ms};
 use crate::analysis::{Cause, FrameAnalysis, Gap, Reason, Verdict};
 use crate::record::ThreadState::{Blocked, Polling};
-use crate::record::{Entry, Frame, Surface};
+use crate::record::{Entry, Frame, Sample, Surface, ThreadSample};
 
 const WORK: Step = Compute(2.0);
 
@@ -44,6 +44,18 @@ fn a_long_gap_without_samples_is_unexplained() {
     assert_eq!((last(&app).verdict, last(&app).frame_time), (Verdict::AfterPause, None));
     app.entries.retain(|entry| !matches!(entry, Entry::Sample(_)));
     assert_eq!((last(&app).verdict, last(&app).gap), (Verdict::AfterGap, Some(Gap::Unexplained)));
+}
+
+#[test]
+fn waiting_for_a_frame_that_the_gpu_holds_up_is_no_pause() {
+    let mut app = TestApp::steady(false);
+    app.gpu_time = ms(400.0);
+    app.frame(&[WORK]);
+    app.gpu_time = ms(0.0);
+    let polling = ThreadSample { id: MAIN, state: Polling, ..ThreadSample::default() };
+    app.entries.push(Entry::Sample(Sample { pid: PID, time: app.now + ms(250.0), threads: vec![polling] }));
+    app.frame(&[WORK]);
+    assert_eq!(last(&app).verdict, Verdict::Shown);
 }
 
 #[test]
