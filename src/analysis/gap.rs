@@ -3,7 +3,7 @@
 use super::NOISE;
 use super::frame_work::FrameWork;
 use super::process_history::ProcessHistory;
-use super::thread_activity::{Activity, StallActivity};
+use super::thread_activity::{Activity, StallActivity, waits_for_events};
 use crate::record::{Sample, ThreadState};
 use crate::timing::{Span, Time};
 
@@ -47,20 +47,17 @@ impl GapEvidence {
         if samples.clone().next().is_none() {
             return without_samples;
         }
-        let activity = |samples: &mut dyn Iterator<Item = &Sample>| {
-            let mut samples = samples.peekable();
-            // A driver can wait for the GPU in `poll`.
-            if samples.peek().is_some_and(|sample| work.is_in_call(sample.time, process)) {
-                return Some(Activity::Blocked);
-            }
-            let holder =
-                StallActivity::new(samples, |_| true).held_up_by(work.thread, work.frame_count, |_| true);
-            holder.map(|holder| holder.activity).filter(|&activity| activity != Activity::Unknown)
+        // A driver can wait for the GPU in `poll`.
+        let is_in_call = |sample: &Sample| work.is_in_call(sample.time, process);
+        let holder =
+            StallActivity::new(samples.clone(), |_| true).held_up_by(work.thread, work.frame_count, |_| true);
+        let mostly = match holder.map(|holder| holder.activity) {
+            _ if samples.clone().next().is_some_and(is_in_call) => Activity::Blocked,
+            None | Some(Activity::Unknown) => return without_samples,
+            Some(activity) => activity,
         };
-        let Some(mostly) = activity(&mut samples.clone()) else {
-            return without_samples;
-        };
-        let is_idle = |sample: &&Sample| activity(&mut [*sample].into_iter()) == Some(Activity::Polling);
+        let is_idle =
+            |sample: &&Sample| !is_in_call(sample) && waits_for_events(sample, work.thread, work.frame_count);
         let idle_at_first = samples.clone().take_while(is_idle).last();
         let went_idle = mostly == Activity::Polling
             || idle_at_first.is_some_and(|last| last.time - work.since >= MIN_IDLE);

@@ -37,6 +37,7 @@ pub use gap::Gap;
 pub use load::Load;
 pub use patterns::{Pattern, PatternFinder, SlowStage};
 pub use reason::{Explanation, Reason};
+pub use thread_activity::waits_for_events;
 pub use verdict::{FrameAnalysis, Verdict};
 
 use self::output_history::OutputHistory;

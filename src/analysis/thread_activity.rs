@@ -125,6 +125,13 @@ pub struct HeldUpBy {
     pub is_other_thread: bool,
 }
 
+/// Whether the sample shows an app that waits for events. The arguments are those of [`StallActivity::held_up_by`].
+pub fn waits_for_events(sample: &Sample, presenting: Option<u32>, frame_count: u64) -> bool {
+    let activity = StallActivity::new([sample].into_iter(), |_| true);
+    let holder = activity.held_up_by(presenting, frame_count, |_| true);
+    holder.is_some_and(|holder| holder.activity == Activity::Polling)
+}
+
 pub struct StallActivity<'a> {
     threads: Vec<ThreadTimes<'a>>,
     sampled_time: Span,

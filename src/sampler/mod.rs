@@ -15,6 +15,7 @@ use std::thread::{self, JoinHandle};
 pub use self::overdue::{OverdueWatch, Presenter, Stall};
 use self::stacks::StackSampler;
 use self::threads::ThreadReader;
+use crate::analysis::waits_for_events;
 use crate::record::{Entry, Sample, ThreadState};
 use crate::recorder::EvidenceSink;
 use crate::sys::now;
@@ -25,6 +26,8 @@ const MIN_INTERVAL: Span = Span::from_millis(2);
 const INTERVAL_DIVISOR: i64 = 8;
 /// While a client waits for events the interval starts at this, and doubles.
 const MIN_IDLE_INTERVAL: Span = Span::from_millis(16);
+/// A client that has waited for events this long is left alone until it gets input, so that an idle session sleeps.
+const MAX_IDLE_SAMPLING: Span = Span::from_millis(1_000);
 /// Taking a stack stops the thread, so it is done less often than reading its state.
 const MIN_STACK_INTERVAL: Span = Span::from_millis(4);
 /// The oldest stall is given up beyond this many.
@@ -75,15 +78,14 @@ impl SampledStall {
         Self { stall, threads, since, is_idle: false, next_sample: since, next_stack: since + MIN_INTERVAL }
     }
 
-    /// Returns false if the process is gone.
+    /// Returns whether to go on.
     fn sample(&mut self, sink: &EvidenceSink, stacks: Option<&StackSampler>) -> bool {
         let time = now();
-        let pid = self.stall.presenter.pid;
+        let Presenter { pid, thread } = self.stall.presenter;
         let Some(threads) = self.threads.read() else { return false };
-        let is_idle = threads
-            .iter()
-            .filter(|thread| thread.is_suspect)
-            .all(|thread| thread.state() == ThreadState::Polling);
+        let sample =
+            Sample { pid, time, threads: threads.iter().map(|thread| thread.sample.clone()).collect() };
+        let is_idle = waits_for_events(&sample, thread, self.stall.frame_count);
         if is_idle != self.is_idle {
             (self.is_idle, self.since) = (is_idle, time);
         }
@@ -104,9 +106,8 @@ impl SampledStall {
                 stacks.request(&self.stall, thread.tid, thread.sample.id);
             }
         }
-        let threads = threads.iter().map(|thread| thread.sample.clone()).collect();
-        sink.record(Entry::Sample(Sample { pid, time, threads }));
-        true
+        sink.record(Entry::Sample(sample));
+        !is_idle || elapsed < MAX_IDLE_SAMPLING
     }
 }
 

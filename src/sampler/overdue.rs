@@ -37,6 +37,8 @@ impl Presenter {
 #[derive(Clone)]
 pub struct Stall {
     pub presenter: Presenter,
+    /// The number of the surface's frames so far.
+    pub frame_count: u64,
     goes_on: Arc<AtomicBool>,
 }
 
@@ -186,7 +188,8 @@ impl OverdueWatch {
             {
                 return Some(stall.clone());
             }
-            let stall = Stall { presenter, goes_on: Arc::new(true.into()) };
+            let stall =
+                Stall { presenter, frame_count: surface.last_frame + 1, goes_on: Arc::new(true.into()) };
             process.stalls.push((id, stall.clone()));
             return Some(stall);
         }

@@ -204,11 +204,12 @@ fn control_characters_in_a_recording_are_escaped() {
 }
 
 #[test]
-fn compare_shows_what_changed() {
+fn compare_shows_what_the_advised_shorter_queue_saves() {
     let folder = TempDir::new().unwrap();
     for images in ["3", "2"] {
         stdout(folder.path(), &["sim", "--frames", "100", "--cpu", "2ms", "--images", images, "-o", images]);
     }
+    assert!(stdout(folder.path(), &["report", "3", "--format", "json"]).contains("try --images 2"));
     let table = stdout(folder.path(), &["compare", "3", "2"]);
     let row = |label| {
         table
