@@ -12,6 +12,8 @@ const MIN_GAP: Span = Span::from_millis(250);
 const MIN_DESKTOP_GAP: Span = Span::from_millis(100);
 /// An app that has reached no rhythm after this many frames is no longer loading.
 const MAX_LOADING_FRAMES: u64 = 30;
+/// Among a surface's first frames, one that takes as long as the one before it is not late.
+const START_FRAMES: u64 = 15;
 
 pub struct Due {
     pub verdict: Verdict,
@@ -141,7 +143,10 @@ impl FrameContext<'_> {
         if self.on_fixed_vblank() && interval < period * 3 / 2 {
             return None;
         }
-        let usual_interval = self.surface.cadence.usual_interval(period)?;
+        // A player that catches up after a slow first frame shows the next few back to back, which is not its rate.
+        let latest = self.surface.ready_interval.latest();
+        let at_start = latest.filter(|&latest| self.frame.index < START_FRAMES && latest < MIN_FREEZE);
+        let usual_interval = self.surface.cadence.usual_interval(period)?.max(at_start.unwrap_or_default());
         if !self.on_fixed_vblank() {
             let is_late = interval - usual_interval > self.stutter_threshold().max(usual_interval / 2);
             return is_late.then_some(previous_flip + usual_interval);

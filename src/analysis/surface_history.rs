@@ -69,6 +69,10 @@ impl SpanWindow {
         &self.ring[..self.pushed.min(WINDOW_LEN)]
     }
 
+    pub fn latest(&self) -> Option<Span> {
+        Some(self.ring[self.pushed.checked_sub(1)? % WINDOW_LEN])
+    }
+
     pub fn median(&self) -> Option<Span> {
         let count = self.values().len();
         let mut values = self.ring;

@@ -44,6 +44,18 @@ fn a_timer_that_does_not_fit_the_display_is_a_rate_mismatch_and_not_the_apps_fau
 }
 
 #[test]
+fn catching_up_after_a_slow_first_frame_sets_no_cadence() {
+    for catching_up in 2..=5 {
+        let mut app = with_a_deep_queue(true);
+        app.max_queued = 5;
+        app.frames(catching_up, &[Compute(0.5)]);
+        app.frames_by_timer(100, 40.0, Sleeping);
+        let late = [Cause::AppLate, Cause::RateMismatch].map(|cause| count(&app, cause));
+        assert_eq!(late, [0, 0], "{catching_up}");
+    }
+}
+
+#[test]
 fn mesas_own_stamps_do_not_hide_a_mismatch() {
     let mut app = with_a_deep_queue(false);
     app.frames_by_timer(200, 83.0, Sleeping);
