@@ -18,13 +18,32 @@ pub struct ClockRate {
     pub frames: i64,
 }
 
+/// The intervals since the last that was far from the usual.
+#[derive(Clone, Copy, Default)]
+struct Run {
+    count: i64,
+    sum: Span,
+    sum_of_errors: Span,
+    largest_error: Span,
+}
+
+impl Run {
+    fn with(self, interval: Span, error: Span) -> Self {
+        Self {
+            count: self.count + 1,
+            sum: self.sum + interval,
+            sum_of_errors: self.sum_of_errors + error,
+            largest_error: self.largest_error.max(error),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct AppClock {
     /// When the last two frames were ready, the latest first.
     ticks: [Option<Time>; 2],
     intervals: SortedWindow,
-    /// The intervals since the last that was far from the usual: their number, their sum, and the sum of their errors.
-    run: (i64, Span, Span),
+    run: Run,
     /// Whether the latest frame came when the clock called for it.
     is_on_time: bool,
     /// The intervals between calls of acquire and of present, with the latest of each.
@@ -52,9 +71,7 @@ impl AppClock {
         self.is_on_time = usual <= MAX_INTERVAL
             && error.min(error_of_two) <= tolerance
             && self.intervals.is_mostly_within(usual, tolerance, MIN_INTERVALS);
-        let (count, sum, errors) = self.run;
-        self.run =
-            if error <= tolerance { (count + 1, sum + interval, errors + error) } else { Default::default() };
+        self.run = if error <= tolerance { self.run.with(interval, error) } else { Run::default() };
         self.intervals.push(interval);
     }
 
@@ -65,10 +82,14 @@ impl AppClock {
     /// The clock's rate, if the latest frame kept to it and it has drifted against the display by more than its
     /// jitter explains. One rate that divides the other does not drift.
     pub fn mismatched_rate(&self, period: Span) -> Option<ClockRate> {
-        let (count, sum, errors) = Some(self.run).filter(|_| self.is_on_time)?;
-        let (interval, jitter) =
-            if count > 0 { (sum / count, errors / count) } else { (self.intervals.median()?, NOISE / 2) };
-        let drift = drift_per_frame(interval, period) * count.max(1);
+        let Run { count, sum, sum_of_errors, largest_error } = Some(self.run).filter(|_| self.is_on_time)?;
+        let (interval, jitter) = if count > 0 {
+            (sum / count, sum_of_errors / count)
+        } else {
+            (self.intervals.median()?, NOISE / 2)
+        };
+        // A clock drifts a little with every frame. One step is a change in the app's work.
+        let drift = drift_per_frame(interval, period) * count.max(1) - largest_error;
         (drift > (jitter * 4).max(NOISE)).then_some(ClockRate { interval, frames: count })
     }
 

@@ -15,8 +15,10 @@ const MAX_FUNCTIONS: usize = 128;
 const MAX_NAME_CHARS: usize = 200;
 /// The first stack of a stall stands for this much time, and each later one for the time since the one before.
 const FIRST_WEIGHT: Span = Span::from_millis(4);
-/// How many functions a line of text names.
+/// How many of the app's functions a line of text names.
 const FUNCTIONS_IN_BRIEF: usize = 4;
+/// How the names of the functions that call `main`, or a thread's first function, begin.
+const C_RUNTIME_PREFIXES: [&str; 3] = ["libc.so", "__libc_start", "start_thread"];
 
 #[derive(Default)]
 pub struct RecentStacks(VecDeque<Arc<Stack>>);
@@ -103,21 +105,61 @@ impl FrameStacks {
     }
 }
 
+fn has_name(function: &str) -> bool {
+    !function.contains("+0x")
+}
+
 impl CallPath {
-    /// The app's own innermost functions, such as `compress < save_game < main`. In a program without symbols it is
-    /// the library function that the program called.
+    /// The app's own innermost functions, such as `compress < save_game < main`. Where those say little, a function of
+    /// the libraries comes first.
     pub fn in_brief(&self) -> String {
-        let has_name = |name: &&String| !name.contains("+0x");
-        let (libraries, own) = self.functions.split_at(self.in_libraries.min(self.functions.len()));
-        let called =
-            libraries.iter().rfind(has_name).filter(|_| !own.first().is_some_and(|name| has_name(&name)));
-        let names =
-            called.into_iter().chain(own).take(FUNCTIONS_IN_BRIEF).map(|name| format::shorten(name, 60));
-        let names: Vec<_> = names.collect();
-        format::escape_control(&if names.is_empty() {
-            self.functions[..1].concat()
-        } else {
-            names.join(" < ")
-        })
+        let (libraries, outer) = self.functions.split_at(self.in_libraries.min(self.functions.len()));
+        let is_c_runtime = |name: &str| C_RUNTIME_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
+        let own = outer.iter().map(String::as_str).take_while(|name| !is_c_runtime(name));
+        let mut names: Vec<_> = own.take(FUNCTIONS_IN_BRIEF).collect();
+        let mut named = libraries.iter().enumerate().filter(|(_, name)| has_name(name));
+        let in_library = match names[..] {
+            // All that the app did was enter a toolkit's main loop.
+            [] | [_] => named.next(),
+            [first, ..] => named.next_back().filter(|_| !has_name(first)),
+        };
+        // One offset is enough to look up.
+        while matches!(names[..], [.., inner, outer] if !has_name(inner) && !has_name(outer)) {
+            names.pop();
+        }
+        if let Some((position, name)) = in_library {
+            let left_out = (position + 1 < libraries.len() && !names.is_empty()).then_some("...");
+            names.splice(..0, [name.as_str()].into_iter().chain(left_out));
+        } else if names.is_empty() {
+            names.push(&self.functions[0]);
+        }
+        let names: Vec<_> = names.into_iter().map(|name| format::shorten(name, 60)).collect();
+        format::escape_control(&names.join(" < "))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_brief_form_names_what_a_developer_can_look_up() {
+        let runtime = "libc.so.6+0x2 __libc_start_main _start";
+        let cases = [
+            ("memcpy", "pack save tick run main", "pack < save < tick < run"),
+            ("clock_nanosleep nanosleep", "game+0x1 game+0x2 game+0x3", "nanosleep < game+0x1"),
+            ("", "game+0x1 game+0x2 tick main", "game+0x1 < game+0x2 < tick < main"),
+            ("libgtk+0x1 render emit run_loop", "main", "render < ... < main"),
+            ("libgtk+0x1 render emit run_loop", "editor+0x1", "render < ... < editor+0x1"),
+            ("libgtk+0x1", "", "libgtk+0x1"),
+        ];
+        for (libraries, own, expected) in cases {
+            let functions = [libraries, own, runtime].join(" ");
+            let path = CallPath {
+                functions: functions.split_whitespace().map(str::to_owned).collect(),
+                in_libraries: libraries.split_whitespace().count(),
+            };
+            assert_eq!(path.in_brief(), expected);
+        }
     }
 }

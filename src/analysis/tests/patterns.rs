@@ -106,6 +106,14 @@ fn a_frame_that_is_late_by_the_apps_own_clock_is_the_apps_fault() {
     assert_eq!((count(&app, Cause::AppLate), kinds(&app)), (1, vec!["rate_mismatch"]));
 }
 
+#[test]
+fn one_slower_frame_of_an_app_that_the_display_paces_is_no_drift() {
+    let mut app = TestApp::new(false);
+    app.frames(100, &[Compute(7.5)]);
+    app.frame(&[Compute(9.5)]);
+    assert_eq!([Cause::AppLate, Cause::RateMismatch].map(|cause| count(&app, cause)), [1, 0]);
+}
+
 fn with_hitches_after(frames_between: impl IntoIterator<Item = usize>) -> TestApp {
     let mut app = TestApp::steady(true);
     for frames in frames_between {
