@@ -184,7 +184,11 @@ impl FrameWork {
             times.into_iter().max_by_key(|&(_, time)| time).filter(|&(_, time)| time >= at_least)
         };
         let unusual = largest(&|part| self.part(part) - usual.median(part), (period / 8).max(NOISE));
-        let decisive = unusual.or_else(|| largest(&|part| self.part(part), period / 4));
+        // Work that fits into a refresh is not to blame, even if it takes longer than the wait for the GPU.
+        let fits = self.cpu_side() + self.part(Part::Rest) < period;
+        let gpu_wait =
+            Some((Part::GpuWait, self.part(Part::GpuWait))).filter(|&(_, time)| fits && time >= NOISE);
+        let decisive = unusual.or(gpu_wait).or_else(|| largest(&|part| self.part(part), period / 4));
         let (reason, amount) =
             decisive.map_or((Reason::Unknown, Span::ZERO), |(part, time)| (part.reason(), time));
         let Self { since, until, thread, .. } = *self;

@@ -18,6 +18,8 @@ pub enum Step {
     Starve(f64),
     /// Reads a file from the page cache.
     Copy(f64),
+    /// Moves 100 MB a second, in the kernel if the flag is set.
+    CopySlowly(f64, bool),
     Wait(ThreadState, f64),
     Call(CallKind, f64),
 }
@@ -76,9 +78,10 @@ impl TestApp {
     pub fn run(&mut self, steps: &[Step]) {
         for &step in steps {
             let (state, millis) = match step {
-                Step::Compute(millis) | Step::Starve(millis) | Step::Copy(millis) => {
-                    (ThreadState::Running, millis)
-                }
+                Step::Compute(millis)
+                | Step::Starve(millis)
+                | Step::Copy(millis)
+                | Step::CopySlowly(millis, _) => (ThreadState::Running, millis),
                 Step::Wait(state, millis) => (state, millis),
                 Step::Call(CallKind::GpuWait, millis) => (ThreadState::Polling, millis),
                 Step::Call(_, millis) => (ThreadState::Running, millis),
@@ -106,7 +109,12 @@ impl TestApp {
             _ if own.state == ThreadState::Running => own.cpu_time += time,
             _ => {}
         }
-        own.io_bytes += if let Step::Copy(_) = step { time.as_nanos().unsigned_abs() * 2 } else { 0 };
+        own.io_bytes += match step {
+            Step::Copy(_) => time.as_nanos().unsigned_abs() * 2,
+            Step::CopySlowly(..) => time.as_nanos().unsigned_abs() / 10,
+            _ => 0,
+        };
+        own.system_time += if let Step::CopySlowly(_, true) = step { time } else { Span::ZERO };
         let other = &mut self.threads[usize::from(self.presenter == MAIN)];
         other.state = self.other.0;
         other.cpu_time += if other.state == ThreadState::Running { time } else { Span::ZERO };

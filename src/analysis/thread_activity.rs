@@ -9,6 +9,8 @@ const FIRST_SAMPLE_WEIGHT: Span = Span::from_millis(1);
 const MAX_TICK: Span = Span::from_millis(10);
 /// A running thread that reads or writes at this rate does little else: it is about a fifth of what the page cache gives.
 const IO_BYTES_PER_MILLI: f64 = 500_000.0;
+/// The same for a thread that is mostly in the kernel, as when it fills new pages or drives a file system.
+const KERNEL_IO_BYTES_PER_MILLI: f64 = 20_000.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Activity {
@@ -94,7 +96,9 @@ impl<'a> ThreadTimes<'a> {
         let missing = running.min(self.last.0 - self.first.0) - cpu_time - MAX_TICK;
         let starved = (last.runqueue_time - first.runqueue_time).max(missing).min(running).max(Span::ZERO);
         let bytes = last.io_bytes.saturating_sub(first.io_bytes) as f64;
-        let is_copying = bytes > IO_BYTES_PER_MILLI * (running - starved).as_millis_f64();
+        let is_in_kernel = (last.system_time - first.system_time) * 2 > cpu_time.max(MAX_TICK * 2);
+        let min_rate = if is_in_kernel { KERNEL_IO_BYTES_PER_MILLI } else { IO_BYTES_PER_MILLI };
+        let is_copying = bytes > min_rate * (running - starved).as_millis_f64();
         self.times[Activity::Computing as usize] = Span::ZERO;
         self.times[Activity::Starved as usize] = starved;
         self.times[if is_copying { Activity::Io } else { Activity::Computing } as usize] += running - starved;

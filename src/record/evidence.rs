@@ -65,6 +65,8 @@ pub struct ThreadSample {
     pub state: ThreadState,
     /// Its time on a CPU, which the kernel updates only at each tick.
     pub cpu_time: Span,
+    /// The part of that time that it spent in the kernel, in steps of 10 ms.
+    pub system_time: Span,
     /// Its time spent waiting for a CPU, without a wait that is still going on.
     pub runqueue_time: Span,
     /// How often it has given up its CPU by choice.

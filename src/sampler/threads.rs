@@ -9,7 +9,7 @@ use std::io::Read;
 
 use super::{Presenter, thread_state};
 use crate::record::{ThreadSample, ThreadState};
-use crate::sys::SchedulerStats;
+use crate::sys::{SchedulerStats, process};
 use crate::timing::Span;
 
 /// A process's further threads are not looked at.
@@ -127,6 +127,7 @@ impl ThreadReader {
             name: field(&status, "Name")?.to_owned(),
             state,
             cpu_time: stats.cpu_time,
+            system_time: process::system_time(self.file(tid, "stat").as_bytes()).unwrap_or_default(),
             runqueue_time: stats.runqueue_time,
             sleeps: number(&status, "voluntary_ctxt_switches"),
             io_bytes: number(&io, "rchar").saturating_add(number(&io, "wchar")),

@@ -10,12 +10,18 @@ use crate::timing::Span;
 const PARENT_FIELD: usize = 1;
 /// The indices of the user and system time of a process, and of the children that it has waited for.
 const CPU_TIME_FIELDS: std::ops::Range<usize> = 11..15;
+const SYSTEM_TIME_FIELD: usize = 12;
 /// The unit of those times, which is `USER_HZ` on every architecture that Mesa runs on.
 const CLOCK_TICK: Span = Span::from_millis(10);
 
 /// A numeric field of a /proc/PID/stat file. Index 0 is the process's state, the first field after its name.
 pub fn stat_field(stat: &[u8], index: usize) -> Option<i32> {
     stat_text(stat, index)?.parse().ok()
+}
+
+/// The time spent in the kernel, from the `stat` file of a process or a thread.
+pub fn system_time(stat: &[u8]) -> Option<Span> {
+    Some(CLOCK_TICK * i64::from(stat_field(stat, SYSTEM_TIME_FIELD)?))
 }
 
 fn stat_text(stat: &[u8], index: usize) -> Option<&str> {

@@ -74,7 +74,8 @@ class Csv(unittest.TestCase):
 def evidence(start):
     """Entries for a thread that compiled for 5 ms, was then seen blocked twice and running once."""
     ms = 1_000_000
-    thread = {"id": 78, "name": NAME, "cpu_time": 0, "runqueue_time": 0, "sleeps": 1, "io_bytes": 0}
+    counters = dict.fromkeys(["cpu_time", "system_time", "runqueue_time", "sleeps", "io_bytes"], 0)
+    thread = {"id": 78, "name": NAME, **counters}
     samples = [(6, "blocked"), (8, "blocked"), (10, "running")]
     common = {"pid": 77, "thread": 78}
     return [

@@ -63,6 +63,26 @@ fn in_a_steady_overload_the_largest_part_decides() {
 }
 
 #[test]
+fn a_steady_wait_for_the_gpu_is_the_reason_if_the_work_alone_would_fit() {
+    for (cpu, gpu, expected) in [(8.0, 6.0, Reason::GpuWait), (12.0, 2.0, Reason::Computing)] {
+        let mut app = TestApp::new(true);
+        app.max_queued = 2;
+        app.frames(100, &[Compute(cpu), Call(CallKind::GpuWait, gpu)]);
+        let reasons = app.reasons();
+        assert!(reasons.len() > 10 && reasons.iter().all(|&reason| reason == expected), "{reasons:?}");
+    }
+}
+
+#[test]
+fn slow_reading_or_writing_is_io_only_if_the_time_is_the_kernels() {
+    for (is_in_kernel, expected) in [(true, Reason::Io), (false, Reason::Computing)] {
+        let mut app = TestApp::steady(true);
+        app.frame(&[CopySlowly(100.0, is_in_kernel)]);
+        assert_eq!(app.reasons(), [expected]);
+    }
+}
+
+#[test]
 fn the_work_that_follows_a_new_swapchain_is_part_of_rebuilding_it_but_a_sleep_is_not() {
     for (step, expected) in
         [(Compute(40.0), Reason::SwapchainRebuild), (Wait(Sleeping, 40.0), Reason::Sleeping)]

@@ -205,8 +205,17 @@ fn extreme_numbers_never_panic() {
         for _ in 0..random.usize(1..40) {
             let at = random.usize(..found.len());
             let extremes = [0, 1, random.u64(..1 << 31), i64::MAX as u64, u64::MAX];
-            let spans =
-                ["lead", "guard", "margin", "amount", "cpu_time", "runqueue_time", "busy", "duration"];
+            let spans = [
+                "lead",
+                "guard",
+                "margin",
+                "amount",
+                "cpu_time",
+                "system_time",
+                "runqueue_time",
+                "busy",
+                "duration",
+            ];
             let signed = spans.iter().any(|key| found[at].0.ends_with(key));
             let value = extremes[random.usize(..extremes.len())];
             *found[at].1 =
