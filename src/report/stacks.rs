@@ -117,7 +117,7 @@ impl CallPath {
         let is_c_runtime = |name: &str| C_RUNTIME_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
         let own = outer.iter().map(String::as_str).take_while(|name| !is_c_runtime(name));
         let mut names: Vec<_> = own.take(FUNCTIONS_IN_BRIEF).collect();
-        let mut named = libraries.iter().enumerate().filter(|(_, name)| has_name(name));
+        let mut named = libraries.iter().enumerate().filter(|(_, name)| has_name(name) && *name != "syscall");
         let in_library = match names[..] {
             // All that the app did was enter a toolkit's main loop.
             [] | [_] => named.next(),
@@ -149,7 +149,7 @@ mod tests {
             ("memcpy", "pack save tick run main", "pack < save < tick < run"),
             ("clock_nanosleep nanosleep", "game+0x1 game+0x2 game+0x3", "nanosleep < game+0x1"),
             ("", "game+0x1 game+0x2 tick main", "game+0x1 < game+0x2 < tick < main"),
-            ("libgtk+0x1 render emit run_loop", "main", "render < ... < main"),
+            ("syscall libgtk+0x1 render emit run_loop", "main", "render < ... < main"),
             ("libgtk+0x1 render emit run_loop", "editor+0x1", "render < ... < editor+0x1"),
             ("libgtk+0x1", "", "libgtk+0x1"),
         ];

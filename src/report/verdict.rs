@@ -7,6 +7,8 @@ use crate::analysis::{Cause, Pattern, Reason};
 
 /// Late frames are described as hitches while they are no more than one frame in this many.
 const MIN_FRAMES_PER_HITCH: u64 = 20;
+/// A frame that is this late is mentioned whatever the commonest cause is.
+const MIN_FREEZE_MS: f64 = 100.0;
 
 /// The causes of late and early frames, the commonest first. A miss makes the few frames behind it late
 /// too, so `queued` ranks by its count only if the other misses do not account for it.
@@ -60,7 +62,8 @@ pub fn for_surface(surface: &SurfaceSummary, all: &[SurfaceSummary]) -> String {
         .chain(gaps(surface))
         .chain(other_windows(surface, all))
         .collect();
-    let frames = hitches(surface).filter(|_| !pattern_leads).or_else(|| misses(surface));
+    let frames = hitches(surface).filter(|_| !pattern_leads);
+    let frames = frames.or_else(|| Some(misses(surface)? + &longest_freeze(surface).unwrap_or_default()));
     let frames = frames.unwrap_or_else(|| without_misses(surface, sentences.is_empty()));
     sentences.insert(pattern_leads.into(), frames);
     sentences.join(" ")
@@ -145,6 +148,17 @@ fn misses(surface: &SurfaceSummary) -> Option<String> {
     let verb = if missed == 1 { "was" } else { "were" };
     let shown = plural(counts.presented, "frame");
     Some(format!("{} of {shown} ({}) {verb} {how}{why}.", count(missed), percent(missed, counts.presented)))
+}
+
+fn longest_freeze(surface: &SurfaceSummary) -> Option<String> {
+    let worst = surface.worst.first()?;
+    let length = worst.gap_ms.filter(|&gap| gap.min(worst.late_ms) >= MIN_FREEZE_MS)?;
+    let why = match worst.reason.filter(|&reason| reason != Reason::Unknown) {
+        Some(reason) => format!("while {}", reason.describe()),
+        None => format!("as {}", worst.cause.describe()),
+    };
+    let place = worst.place.as_ref().map(|place| format!(", in {place}")).unwrap_or_default();
+    Some(format!(" The longest freeze took {}, {why}{place}.", seconds(length / 1e3)))
 }
 
 /// A sentence for each kind of time that the rate leaves out.

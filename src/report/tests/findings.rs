@@ -53,6 +53,20 @@ fn a_freeze_is_in_the_headline_the_rate_the_lows_and_the_gates() {
 }
 
 #[test]
+fn commoner_small_misses_do_not_keep_a_freeze_out_of_the_headline() {
+    let mut app = with_one_hitch(Call(CallKind::Pipeline, 2_000.0));
+    for _ in 0..3 {
+        app.gpu_time = ms(15.0);
+        app.frame(&[WORK]);
+        app.gpu_time = ms(0.0);
+        app.frames(20, &[WORK]);
+    }
+    let verdict = surface(&app).verdict;
+    let expected = "GPU work finished late. The longest freeze took 2.0 s, while creating pipelines.";
+    assert!(verdict.contains(expected), "{verdict}");
+}
+
+#[test]
 fn the_lows_are_the_mean_rate_of_the_slowest_frames() {
     let mut app = TestApp::steady(true);
     for millis in [15.0, 25.0, 35.0, 95.0] {
