@@ -7,7 +7,7 @@ use super::thread_activity::{Activity, StallActivity, waits_for_events};
 use crate::record::{Sample, ThreadState};
 use crate::timing::{Span, Time};
 
-/// An app without a rhythm freezes if it is busy for this long without showing a frame.
+/// The shortest stall that counts as a freeze. In an app without a rhythm, a shorter one is not even late.
 pub const MIN_FREEZE: Span = Span::from_millis(100);
 /// An app that waits for events for this long has stopped drawing, whatever it does afterwards.
 const MIN_IDLE: Span = Span::from_millis(50);

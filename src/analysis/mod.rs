@@ -33,7 +33,7 @@ use std::collections::BTreeMap;
 
 pub use cause::{Cause, Miss};
 pub use due::longest_usual_hold;
-pub use gap::Gap;
+pub use gap::{Gap, MIN_FREEZE};
 pub use load::Load;
 pub use patterns::{Pattern, PatternFinder, SlowStage};
 pub use reason::{Explanation, Reason};

@@ -5,6 +5,7 @@ use std::fmt::{self, Write as _};
 use std::io::{self, Write};
 use std::rc::Rc;
 
+use super::early_gpu_work::EarlyGpuWork;
 use super::input_latency::PendingInputs;
 use super::stamp::Stamp;
 use super::{Export, FrameStage, Summary, format};
@@ -190,8 +191,7 @@ pub struct Csv<W: Write> {
     header: Header,
     surfaces: HashMap<u64, SurfaceRows>,
     held: VecDeque<HeldRow>,
-    /// GPU work whose frame has not come yet, the latest first.
-    early_gpu_work: VecDeque<GpuWork>,
+    early_gpu_work: EarlyGpuWork,
     /// Reused for every cell, to avoid an allocation for each.
     cell_text: String,
 }
@@ -207,7 +207,7 @@ impl<W: Write> Csv<W> {
             header: header.clone(),
             surfaces: HashMap::new(),
             held: VecDeque::new(),
-            early_gpu_work: VecDeque::new(),
+            early_gpu_work: EarlyGpuWork::default(),
             cell_text: String::new(),
         })
     }
@@ -247,10 +247,7 @@ impl<W: Write> Export for Csv<W> {
         let Entry::GpuWork(work) = entry else { return Ok(()) };
         match self.held.iter_mut().rfind(|row| work.is_of(&row.frame)) {
             Some(row) => row.later.gpu = Some(*work),
-            None => {
-                self.early_gpu_work.truncate(MAX_HELD_ROWS - 1);
-                self.early_gpu_work.push_front(*work);
-            }
+            None => self.early_gpu_work.push(*work),
         }
         Ok(())
     }
@@ -261,10 +258,9 @@ impl<W: Write> Export for Csv<W> {
                 frame.cpu_start.filter(|_| row.frame.index.wrapping_add(1) == frame.index);
         }
         let surface = self.surfaces.entry(frame.surface).or_default();
-        let early_gpu_work = self.early_gpu_work.iter().position(|work| work.is_of(frame));
         let later = LaterFacts {
             present_end: None,
-            gpu: early_gpu_work.and_then(|position| self.early_gpu_work.remove(position)),
+            gpu: self.early_gpu_work.take(frame),
             input_latency: surface.inputs.latencies(frame).max(),
         };
         self.held.push_back(HeldRow { frame: *frame, analysis: *analysis, app: surface.app.clone(), later });

@@ -5,6 +5,7 @@ mod bound;
 pub mod compare;
 mod csv;
 mod distribution;
+mod early_gpu_work;
 mod export;
 pub mod format;
 pub mod gate;

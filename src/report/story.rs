@@ -1,10 +1,11 @@
 //! `report --frame`: what happened to one frame, in time order.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::io::{self, Write};
 
 use anyhow::bail;
 
+use super::early_gpu_work::EarlyGpuWork;
 use super::format::{self, millis, name_of, plural};
 use super::stacks::{FrameStacks, RecentStacks};
 use super::stamp::Stamp;
@@ -12,9 +13,6 @@ use super::{Export, Summary};
 use crate::analysis::{Explanation, FrameAnalysis, Verdict};
 use crate::record::{Entry, Frame, GpuWork, Header};
 use crate::timing::{Msc, Span, Time};
-
-/// More frames than an app can have queued.
-const MAX_RECENT_GPU_WORK: usize = 64;
 
 struct FoundFrame {
     frame: Frame,
@@ -31,8 +29,7 @@ pub struct FrameStory<W> {
     /// The wanted frame of every surface, because the busiest surface is known only at the end.
     found: HashMap<u64, FoundFrame>,
     stacks: RecentStacks,
-    /// The latest GPU work, which can come before its frame.
-    gpu_work: VecDeque<GpuWork>,
+    early_gpu_work: EarlyGpuWork,
     /// The lowest and highest frame index seen, for the error message.
     range: Option<(u64, u64)>,
 }
@@ -46,7 +43,7 @@ impl<W> FrameStory<W> {
             start: header.start,
             found: HashMap::new(),
             stacks: RecentStacks::default(),
-            gpu_work: VecDeque::new(),
+            early_gpu_work: EarlyGpuWork::default(),
             range: None,
         }
     }
@@ -60,12 +57,9 @@ impl<W: Write> Export for FrameStory<W> {
                 self.found.values_mut().for_each(|found| found.stacks.offer(&stack));
             }
             Entry::GpuWork(work) => {
-                self.gpu_work.truncate(MAX_RECENT_GPU_WORK - 1);
-                self.gpu_work.push_front(*work);
-                if let Some(found) =
-                    self.found.get_mut(&work.surface).filter(|found| work.is_of(&found.frame))
-                {
-                    found.gpu = Some(*work);
+                match self.found.get_mut(&work.surface).filter(|found| work.is_of(&found.frame)) {
+                    Some(found) => found.gpu = Some(*work),
+                    None => self.early_gpu_work.push(*work),
                 }
             }
             _ => {}
@@ -77,7 +71,7 @@ impl<W: Write> Export for FrameStory<W> {
         let (first, last) = self.range.unwrap_or((frame.index, frame.index));
         self.range = Some((first.min(frame.index), last.max(frame.index)));
         if frame.index == self.index {
-            let gpu = self.gpu_work.iter().find(|work| work.is_of(frame)).copied();
+            let gpu = self.early_gpu_work.take(frame);
             let stacks = self.stacks.of(analysis.reason);
             self.found.insert(frame.surface, FoundFrame { frame: *frame, analysis: *analysis, stacks, gpu });
         }

@@ -3,12 +3,10 @@
 use super::format::{count, fps, percent, plural, seconds};
 use super::worst::HitchGroup;
 use super::{Stats, SurfaceSummary, patterns};
-use crate::analysis::{Cause, Pattern, Reason};
+use crate::analysis::{Cause, MIN_FREEZE, Pattern, Reason};
 
 /// Late frames are described as hitches while they are no more than one frame in this many.
 const MIN_FRAMES_PER_HITCH: u64 = 20;
-/// A frame that is this late is mentioned whatever the commonest cause is.
-const MIN_FREEZE_MS: f64 = 100.0;
 
 /// The causes of late and early frames, the commonest first. A miss makes the few frames behind it late
 /// too, so `queued` ranks by its count only if the other misses do not account for it.
@@ -150,9 +148,10 @@ fn misses(surface: &SurfaceSummary) -> Option<String> {
     Some(format!("{} of {shown} ({}) {verb} {how}{why}.", count(missed), percent(missed, counts.presented)))
 }
 
+/// A freeze is mentioned whatever the commonest cause is.
 fn longest_freeze(surface: &SurfaceSummary) -> Option<String> {
     let worst = surface.worst.first()?;
-    let length = worst.gap_ms.filter(|&gap| gap.min(worst.late_ms) >= MIN_FREEZE_MS)?;
+    let length = worst.gap_ms.filter(|&gap| gap.min(worst.late_ms) >= MIN_FREEZE.as_millis_f64())?;
     let why = match worst.reason.filter(|&reason| reason != Reason::Unknown) {
         Some(reason) => format!("while {}", reason.describe()),
         None => format!("as {}", worst.cause.describe()),

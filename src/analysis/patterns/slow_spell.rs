@@ -63,7 +63,7 @@ struct Spell {
     running_means: Means,
     slow_frames: i64,
     /// The late frames with a cause in the compositor or the display, less those with another.
-    system_lead: i64,
+    system_majority: i64,
 }
 
 impl Spell {
@@ -76,7 +76,7 @@ impl Spell {
         let slowdown = means.frame_time - usual.frame_time;
         let gpu = means.gpu - usual.gpu;
         let app = means.app.zip(usual.app).map_or(slowdown - gpu, |(app, usual)| app - usual);
-        let (stage, growth) = if self.system_lead > 0 {
+        let (stage, growth) = if self.system_majority > 0 {
             (SlowStage::System, slowdown)
         } else if gpu > app {
             (SlowStage::Gpu, gpu)
@@ -137,11 +137,18 @@ impl SlowSpells {
         }
         let means = Means::default();
         let begin = flip - frame_time;
-        let new =
-            Spell { begin, end: flip, usual, means, running_means: means, slow_frames: 0, system_lead: 0 };
+        let new = Spell {
+            begin,
+            end: flip,
+            usual,
+            means,
+            running_means: means,
+            slow_frames: 0,
+            system_majority: 0,
+        };
         let spell = self.current.get_or_insert(new);
         spell.running_means.push(frame_time, analysis, i64::MAX);
-        spell.system_lead += analysis.miss.map_or(0, |miss| if miss.cause.is_system() { 1 } else { -1 });
+        spell.system_majority += analysis.miss.map_or(0, |miss| if miss.cause.is_system() { 1 } else { -1 });
         // An app that keeps to a clock of its own is not slow.
         if frame_time > limit && analysis.mismatched_clock.is_none() {
             spell.slow_frames += 1;

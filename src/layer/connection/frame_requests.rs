@@ -4,7 +4,7 @@
 use wayland_client::Proxy;
 
 use crate::layer::logic::{
-    CallKind, ClientTimestamps, FrameDescription, FrameWork, MappedTarget, PresentTarget, StartSource,
+    CallKind, ClientTimestamps, FrameDescription, FrameEvidence, MappedTarget, PresentTarget, StartSource,
 };
 use crate::protocol::client::MODES;
 use crate::protocol::client::flipscope_swapchain_v1::{
@@ -76,7 +76,7 @@ fn split_span(span: impl Into<Option<Span>>) -> (u32, u32) {
 
 pub fn send_work(
     proxy: &FlipscopeSwapchainV1,
-    work: &FrameWork,
+    work: &FrameEvidence,
     stamps: &ClientTimestamps,
     first_submit: Option<Time>,
 ) {

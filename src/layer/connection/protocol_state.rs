@@ -9,7 +9,7 @@ use wayland_client::{Connection, Dispatch, Proxy, QueueHandle, WEnum};
 
 use super::frame_requests::{send_description, send_work, wire_mode};
 use crate::layer::logic::{
-    DisplayClock, FrameWork, PresentOutcome, PresentRequest, PresentStages, PresentTracker, Presentation,
+    DisplayClock, FrameEvidence, PresentOutcome, PresentRequest, PresentStages, PresentTracker, Presentation,
     QueueFull, Serial, SurfaceKey, SwapchainKey, WhatIfSettings,
 };
 use crate::protocol::client::MODES;
@@ -118,7 +118,7 @@ impl ProtocolState {
         &mut self,
         key: SwapchainKey,
         present: &PresentRequest,
-        work: &FrameWork,
+        work: &FrameEvidence,
     ) -> Result<Option<Serial>, QueueFull> {
         let Some(description) = self.tracker.present(key, present)? else { return Ok(None) };
         let Some(swapchain) = self.swapchains.get_mut(&key) else { return Ok(None) };

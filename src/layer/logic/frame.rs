@@ -29,7 +29,7 @@ pub struct PresentRequest {
 
 /// What the app has done since its last present.
 #[derive(Debug, Default)]
-pub struct FrameWork {
+pub struct FrameEvidence {
     /// The thread that presents.
     pub thread: u32,
     pub usage: Option<ThreadUsage>,

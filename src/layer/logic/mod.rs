@@ -12,7 +12,7 @@ mod tracker;
 pub use calls::{CallKind, CallLog, CallRun};
 pub use display::{DisplayClock, WhatIfSettings};
 pub use frame::{
-    ClientTimestamps, FrameDescription, FrameTag, FrameWork, GooglePresentTime, PresentOutcome,
+    ClientTimestamps, FrameDescription, FrameEvidence, FrameTag, GooglePresentTime, PresentOutcome,
     PresentRequest, PresentStages, Presentation, Serial, ThreadUsage, TimingQuery,
 };
 pub use frame_start::{Markers, QueueActivity, StartEvidence, StartSource, ThreadMark, ThreadSample};

@@ -17,7 +17,7 @@ use super::types::{
 use super::{frame_start, modes, timed_calls};
 use crate::layer::lock;
 use crate::layer::logic::{
-    FrameWork, GooglePresentTime, PresentRequest, PresentStages, PresentTarget, QueueFull, Serial,
+    FrameEvidence, GooglePresentTime, PresentRequest, PresentStages, PresentTarget, QueueFull, Serial,
     StartEvidence, TimingQuery,
 };
 use crate::sys::now;
@@ -181,8 +181,13 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
 }
 
 /// The calls and the GPU work go with the first swapchain of a present, and leave nothing for the others.
-fn take_work(device: &DeviceData, queue: vk::Queue, managed: &ManagedSwapchain, present: Time) -> FrameWork {
-    FrameWork {
+fn take_work(
+    device: &DeviceData,
+    queue: vk::Queue,
+    managed: &ManagedSwapchain,
+    present: Time,
+) -> FrameEvidence {
+    FrameEvidence {
         thread: timed_calls::thread_id(),
         usage: lock(&managed.account).before_present(present),
         calls: timed_calls::take_runs(),
