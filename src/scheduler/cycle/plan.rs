@@ -118,10 +118,17 @@ impl<P> Scheduler<P> {
     /// A flip that misses its vblank stays pending until the next one, which makes every frame meant for that
     /// one late as well. <https://docs.kernel.org/gpu/drm-kms.html#atomic-mode-setting>
     pub(super) fn cause_to_hold_back(&self, plan: LatchPlan, now: Time) -> Option<&'static str> {
+        let active_since = now - self.period() * ACTIVE_WITHIN_PERIODS;
+        let expects_next_vblank =
+            |queue: &SurfaceQueue<P>| !queue.has_unlatched() && queue.is_active_since(active_since);
+        let could_delay_another = || self.queues.values().any(expects_next_vblank);
+        let may_hold_back = match plan.reason {
+            LatchReason::Deadline | LatchReason::PastDeadline => true,
+            LatchReason::SceneFinal => could_delay_another(),
+            LatchReason::Tearing => false,
+        };
         // A flip is held back at most once in a row, and never under variable refresh.
-        let was_latched_for_a_deadline =
-            matches!(plan.reason, LatchReason::Deadline | LatchReason::PastDeadline);
-        if !was_latched_for_a_deadline || self.held_back_msc.is_some() || self.display.refresh.is_variable() {
+        if !may_hold_back || self.held_back_msc.is_some() || self.display.refresh.is_variable() {
             return None;
         }
         let grid = self.clock.grid();
@@ -130,12 +137,7 @@ impl<P> Scheduler<P> {
             let next_deadline = grid.time_of(grid.last_at_or_before(now) + 1) - self.current_lead();
             return (now < next_deadline).then_some("the vblank has passed");
         }
-        let is_likely_to_miss =
-            plan.reason == LatchReason::PastDeadline && now > vblank - self.lead.guard.get();
-        let active_since = now - self.period() * ACTIVE_WITHIN_PERIODS;
-        let expects_next_vblank =
-            |queue: &SurfaceQueue<P>| !queue.has_unlatched() && queue.is_active_since(active_since);
-        (is_likely_to_miss && self.queues.values().any(expects_next_vblank))
-            .then_some("a miss would delay another surface")
+        let is_likely_to_miss = plan.reason != LatchReason::Deadline && now > vblank - self.lead.guard.get();
+        (is_likely_to_miss && could_delay_another()).then_some("a miss would delay another surface")
     }
 }

@@ -398,3 +398,15 @@ fn a_hidden_surface_does_not_stop_a_visible_one_from_tearing() {
     driver.run_to(50.0);
     assert_eq!((driver.shown(1).time - START, driver.shown(1).torn), (ms(2.3), true));
 }
+
+#[test]
+fn a_late_frame_that_completes_the_scene_does_not_take_the_vblank_of_anothers_target() {
+    let mut driver = TestDriver::at_100_hz();
+    driver.commit(1, fifo());
+    driver.commit(1, not_before(fifo(), 35.0));
+    // Its composition ends just after vblank 3.
+    driver.run_to(29.8);
+    driver.commit(2, fifo());
+    driver.run_to(100.0);
+    assert_eq!(driver.vblanks(), [1, 4, 4].map(Some));
+}
