@@ -18,7 +18,7 @@
     two halves.
   </description>
 
-  <interface name="flipscope_timing_manager_v1" version="3">
+  <interface name="flipscope_timing_manager_v1" version="4">
     <description summary="the display's clock, and a factory for swapchains">
       On binding, the compositor sends each setting that applies and then the clock.
     </description>
@@ -30,6 +30,7 @@
     <enum name="clock_flags" bitfield="true">
       <entry name="variable" value="1" summary="variable refresh: the period is the shortest one"/>
       <entry name="tearing" value="2" summary="the display can flip between vblanks"/>
+      <entry name="ticks" value="4" since="4" summary="adaptive refresh: the period is the tick, and nominal is the shortest refresh"/>
     </enum>
 
     <enum name="setting">
@@ -73,6 +74,10 @@
         event is sent on binding, when the epoch changes, and before each
         presented event.
 
+        Under adaptive refresh a frame can start on any tick that is at least
+        the nominal period, a whole number of ticks, after the last flip.
+        Throughout this protocol each tick then counts as a vblank.
+
         The epoch changes whenever earlier clocks stop predicting vblanks: a
         new mode, a jump of the counter or of the phase.
       </description>
@@ -89,7 +94,7 @@
     </event>
   </interface>
 
-  <interface name="flipscope_swapchain_v1" version="3">
+  <interface name="flipscope_swapchain_v1" version="4">
     <description summary="a stream of described frames on one surface">
       begin_frame opens a description and the set requests fill it in. It
       applies to the surface's next commit that attaches a buffer. Each

@@ -81,7 +81,7 @@ impl AppClock {
 
     /// The clock's rate, if the latest frame kept to it and it has drifted against the display by more than its
     /// jitter explains. One rate that divides the other does not drift.
-    pub fn mismatched_rate(&self, period: Span) -> Option<ClockRate> {
+    pub fn mismatched_rate(&self, period: Span, tick: Span) -> Option<ClockRate> {
         let Run { count, sum, sum_of_errors, largest_error } = Some(self.run).filter(|_| self.is_on_time)?;
         let (interval, jitter) = if count > 0 {
             (sum / count, sum_of_errors / count)
@@ -89,7 +89,7 @@ impl AppClock {
             (self.intervals.median()?, NOISE / 2)
         };
         // A clock drifts a little with every frame. One step is a change in the app's work.
-        let drift = drift_per_frame(interval, period) * count.max(1) - largest_error;
+        let drift = drift_per_frame(interval, period, tick) * count.max(1) - largest_error;
         (drift > (jitter * 4).max(NOISE)).then_some(ClockRate { interval, frames: count })
     }
 
@@ -100,12 +100,13 @@ impl AppClock {
     }
 }
 
-/// How far each frame moves against the vblanks, compared with the nearest rate that would not move at all.
-pub fn drift_per_frame(interval: Span, period: Span) -> Span {
+/// How far each frame moves against the vblanks, compared with the nearest rate that would not move at all. `tick`
+/// differs from `period` only under adaptive refresh.
+pub fn drift_per_frame(interval: Span, period: Span, tick: Span) -> Span {
     let ratio = |longer: Span, shorter: Span| {
         (longer.as_secs_f64() / shorter.as_secs_f64()).round().clamp(1.0, 1e6) as i64
     };
     let nearest =
-        if interval >= period { period * ratio(interval, period) } else { period / ratio(period, interval) };
+        if interval >= period { tick * ratio(interval, tick) } else { period / ratio(period, interval) };
     (interval - nearest).abs()
 }

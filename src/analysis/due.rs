@@ -4,6 +4,7 @@
 use super::frame_context::FrameContext;
 use super::gap::{GapEvidence, MIN_FREEZE};
 use super::{Gap, NOISE, Verdict};
+use crate::record::Frame;
 use crate::timing::{Span, Time};
 
 /// Without evidence, an app that begins no frame for longer than this may have had nothing to draw.
@@ -24,13 +25,14 @@ pub struct Due {
     pub is_uneven: bool,
 }
 
-/// For how many refreshes a frame may stay on screen without breaking a cadence of that mean interval.
+/// For how many refreshes, or ticks, a frame may stay on screen without breaking a cadence of that mean interval.
 ///
 /// A rate between two whole numbers of refreshes needs the longer interval too, as in 2, 3. A mix of 1 and 2 does not
 /// count as such a cadence, because a doubled frame time is plainly visible.
-pub fn longest_usual_hold(interval: Span, period: Span) -> i64 {
-    let refreshes = interval.as_secs_f64() / period.as_secs_f64();
-    if refreshes < 1.75 { 1 } else { (refreshes - 0.25).ceil() as i64 }
+pub fn longest_usual_hold(interval: Span, frame: &Frame) -> i64 {
+    let refreshes = interval.as_secs_f64() / frame.msc_period().span().as_secs_f64();
+    let hold = if refreshes < 1.75 { 1 } else { (refreshes - 0.25).ceil() as i64 };
+    hold.max(frame.shortest_hold())
 }
 
 impl FrameContext<'_> {
@@ -124,15 +126,14 @@ impl FrameContext<'_> {
             return Some(due(self.time_of(target)?, msc < target, msc > target));
         }
         let target = frame.target_time?;
-        let max_delay =
-            if self.on_fixed_vblank() { self.period() } else { self.usual_latch_to_flip() + NOISE };
+        let max_delay = if self.on_fixed_vblank() { self.tick() } else { self.usual_latch_to_flip() + NOISE };
         Some(due(target, target - self.flip > self.tolerance(), self.flip - target > max_delay))
     }
 
     /// With tearing or VRR every delay shows in the flip time, but only a long one is a stutter. Waiting for
     /// a repeated scanout is normal below the variable range.
     fn stutter_threshold(&self) -> Span {
-        if self.waited_for_repeat() { self.period() + NOISE } else { self.period() / 2 }
+        if self.waited_for_repeat() { self.period() + NOISE } else { self.tick() / 2 }
     }
 
     /// When the app's cadence called for the frame, if it was shown later than that.
@@ -140,7 +141,7 @@ impl FrameContext<'_> {
         let previous_flip = self.previous?.flip;
         let period = self.period();
         let interval = self.flip - previous_flip;
-        if self.on_fixed_vblank() && interval < period * 3 / 2 {
+        if self.on_fixed_vblank() && interval < period + self.tick() / 2 {
             return None;
         }
         // A player that catches up after a slow first frame shows the next few back to back, which is not its rate.
@@ -151,13 +152,13 @@ impl FrameContext<'_> {
             let is_late = interval - usual_interval > self.stutter_threshold().max(usual_interval / 2);
             return is_late.then_some(previous_flip + usual_interval);
         }
-        let allowed_refreshes = longest_usual_hold(usual_interval, period);
-        let refreshes = (interval.as_secs_f64() / period.as_secs_f64() + 0.5) as i64;
-        let may_skip_vblank = allowed_refreshes > 1
+        let allowed_refreshes = longest_usual_hold(usual_interval, self.frame);
+        let refreshes = (interval.as_secs_f64() / self.tick().as_secs_f64() + 0.5) as i64;
+        let may_skip_vblank = allowed_refreshes > self.frame.shortest_hold()
             && refreshes > allowed_refreshes
             && self.on_time_for_slower_clock(allowed_refreshes);
         let refreshes_late = refreshes - allowed_refreshes - i64::from(may_skip_vblank);
-        (refreshes_late > 0).then(|| self.flip - self.frame.period.times(refreshes_late))
+        (refreshes_late > 0).then(|| self.flip - self.frame.msc_period().times(refreshes_late))
     }
 
     /// Whether the app runs on a steady clock a little slower than `refreshes` per frame, as 24 fps is on 75
@@ -166,8 +167,8 @@ impl FrameContext<'_> {
         let Some(previous) = self.previous else { return false };
         let Some(usual_interval) = self.surface.ready_interval.median() else { return false };
         let interval = self.frame.finished() - previous.frame.finished();
-        usual_interval > self.period() * refreshes + self.period() / 32
-            && (interval - usual_interval).abs() < self.period() / 4
+        usual_interval > self.tick() * refreshes + self.tick() / 32
+            && (interval - usual_interval).abs() < self.tick() / 4
     }
 
     fn follows_long_gap(&self) -> bool {

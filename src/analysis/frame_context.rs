@@ -36,7 +36,7 @@ pub struct FrameContext<'a> {
 }
 
 impl FrameContext<'_> {
-    /// Whether the frame was shown at a vblank of a fixed refresh rate, rather than torn or under VRR.
+    /// Whether the frame was shown at a vblank of a fixed refresh rate or at a tick, rather than torn or under VRR.
     pub fn on_fixed_vblank(&self) -> bool {
         !self.output.refresh.is_variable() && !self.frame.torn
     }
@@ -47,13 +47,25 @@ impl FrameContext<'_> {
         self.output.last_clock_change.is_some_and(|time| time >= since)
     }
 
+    /// The shortest time from one flip to the next.
     pub fn period(&self) -> Span {
         self.frame.period.span().max(Span::from_nanos(1))
     }
 
+    /// The time from one MSC to the next, which is the least that a miss costs. It differs from the period only under
+    /// adaptive refresh.
+    pub fn tick(&self) -> Span {
+        self.frame.msc_period().span().max(Span::from_nanos(1))
+    }
+
+    /// The last vblank or tick on which a flip at `flip` leaves no room for another.
+    pub fn taken_until(&self, flip: Time) -> Time {
+        flip + (self.period() - self.tick())
+    }
+
     /// Two flip times that are no further apart than this count as the same.
     pub fn tolerance(&self) -> Span {
-        if self.on_fixed_vblank() { self.period() / 2 } else { NOISE }
+        if self.on_fixed_vblank() { self.tick() / 2 } else { NOISE }
     }
 
     /// How long before a vblank the display needs a flip. Missed flips inflate the compositor's estimate, so
@@ -79,7 +91,7 @@ impl FrameContext<'_> {
     /// The time of vblank `msc`, extrapolated from the frame's own flip.
     pub fn time_of(&self, msc: Msc) -> Option<Time> {
         let shown = self.frame.msc?;
-        Some(if msc == shown { self.flip } else { self.flip + self.frame.period.times(msc - shown) })
+        Some(if msc == shown { self.flip } else { self.flip + self.frame.msc_period().times(msc - shown) })
     }
 
     /// When a frame had to be ready to be shown at `due`. The lead allows for the compositor's worst recent

@@ -102,7 +102,7 @@ impl SurfaceAnalyser {
         if output.refresh.is_variable() || frame.torn {
             return None;
         }
-        let rate = history.clock.mismatched_rate(frame.period.span())?;
+        let rate = history.clock.mismatched_rate(frame.period.span(), frame.msc_period().span())?;
         // In FIFO an app outruns the display only until its queue is full, and loses no frame by it.
         if rate.interval < frame.period.span() && frame.mode.keeps_every_frame() {
             return None;

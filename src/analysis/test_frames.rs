@@ -14,7 +14,7 @@ pub fn at(millis: f64) -> Time {
 }
 
 pub fn header() -> Header {
-    let mode = Mode { width: 640, height: 480, refresh: Refresh::fixed(PERIOD) };
+    let mode = Mode { width: 640, height: 480, refresh: Refresh::fixed(PERIOD), tick: None };
     Header::new("headless", Source::Simulated, mode, Time::ZERO)
 }
 

@@ -3,7 +3,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, Error, bail};
 use smithay::backend::allocator::dmabuf::AsDmabuf;
 use smithay::backend::allocator::gbm::{GbmAllocator, GbmBufferFlags};
 use smithay::backend::allocator::{Allocator, Fourcc, Modifier};
@@ -13,13 +13,13 @@ use super::{Backend, BackendEvent, BackendOptions, Composition, FlipReport, Outp
 use crate::record::{PathReason, Source};
 use crate::render::{Canvas, Gpu, Renderer, Scene, Size};
 use crate::scenario::inject::Injector;
+use crate::scenario::values::simulated_refresh;
 use crate::scheduler::{FlipRequest, PageFlip, SimulatedDisplay};
 use crate::sys::TimerFd;
 use crate::sys::now;
-use crate::timing::{Msc, Period, Refresh, Time};
+use crate::timing::{Msc, Refresh, Time};
 
 const DEFAULT_SIZE: (u32, u32) = (1920, 1080);
-const DEFAULT_HZ: f64 = 60.0;
 
 pub struct Headless {
     size: Size,
@@ -32,13 +32,11 @@ pub struct Headless {
 
 impl Headless {
     pub fn open(options: &BackendOptions) -> anyhow::Result<(Self, Renderer)> {
-        let refresh = match options.vrr {
-            None => Refresh::fixed(options.mode.period.unwrap_or(Period::from_hz(DEFAULT_HZ))),
-            Some(Some(range)) => Refresh { period: range.shortest, longest: Some(range.longest) },
-            Some(None) => {
-                bail!("a simulated display has no range of its own; give one, such as --vrr 48-144")
-            }
-        };
+        if options.vrr == Some(None) {
+            bail!("a simulated display has no range of its own; give one, such as --vrr 48-144");
+        }
+        let (refresh, tick) =
+            simulated_refresh(options.mode, options.vrr.flatten(), options.arr).map_err(Error::msg)?;
         let (width, height) = options.mode.size.unwrap_or(DEFAULT_SIZE);
         let size = Size::from((width as i32, height as i32));
         let renderer = Renderer::new(options.renderer, Gpu::open_render_node(None))?;
@@ -48,7 +46,7 @@ impl Headless {
             .map_or_else(|| Canvas::in_memory(size), Ok)?;
         let start = now();
         let injector = Injector::new(&options.injections, options.seed, start);
-        let display = injector.apply_to(SimulatedDisplay::new(refresh, Msc(1), start));
+        let display = injector.apply_to(SimulatedDisplay::new(refresh, Msc(1), start).with_tick(tick));
         Ok((Self { size, display, injector, canvas, pending_flip: None, timer: TimerFd::new()? }, renderer))
     }
 }

@@ -11,7 +11,7 @@ use super::InputEvent;
 use crate::record::{Entry, Mode, PathReason, Source};
 use crate::render::{Renderer, RendererChoice, Scene, Size};
 use crate::scenario::inject::Injection;
-use crate::scenario::values::{ModeRequest, RateRange};
+use crate::scenario::values::{ModeRequest, RateRange, RateSteps};
 use crate::scheduler::{DisplayTiming, FlipRequest, PageFlip};
 use crate::timing::{Msc, Span, Time};
 
@@ -21,6 +21,7 @@ pub struct BackendOptions {
     pub mode: ModeRequest,
     /// `Some(None)` asks for variable refresh over the display's own range.
     pub vrr: Option<Option<RateRange>>,
+    pub arr: Option<RateSteps>,
     pub device: Option<PathBuf>,
     pub connector: Option<String>,
     pub no_scanout: bool,
@@ -39,7 +40,12 @@ pub struct OutputInfo {
 
 impl OutputInfo {
     pub fn mode(&self) -> Mode {
-        Mode { width: self.size.w as u32, height: self.size.h as u32, refresh: self.display.refresh }
+        Mode {
+            width: self.size.w as u32,
+            height: self.size.h as u32,
+            refresh: self.display.refresh,
+            tick: self.display.tick(),
+        }
     }
 }
 

@@ -57,6 +57,9 @@ pub fn open(choice: BackendChoice, options: &BackendOptions) -> anyhow::Result<O
     match choice {
         BackendChoice::Auto => open_auto(options),
         BackendChoice::Kms => Ok(opened("kms", Kms::open(options)?)),
+        BackendChoice::Nested if options.arr.is_some() => {
+            bail!("the host decides when a window is shown, so --arr needs --backend headless or kms")
+        }
         BackendChoice::Nested => Ok(opened("nested", Nested::open(options)?)),
         BackendChoice::Headless => Ok(opened("headless", Headless::open(options)?)),
     }
@@ -76,6 +79,8 @@ fn open_auto(options: &BackendOptions) -> anyhow::Result<OpenedBackend> {
     let reason = match preferred {
         Some((choice, reason)) => match open(choice, options) {
             Ok(opened) => return Ok(with_reason(opened, reason.to_owned())),
+            // The user is at the monitor and asked something of it, so showing nothing would be no answer.
+            Err(error) if choice == BackendChoice::Kms && options.arr.is_some() => return Err(error),
             Err(error) => format!("{reason}, but {error:#}"),
         },
         None => "this is neither a Wayland session nor a text console".to_owned(),

@@ -42,7 +42,7 @@ pub struct LoadArgs {
     /// How frames are paced [default: locked in demo, none in sim]
     #[arg(long, value_name = "NAME", value_delimiter = ',', ignore_case = true, help_heading = FRAME_LOOP)]
     pacer: Vec<PacerName>,
-    /// For locked: refreshes per frame [default: 2]
+    /// For locked: refreshes per frame, or ticks under --arr [default: 2]
     #[arg(long, value_name = "N", value_delimiter = ',', value_parser = parse_count, help_heading = FRAME_LOOP)]
     interval: Vec<u32>,
     /// For low-latency: safety margin beyond the slowest recent frames [default: 1ms]

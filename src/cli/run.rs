@@ -39,7 +39,7 @@ pub struct RunArgs {
     /// Start a frame only while fewer than this many presents are waiting to be shown
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=16), help_heading = WHAT_IF)]
     max_frame_latency: Option<u32>,
-    /// Show each frame for at least this many refreshes
+    /// Show each frame for at least this many refreshes, or ticks under --arr
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000), help_heading = WHAT_IF)]
     swap_interval: Option<u32>,
     /// A target up to this long after a vblank means that vblank; 0 is strict [default: 50us]

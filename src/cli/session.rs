@@ -16,7 +16,7 @@ use crate::layer::install::StagedLayer;
 use crate::record::{Header, Source};
 use crate::render::RendererChoice;
 use crate::scenario::inject::{Injection, Injector};
-use crate::scenario::values::{self, ModeRequest, RateRange};
+use crate::scenario::values::{self, ModeRequest, RateRange, RateSteps};
 use crate::session::{self, Child, Socket};
 use crate::sys::now;
 use crate::timing::{Period, Span};
@@ -35,6 +35,10 @@ pub struct SessionArgs {
     /// Use variable refresh. Headless needs the range, such as 48-144
     #[arg(long, value_name = "MIN-MAX", value_parser = values::rate_range, help_heading = "Display")]
     vrr: Option<Option<RateRange>>,
+    /// Use adaptive refresh in steps: the tick rate and the highest rate, such as 240/120. KMS emulates it with
+    /// variable refresh
+    #[arg(long, value_name = "TICK/HIGHEST", value_parser = values::rate_steps, conflicts_with = "vrr", help_heading = "Display")]
+    arr: Option<RateSteps>,
     /// The DRM device for KMS, such as /dev/dri/card1
     #[arg(long, value_name = "PATH", help_heading = "Display")]
     device: Option<PathBuf>,
@@ -166,6 +170,7 @@ impl SessionArgs {
             renderer: self.renderer,
             mode: self.mode.unwrap_or_default(),
             vrr: self.vrr,
+            arr: self.arr,
             device: self.device.clone(),
             connector: self.connector.clone(),
             no_scanout: self.no_scanout,
@@ -208,9 +213,11 @@ impl SessionArgs {
 /// Says which backend runs, why, and where its flip timestamps come from.
 fn startup_message(opened: &OpenedBackend) -> String {
     let OutputInfo { name, size, display, timestamps } = opened.backend.output();
-    let rate = match display.refresh.longest {
-        Some(longest) => format!("{:.0} to {:.0} Hz", longest.as_hz(), display.refresh.period.as_hz()),
-        None => format!("{:.3} Hz", display.refresh.period.as_hz()),
+    let highest = display.refresh.period.as_hz();
+    let rate = match (display.refresh.longest, display.tick()) {
+        (Some(longest), _) => format!("{:.0} to {highest:.0} Hz", longest.as_hz()),
+        (_, Some(tick)) => format!("up to {highest:.3} Hz on a tick of {:.3} Hz", tick.as_hz()),
+        (None, None) => format!("{highest:.3} Hz"),
     };
     let timestamp_source = match timestamps {
         Source::Kernel => "the kernel's",

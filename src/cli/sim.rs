@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Error, Result, ensure};
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressFinish};
 
@@ -18,11 +18,11 @@ use crate::record::{Entry, Mode};
 use crate::recorder::RecordingFile;
 use crate::report::{Summariser, Summary, format};
 use crate::scenario::inject::{FaultKind, Injection};
-use crate::scenario::values::{self, ModeRequest, RateRange};
+use crate::scenario::values::{self, ModeRequest, RateRange, RateSteps};
 use crate::scenario::workload::{AppSetup, RunLength};
 use crate::sim::sweep::{self, SweepRow};
 use crate::sim::{self, SystemConfig};
-use crate::timing::{Period, PresentMode, Refresh, Span};
+use crate::timing::{PresentMode, Span};
 
 const DEFAULT_DURATION: Span = Span::from_millis(20_000);
 const SYSTEM: &str = "System";
@@ -37,6 +37,7 @@ Examples:
   flipscope sim --cpu 4ms --gpu 6ms --pacer low-latency
   flipscope sim --images 2,3 --in-flight 1,2 --max-frame-latency 1,2,4 --cpu 10ms --gpu 12ms
   flipscope sim --pacer adaptive --cpu 8ms --cpu-step 22ms@5s,8ms@10s -o step.jsonl
+  flipscope sim --pacer none,adaptive --cpu 11ms --arr 240/120
   flipscope sim --pacer framegen --gpu 22ms --vrr 64-120
   flipscope sim --replay game.jsonl --pacer none,waitable,adaptive,low-latency";
 
@@ -72,6 +73,9 @@ pub struct SimArgs {
     /// A variable refresh range, such as 48-144
     #[arg(long, value_name = "LOW-HIGH", value_parser = values::rate_range, help_heading = SYSTEM)]
     vrr: Option<RateRange>,
+    /// Adaptive refresh in steps: the tick rate and the highest rate, such as 240/120
+    #[arg(long, value_name = "TICK/HIGHEST", value_parser = values::rate_steps, conflicts_with = "vrr", help_heading = SYSTEM)]
+    arr: Option<RateSteps>,
     /// Acquire returns at once and the GPU waits for the image, as on Android and DXGI
     #[arg(long, help_heading = SYSTEM)]
     async_acquire: bool,
@@ -163,20 +167,15 @@ impl SimArgs {
     }
 
     fn system(&self) -> Result<SystemConfig> {
-        let ModeRequest { size, period } = self.mode.unwrap_or_default();
-        let (width, height) = size.unwrap_or((1920, 1080));
-        let refresh = match self.vrr {
-            None => Refresh::fixed(period.unwrap_or(Period::from_hz(60.0))),
-            Some(RateRange { shortest, longest }) => {
-                ensure!(
-                    period.is_none_or(|period| period == shortest),
-                    "--vrr sets the rate; give --mode only a size"
-                );
-                Refresh { period: shortest, longest: Some(longest) }
-            }
-        };
+        let mode = self.mode.unwrap_or_default();
+        let (width, height) = mode.size.unwrap_or((1920, 1080));
+        ensure!(
+            self.vrr.zip(mode.period).is_none_or(|(range, period)| period == range.shortest),
+            "--vrr sets the rate; give --mode only a size"
+        );
+        let (refresh, tick) = values::simulated_refresh(mode, self.vrr, self.arr).map_err(Error::msg)?;
         Ok(SystemConfig {
-            mode: Mode { width, height, refresh },
+            mode: Mode { width, height, refresh, tick },
             async_acquire: self.async_acquire,
             compose: self.compose,
             latch_lead: self.latch_lead,

@@ -115,18 +115,21 @@ impl Compositor {
         }
     }
 
-    /// `seq` is zero for an output without a vblank counter. Under variable refresh, `refresh` is zero for version 1
-    /// clients. <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
+    /// `seq` is zero for an output without a vblank counter. If the rate is not constant, `refresh` is the shortest
+    /// period, and zero for version 1 clients.
+    /// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
     fn send_presented(&self, payload: &CommitPayload, shown: Shown, report: FlipReport, period: Period) {
         let time = timespec(shown.time);
         let (tv_sec_hi, tv_sec_lo) = split(time.tv_sec as u64);
         let (seq_hi, seq_lo) = split(if report.has_vblank_counter { shown.msc.0 } else { 0 });
+        let has_constant_rate =
+            !self.output.display.refresh.is_variable() && self.output.display.ticks.is_none();
         for feedback in &payload.feedbacks {
             let Some(client) = feedback.client() else { continue };
             // Sent first, once for each time that the client bound the output.
             // <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:sync_output>
             self.wl_output.client_outputs(&client).for_each(|output| feedback.sync_output(&output));
-            let omits_refresh = self.output.display.refresh.is_variable() && feedback.version() < 2;
+            let omits_refresh = !has_constant_rate && feedback.version() < 2;
             let refresh = if omits_refresh { 0 } else { period.span().as_nanos() as u32 };
             feedback.presented(
                 tv_sec_hi,

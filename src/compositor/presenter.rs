@@ -138,8 +138,8 @@ impl Compositor {
         let surfaces = &self.surfaces;
         let has_changed = self.presenter.has_unsubmitted_damage && composed != Composition::NotShown;
         let request = self.scheduler.composed(has_changed, |surface| surfaces.is_visible(surface), now);
-        let grid = self.scheduler.clock().grid();
-        let next_vblank = grid.time_of(grid.last_at_or_before(now) + 1);
+        let clock = self.scheduler.clock();
+        let next_vblank = clock.grid().time_of(clock.grid().last_at_or_before(now) + clock.min_flip_step());
         self.frame_callbacks.throttle(|surface| !surfaces.is_visible(surface), next_vblank);
         match request {
             Some(request) => self.submit_flip(request, composed),
@@ -310,8 +310,7 @@ impl Compositor {
 
     /// Decides whether a fault of this kind is injected now. If so, records it and returns its delay.
     fn inject(&mut self, kind: FaultKind) -> Option<Span> {
-        let (delay, fault) =
-            self.presenter.injector.inject(kind, self.output.display.refresh.period, now())?;
+        let (delay, fault) = self.presenter.injector.inject(kind, self.output.display.msc_period(), now())?;
         self.recorder.record(fault);
         Some(delay)
     }

@@ -37,7 +37,7 @@ pub fn run(gpu: &Gpu, game: Game, swapchain: Swapchain, painter: Painter) -> Res
     for _ in 0..count {
         free_tx.send(gpu.create_image(swapchain.format, swapchain.size)?)?;
     }
-    let pacer = game.setup.pacer(swapchain.timing.refresh().unwrap_or_default());
+    let pacer = game.setup.pacer(swapchain.timing.refresh().unwrap_or_default().0);
     let blender = Blender::new(gpu, swapchain.format, swapchain.size)?;
     let presenter = Presenter { swapchain, painter, pacer, batch: CommandBatch::new(gpu)? };
 

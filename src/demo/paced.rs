@@ -25,8 +25,9 @@ impl Pacing {
     /// Passes new feedback to the pacer, plans a frame and sleeps until its start. Returns the plan and when
     /// input was polled.
     fn begin_frame(&mut self, swapchain: &Swapchain) -> (Plan, Time) {
-        if let Some(refresh) = swapchain.timing.refresh() {
+        if let Some((refresh, tick)) = swapchain.timing.refresh() {
             self.pacer.set_refresh(refresh);
+            self.pacer.set_tick(tick);
         }
         swapchain.timing.drain_feedback(|feedback| {
             let has_missed = self.pacer.feedback(feedback.with_busy(self.busy));
@@ -42,7 +43,7 @@ impl Pacing {
 
 pub fn run(mut game: Game, mut swapchain: Swapchain, painter: Painter) -> Result<()> {
     let setup = game.setup;
-    let pacer = setup.pacer(swapchain.timing.refresh().unwrap_or_default());
+    let pacer = setup.pacer(swapchain.timing.refresh().unwrap_or_default().0);
     let mut pacing = Pacing { pacer, busy: Span::ZERO, flash_until: Time::ZERO };
     let mut begun_frame = None;
     loop {

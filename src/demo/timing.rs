@@ -56,22 +56,28 @@ impl<'a> PresentTiming<'a> {
         }
     }
 
-    /// The refresh timing from the layer, or else from VK_GOOGLE_display_timing.
+    /// The refresh timing and, under adaptive refresh, the tick. They come from the layer, or else from
+    /// VK_GOOGLE_display_timing.
     /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetRefreshCycleDurationGOOGLE.html>
-    pub fn refresh(&self) -> Option<Refresh> {
+    pub fn refresh(&self) -> Option<(Refresh, Option<Period>)> {
+        let shortest = self.display_timing.as_ref().and_then(|extension| {
+            // SAFETY: the swapchain is live.
+            let cycle = unsafe { extension.get_refresh_cycle_duration(self.swapchain) }.ok()?;
+            Some(Period::from_span(Span::from_nanos(cycle.refresh_duration as i64)))
+        });
         let mut clock = api::FlipscopeClock::default();
         // SAFETY: the swapchain is live, and `clock` is what the function fills in.
         let result =
             self.get_clock.map(|get| unsafe { get(self.gpu.device.handle(), self.swapchain, &mut clock) });
-        if result == Some(vk::Result::SUCCESS) {
-            // The layer does not report the longest period of a variable range, and no pacer needs it.
-            let period = Period::from_picos(clock.period_picos);
-            return Some(Refresh { period, longest: (clock.variable == vk::TRUE).then_some(period) });
+        if result != Some(vk::Result::SUCCESS) {
+            return Some((Refresh::fixed(shortest?), None));
         }
-        // SAFETY: the swapchain is live.
-        let cycle =
-            unsafe { self.display_timing.as_ref()?.get_refresh_cycle_duration(self.swapchain) }.ok()?;
-        Some(Refresh::fixed(Period::from_span(Span::from_nanos(cycle.refresh_duration as i64))))
+        let msc_period = Period::from_picos(clock.period_picos);
+        let ticks = shortest.map_or(1, |shortest| shortest.ticks(Some(msc_period)));
+        let period = msc_period.repeated(ticks);
+        // The layer does not report the longest period of a variable range, and no pacer needs it.
+        let refresh = Refresh { period, longest: (clock.variable == vk::TRUE).then_some(period) };
+        Some((refresh, (ticks > 1).then_some(msc_period)))
     }
 
     /// Blocks until present `id` has been shown or discarded. A failure is left for the next acquire to

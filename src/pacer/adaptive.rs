@@ -3,11 +3,13 @@
 
 use super::Feedback;
 use super::sliding_window::SlidingWindow;
+use super::timeline::VblankTimeline;
 use crate::timing::{Span, Time};
 
 /// This many misses among the last 64 frames raise the interval.
 const MISSES_TO_RAISE: u32 = 3;
-const MAX_INTERVAL: u32 = 16;
+/// The lowest rate is the highest divided by this.
+const MAX_RATE_DIVISOR: u32 = 16;
 /// A load that lasts for this many frames is a change of load, not noise.
 const SUSTAINED_FRAMES: usize = 8;
 /// The fraction of a refresh that frames must have to spare at a shorter interval.
@@ -27,7 +29,7 @@ struct EarlyRun {
     max_cost: Span,
 }
 
-/// Chooses the interval, which is the number of refreshes for which each frame is shown.
+/// Chooses the interval, which is the number of refreshes, or of ticks, for which each frame is shown.
 #[derive(Debug)]
 pub(super) struct IntervalController {
     interval: u32,
@@ -55,8 +57,8 @@ impl IntervalController {
         }
     }
 
-    pub fn interval(&self) -> u32 {
-        self.interval
+    pub fn interval(&self, timeline: &VblankTimeline) -> u32 {
+        self.interval.clamp(timeline.min_interval(), timeline.min_interval().saturating_mul(MAX_RATE_DIVISOR))
     }
 
     /// Updates the interval for a frame that took `cost` to make and was shown `frame_time` after the one
@@ -66,17 +68,20 @@ impl IntervalController {
         feedback: &Feedback,
         cost: Span,
         frame_time: Span,
-        period: Span,
+        timeline: &VblankTimeline,
         newest_id: u64,
     ) {
+        let (period, min_interval) = (timeline.vblank_period().span(), timeline.min_interval());
+        self.interval = self.interval(timeline);
         self.costs.push(cost);
         self.time_since_change += frame_time;
         if feedback.id <= self.last_id_before_change {
             return;
         }
-        let interval_for = |cost: Span| (cost.as_secs_f64() / period.as_secs_f64()).ceil().max(1.0) as u32;
+        let interval_for =
+            |cost: Span| ((cost.as_secs_f64() / period.as_secs_f64()).ceil() as u32).max(min_interval);
         let sustained_interval = interval_for(self.costs.min_of_last(SUSTAINED_FRAMES));
-        if sustained_interval >= self.interval && self.interval > 1 {
+        if sustained_interval >= self.interval && self.interval > min_interval {
             self.lowering_delay = MIN_LOWERING_DELAY;
         }
 
@@ -92,12 +97,12 @@ impl IntervalController {
             }
             self.lowering_delay = MAX_LOWERING_DELAY.min(self.lowering_delay * 4);
             let needed = interval_for(self.costs.min_of_last(MISSES_TO_RAISE as usize));
-            self.set_interval(needed.max(self.interval + 1), newest_id);
+            self.set_interval(needed.max(self.interval.saturating_add(1)), newest_id);
             return;
         }
 
         // A deep queue makes any frame look early, so its cost must fit the shorter interval too.
-        let padded_cost = cost + period.mul_f64(HEADROOM);
+        let padded_cost = cost + timeline.refresh.period.span().mul_f64(HEADROOM);
         let could_be_sooner = feedback.earliest + period / 2 < feedback.actual;
         if could_be_sooner && interval_for(padded_cost) < self.interval {
             self.early_run.duration += frame_time;
@@ -111,7 +116,7 @@ impl IntervalController {
     }
 
     fn set_interval(&mut self, interval: u32, newest_id: u64) {
-        self.interval = interval.min(MAX_INTERVAL);
+        self.interval = interval;
         self.last_id_before_change = newest_id;
         self.misses = 0;
         self.time_since_change = Span::ZERO;

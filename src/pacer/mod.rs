@@ -52,7 +52,8 @@ pub enum Strategy {
     Waitable,
     /// Show each frame for the same number of refreshes, and advance animation by whole refreshes.
     Locked {
-        /// The number of refreshes for which each frame is shown. 0 counts as 1.
+        /// The number of refreshes for which each frame is shown. 0 counts as 1. Under adaptive refresh it is a
+        /// number of ticks, and at least that of the highest rate.
         interval: u32,
     },
     /// As `Locked`, with the shortest interval that the load sustains.
@@ -168,6 +169,15 @@ impl Pacer {
         self.timeline.refresh = refresh;
     }
 
+    /// Tells the pacer of adaptive refresh: a frame can start on any `tick` that is at least the refresh period after
+    /// the last. `None`, as at first, is for any other display.
+    ///
+    /// The tick is `refreshInterval`, where that is neither 0, `refreshDuration` nor `UINT64_MAX`:
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainTimingPropertiesEXT.html>
+    pub fn set_tick(&mut self, tick: Option<Period>) {
+        self.timeline.tick = tick;
+    }
+
     /// The present that must have been shown or discarded before the next frame is planned, or `None` if
     /// there is nothing to wait for.
     ///
@@ -214,14 +224,14 @@ impl Pacer {
 
         let cost = feedback.earliest - feedback.margin - pending.start;
         self.costs.push(cost);
-        let period = self.timeline.refresh.period.span();
+        let period = self.timeline.vblank_period().span();
         let frame_time = self.timeline.observe(feedback.id, feedback.actual);
         if let (Strategy::Adaptive, Some(frame_time)) = (self.strategy, frame_time) {
             self.interval_controller.observe(
                 &feedback,
                 feedback.busy.unwrap_or(cost),
                 frame_time,
-                period,
+                &self.timeline,
                 self.last_id,
             );
         }
@@ -234,15 +244,15 @@ impl Pacer {
         // A vblank is skipped in advance only if even the fastest of the last three frames could not have
         // made it.
         let soonest = now + self.costs.min_of_last(3);
-        let period = self.timeline.refresh.period;
+        let period = self.timeline.vblank_period();
         let display_time = match self.strategy {
             Strategy::Locked { interval } => {
-                let (display_time, step) = self.timeline.advance(plan.id, interval.max(1), soonest);
+                let (display_time, step) = self.timeline.advance(plan.id, interval, soonest);
                 plan.animation = self.animation + step;
                 display_time
             }
             Strategy::Adaptive => {
-                let interval = self.interval_controller.interval();
+                let interval = self.interval_controller.interval(&self.timeline);
                 let (display_time, _) = self.timeline.advance(plan.id, interval, soonest);
                 plan.animation = adaptive::next_animation_time(
                     self.animation,

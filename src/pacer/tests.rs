@@ -84,6 +84,7 @@ proptest! {
         strategy in 0..4_usize,
         picos in prop_oneof![Just(0), 1_000_000_000..50_000_000_000_u64, Just(u64::MAX)],
         variable: bool,
+        tick in prop::option::of(prop_oneof![Just(0), 1..50_000_000_000_u64, Just(u64::MAX)]),
         records in prop::collection::vec((0..3_u64, any::<(u64, u64, i64)>(), 0..64_u32), 1..40),
     ) {
         let period = Period::from_picos(picos);
@@ -94,6 +95,7 @@ proptest! {
             Strategy::Video { content: period },
         ];
         let mut pacer = Pacer::new(strategies[strategy], Refresh { period, longest: variable.then_some(period) });
+        pacer.set_tick(tick.map(Period::from_picos));
         let mut now = at(1);
         let mut animation = Time::ZERO;
         for (age, (actual, earliest, margin), shift) in records {

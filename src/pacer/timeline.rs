@@ -1,6 +1,6 @@
 //! Predicts vblanks from feedback, and assigns one to each planned frame.
 
-use crate::timing::{Grid, Msc, Refresh, Span, Time};
+use crate::timing::{Grid, Msc, Period, Refresh, Span, Time};
 
 /// Feedback has no MSC, so the last flip is given this one. It is far from 0 and from the maximum, so that
 /// the grid can count both ways.
@@ -9,6 +9,8 @@ const ANCHOR_MSC: Msc = Msc(1 << 62);
 #[derive(Debug)]
 pub(super) struct VblankTimeline {
     pub refresh: Refresh,
+    /// Under adaptive refresh. Each tick then counts as a vblank.
+    pub tick: Option<Period>,
     /// The newest frame known to have been shown, and when.
     shown: Option<(u64, Time)>,
     /// When the newest planned frame is meant to be shown.
@@ -17,7 +19,17 @@ pub(super) struct VblankTimeline {
 
 impl VblankTimeline {
     pub fn new(refresh: Refresh) -> Self {
-        Self { refresh, shown: None, display_time: None }
+        Self { refresh, tick: None, shown: None, display_time: None }
+    }
+
+    /// The time from one vblank to the next, which is the unit of intervals.
+    pub fn vblank_period(&self) -> Period {
+        self.tick.unwrap_or(self.refresh.period)
+    }
+
+    /// The interval of the display's highest rate.
+    pub fn min_interval(&self) -> u32 {
+        self.refresh.period.ticks(self.tick)
     }
 
     pub fn is_anchored(&self) -> bool {
@@ -38,11 +50,12 @@ impl VblankTimeline {
         self.first_refresh_from(ready).max(shown + self.refresh.period.times((id - shown_id) as i64))
     }
 
-    /// Chooses when to show frame `id`: `interval` refreshes after the last frame, or as soon as it can be.
+    /// Chooses when to show frame `id`: `interval` vblanks after the last frame, or as soon as it can be.
     /// Returns that time and the step from the last frame, which at a fixed rate is free of timestamp noise.
     pub fn advance(&mut self, id: u64, interval: u32, ready: Time) -> (Time, Span) {
         let last = self.display_time.unwrap_or_else(|| self.soonest(id - 1, Time::ZERO));
-        let wanted = (last + self.refresh.period.times(interval.into())).max(self.soonest(id, ready));
+        let interval = interval.max(self.min_interval());
+        let wanted = (last + self.vblank_period().times(interval.into())).max(self.soonest(id, ready));
         let (display_time, step) = match self.grid() {
             Some(grid) => {
                 let msc = grid.nearest(wanted);
@@ -59,14 +72,14 @@ impl VblankTimeline {
         self.grid().map_or(time, |grid| grid.time_of(grid.first_at_or_after(time)))
     }
 
-    /// The target that gets a frame shown at `display_time`. At a fixed rate it is half a period earlier,
-    /// where it tolerates the most error in both directions.
+    /// The target that gets a frame shown at `display_time`. Unless the rate is variable it is mid-way between
+    /// two vblanks, where it tolerates the most error in both directions.
     pub fn target_for(&self, display_time: Time) -> Time {
-        if self.refresh.is_variable() { display_time } else { display_time - self.refresh.period.span() / 2 }
+        if self.refresh.is_variable() { display_time } else { display_time - self.vblank_period().span() / 2 }
     }
 
     fn grid(&self) -> Option<Grid> {
         let (_, time) = self.shown.filter(|_| !self.refresh.is_variable())?;
-        Some(Grid { msc: ANCHOR_MSC, time, period: self.refresh.period })
+        Some(Grid { msc: ANCHOR_MSC, time, period: self.vblank_period() })
     }
 }

@@ -20,7 +20,7 @@ impl ContentClock {
         // With 2.5 refreshes a frame (24 fps on 60 Hz), starting a quarter period before a vblank keeps every
         // target a quarter period away from one. The extra refresh allows for a second frame that is slower
         // than the first.
-        let origin = *self.origin.get_or_insert(soonest + refresh - refresh / 4);
+        let origin = *self.origin.get_or_insert(soonest + refresh - timeline.vblank_period().span() / 4);
         let frames = Grid { msc: Msc(0), time: origin, period: content };
         let frame = self.next.max(frames.last_at_or_before(soonest));
         self.next = frame + 1;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Calls, Frame, GpuWork, Sample, Stack};
-use crate::timing::{Msc, PresentMode, Refresh, Span, Time};
+use crate::timing::{Msc, Period, PresentMode, Refresh, Span, Time};
 
 /// The value of [`Header::format`].
 pub const FORMAT: &str = "flipscope-recording";
@@ -139,6 +139,10 @@ pub struct Mode {
     /// The nominal timing, as the mode states it and not as measured.
     #[serde(flatten)]
     pub refresh: Refresh,
+    /// Under adaptive refresh, the time between the ticks on which a frame can start. `refresh` is then the highest
+    /// rate, and an MSC counts ticks.
+    #[serde(rename = "tick_ps", skip_serializing_if = "Option::is_none")]
+    pub tick: Option<Period>,
 }
 
 /// A surface whose frames are recorded. The client chooses the names, so they may hold any text.

@@ -123,9 +123,12 @@ pub struct Frame {
     /// that is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub guard: Option<Span>,
-    /// The refresh period as measured at `answered`; under variable refresh, the shortest.
+    /// The refresh period as measured at `answered`; under variable or adaptive refresh, the shortest.
     #[serde(rename = "period_ps")]
     pub period: Period,
+    /// Under adaptive refresh, the tick as measured at `answered`. The frame's MSCs then count ticks.
+    #[serde(rename = "tick_ps", skip_serializing_if = "Option::is_none")]
+    pub tick: Option<Period>,
     /// How many of the surface's earlier frames had no outcome yet at its commit.
     pub queued: u32,
 
@@ -180,6 +183,19 @@ impl Frame {
     /// When it was shown, if it was.
     pub fn shown(&self) -> Option<Time> {
         self.flip.filter(|_| self.outcome == Outcome::Presented)
+    }
+}
+
+#[cfg(feature = "cli")]
+impl Frame {
+    /// The time from one MSC to the next: the tick, or else the refresh period.
+    pub(crate) fn msc_period(&self) -> Period {
+        self.tick.unwrap_or(self.period)
+    }
+
+    /// For how many MSCs a frame stays on screen at the display's highest rate.
+    pub(crate) fn shortest_hold(&self) -> i64 {
+        self.period.ticks(self.tick).into()
     }
 }
 

@@ -69,6 +69,10 @@ fn for_pattern(pattern: &Pattern) -> Option<String> {
         Pattern::RateMismatch { app_fps, refresh_hz, .. } if app_fps / refresh_hz > 1.0 - LIMITER_TOLERANCE => {
             Some("Let FIFO pace the app in place of its timer, and follow the display's rate.".to_owned())
         }
+        Pattern::RateMismatch { app_fps, tick_hz: Some(tick_hz), .. } => Some(format!(
+            "This display shows only its tick rate divided by a whole number evenly, such as {}.",
+            fps(tick_hz / (tick_hz / app_fps).round())
+        )),
         Pattern::RateMismatch { app_fps, .. } => Some(format!(
             "Only a refresh rate that is a multiple of {}, or variable refresh, shows such frames evenly.",
             fps(app_fps)
@@ -84,16 +88,17 @@ fn for_pattern(pattern: &Pattern) -> Option<String> {
 
 /// Advice for a limiter at about a half or a third of the refresh rate, whose frames are held for uneven times.
 fn uneven_limiter(surface: &SurfaceSummary) -> Option<String> {
-    let refreshes = surface.typical_frame_time_ms? / surface.refresh_ms;
+    let refreshes = surface.typical_frame_time_ms? / surface.hold_unit_ms();
     let hold = refreshes.round() as u32;
     let is_limiter =
         surface.bound_by == Some(Bound::App) && (refreshes / f64::from(hold) - 1.0).abs() < LIMITER_TOLERANCE;
     // The switch lengthens the frames that are held too briefly, which also leaves the next ones time in hand.
     let too_brief: u64 = surface.cadence.range(..hold).map(|(_, frames)| frames).sum();
-    (is_limiter && hold > 1 && too_brief > 1 && is_plain_fifo(surface)).then(|| {
+    (is_limiter && hold > surface.shortest_hold() && too_brief > 1 && is_plain_fifo(surface)).then(|| {
         format!(
-            "The app limits itself to about every {hold} refreshes by a timer, and {} were held for less. Pacing by the \
+            "The app limits itself to about every {hold} {} by a timer, and {} were held for less. Pacing by the \
              display is even: try --swap-interval {hold}.",
+            surface.hold_units()[1],
             plural(too_brief, "frame")
         )
     })
@@ -102,7 +107,7 @@ fn uneven_limiter(surface: &SurfaceSummary) -> Option<String> {
 /// Advice for hitches so short that a slightly longer queue would cover them.
 fn short_hitches(surface: &SurfaceSummary) -> Option<String> {
     let worst = surface.worst.first()?;
-    let extra = (worst.late_ms / surface.refresh_ms).round() as u32;
+    let extra = ((worst.late_ms / surface.hold_unit_ms()).round() as u32).div_ceil(surface.shortest_hold());
     let is_apps = surface.causes.keys().all(|cause| matches!(cause, Cause::AppLate | Cause::GpuLate));
     // The queue fills again only if the app is usually well ahead of the display.
     let usual_work = surface.cpu_time_ms.p50?
@@ -128,14 +133,15 @@ fn steady_overload(surface: &SurfaceSummary, late: u64, time: Stats, subject: &s
     let median = time
         .p50
         .filter(|&median| median > refresh && is_common(late, surface) && surface.counts.targeted == 0)?;
-    let hold = (time.p90? / refresh).ceil();
+    let hold = (time.p90? / surface.hold_unit_ms()).ceil();
     let switch =
         if is_plain_fifo(surface) { format!(" (try --swap-interval {hold})") } else { String::new() };
     Some(format!(
-        "{subject} takes {} a frame and a refresh lasts {}: cut it, or lock to every {hold} refreshes, which looks \
+        "{subject} takes {} a frame and a refresh lasts {}: cut it, or lock to every {hold} {}, which looks \
          smoother than an uneven rate{switch}.",
         millis(median),
         millis(refresh),
+        surface.hold_units()[1],
     ))
 }
 
@@ -240,18 +246,20 @@ fn uneven_targets(surface: &SurfaceSummary) -> Option<String> {
 
 /// Advice for an app whose CPU and GPU time keep it at a steady fraction of the refresh rate.
 fn slow_rate(surface: &SurfaceSummary) -> Option<String> {
-    let hold = verdict::steady_hold(surface).filter(|&hold| hold > 1 && !is_serialized(surface))?;
+    let hold = verdict::steady_hold(surface)
+        .filter(|&hold| hold > surface.shortest_hold() && !is_serialized(surface))?;
     let app = surface.cpu_time_ms.p50.unwrap_or_default();
     let gpu = median(surface, FrameStage::Gpu);
-    let budget = surface.refresh_ms * f64::from(hold - 1);
+    let budget = surface.hold_unit_ms() * f64::from(hold - 1);
     (app + gpu > budget && !is_common(surface.counts.late, surface)).then(|| {
         let remedy = match app.max(gpu) < budget {
             true => "overlap them, with another image and frame in flight,".to_owned(),
             false => format!("bring the longer under {}", millis(budget)),
         };
         format!(
-            "Each frame is held for {hold} refreshes. CPU work takes {} and the GPU {}: {remedy} for a \
+            "Each frame is held for {hold} {}. CPU work takes {} and the GPU {}: {remedy} for a \
              higher rate.",
+            surface.hold_units()[1],
             millis(app),
             millis(gpu)
         )

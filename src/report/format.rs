@@ -140,3 +140,8 @@ pub fn start_source(source: StartSource) -> &'static str {
         StartSource::Commit => "the commit",
     }
 }
+
+/// What the time that a frame stays on screen is counted in, in the singular and the plural.
+pub fn hold_units(has_ticks: bool) -> [&'static str; 2] {
+    if has_ticks { ["tick", "ticks"] } else { ["refresh", "refreshes"] }
+}

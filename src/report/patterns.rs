@@ -1,6 +1,6 @@
 //! Describes each pattern in a sentence.
 
-use super::format::{count, fps, millis, seconds};
+use super::format::{count, fps, hold_units, millis, seconds};
 use crate::analysis::{Pattern, SlowStage};
 
 pub fn describe(pattern: &Pattern) -> String {
@@ -27,23 +27,21 @@ pub fn describe(pattern: &Pattern) -> String {
                 millis(growth_ms)
             )
         }
-        Pattern::RateMismatch { app_fps, refresh_hz, every_s } => {
-            let refreshes = refresh_hz / app_fps;
+        Pattern::RateMismatch { app_fps, refresh_hz, tick_hz, every_s } => {
+            let holds = tick_hz.unwrap_or(refresh_hz) / app_fps;
+            let [unit, units] = hold_units(tick_hz.is_some());
             let every = seconds(every_s);
-            let effect = match refreshes - refreshes.round() {
-                _ if refreshes < 1.0 => format!("a frame is dropped or has to wait every {every}"),
+            let effect = match holds - holds.round() {
+                _ if holds < 1.0 => format!("a frame is dropped or has to wait every {every}"),
                 excess if excess.abs() > 0.3 => {
-                    format!(
-                        "frames are held for {} and {} refreshes by turns",
-                        refreshes.floor(),
-                        refreshes.ceil()
-                    )
+                    format!("frames are held for {} and {} {units} by turns", holds.floor(), holds.ceil())
                 }
-                excess if excess > 0.0 => format!("a frame is held for an extra refresh every {every}"),
-                _ => format!("a frame is held for a refresh less than the others every {every}"),
+                excess if excess > 0.0 => format!("a frame is held for an extra {unit} every {every}"),
+                _ => format!("a frame is held for a {unit} less than the others every {every}"),
             };
-            let hertz = fps(refresh_hz).replace("fps", "Hz");
-            format!("The app keeps a steady {} on a display at {hertz}, so {effect}.", fps(app_fps))
+            let hertz = fps(tick_hz.unwrap_or(refresh_hz)).replace("fps", "Hz");
+            let display = if tick_hz.is_some() { "a display that ticks" } else { "a display" };
+            format!("The app keeps a steady {} on {display} at {hertz}, so {effect}.", fps(app_fps))
         }
         Pattern::Periodic { interval_s, hitches } => {
             format!("A hitch came every {}, {} times in a row.", seconds(interval_s), count(hitches))

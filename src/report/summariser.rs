@@ -51,6 +51,7 @@ impl Summariser {
             height: header.mode.height,
             refresh_hz: hertz(refresh.period),
             lowest_refresh_hz: refresh.longest.map(hertz),
+            tick_hz: header.mode.tick.map(hertz),
             ..RecordingSummary::default()
         };
         Self {

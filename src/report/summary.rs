@@ -33,6 +33,8 @@ pub struct RecordingSummary {
     pub refresh_hz: f64,
     /// Only under variable refresh.
     pub lowest_refresh_hz: Option<f64>,
+    /// Only under adaptive refresh, where `refresh_hz` is the highest rate.
+    pub tick_hz: Option<f64>,
     pub duration_s: f64,
     pub clock_changes: u64,
     pub injected_faults: u64,
@@ -80,6 +82,8 @@ pub struct SurfaceSummary {
     pub loading_s: f64,
     pub final_freeze: Option<FinalFreeze>,
     pub refresh_ms: f64,
+    /// Only under adaptive refresh.
+    pub tick_ms: Option<f64>,
     /// How long before a vblank the display needed a flip, as of the last frame shown.
     #[serde(skip)]
     pub guard_ms: f64,
@@ -103,8 +107,8 @@ pub struct SurfaceSummary {
     pub signed_animation_error_ms: Stats,
     pub input_latency_ms: Stats,
     pub stages_ms: BTreeMap<FrameStage, Stats>,
-    /// The number of frames by how many refreshes they stayed on screen. The highest possible key includes
-    /// anything longer.
+    /// The number of frames by how many refreshes, or ticks, they stayed on screen. The highest possible key
+    /// includes anything longer.
     pub cadence: BTreeMap<u32, u64>,
     pub queue_depth: QueueDepth,
     pub causes: BTreeMap<Cause, u64>,
@@ -185,6 +189,21 @@ impl Summary {
 }
 
 impl SurfaceSummary {
+    /// The length of the unit in which `cadence` counts.
+    pub fn hold_unit_ms(&self) -> f64 {
+        self.tick_ms.unwrap_or(self.refresh_ms)
+    }
+
+    /// The name of that unit, in the singular and the plural.
+    pub fn hold_units(&self) -> [&'static str; 2] {
+        format::hold_units(self.tick_ms.is_some())
+    }
+
+    /// How many of those units a frame stays on screen at the display's highest rate.
+    pub fn shortest_hold(&self) -> u32 {
+        self.tick_ms.map_or(1, |tick| ((self.refresh_ms / tick).round() as u32).max(1))
+    }
+
     pub fn stage(&self, stage: FrameStage) -> Stats {
         self.stages_ms.get(&stage).copied().unwrap_or_default()
     }

@@ -44,13 +44,20 @@ impl fmt::Display for RecordingSummary {
         if let Some(lowest) = self.lowest_refresh_hz {
             write!(f, "{lowest} to ")?;
         }
+        match self.tick_hz {
+            Some(tick) => {
+                let which = if self.backend == "kms" { "an emulated" } else { "a" };
+                write!(f, "up to {} Hz on {which} tick of {tick} Hz", self.refresh_hz)?;
+            }
+            None => write!(f, "{} Hz", self.refresh_hz)?,
+        }
         let source = match self.timestamps {
             Source::Kernel => "the kernel's",
             Source::Host => "the host compositor's",
             Source::Simulated => "simulated",
             Source::Estimated => "estimated",
         };
-        write!(f, "{} Hz; flip times are {source}", self.refresh_hz)?;
+        write!(f, "; flip times are {source}")?;
         for (number, noun) in [(self.clock_changes, "clock change"), (self.injected_faults, "injected fault")]
         {
             if number > 0 {
@@ -233,11 +240,11 @@ fn hits(surface: &SurfaceSummary) -> String {
 fn cadence(surface: &SurfaceSummary) -> String {
     let total = surface.cadence.values().sum();
     let holds = surface.cadence.iter().enumerate().map(|(index, (&hold, &frames))| {
-        let more = if hold == MAX_HOLD { "+" } else { "" };
-        let unit = match (index, hold) {
-            (0, 1) => " refresh",
-            (0, _) => " refreshes",
-            _ => "",
+        let more = if hold == MAX_HOLD.saturating_mul(surface.shortest_hold()) { "+" } else { "" };
+        let unit = if index == 0 {
+            format!(" {}", surface.hold_units()[usize::from(hold != 1)])
+        } else {
+            String::new()
         };
         format!("{hold}{more}{unit}: {}", percent(frames, total))
     });

@@ -14,8 +14,10 @@ use crate::analysis::{Cause, FrameAnalysis, Gap, Load, PatternFinder, Reason, Ve
 use crate::record::{Frame, Header, Path, Source, StartSource, Surface};
 use crate::timing::{Period, PresentMode, Span, Time};
 
-/// Frames that stay on screen for more refreshes than this are counted under this number.
+/// Frames that stay on screen for more refresh periods than this are counted as if they had stayed that long.
 pub const MAX_HOLD: u32 = 12;
+/// Bounds the memory for a recording that claims an absurdly fine tick.
+const MAX_HOLD_IN_TICKS: i64 = 1_000;
 const MAX_NAME_CHARS: usize = 256;
 /// The roles of surfaces that an app shows only in passing, by Smithay's names for them.
 const AUXILIARY_ROLES: [&str; 3] = ["cursor_image", "dnd_icon", "xdg_popup"];
@@ -28,6 +30,7 @@ pub struct SurfaceTotals {
     pub what_if: WhatIfEvidence,
     mode: PresentMode,
     period: Period,
+    tick: Option<Period>,
     guard: Span,
     /// The first flip and the last.
     flips: Option<(Time, Time)>,
@@ -41,7 +44,7 @@ pub struct SurfaceTotals {
     stages: [Distribution; FrameStage::ALL.len()],
     causes: [Distribution; Cause::ALL.len()],
     reasons: [Distribution; Reason::ALL.len()],
-    holds: [u64; MAX_HOLD as usize + 1],
+    holds: BTreeMap<u32, u64>,
     queued_sum: u64,
     queued_max: u32,
     patterns: PatternFinder,
@@ -116,7 +119,7 @@ impl SurfaceTotals {
         stacks: &RecentStacks,
     ) {
         self.mode = frame.mode;
-        self.period = frame.period;
+        (self.period, self.tick) = (frame.period, frame.tick);
         self.last_seen = frame.answered;
         self.count(frame, analysis.verdict, header.timestamps);
         self.what_if.add_frame(frame, &self.surface);
@@ -145,8 +148,9 @@ impl SurfaceTotals {
         if let Some(frame_time) = analysis.frame_time {
             self.add_frame_time(frame_time, analysis);
             if !frame.torn && !header.mode.refresh.is_variable() {
-                let refreshes = frame_time.as_nanos() as f64 * 1e3 / frame.period.as_picos() as f64;
-                self.holds[((refreshes + 0.5) as u32).min(MAX_HOLD) as usize] += 1;
+                let hold = frame_time.as_nanos() as f64 * 1e3 / frame.msc_period().as_picos() as f64;
+                let max_hold = (i64::from(MAX_HOLD) * frame.shortest_hold()).min(MAX_HOLD_IN_TICKS);
+                *self.holds.entry(((hold + 0.5) as u32).min(max_hold as u32)).or_default() += 1;
             }
         }
         if let Some(error) = analysis.animation_error {
@@ -222,7 +226,7 @@ impl SurfaceTotals {
     pub fn merge(&mut self, other: &Self) {
         self.counts.merge(&other.counts);
         self.mode = other.mode;
-        self.period = other.period;
+        (self.period, self.tick) = (other.period, other.tick);
         self.times.merge(&other.times);
         self.stutter.merge(&other.stutter);
         self.gaps.iter_mut().zip(other.gaps).for_each(|(ours, theirs)| *ours += theirs);
@@ -230,7 +234,7 @@ impl SurfaceTotals {
         self.stages.iter_mut().zip(&other.stages).for_each(|(ours, theirs)| ours.merge(theirs));
         self.causes.iter_mut().zip(&other.causes).for_each(|(ours, theirs)| ours.merge(theirs));
         self.reasons.iter_mut().zip(&other.reasons).for_each(|(ours, theirs)| ours.merge(theirs));
-        self.holds.iter_mut().zip(other.holds).for_each(|(ours, theirs)| *ours += theirs);
+        other.holds.iter().for_each(|(&hold, frames)| *self.holds.entry(hold).or_default() += frames);
         self.queued_sum += other.queued_sum;
         self.queued_max = self.queued_max.max(other.queued_max);
         self.worst.merge(&other.worst);
@@ -272,6 +276,7 @@ impl SurfaceTotals {
             unexplained_s: self.gaps[Gap::Unexplained as usize].as_secs_f64(),
             loading_s: self.gaps[Gap::Loading as usize].as_secs_f64(),
             refresh_ms: self.period.span().as_millis_f64(),
+            tick_ms: self.tick.map(|tick| tick.span().as_millis_f64()),
             guard_ms: self.guard.as_millis_f64(),
             cpu_time_ms: times.cpu.stats(),
             gpu_wait_ms: times.gpu_wait.stats(),
@@ -289,7 +294,7 @@ impl SurfaceTotals {
             signed_animation_error_ms: signed_animation_error.stats(),
             input_latency_ms: times.input_latency.stats(),
             stages_ms: FrameStage::ALL.into_iter().zip(self.stages.iter().map(Distribution::stats)).collect(),
-            cadence: (0..).zip(self.holds).filter(|&(_, count)| count > 0).collect(),
+            cadence: self.holds.clone(),
             queue_depth: QueueDepth {
                 mean: self.queued_sum as f64 / self.counts.frames.max(1) as f64,
                 max: self.queued_max,

@@ -23,6 +23,8 @@ pub struct WhatIfEvidence {
     was_held_by_target: bool,
     /// The most frames that a swapchain's image count allowed to be outstanding.
     max_queue: u32,
+    /// Under adaptive refresh, the fewest ticks from one flip to the next.
+    min_ticks: Option<i64>,
 }
 
 impl WhatIfEvidence {
@@ -35,6 +37,7 @@ impl WhatIfEvidence {
         };
         let is_queued = frame.mode.keeps_every_frame() || frame.has_target();
         self.came_through_layer = true;
+        self.min_ticks = frame.tick.map(|_| frame.shortest_hold());
         self.has_queueing_mode |= is_queued;
         self.has_other_image_count |= surface.app_images != Some(images);
         self.has_other_mode |= surface.app_present_mode != Some(frame.mode);
@@ -72,6 +75,11 @@ impl WhatIfEvidence {
                 if !self.has_vblank_target && totals.surface.role.as_deref() == Some("subsurface") =>
             {
                 "a synchronized subsurface is shown when its parent is"
+            }
+            "swap-interval"
+                if self.min_ticks.zip(value.parse().ok()).is_some_and(|(min, ticks)| min >= ticks) =>
+            {
+                "it counts ticks, and the display's highest rate already takes that many"
             }
             "swap-interval"
                 if self.max_queue < u32::MAX && !self.was_held_by_target && !self.has_time_target =>

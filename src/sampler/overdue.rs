@@ -138,12 +138,10 @@ impl OverdueWatch {
         let [mean, longest] = surface.usual_intervals(period);
         let by_rhythm = surface.last_commit + longest + period / 4;
         // Missing the vblank at which the analysis expects a frame is a stutter, however regular the commits are.
-        let refreshes = match longest_usual_hold(mean, period) {
-            1 => 1,
-            // A clock that is a little slower than a whole number of refreshes needs one more now and then.
-            refreshes => refreshes + i64::from(mean > period * refreshes + period / 32),
-        };
-        let hold = period * refreshes - frame.guard.unwrap_or_default();
+        let (tick, usual_hold) = (frame.msc_period().span(), longest_usual_hold(mean, frame));
+        // A clock that is a little slower than a whole number of refreshes needs one more now and then.
+        let is_slower = usual_hold > frame.shortest_hold() && mean > tick * usual_hold + tick / 32;
+        let hold = tick * (usual_hold + i64::from(is_slower)) - frame.guard.unwrap_or_default();
         let by_refresh = frame.shown().filter(|_| has_fixed_rate).map_or(Time::MAX, |flip| flip + hold);
         self.reschedule(frame.surface, Some((by_rhythm.min(by_refresh), surface.last_commit)));
     }

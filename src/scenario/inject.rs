@@ -62,7 +62,7 @@ impl Injection {
         drift=PPM                      the simulated display's period is this much longer\n\
         jitter=TIME                    each simulated vblank moves by up to this much\n\
         rate=HZ@TIME                   the simulated display changes its rate after this long\n\n\
-        TIME defaults to one refresh period, and CHANCE, a share of frames, to 2%.";
+        TIME defaults to one refresh period or tick, and CHANCE, a share of frames, to 2%.";
 
     pub const APP_HELP: &str = "slow-cpu[=TIME][@CHANCE]       the app's CPU work takes longer\n\
         slow-gpu[=TIME][@CHANCE]       the app's GPU work takes longer\n\

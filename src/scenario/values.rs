@@ -1,9 +1,12 @@
 //! Parses the values of options: times, rates, display modes and present modes.
 
-use crate::timing::{Period, PresentMode, Span};
+use crate::timing::{Period, PresentMode, Refresh, Span};
 
 const MIN_HZ: f64 = 1.0;
 const MAX_HZ: f64 = 2_000.0;
+const DEFAULT_HZ: f64 = 60.0;
+/// The most ticks in the shortest refresh period.
+const MAX_TICKS: u32 = 16;
 const MAX_SIDE_PIXELS: u32 = 16_384;
 const MAX_SPAN_SECS: f64 = 1e9;
 
@@ -19,6 +22,36 @@ pub struct ModeRequest {
 pub struct RateRange {
     pub shortest: Period,
     pub longest: Period,
+}
+
+/// The steps of a display with adaptive refresh.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RateSteps {
+    /// The time between the ticks on which a frame can start.
+    pub tick: Period,
+    /// The period of the highest rate, which is a whole number of ticks.
+    pub shortest: Period,
+}
+
+/// The refresh timing and the tick of a simulated display, from `--mode`, `--vrr` and `--arr`.
+pub fn simulated_refresh(
+    mode: ModeRequest,
+    vrr: Option<RateRange>,
+    arr: Option<RateSteps>,
+) -> Result<(Refresh, Option<Period>), String> {
+    match (vrr, arr) {
+        (Some(range), _) => Ok((Refresh { period: range.shortest, longest: Some(range.longest) }, None)),
+        (_, Some(steps)) if mode.period.is_some_and(|period| !is_same_rate(period, steps.shortest)) => {
+            Err("--arr sets the rate; give --mode only a size".to_owned())
+        }
+        (_, Some(steps)) => Ok((Refresh::fixed(steps.shortest), Some(steps.tick))),
+        (None, None) => Ok((Refresh::fixed(mode.period.unwrap_or(Period::from_hz(DEFAULT_HZ))), None)),
+    }
+}
+
+/// Whether two rates differ by no more than their rounding, as 119.88 and 119.9 do, but not 119.88 and 120.
+fn is_same_rate(one: Period, other: Period) -> bool {
+    (one.as_hz() / other.as_hz() - 1.0).abs() < 0.0005
 }
 
 fn finite_number(text: &str) -> Option<f64> {
@@ -69,6 +102,24 @@ pub fn rate_range(text: &str) -> Result<RateRange, String> {
     let (low, high) = text.split_once(['-', '–']).ok_or(HINT)?;
     let range = RateRange { shortest: rate(high)?, longest: rate(low)? };
     if range.shortest < range.longest { Ok(range) } else { Err(format!("the range is empty; {HINT}")) }
+}
+
+/// Parses a tick rate and a highest rate, such as `240/120`.
+///
+/// The shortest refresh cycle is a whole number of ticks:
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainTimingPropertiesEXT.html>
+pub fn rate_steps(text: &str) -> Result<RateSteps, String> {
+    const HINT: &str = "give the tick rate and then the highest frame rate, such as 240/120";
+    let [tick, highest] = text.split('/').collect::<Vec<_>>()[..] else { return Err(HINT.to_owned()) };
+    let (tick, highest) = (rate(tick)?, rate(highest)?);
+    let ticks = highest.ticks(Some(tick));
+    let shortest = tick.repeated(ticks);
+    if !(2..=MAX_TICKS).contains(&ticks) || !is_same_rate(shortest, highest) {
+        return Err(format!(
+            "the first rate must be the second times a whole number from 2 to {MAX_TICKS}; {HINT}"
+        ));
+    }
+    Ok(RateSteps { tick, shortest })
 }
 
 fn size(text: &str) -> Result<(u32, u32), String> {
@@ -133,6 +184,20 @@ mod tests {
         assert_eq!(rate("60000/1001"), Ok(Period::from_picos(16_683_333_333)));
         for text in ["", "0x0", "1920x", "1920x1080@0", "1920x1080@", "99999x1", "1/0"] {
             assert!(mode(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn the_highest_rate_is_a_whole_number_of_ticks() {
+        for (text, tick, ticks) in
+            [("240/120", 240.0, 2), ("360 Hz / 120 Hz", 360.0, 3), ("239.76/119.9", 239.76, 2)]
+        {
+            let tick = Period::from_hz(tick);
+            assert_eq!(rate_steps(text), Ok(RateSteps { tick, shortest: tick.repeated(ticks) }), "{text}");
+        }
+        for text in ["", "240", "240/", "120/240", "120/120", "240/100", "240/119.88", "2000/1", "240/120/60"]
+        {
+            assert!(rate_steps(text).is_err(), "{text}");
         }
     }
 

@@ -32,6 +32,9 @@ pub enum Sequence {
 #[derive(Clone, Debug)]
 pub struct VblankClock {
     refresh: Refresh,
+    /// The mode's own value for the period in `grid`.
+    nominal_period: Period,
+    min_flip_step: u32,
     grid: Grid,
     /// Whether `grid` is based on a vblank that was really observed.
     anchored: bool,
@@ -48,14 +51,18 @@ pub struct VblankClock {
 }
 
 impl VblankClock {
-    pub fn new(DisplayTiming { refresh, precision, exact_grid, .. }: DisplayTiming, now: Time) -> Self {
+    pub fn new(display: DisplayTiming, now: Time) -> Self {
+        let DisplayTiming { refresh, precision, exact_grid, .. } = display;
+        let nominal_period = display.msc_period();
         Self {
             refresh,
-            grid: Grid { msc: Msc(0), time: now, period: refresh.period },
+            nominal_period,
+            min_flip_step: refresh.period.ticks(display.tick()),
+            grid: Grid { msc: Msc(0), time: now, period: nominal_period },
             anchored: false,
             epoch: 0,
             baselines: [(Msc(0), now); 2],
-            period_error: crystal_error(refresh.period),
+            period_error: crystal_error(nominal_period),
             precision,
             exact_grid,
             jitter: Span::ZERO,
@@ -77,6 +84,21 @@ impl VblankClock {
 
     pub fn refresh(&self) -> Refresh {
         self.refresh
+    }
+
+    /// How many MSCs there are at least from one flip to the next. It is more than 1 only under adaptive refresh.
+    pub fn min_flip_step(&self) -> i64 {
+        self.min_flip_step.into()
+    }
+
+    /// The shortest time from one flip to the next, as measured.
+    pub fn period(&self) -> Period {
+        self.grid.period.repeated(self.min_flip_step)
+    }
+
+    /// Under adaptive refresh, the tick as measured.
+    pub fn tick(&self) -> Option<Period> {
+        (self.min_flip_step > 1).then_some(self.grid.period)
     }
 
     pub fn is_anchored(&self) -> bool {
@@ -160,9 +182,9 @@ impl VblankClock {
         let measured = Period::from_span(time - first_time).as_picos() / count;
         let noise = self.precision.max(self.jitter).max(Span::from_nanos(1));
         let error = Period::from_span(noise).as_picos().div_ceil(count);
-        let period = self.refresh.period.as_picos().clamp(measured.saturating_sub(error), measured + error);
+        let period = self.nominal_period.as_picos().clamp(measured.saturating_sub(error), measured + error);
         self.grid.period = Period::from_picos(period);
-        self.period_error = Period::from_picos(2 * error).min(crystal_error(self.refresh.period));
+        self.period_error = Period::from_picos(2 * error).min(crystal_error(self.nominal_period));
         if msc - self.baselines[1].0 >= BASELINE_VBLANKS {
             self.baselines = [self.baselines[1], (msc, time)];
         }
@@ -182,6 +204,7 @@ mod tests {
     fn clock_following(truth: Grid, vblanks: i64) -> VblankClock {
         let display = DisplayTiming {
             refresh: Refresh::fixed(Period::from_hz(60.0)),
+            ticks: None,
             precision: Span::from_micros(1),
             exact_grid: None,
             guard: Span::ZERO,

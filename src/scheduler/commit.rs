@@ -177,6 +177,7 @@ pub struct Completion<P> {
     pub payload: P,
     pub outcome: CommitOutcome,
     pub stamps: CommitStamps,
-    /// The refresh period as measured at the completion.
+    /// The refresh period as measured at the completion, and under adaptive refresh the tick.
     pub period: Period,
+    pub tick: Option<Period>,
 }

@@ -1,16 +1,20 @@
 //! A model of a display, for the headless backend, the simulator and the tests.
 
-use super::{DisplayTiming, PageFlip, Sequence};
+use super::{DisplayTiming, PageFlip, Sequence, Ticks};
 use crate::timing::{Grid, Msc, Period, Refresh, Span, Time};
 
-/// Scans out at a fixed rate, or under variable refresh as soon as a frame is submitted.
+/// Scans out at a fixed rate, under variable refresh as soon as a frame is submitted, or under adaptive refresh on the
+/// next tick that its highest rate allows.
 ///
 /// <https://docs.kernel.org/gpu/drm-kms.html#variable-refresh-properties>
 #[derive(Clone, Debug)]
 pub struct SimulatedDisplay {
     refresh: Refresh,
-    /// The true vblanks. Under variable refresh: the last flip and the shortest period.
+    tick: Option<Period>,
+    /// The true vblanks or ticks. Under variable refresh: the last flip and the shortest period.
     grid: Grid,
+    /// No flip lands before this one, as the last frame is still being scanned out.
+    next_free_msc: Msc,
     drift_ppm: f64,
     jitter: Span,
     seed: u64,
@@ -21,11 +25,20 @@ impl SimulatedDisplay {
     pub fn new(refresh: Refresh, msc: Msc, time: Time) -> Self {
         Self {
             refresh,
+            tick: None,
             grid: Grid { msc, time, period: refresh.period },
+            next_free_msc: msc,
             drift_ppm: 0.0,
             jitter: Span::ZERO,
             seed: 0,
         }
+    }
+
+    /// With a `tick`, gives a display of a fixed rate adaptive refresh up to that rate.
+    pub fn with_tick(mut self, tick: Option<Period>) -> Self {
+        self.tick = tick;
+        self.grid.period = self.true_period();
+        self
     }
 
     /// Makes its period `drift_ppm` longer than its mode says, and moves each vblank by up to `jitter` either
@@ -34,7 +47,7 @@ impl SimulatedDisplay {
         self.drift_ppm = drift_ppm;
         self.jitter = jitter;
         self.seed = seed;
-        self.grid.period = self.drifted(self.refresh.period);
+        self.grid.period = self.true_period();
         self
     }
 
@@ -43,14 +56,21 @@ impl SimulatedDisplay {
         let precision = self.jitter() * 2 + Span::from_nanos(1);
         let is_exact = self.drift_ppm == 0.0 && self.jitter() == Span::ZERO && !self.refresh.is_variable();
         let exact_grid = is_exact.then_some(self.grid);
-        DisplayTiming { refresh: self.refresh, precision, exact_grid, guard: Span::ZERO, can_tear: true }
+        DisplayTiming {
+            refresh: self.refresh,
+            ticks: self.tick.map(|period| Ticks { period, is_emulated: false }),
+            precision,
+            exact_grid,
+            guard: Span::ZERO,
+            can_tear: self.tick.is_none(),
+        }
     }
 
     /// Switches to another mode, whose first vblank is at `now`. No flip may be pending.
     pub fn set_refresh(&mut self, refresh: Refresh, now: Time) {
         let msc = self.latest_vblank(now).0 + 1;
-        self.refresh = refresh;
-        self.grid = Grid { msc, time: now, period: self.drifted(refresh.period) };
+        (self.refresh, self.tick, self.next_free_msc) = (refresh, None, msc);
+        self.grid = Grid { msc, time: now, period: self.true_period() };
     }
 
     /// The last vblank that has begun by `now`. No flip may be pending.
@@ -77,7 +97,8 @@ impl SimulatedDisplay {
             self.grid = Grid { msc, time, ..self.grid };
             (msc, time)
         } else {
-            let msc = latest_msc + 1 + i64::from(missed);
+            let msc = (latest_msc + 1).max(self.next_free_msc) + i64::from(missed);
+            self.next_free_msc = msc + i64::from(self.refresh.period.ticks(self.tick));
             (msc, self.grid.time_of(msc) + self.jitter_of(msc))
         };
         PageFlip { sequence: Sequence::Full(msc), time, torn: false }
@@ -90,7 +111,8 @@ impl SimulatedDisplay {
         ((progress * f64::from(height)) as u32).min(height.saturating_sub(1))
     }
 
-    fn drifted(&self, period: Period) -> Period {
+    fn true_period(&self) -> Period {
+        let period = self.tick.unwrap_or(self.refresh.period);
         Period::from_picos((period.as_picos() as f64 * (1.0 + self.drift_ppm * 1e-6)).round() as u64)
     }
 
@@ -130,6 +152,16 @@ mod tests {
             PageFlip { sequence: Sequence::Full(Msc(11)), time: at(64), torn: true }
         );
         assert_eq!(display.scanline(at(64), 1_000), 400);
+    }
+
+    #[test]
+    fn an_adaptive_display_flips_on_the_next_tick_that_its_highest_rate_allows() {
+        let mut display = SimulatedDisplay::new(Refresh::fixed(Period::from_hz(100.0)), Msc(0), at(0))
+            .with_tick(Some(Period::from_hz(200.0)));
+        assert_eq!(sequence_and_time(display.flip(at(2), false, 0)), (Sequence::Full(Msc(1)), at(5)));
+        assert_eq!(sequence_and_time(display.flip(at(6), false, 0)), (Sequence::Full(Msc(3)), at(15)));
+        assert_eq!(sequence_and_time(display.flip(at(26), false, 0)), (Sequence::Full(Msc(6)), at(30)));
+        assert_eq!(sequence_and_time(display.flip(at(31), false, 1)), (Sequence::Full(Msc(9)), at(45)));
     }
 
     #[test]

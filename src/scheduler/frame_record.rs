@@ -34,6 +34,7 @@ impl Frame {
             lead: stamps.ready.map(|_| stamps.lead),
             guard: stamps.ready.map(|_| stamps.guard),
             period: completion.period,
+            tick: completion.tick,
             queued: stamps.queued,
             torn: shown.is_some_and(|shown| shown.torn),
             ..self

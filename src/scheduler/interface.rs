@@ -1,12 +1,14 @@
 //! The types that the scheduler exchanges with its caller, which is the compositor or the simulator.
 
 use super::{CommitId, Completion, Sequence, SurfaceId};
-use crate::timing::{Grid, Refresh, Span, Time};
+use crate::timing::{Grid, Period, Refresh, Span, Time};
 
 /// What the scheduler must know of a display.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DisplayTiming {
     pub refresh: Refresh,
+    /// Only under adaptive refresh, where `refresh` is the highest rate.
+    pub ticks: Option<Ticks>,
     /// The peak-to-peak error of the display's vblank timestamps.
     pub precision: Span,
     /// The time of every vblank, if the display knows them in advance, as a simulated one without faults does.
@@ -16,6 +18,28 @@ pub struct DisplayTiming {
     pub guard: Span,
     /// <https://docs.kernel.org/gpu/drm-uapi.html#c.DRM_MODE_PAGE_FLIP_ASYNC>
     pub can_tear: bool,
+}
+
+impl DisplayTiming {
+    pub fn tick(&self) -> Option<Period> {
+        self.ticks.map(|ticks| ticks.period)
+    }
+
+    /// The time from one MSC to the next: the tick, or else the refresh period.
+    pub fn msc_period(&self) -> Period {
+        self.tick().unwrap_or(self.refresh.period)
+    }
+}
+
+/// The ticks of a display with adaptive refresh. A frame can start on any tick that is at least a refresh period after
+/// the last flip. The scheduler takes every tick for a vblank, so an MSC counts ticks.
+///
+/// <https://source.android.com/docs/core/graphics/arr>
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ticks {
+    pub period: Period,
+    /// The backend holds each flip until its tick, so a flip's timestamp is a little after the tick's.
+    pub is_emulated: bool,
 }
 
 /// A page flip that has completed.

@@ -25,5 +25,5 @@ pub use clock::{Sequence, VblankClock};
 pub use commit::{Commit, CommitId, CommitOutcome, Completion, Content, Shown, SurfaceId, Tearing};
 pub use cycle::Scheduler;
 pub use display::SimulatedDisplay;
-pub use interface::{DisplayTiming, FlipRequest, PageFlip, Step};
+pub use interface::{DisplayTiming, FlipRequest, PageFlip, Step, Ticks};
 pub use target::Target;

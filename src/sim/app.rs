@@ -47,6 +47,7 @@ pub fn run(sim: &mut SimulatedSystem, setup: &AppSetup, config: &SystemConfig) -
 /// Gives the pacer the feedback that has arrived, plans a frame, and sleeps until the frame should start.
 fn begin_frame(sim: &mut SimulatedSystem, pacer: &mut Pacer) -> Result<Plan> {
     pacer.set_refresh(sim.refresh());
+    pacer.set_tick(sim.tick());
     while let Some(feedback) = sim.next_feedback() {
         pacer.feedback(feedback);
     }

@@ -54,7 +54,8 @@ pub struct SimulatedCompositor<'a> {
 impl<'a> SimulatedCompositor<'a> {
     pub fn new(config: &'a SystemConfig, present_mode: PresentMode, seed: u64) -> Self {
         let injector = Injector::new(&config.injections, seed, START);
-        let display = injector.apply_to(SimulatedDisplay::new(config.mode.refresh, Msc(1), START));
+        let display = SimulatedDisplay::new(config.mode.refresh, Msc(1), START).with_tick(config.mode.tick);
+        let display = injector.apply_to(display);
         Self {
             config,
             present_mode,
@@ -77,7 +78,7 @@ impl<'a> SimulatedCompositor<'a> {
 
     /// If a fault of this kind occurs now, returns its delay and the entry that records it.
     pub fn inject(&mut self, kind: FaultKind, now: Time) -> Option<(Span, Entry)> {
-        self.injector.inject(kind, self.mode.refresh.period, now)
+        self.injector.inject(kind, self.mode.tick.unwrap_or(self.mode.refresh.period), now)
     }
 
     pub fn present(&mut self, frame: AppFrame) {
@@ -157,6 +158,7 @@ impl<'a> SimulatedCompositor<'a> {
             grid: clock.grid(),
             nominal_period: clock.refresh().period,
             variable: clock.refresh().is_variable(),
+            has_ticks: clock.tick().is_some(),
         };
         let target = map_target(PresentTarget::At { time, nearest: false }, display_clock, DEFAULT_SNAP);
         // Until the clock has seen a vblank its phase is a guess, so only the time is used.
@@ -167,7 +169,7 @@ impl<'a> SimulatedCompositor<'a> {
     /// Applies an injected change of the refresh rate if one is due, and returns whether it did.
     fn apply_rate_change(&mut self, outputs: &mut VecDeque<(CompositorOutput, Time)>) -> bool {
         let Some((period, fault)) = self.injector.take_rate_change(self.now) else { return false };
-        self.mode.refresh = Refresh::fixed(period);
+        (self.mode.refresh, self.mode.tick) = (Refresh::fixed(period), None);
         self.display.set_refresh(self.mode.refresh, self.now);
         self.scheduler.reconfigure(self.display.timing(), self.now);
         let change = Entry::Mode(ModeChange { time: self.now, mode: self.mode });

@@ -12,7 +12,7 @@ use crate::record::Entry;
 use crate::scenario::inject::FaultKind;
 use crate::scenario::workload::{AppSetup, FrameWork, WorkGenerator};
 use crate::scheduler::CommitOutcome;
-use crate::timing::{Refresh, Span, Time};
+use crate::timing::{Period, Refresh, Span, Time};
 
 /// The minimum CPU time of a frame. With none, an unthrottled app would keep virtual time from advancing.
 const MIN_CPU_TIME: Span = Span::from_micros(20);
@@ -85,7 +85,11 @@ impl<'a> SimulatedSystem<'a> {
     /// The refresh timing with the measured period, which is what the layer reports.
     pub fn refresh(&self) -> Refresh {
         let clock = self.compositor.clock();
-        Refresh { period: clock.grid().period, ..clock.refresh() }
+        Refresh { period: clock.period(), ..clock.refresh() }
+    }
+
+    pub fn tick(&self) -> Option<Period> {
+        self.compositor.clock().tick()
     }
 
     /// The CPU and GPU time of a frame that starts at `start`, including injected faults.

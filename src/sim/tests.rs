@@ -8,6 +8,7 @@ use proptest::test_runner::RngSeed;
 use super::SystemConfig;
 use crate::pacer::Strategy;
 use crate::record::{Entry, Frame, Mode, Outcome};
+use crate::scenario::values::{RateSteps, rate_steps};
 use crate::scenario::workload::{AppSetup, Cost, CostStep, Load, RunLength, Spike};
 use crate::timing::{Period, PresentMode, Refresh, Span, Time};
 
@@ -38,7 +39,7 @@ fn simulation(strategy: Strategy, cpu: f64, gpu: f64, seconds: f64) -> Simulatio
         seed: 1,
     };
     let system = SystemConfig {
-        mode: Mode { width: 640, height: 480, refresh: Refresh::fixed(Period::from_hz(60.0)) },
+        mode: Mode { width: 640, height: 480, refresh: Refresh::fixed(Period::from_hz(60.0)), tick: None },
         async_acquire: false,
         compose: ms(0.1),
         latch_lead: None,
@@ -64,6 +65,13 @@ impl Simulation {
     fn with_vrr(self, lowest: f64, highest: f64) -> Self {
         let refresh = Refresh { period: Period::from_hz(highest), longest: Some(Period::from_hz(lowest)) };
         self.with(|_, system| system.mode.refresh = refresh)
+    }
+
+    fn with_arr(self, steps: &str) -> Self {
+        let RateSteps { tick, shortest } = rate_steps(steps).unwrap();
+        self.with(|_, system| {
+            system.mode = Mode { refresh: Refresh::fixed(shortest), tick: Some(tick), ..system.mode }
+        })
     }
 
     fn frames(&self) -> Vec<Frame> {
@@ -157,6 +165,47 @@ fn adaptive_settles_within_a_second_of_a_step_either_way() {
                 );
             }
         }
+    }
+}
+
+#[test]
+fn adaptive_settles_on_the_highest_step_that_the_load_allows_from_above_and_below() {
+    let loads = [
+        ("240/120", 5.0, 2),
+        ("240/120", 11.0, 3),
+        ("240/120", 15.0, 4),
+        ("240/120", 23.0, 6),
+        ("360/120", 10.0, 4),
+    ];
+    for (steps, work, ticks) in loads {
+        for (images, earlier_work) in [(2, 2.0), (3, 2.0), (2, 40.0), (3, 40.0)] {
+            let stepping = |setup: &mut AppSetup, _: &mut SystemConfig| {
+                setup.images = images;
+                setup.load.cpu.steps = vec![CostStep { base: ms(work), after: ms(2e3) }];
+            };
+            let frames = simulation(Strategy::Adaptive, earlier_work, 0.0, 6.0)
+                .with(stepping)
+                .with_arr(steps)
+                .frames();
+            let settled = cadence(&frames[frames.partition_point(|frame| flip_seconds(frame) < 3.0)..]);
+            assert!(
+                settled.len() > 100 && settled.iter().all(|&held| held == ticks),
+                "{steps}, {work} ms: {settled:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn every_pacer_with_targets_is_even_on_ticks_that_drift() {
+    let video = Strategy::Video { content: Period::from_hz(24.0 / 1.0002) };
+    let locked = |interval| Strategy::Locked { interval };
+    for (strategy, ticks) in [(locked(1), 2), (locked(3), 3), (locked(5), 5), (LOW_LATENCY, 2), (video, 10)] {
+        let frames =
+            simulation(strategy, 2.0, 2.0, 20.0).with_arr("240/120").injecting("drift=200ppm").frames();
+        assert!(cadence(&frames[10..]).iter().all(|&held| held == ticks), "{strategy:?}");
+        assert!(frames[10..].iter().all(|frame| frame.msc == frame.target_msc), "{strategy:?}");
+        assert!(worst_animation_error(&frames[10..]) < ms(0.001), "{strategy:?}");
     }
 }
 
@@ -327,7 +376,8 @@ proptest! {
         mode in prop::sample::select(crate::scenario::values::PRESENT_MODES.map(|(_, mode)| mode).to_vec()),
         (images, in_flight, limit) in (2..=16_u32, 1..=16_u32, prop::option::of(1..=16_u32)),
         (cpu, gpu, jitter) in (0.0..30.0, 0.0..30.0, 0.0..10.0),
-        (variable, async_acquire, early_input, seed) in any::<(bool, bool, bool, u64)>(),
+        (async_acquire, early_input, seed) in any::<(bool, bool, u64)>(),
+        display in 0..3,
     ) {
         let simulation = simulation(strategy, cpu, gpu, 0.0)
             .injecting("late-wake@3%,slow-compose@3%,missed-flip@3%,late-feedback@3%,slow-cpu,slow-gpu,past-target,rate=90@1s")
@@ -339,7 +389,11 @@ proptest! {
                 setup.load.gpu.jitter = ms(jitter);
                 system.async_acquire = async_acquire;
             });
-        let frames = if variable { simulation.with_vrr(48.0, 144.0) } else { simulation }.frames();
+        let frames = match display {
+            0 => simulation.frames(),
+            1 => simulation.with_vrr(48.0, 144.0).frames(),
+            _ => simulation.with_arr("360/120").frames(),
+        };
         prop_assert!(frames.iter().map(|frame| frame.index).eq(0..101));
         let shown: Vec<_> = frames.iter().filter(|frame| frame.outcome == Outcome::Presented).collect();
         prop_assert!(shown.is_sorted_by_key(|frame| frame.flip));

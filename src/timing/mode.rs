@@ -2,7 +2,8 @@
 
 use super::Period;
 
-/// A display's refresh timing, at a fixed or a variable rate.
+/// A display's refresh timing, at a fixed or a variable rate. A display with adaptive refresh is described by its
+/// highest rate, as a fixed one, and by a tick that is given beside it.
 ///
 /// <https://docs.kernel.org/gpu/drm-kms.html#variable-refresh-properties>
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

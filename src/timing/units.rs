@@ -147,6 +147,16 @@ impl Period {
         1e12 / self.0 as f64
     }
 
+    /// How many of `tick` make up this period: the nearest whole number, and at least 1.
+    pub(crate) fn ticks(self, tick: Option<Self>) -> u32 {
+        tick.map_or(1, |tick| (self.0 as f64 / tick.0.max(1) as f64).round().max(1.0) as u32)
+    }
+
+    /// `count` of these periods as one.
+    pub(crate) fn repeated(self, count: u32) -> Self {
+        Self(self.0.saturating_mul(count.into()))
+    }
+
     /// One period, rounded to the nearest nanosecond.
     pub fn span(self) -> Span {
         self.times(1)

@@ -4,7 +4,7 @@
 
 use ash::vk::{self, TimeDomainKHR};
 
-use crate::checks::{DEFAULT_SNAP, flip_time};
+use crate::checks::{DEFAULT_SNAP, flip_time, msc_steps};
 use crate::client::types::*;
 use crate::client::*;
 use crate::scenario::{PERIOD, Scenario};
@@ -22,6 +22,7 @@ test_on_each_mesa![
     partial_and_out_of_order_results_come_only_when_allowed,
     the_timing_properties_counter_rises_when_the_rate_changes,
     under_variable_refresh_a_target_is_not_rounded_to_a_vblank,
+    under_adaptive_refresh_targets_map_onto_ticks,
 ];
 
 /// The surface's support for present timing, absolute targets and relative targets; its present stages; and
@@ -275,6 +276,47 @@ fn under_variable_refresh_a_target_is_not_rounded_to_a_vblank(mesa: Mesa) {
             assert_eq!(records.len(), 6);
             assert!(records.iter().all(|record| record.stages[0].1 >= record.target), "{records:?}");
             assert!(frames.iter().all(|frame| frame.target_msc.is_none()));
+        },
+    );
+}
+
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainTimingPropertiesEXT.html>
+fn under_adaptive_refresh_targets_map_onto_ticks(mesa: Mesa) {
+    const TICK: u64 = 4_166_667;
+    let app = |swapchain: &Swapchain| {
+        assert_eq!(
+            swapchain.refresh_timing(),
+            RefreshTiming { duration: 2 * TICK, interval: TICK, counter: 1 }
+        );
+        swapchain.prepare_present_timing(8);
+        swapchain.draw_and_present(PresentArgs::id(1).query_stages(FIRST_PIXEL_OUT));
+        swapchain.wait_for_present(1);
+        let (_, first_flip) = swapchain.present_timings(0)[0].stages[0];
+        let ticks = (now() - first_flip) / TICK + 20;
+        let future_tick = first_flip + ticks * TICK;
+        let targets = [
+            (0, future_tick),
+            (0, future_tick + 2 * TICK + MS),
+            (AT_NEAREST_REFRESH_CYCLE, future_tick + 7 * TICK + MS),
+            (AT_RELATIVE_TIME, 3 * TICK),
+            (AT_RELATIVE_TIME, TICK),
+        ];
+        for (id, (flags, target)) in (2..).zip(targets) {
+            swapchain.draw_and_present(PresentArgs::id(id).timing_info(flags, target, FIRST_PIXEL_OUT));
+        }
+        swapchain.wait_for_present(6);
+        (ticks as i64, swapchain.present_timings(0))
+    };
+    Scenario::new(mesa).needs_current_validation().options("--mode 320x240 --arr 240/120").run(
+        || with_swapchain(NEW_EXTENSIONS, SwapchainOptions::fifo(4), app),
+        |(ticks, records), frames| {
+            let target_msc = |index: usize| frames[index].target_msc.unwrap();
+            let msc = |index: usize| frames[index].msc.unwrap();
+            assert_eq!([1, 2, 3].map(|index| target_msc(index) - msc(0) - ticks), [0, 3, 7]);
+            assert_eq!([4, 5].map(|index| target_msc(index) - msc(index - 1)), [3, 1]);
+            assert!(frames.iter().all(|frame| frame.msc >= frame.target_msc));
+            assert!(msc_steps(frames).iter().all(|&step| step >= 2));
+            assert!(records[..2].iter().all(|record| record.stages[0].1 + DEFAULT_SNAP >= record.target));
         },
     );
 }

@@ -168,6 +168,7 @@ fn a_demo_that_cannot_run_prints_one_clear_line_and_leaves_no_file() {
     for (options, cause) in [
         ("--images 1", "one image"),
         ("--images 2,3", "one set-up"),
+        ("--backend nested --arr 240/120", "--arr needs --backend headless or kms"),
         ("--client", "no Wayland compositor"),
         ("--client -o recording", "--client"),
         ("--replay -", "name its file"),

@@ -26,16 +26,19 @@ fn in_the_guest() {
         every_pacer_shows_every_frame,
         latency_limits_keep_frames_from_queuing,
         the_simulator_agrees_with_the_demo,
+        adaptive_finds_a_step_that_a_fixed_rate_lacks,
         a_miss_flashes_red,
         generated_frames_are_blends,
     ]);
 }
 
+/// The backend is KMS, unless `options` name another.
 fn demo_command(dir: &TestDir, options: &str) -> Command {
+    let backend = ["--backend", "kms"].into_iter().filter(|_| !options.contains("--backend"));
     let mut command = Mesa::Host.command(support::flipscope_path());
     support::isolate(&mut command, dir.path())
-        .args(["demo", "--backend", "kms", "--renderer", "pixman"])
-        .args(options.split_whitespace());
+        .args(["demo", "--renderer", "pixman"])
+        .args(backend.chain(options.split_whitespace()));
     command
 }
 
@@ -99,6 +102,23 @@ fn the_simulator_agrees_with_the_demo() {
         println!();
     }
     assert!(all_agree);
+}
+
+/// The guest's display has a fixed rate, so this runs headless.
+fn adaptive_finds_a_step_that_a_fixed_rate_lacks() {
+    for (display, ticks, fps) in [("--mode 640x360 --arr 240/120", 3, 80.0), ("--mode 640x360@120", 2, 60.0)]
+    {
+        let options = format!("--backend headless {display} --pacer adaptive --cpu 11ms --frames 200");
+        let frames = record_demo(&TestDir::new(), &options).frames_of("flipscope-demo");
+        assert!(frames.len() == 200 && frames.iter().all(|frame| frame.msc >= frame.target_msc));
+        let settled = &frames[99..];
+        let rate = 100.0 / (settled[100].flip.unwrap() - settled[0].flip.unwrap()).as_secs_f64();
+        assert!((rate - fps).abs() < 0.01, "{display}: {rate}");
+        assert!(
+            settled.windows(2).all(|pair| pair[1].msc.unwrap() - pair[0].msc.unwrap() == ticks),
+            "{display}"
+        );
+    }
 }
 
 /// Whether at least 1,000 pixels have `colour`, to within 1 in each channel.

@@ -15,7 +15,7 @@ use super::{csv_rows, stdout};
 const LIGHT_LOAD: &str = "--cpu 3ms --gpu 4ms --cpu-jitter 1ms --gpu-jitter 1ms";
 
 /// Options, and the longest that a frame stays on screen in a clean run, in milliseconds.
-const SETUPS: [(&str, f64); 10] = [
+const SETUPS: [(&str, f64); 14] = [
     ("--images 2", 16.7),
     ("--images 3", 16.7),
     ("--images 3 --mode 100", 10.0),
@@ -26,6 +26,10 @@ const SETUPS: [(&str, f64); 10] = [
     ("--pacer video --images 2", 50.0),
     ("--present-mode mailbox", 16.7),
     ("--vrr 10-100 --images 2", 10.0),
+    ("--arr 120/60 --images 2", 16.7),
+    ("--arr 180/60 --pacer locked --interval 4 --images 2", 22.3),
+    ("--arr 240/120 --pacer locked --interval 3 --images 2", 12.5),
+    ("--arr 120/60 --present-mode mailbox", 16.7),
 ];
 
 fn cause_of(fault: &Fault) -> &'static str {
@@ -178,6 +182,8 @@ fn a_clean_run_gets_no_cause() {
     let slow = [
         "--cpu 20ms --images 2",
         "--cpu 41.667ms",
+        "--cpu 11ms --arr 240/120",
+        "--cpu 11ms --arr 240/120 --pacer waitable",
         "--cpu 41.667ms --mode 75",
         "--cpu 25ms --cpu-jitter 2ms --vrr 48-144",
     ];
@@ -198,6 +204,8 @@ fn a_steady_overload_or_a_changed_display_gets_its_cause() {
         ("--cpu 2ms --gpu 20ms --present-mode mailbox", "gpu_late"),
         ("--cpu 15ms --cpu-jitter 4ms --gpu 1ms --images 2", "app_late"),
         ("--cpu 1ms --gpu 15ms --gpu-jitter 4ms --images 2", "gpu_late"),
+        ("--cpu 9ms --arr 240/120", "app_late"),
+        ("--cpu 1ms --gpu 9ms --arr 240/120", "gpu_late"),
         ("--compose 20ms", "compose_late"),
         ("--pacer video --vrr 48-144", "display_repeat"),
         ("--present-mode mailbox --cpu 3ms --gpu 3ms --inject rate=50@1005ms", "clock_changed"),
@@ -229,6 +237,28 @@ fn amounts_are_those_injected() {
         let amount = summary["cause_amounts_ms"][cause]["p50"].as_f64().unwrap();
         assert!(range.contains(&amount), "{fault}: {amount}");
     }
+}
+
+#[test]
+fn under_adaptive_refresh_lateness_and_cadence_are_in_ticks() {
+    let folder = TempDir::new().unwrap();
+    for load in ["--cpu-spike 3ms@2%", "--pacer locked --cpu-spike 3ms@2%", "--inject missed-flip@2%"] {
+        let summary = simulate(
+            folder.path(),
+            &format!("--arr 240/120 --images 2 --cpu 6ms --frames 1001 --seed 2 {load}"),
+        );
+        let late = summary["late"].as_u64().unwrap();
+        assert!(
+            late > 10 && summary["cadence"]["3"] == late && summary["cadence"]["2"] == 1_000 - late,
+            "{summary}"
+        );
+        let worst = summary["worst"][0]["late_ms"].as_f64().unwrap();
+        assert!((worst - 1e3 / 240.0).abs() < 0.001, "{load}: {worst}");
+    }
+    let overloaded = simulate(folder.path(), "--arr 240/120 --cpu 9ms");
+    assert!(overloaded["advice"][0].as_str().unwrap().contains("every 3 ticks"), "{overloaded}");
+    let slow = simulate(folder.path(), "--arr 480/120 --pacer video --frames 100");
+    assert!(slow["cadence"]["20"].as_u64() >= Some(98), "{slow}");
 }
 
 #[test]

@@ -47,9 +47,11 @@ pub fn outputs_are_listed_and_chosen() {
     assert!(finished.output.contains("the rate is fixed"), "{}", finished.output);
     assert!(!finished.recording.header().mode.refresh.is_variable());
 
-    for (option, value, words) in
-        [("--mode", "123x45", "no such mode"), ("--connector", "DP-9", "only Virtual-1")]
-    {
+    for (option, value, words) in [
+        ("--mode", "123x45", "no such mode"),
+        ("--connector", "DP-9", "only Virtual-1"),
+        ("--arr", "120/60", "Virtual-1: it cannot vary its refresh"),
+    ] {
         let output = flipscope(&folder)
             .args(["run", "--backend", "kms", "--renderer", "pixman", option, value])
             .output()

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use flipscope::record::{Outcome, Source};
-use flipscope::timing::{Msc, Span};
+use flipscope::timing::{Msc, Period, Span};
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use crate::probe::{assert_invariants_hold, assert_punctual};
@@ -11,6 +11,7 @@ use crate::support::{Session, Usage, wait_for};
 use crate::{SMALL_MODE, connect};
 
 const VARIABLE_REFRESH: [&str; 4] = ["--mode", "640x480@144", "--vrr", "48-144"];
+const ADAPTIVE_REFRESH: [&str; 4] = ["--mode", "640x480", "--arr", "240/120"];
 
 #[test]
 fn flipscope_passes_the_checks_of_the_probe() {
@@ -35,9 +36,30 @@ fn no_rule_is_broken_under_variable_refresh() {
     assert_eq!(flip.refresh, Span::from_nanos(6_944_444), "version 2 gets the shortest period");
 }
 
+/// <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:event:presented>
+#[test]
+fn no_rule_is_broken_under_adaptive_refresh_and_seq_counts_ticks() {
+    let session = Session::headless(&ADAPTIVE_REFRESH);
+    let probe = assert_invariants_hold(&session.socket(), &["passed", "inconclusive", "not_offered"]);
+    assert_eq!(probe.result("refresh")["detail"], "always 0: variable or unknown");
+
+    let mut client = connect(&session);
+    client.presentation = client.bind(2).ok();
+    let (window, mut last) = client.window().unwrap();
+    for pause in 0..12 {
+        client.sleep_until(client.now() + Span::from_millis(pause)).unwrap();
+        let flip = client.present_and_wait(&window.surface).unwrap();
+        let ticks = (flip.seq - last.seq) as i64;
+        let error = flip.time - last.time - Period::from_hz(240.0).times(ticks);
+        assert!(ticks >= 2 && error.abs() <= Span::from_nanos(1), "{last:?} {flip:?}");
+        assert_eq!(flip.refresh, Span::from_nanos(8_333_333), "version 2 gets the shortest period");
+        last = flip;
+    }
+}
+
 /// Runs in the guest, on the counted clock.
 pub fn the_headless_backend_is_punctual() {
-    for mode in [&["--mode", "640x480@59.94"][..], &VARIABLE_REFRESH] {
+    for mode in [&["--mode", "640x480@59.94"][..], &VARIABLE_REFRESH, &ADAPTIVE_REFRESH] {
         let session = Session::headless(&[mode, &["--renderer", "pixman"]].concat());
         assert_punctual(&session.socket());
     }

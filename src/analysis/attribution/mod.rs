@@ -29,6 +29,7 @@ const RULES: &[Rule] = &[
     client::target_already_passed,
     client::queued_behind_previous_frame,
     system::frame_missed_early_latch,
+    system::tick_taken_by_another_flip,
     system::commit_read_late,
     client::rate_mismatch,
     // The frame missed its deadline because it started late.

@@ -21,8 +21,8 @@ pub fn previous_flip_late(late: &LateFrame) -> Option<Miss> {
     let missed_flip = Repaint::of(late)?.missed_flip;
     let context = late.context;
     let last_flip = context.last_flip?;
-    let time_needed = context.usual_latch_to_flip().min(context.period() / 2);
-    if last_flip.time > missed_flip - time_needed { last_flip.system_miss } else { None }
+    let time_needed = context.usual_latch_to_flip().min(context.tick() / 2);
+    if context.taken_until(last_flip.time) > missed_flip - time_needed { last_flip.system_miss } else { None }
 }
 
 /// Composition ended in time, but a variable-refresh display was scanning out the old frame again.
@@ -86,6 +86,16 @@ pub fn feedback_delayed_start(late: &LateFrame) -> Option<Miss> {
 pub fn frame_missed_early_latch(late: &LateFrame) -> Option<Miss> {
     late.client_delay()?;
     missed_early_latch(late)
+}
+
+/// Under adaptive refresh, the frame met the deadline, but a flip for another surface or for the cursor came just before
+/// its tick, and the display could not start another so soon.
+pub fn tick_taken_by_another_flip(late: &LateFrame) -> Option<Miss> {
+    let earliest_flip = late.client_delay()?.earliest_flip;
+    let context = late.context;
+    let waited_only_for_scanout = earliest_flip < context.taken_until(late.due) + context.tolerance();
+    (context.frame.tick.is_some() && late.overshoot() <= Span::ZERO && waited_only_for_scanout)
+        .then(|| Cause::LatchEarly.by(late.due + context.period() - earliest_flip))
 }
 
 /// The app presented in time as far as is known, and the frame was stamped as ready just after the compositor

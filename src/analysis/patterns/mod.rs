@@ -12,7 +12,7 @@ use self::slow_spell::SlowSpells;
 pub use self::slow_spell::SlowStage;
 use super::FrameAnalysis;
 use crate::record::Frame;
-use crate::timing::{Span, Time};
+use crate::timing::{Period, Span, Time};
 
 /// Its fields are keys of the JSON summary.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -36,6 +36,9 @@ pub enum Pattern {
     RateMismatch {
         app_fps: f64,
         refresh_hz: f64,
+        /// Under adaptive refresh, the rate that the app's does not divide.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        tick_hz: Option<f64>,
         /// The time from one frame that is held for a refresh more or less than the others, or dropped, to the next.
         every_s: f64,
     },
@@ -69,6 +72,7 @@ impl Pattern {
 #[derive(Default)]
 pub struct PatternFinder {
     period: Span,
+    tick: Option<Span>,
     serialization: Serialization,
     slow_spells: SlowSpells,
     mismatch: Mismatch,
@@ -79,6 +83,7 @@ pub struct PatternFinder {
 impl PatternFinder {
     pub fn push(&mut self, frame: &Frame, analysis: &FrameAnalysis) {
         self.period = frame.period.span();
+        self.tick = frame.tick.map(Period::span);
         self.serialization.push(&analysis.load);
         self.mismatch.push(analysis);
         if let Some(flip) = frame.shown() {
@@ -91,7 +96,7 @@ impl PatternFinder {
     /// `start` is that of the recording. The patterns that explain most come first.
     pub fn patterns(&self, start: Time) -> Vec<Pattern> {
         let serialized = self.serialization.pattern(self.period);
-        let mismatch = self.mismatch.pattern(self.period);
+        let mismatch = self.mismatch.pattern(self.period, self.tick);
         // Uneven starts follow from either of those two, and regular hitches from the first.
         let others = [self.hitches.pattern(self.period), self.jitter.pattern()];
         let others = others.into_iter().flatten().filter(|_| serialized.is_none());

@@ -65,16 +65,20 @@ impl Mismatch {
     }
 
     /// Only if the clocks have drifted far enough apart for it to show.
-    pub fn pattern(&self, period: Span) -> Option<Pattern> {
+    pub fn pattern(&self, period: Span, tick: Option<Span>) -> Option<Pattern> {
         if self.mismatched < MIN_FRAMES || self.mismatched * 3 < self.frames {
             return None;
         }
         let interval = self.rate?.interval;
-        let drift = drift_per_frame(interval, period).max(Span::from_nanos(1));
-        let frames_between = period.min(interval).as_secs_f64() / drift.as_secs_f64();
+        // An app that outruns the highest rate meets a display that acts as a fixed one.
+        let tick = tick.filter(|_| interval >= period);
+        let step = tick.unwrap_or(period);
+        let drift = drift_per_frame(interval, period, step).max(Span::from_nanos(1));
+        let frames_between = step.min(interval).as_secs_f64() / drift.as_secs_f64();
         (self.has_cost_a_frame || self.mismatched as f64 >= frames_between).then(|| Pattern::RateMismatch {
             app_fps: rate(interval),
             refresh_hz: rate(period),
+            tick_hz: tick.map(rate),
             every_s: rounded(interval.as_secs_f64() * frames_between),
         })
     }

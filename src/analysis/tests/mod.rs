@@ -321,3 +321,30 @@ fn only_a_stamp_of_mesas_that_holds_its_frame_back_is_a_target() {
     let targeted: Vec<_> = (0..frames.len()).filter(|&index| !analyses[index].has_driver_stamp).collect();
     assert_eq!(targeted, [20]);
 }
+
+#[test]
+fn a_tick_that_another_flip_left_no_room_for_is_not_the_apps_fault() {
+    // Ticks are 10 ms apart, and flips at least 20 ms. The frame was ready for tick 13, but a flip at 12 came first.
+    let on_ticks =
+        |frame: Frame| Frame { period: frame.period.repeated(2), tick: Some(frame.period), ..frame };
+    let Frame { latch_due, latch, composed, submit, flip, answered, latch_msc, msc, .. } =
+        vulkan_frame(1, 14);
+    let target_msc = Some(Msc(13));
+    let late = Frame {
+        latch_due,
+        latch,
+        composed,
+        submit,
+        flip,
+        answered,
+        latch_msc,
+        msc,
+        target_msc,
+        ..vulkan_frame(1, 13)
+    };
+    let other = Frame { surface: 1, ..desktop_frame(0, 12) };
+    let first = vulkan_frame(0, 10);
+    assert_eq!(misses(&[first, other, late].map(on_ticks)), [(2, Cause::LatchEarly, 10.0)]);
+    // A flip for the cursor alone is not recorded.
+    assert_eq!(misses(&[first, late].map(on_ticks)), [(1, Cause::LatchEarly, 10.0)]);
+}

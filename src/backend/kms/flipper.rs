@@ -9,9 +9,11 @@ use anyhow::Context;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 use tracing::{debug, warn};
 
+use super::ticks::EmulatedTicks;
 use crate::backend::{BackendEvent, FlipReport};
 use crate::record::Source;
 use crate::render::Rect;
+use crate::scenario::values::RateSteps;
 use crate::scheduler::{DisplayTiming, PageFlip, Sequence, SimulatedDisplay};
 use crate::timing::{Msc, Refresh, Span, Time};
 
@@ -95,6 +97,7 @@ pub struct Flipper<D> {
     pub device: D,
     display: DisplayTiming,
     vblank_source: VblankSource,
+    ticks: Option<EmulatedTicks>,
     pending: Option<PendingFlip>,
     last_sequence: u32,
     vblank_score: u32,
@@ -118,6 +121,7 @@ impl<D: FlipDevice> Flipper<D> {
         }
         let display = DisplayTiming {
             refresh,
+            ticks: None,
             precision: KERNEL_PRECISION,
             exact_grid: None,
             guard: quirks.guard,
@@ -127,6 +131,7 @@ impl<D: FlipDevice> Flipper<D> {
             device,
             display,
             vblank_source: VblankSource::Counted,
+            ticks: None,
             pending: None,
             last_sequence: 0,
             vblank_score: INITIAL_VBLANK_SCORE,
@@ -142,6 +147,12 @@ impl<D: FlipDevice> Flipper<D> {
             }
         }
         Ok(flipper)
+    }
+
+    /// Keeps every later flip to a tick.
+    pub fn emulate_ticks(&mut self, steps: RateSteps, now: Time) -> anyhow::Result<()> {
+        self.display = self.ticks.insert(EmulatedTicks::new(steps, self.display.refresh, now)?).timing();
+        Ok(())
     }
 
     pub fn display(&self) -> DisplayTiming {
@@ -160,6 +171,9 @@ impl<D: FlipDevice> Flipper<D> {
         if let VblankSource::Simulated(simulated) = &self.vblank_source {
             return Some(simulated.latest_vblank(now));
         }
+        if let Some(ticks) = &self.ticks {
+            return Some(ticks.latest(now));
+        }
         // The kernel gives a time of zero until it has seen a vblank.
         let (msc, time) = self.device.query_vblank().ok().filter(|&(_, time)| time > Time::ZERO)?;
         self.last_sequence = msc.0 as u32;
@@ -167,14 +181,15 @@ impl<D: FlipDevice> Flipper<D> {
     }
 
     /// Starts a flip. A driver without vblanks shows a frame as soon as it is committed, so for such a driver
-    /// the commit is delayed until the simulated vblank.
+    /// the commit is delayed until the simulated vblank. An emulated tick delays it likewise.
     pub fn submit(&mut self, request: FlipCommit, tear: bool, now: Time) -> anyhow::Result<()> {
         let simulated_flip = match &mut self.vblank_source {
             VblankSource::Simulated(simulated) => Some(simulated.flip(now, false, 0)),
             _ => None,
         };
-        let state = match simulated_flip {
-            Some(flip) => FlipState::Waiting(flip.time, request),
+        let tick = self.ticks.as_ref().map(|ticks| ticks.next_commit_time(now));
+        let state = match simulated_flip.map(|flip| flip.time).or(tick) {
+            Some(time) => FlipState::Waiting(time, request),
             None => self.send(request, tear, now)?,
         };
         self.pending = Some(PendingFlip { state, deadline: now + FLIP_TIMEOUT, simulated_flip });
@@ -253,7 +268,7 @@ impl<D: FlipDevice> Flipper<D> {
         let uncounted = |time| estimated(PageFlip { sequence: Sequence::Unknown, time, torn });
         let is_after_commit = time + KERNEL_PRECISION >= sent_at;
         let is_new_vblank = sequence.wrapping_sub(self.last_sequence).cast_signed() > 0 && is_after_commit;
-        let report = match (simulated_flip, &self.vblank_source) {
+        let mut report = match (simulated_flip, &self.vblank_source) {
             (Some(flip), _) => estimated(flip),
             (None, VblankSource::Uncounted) => uncounted(if is_after_commit { time } else { now }),
             // The event of an async flip may carry a vblank's time, so it proves only that the flip has
@@ -280,6 +295,10 @@ impl<D: FlipDevice> Flipper<D> {
                 uncounted(now)
             }
         };
+        if let Some(ticks) = &mut self.ticks {
+            // The kernel's truncation must not put a flip before the tick at which it was committed.
+            report.flip.sequence = Sequence::Full(ticks.flipped(report.flip.time.max(sent_at)));
+        }
         events.push(BackendEvent::Flipped(report));
         if matches!(self.vblank_source, VblankSource::Counted) && self.vblank_score == 0 {
             self.use_simulated_vblanks(now);
@@ -291,5 +310,6 @@ impl<D: FlipDevice> Flipper<D> {
         let simulated = SimulatedDisplay::new(Refresh::fixed(self.display.refresh.period), Msc(1), now);
         self.display = DisplayTiming { can_tear: false, ..simulated.timing() };
         self.vblank_source = VblankSource::Simulated(simulated);
+        self.ticks = None;
     }
 }

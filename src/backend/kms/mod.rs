@@ -13,6 +13,9 @@ mod quirks;
 mod screen;
 mod seat;
 mod select;
+mod ticks;
+#[cfg(test)]
+mod ticks_tests;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -64,7 +67,7 @@ impl Kms {
         )?;
         let path = card.path.display();
         let name = connector.name.clone();
-        let screen = Screen::enable(&card, connector, options, &mut renderer).map_err(|error| {
+        let mut screen = Screen::enable(&card, connector, options, &mut renderer).map_err(|error| {
             let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
             if kind == Some(io::ErrorKind::PermissionDenied) {
                 anyhow!("{path} is busy: another program has the display; switch to a free console, or use --backend nested")
@@ -72,6 +75,7 @@ impl Kms {
                 anyhow!("cannot use {name} on {path}: {error:#}")
             }
         })?;
+        screen.emulate_ticks(options)?;
         let timer = TimerFd::new()?;
         seat.watch(card.fd.as_fd(), |_| ())?;
         seat.watch(timer.as_fd(), |_| ())?;
@@ -105,6 +109,9 @@ impl Kms {
             let mode = Some(self.options.mode).filter(|&mode| modes::choose(&connector.modes, mode).is_ok());
             let options = BackendOptions { mode: mode.unwrap_or_default(), ..self.options.clone() };
             self.screen = Screen::enable(&self.card, connector, &options, renderer)?;
+            if let Err(error) = self.screen.emulate_ticks(&options) {
+                warn!("going on without --arr: {error}");
+            }
         }
         self.is_active = true;
         Ok(!is_unchanged)
@@ -117,11 +124,16 @@ impl Backend for Kms {
     }
 
     fn notes(&self) -> Vec<String> {
-        let is_vrr_refused = self.options.vrr.is_some() && !self.output().display.refresh.is_variable();
-        if !is_vrr_refused {
-            return Vec::new();
+        let OutputInfo { name, display, .. } = self.output();
+        if display.ticks.is_some() {
+            vec![format!(
+                "adaptive refresh is emulated: {name} has variable refresh, and each flip is held until a tick"
+            )]
+        } else if self.options.vrr.is_some() && !display.refresh.is_variable() {
+            vec![format!("{name} cannot vary its refresh in this mode, so the rate is fixed")]
+        } else {
+            Vec::new()
         }
-        vec![format!("{} cannot vary its refresh in this mode, so the rate is fixed", self.screen.connector)]
     }
 
     fn fd(&self) -> BorrowedFd<'_> {

@@ -3,7 +3,7 @@
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use smithay::backend::allocator::Modifier;
 use smithay::backend::allocator::dmabuf::{Dmabuf, WeakDmabuf};
 use smithay::backend::allocator::format::FormatSet;
@@ -64,7 +64,8 @@ impl Screen {
         let formats = card.formats(plane)?;
         let vrr_range = options.vrr.flatten().or(connector.refresh_range);
         let max_period = vrr_range.map_or(Period::from_hz(DEFAULT_MIN_VRR_HZ), |range| range.longest);
-        let uses_vrr = options.vrr.is_some() && connector.is_vrr_capable() && max_period > mode.period();
+        let wants_vrr = options.vrr.is_some() || options.arr.is_some();
+        let uses_vrr = wants_vrr && connector.is_vrr_capable() && max_period > mode.period();
         let longest = uses_vrr.then_some(max_period);
 
         let name = connector.name.clone();
@@ -91,6 +92,12 @@ impl Screen {
             fence: None,
             damage: None,
         })
+    }
+
+    /// Starts to emulate adaptive refresh, if the options ask for it.
+    pub fn emulate_ticks(&mut self, options: &BackendOptions) -> anyhow::Result<()> {
+        let emulated = options.arr.map_or(Ok(()), |steps| self.flipper.emulate_ticks(steps, now()));
+        emulated.map_err(|error| anyhow!("cannot use {}: {error}", self.connector))
     }
 
     pub fn output(&self) -> OutputInfo {

@@ -98,6 +98,7 @@ impl HostTiming {
         };
         DisplayTiming {
             refresh: Refresh { period: self.period, longest },
+            ticks: None,
             precision,
             exact_grid: None,
             guard: MIN_GUARD,

@@ -99,6 +99,7 @@ impl Compositor {
         let mut flags = ClockFlags::empty();
         flags.set(ClockFlags::Variable, refresh.is_variable());
         flags.set(ClockFlags::Tearing, self.output.display.can_tear);
+        flags.set(ClockFlags::Ticks, clock.tick().is_some() && manager.version() >= 4);
         let (msc_hi, msc_lo) = split(grid.msc.0);
         let (time_hi, time_lo) = split(grid.time.as_nanos());
         let (period_hi, period_lo) = split(grid.period.as_picos());

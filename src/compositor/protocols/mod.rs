@@ -71,7 +71,7 @@ impl ProtocolStates {
         display.create_global::<Compositor, WpCommitTimingManagerV1, _>(1, ());
         display.create_global::<Compositor, WpFifoManagerV1, _>(1, ());
         display.create_global::<Compositor, WpTearingControlManagerV1, _>(1, ());
-        display.create_global::<Compositor, FlipscopeTimingManagerV1, _>(3, ());
+        display.create_global::<Compositor, FlipscopeTimingManagerV1, _>(4, ());
         OutputManagerState::new_with_xdg_output::<Compositor>(display);
         display.create_global::<Compositor, WpViewporter, _>(1, ());
         XdgDecorationState::new::<Compositor>(display);

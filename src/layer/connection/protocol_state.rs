@@ -225,6 +225,7 @@ impl Dispatch<FlipscopeTimingManagerV1, ()> for ProtocolState {
                 },
                 nominal_period: Period::from_picos(join(nominal_hi, nominal_lo)),
                 variable: u32::from(flags) & ClockFlags::Variable.bits() != 0,
+                has_ticks: u32::from(flags) & ClockFlags::Ticks.bits() != 0,
             }),
             _ => {}
         }

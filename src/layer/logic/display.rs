@@ -14,6 +14,21 @@ pub struct DisplayClock {
     pub nominal_period: Period,
     /// Whether the refresh rate is variable.
     pub variable: bool,
+    /// Whether the display has adaptive refresh. The grid is then that of its ticks, and the nominal period is
+    /// the shortest.
+    pub has_ticks: bool,
+}
+
+impl DisplayClock {
+    /// `refreshDuration` and `refreshInterval`, in nanoseconds. Under adaptive refresh the first is an exact multiple
+    /// of the second.
+    /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainTimingPropertiesEXT.html>
+    pub fn refresh_duration_and_interval(&self) -> (u64, u64) {
+        let ticks = u64::from(self.nominal_period.ticks(self.has_ticks.then_some(self.grid.period)));
+        let step =
+            Period::from_picos(self.nominal_period.as_picos() / ticks).span().as_nanos().unsigned_abs();
+        (step * ticks, if self.variable { u64::MAX } else { step })
+    }
 }
 
 /// The what-if switches of `flipscope run`.
@@ -50,7 +65,8 @@ pub struct DisplayState {
 impl Default for DisplayState {
     fn default() -> Self {
         let grid = Grid { msc: Msc(0), time: Time::ZERO, period: Period::default() };
-        let clock = DisplayClock { epoch: 0, grid, nominal_period: grid.period, variable: false };
+        let clock =
+            DisplayClock { epoch: 0, grid, nominal_period: grid.period, variable: false, has_ticks: false };
         Self { settings: WhatIfSettings::default(), clock, timing_revision: 0 }
     }
 }
@@ -63,7 +79,7 @@ impl DisplayState {
     pub fn set_clock(&mut self, clock: DisplayClock) {
         let is_first = self.timing_revision == 0;
         let mode_changed =
-            clock.nominal_period != self.clock.nominal_period || clock.variable != self.clock.variable;
+            clock.refresh_duration_and_interval() != self.clock.refresh_duration_and_interval();
         if is_first || mode_changed {
             self.timing_revision += 1;
         }
@@ -87,7 +103,13 @@ pub mod tests {
         let period = Period::from_hz(100.0);
         let grid = Grid { msc: Msc(100), time: Time::from_nanos(1_000_000_000), period };
         let mut display = DisplayState::default();
-        display.set_clock(DisplayClock { epoch: 7, grid, nominal_period: period, variable: false });
+        display.set_clock(DisplayClock {
+            epoch: 7,
+            grid,
+            nominal_period: period,
+            variable: false,
+            has_ticks: false,
+        });
         display
     }
 
@@ -101,5 +123,15 @@ pub mod tests {
         assert_eq!(display.timing_revision(), 1);
         display.set_clock(DisplayClock { nominal_period: Period::from_hz(50.0), ..clock });
         assert_eq!(display.timing_revision(), 2);
+    }
+
+    #[test]
+    fn under_adaptive_refresh_the_duration_is_a_multiple_of_the_nominal_tick() {
+        let mut clock =
+            DisplayClock { nominal_period: Period::from_hz(120.0), ..display_at_100_hz().clock() };
+        clock.grid.period = Period::from_hz(240.02);
+        assert_eq!(clock.refresh_duration_and_interval(), (8_333_333, 8_333_333));
+        clock.has_ticks = true;
+        assert_eq!(clock.refresh_duration_and_interval(), (8_333_334, 4_166_667));
     }
 }

@@ -67,12 +67,7 @@ impl ManagedSwapchain {
     }
 }
 
-/// The display mode's period, which is exact before the first present. Under VRR it is the shortest one.
-fn refresh_duration(tracker: &PresentTracker) -> u64 {
-    tracker.display.clock().nominal_period.span().as_nanos().unsigned_abs()
-}
-
-/// Reports the display mode's period.
+/// Reports the display mode's period, which is exact before the first present. If the rate varies it is the shortest.
 /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetRefreshCycleDurationGOOGLE.html>
 pub unsafe extern "system" fn refresh_cycle(
     handle: vk::Device,
@@ -81,7 +76,7 @@ pub unsafe extern "system" fn refresh_cycle(
 ) -> vk::Result {
     entry_point(|| match find_provider(handle, swapchain, Extensions::DISPLAY_TIMING)? {
         Provider::Layer(managed) => managed.query(|tracker| {
-            cycle.refresh_duration = refresh_duration(tracker);
+            (cycle.refresh_duration, _) = tracker.display.clock().refresh_duration_and_interval();
             Ok(())
         }),
         Provider::Driver(device) => {
@@ -176,7 +171,6 @@ pub unsafe extern "system" fn set_queue_size(
     })
 }
 
-/// Reports a variable refresh rate as a `refreshInterval` of `UINT64_MAX`:
 /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainTimingPropertiesEXT.html>
 pub unsafe extern "system" fn timing_properties(
     handle: vk::Device,
@@ -186,9 +180,8 @@ pub unsafe extern "system" fn timing_properties(
 ) -> vk::Result {
     entry_point(|| match find_provider(handle, swapchain, Extensions::PRESENT_TIMING)? {
         Provider::Layer(managed) => managed.query(|tracker| {
-            let duration = refresh_duration(tracker);
-            properties.refresh_duration = duration;
-            properties.refresh_interval = if tracker.display.clock().variable { u64::MAX } else { duration };
+            (properties.refresh_duration, properties.refresh_interval) =
+                tracker.display.clock().refresh_duration_and_interval();
             if let Some(counter) = counter {
                 *counter = tracker.display.timing_revision();
             }

@@ -75,8 +75,8 @@ const FIRST_COLUMNS: &[Column] = &[
 const LAST_COLUMNS: &[Column] = &[
     ("due", |row| row.after_commit(row.analysis.due)),
     ("deadline", |row| row.after_commit(row.analysis.deadline)),
-    // In nanoseconds, and negative for a torn frame.
-    ("period", |row| Some(row.frame.period.span().as_nanos() * if row.frame.torn { -1 } else { 1 })),
+    // From one MSC to the next in nanoseconds, and negative for a torn frame.
+    ("period", |row| Some(row.frame.msc_period().span().as_nanos() * if row.frame.torn { -1 } else { 1 })),
     ("interval", |row| row.analysis.frame_time.map(micros)),
     ("queued", |row| Some(row.frame.queued.into())),
     ("verdict", |row| Some(row.analysis.verdict as i64)),

@@ -38,7 +38,8 @@ impl<P> Scheduler<P> {
         let throttle_until = if self.display.refresh.is_variable() {
             now + self.period()
         } else {
-            self.clock.grid().time_of(plan.msc.max(self.reachable_msc(latched_at)))
+            let msc = plan.msc.max(self.reachable_msc(latched_at));
+            self.clock.grid().time_of(msc + (self.clock.min_flip_step() - 1))
         };
         let attempt = LatchAttempt { msc: plan.msc, due: plan.due, latch: latched_at, composed: now };
         for (&surface, queue) in &mut self.queues {
@@ -110,13 +111,15 @@ impl<P> Scheduler<P> {
         let old_epoch = self.clock.epoch();
         // A torn flip does not happen at a vblank, so its time says nothing about the phase.
         if !flip.torn {
-            self.observe_vblank(msc, flip.time);
+            let is_after_tick = self.display.ticks.is_some_and(|ticks| ticks.is_emulated);
+            let ticks = self.display.exact_grid.filter(|_| is_after_tick);
+            self.observe_vblank(msc, ticks.map_or(flip.time, |ticks| ticks.time_of(msc)));
         }
         // The MSC shows a miss only at a fixed rate and within the epoch of the plan.
         if self.clock.epoch() == old_epoch && !self.display.refresh.is_variable() {
             self.record_hit_or_miss(plan, msc, slack);
         }
-        self.msc_after_last_flip = msc + 1;
+        self.msc_after_last_flip = msc + self.clock.min_flip_step();
         self.finish_flip(Some(CompletedFlip { msc, time: flip.time, torn: flip.torn }));
     }
 

@@ -50,6 +50,7 @@ pub struct Scheduler<P> {
     steps: VecDeque<Step<P>>,
     state: CycleState,
     last_commit_id: CommitId,
+    /// The first vblank that the last flip leaves free.
     msc_after_last_flip: Msc,
     /// When the display may next be queried for its latest vblank, or `None` if it cannot be queried.
     next_query: Option<Time>,
@@ -285,7 +286,7 @@ impl<P> Scheduler<P> {
     }
 
     fn period(&self) -> Span {
-        self.clock.grid().period.span()
+        self.clock.period().span()
     }
 
     fn unlatched_pixels(&self) -> u64 {

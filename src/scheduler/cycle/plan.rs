@@ -77,6 +77,10 @@ impl<P> Scheduler<P> {
             return NextLatch::Blocked(Blocker::Vblank(reachable_msc + 1));
         }
 
+        if let Some(target_msc) = self.target_in_the_way_of_redraw(msc) {
+            return NextLatch::Blocked(Blocker::Vblank(target_msc));
+        }
+
         let deadline = grid.time_of(msc) - self.current_lead();
         let idle_since = now - self.period() * ACTIVE_WITHIN_PERIODS;
         NextLatch::Planned(if self.queues.values().all(|queue| queue.is_final_for_next_flip(idle_since)) {
@@ -86,6 +90,14 @@ impl<P> Scheduler<P> {
         } else {
             LatchPlan { msc, due: deadline, reason: LatchReason::Deadline }
         })
+    }
+
+    /// Under adaptive refresh, a flip at `msc` also takes the ticks after it. If it would show no commit, as for the
+    /// cursor or the HUD, it gives way to a commit that waits for one of those. Returns that tick.
+    fn target_in_the_way_of_redraw(&self, msc: Msc) -> Option<Msc> {
+        let taken = msc + 1..msc + self.clock.min_flip_step();
+        let is_redraw = !taken.is_empty() && !self.queues.values().any(SurfaceQueue::has_unlatched);
+        self.awaited_mscs().filter(|awaited| is_redraw && taken.contains(awaited)).min()
     }
 
     /// Whether some surface with an unlatched commit allows tearing, and no visible one forbids it.

@@ -54,14 +54,18 @@ impl<P> Scheduler<P> {
         if self.next_query.is_some() || self.display.refresh.is_variable() {
             return None;
         }
-        let awaited_mscs = self.queues.values().filter_map(|queue| match queue.blocker() {
-            Some(Blocker::Vblank(msc)) => Some(msc),
-            _ => None,
-        });
-        let vblank = self.clock.grid().time_of(awaited_mscs.min()?);
+        let vblank = self.clock.grid().time_of(self.awaited_mscs().min()?);
         let phase_will_be_unknown = vblank - self.last_submit > PHASE_TIMEOUT;
         let has_time = vblank - now > self.period() * MIN_RESYNC_PERIODS_AHEAD;
         (phase_will_be_unknown && has_time).then(|| vblank - self.period() * RESYNC_PERIODS_AHEAD)
+    }
+
+    /// The vblanks for which queued commits wait.
+    pub(super) fn awaited_mscs(&self) -> impl Iterator<Item = Msc> {
+        self.queues.values().filter_map(|queue| match queue.blocker() {
+            Some(Blocker::Vblank(msc)) => Some(msc),
+            _ => None,
+        })
     }
 
     /// The earliest vblank at which a commit applied now could appear. In doubt it gives the earlier one, so
@@ -71,8 +75,15 @@ impl<P> Scheduler<P> {
         if let CycleState::FlipPending { earliest_msc, .. } = self.state
             && self.clock.is_anchored()
         {
-            return earliest_msc.max(grid.msc) + 1;
+            return earliest_msc.max(grid.msc) + self.clock.min_flip_step();
         }
+        let next_msc = self.next_msc(now);
+        if self.display.ticks.is_some() { next_msc.max(self.msc_after_last_flip) } else { next_msc }
+    }
+
+    /// The first vblank that may not have begun yet.
+    fn next_msc(&self, now: Time) -> Msc {
+        let grid = self.clock.grid();
         if self.next_query.is_some() || self.display.refresh.is_variable() {
             return grid.msc + 1;
         }

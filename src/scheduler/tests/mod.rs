@@ -5,6 +5,7 @@ mod frame_callbacks;
 mod logging;
 mod properties;
 mod replacement;
+mod ticks;
 
 use super::*;
 use crate::timing::{Msc, Period, PresentMode, Refresh, Span, Time};
@@ -32,6 +33,8 @@ struct TestDriver {
     missed_flips: Vec<u32>,
     /// How late each of the next latches begins, taken from the end.
     late_wakes: Vec<Span>,
+    /// Whether the picture has changed without a commit.
+    has_changed: bool,
     wakes: usize,
     flips: usize,
 }
@@ -49,6 +52,7 @@ impl TestDriver {
             can_be_queried: true,
             missed_flips: Vec::new(),
             late_wakes: Vec::new(),
+            has_changed: false,
             wakes: 0,
             flips: 0,
         }
@@ -65,6 +69,11 @@ impl TestDriver {
     fn commit(&mut self, surface: SurfaceId, commit: Commit) -> CommitId {
         self.commits += 1;
         self.scheduler.commit(surface, commit, self.commits - 1, self.now)
+    }
+
+    fn redraw(&mut self) {
+        self.has_changed = true;
+        self.scheduler.damage();
     }
 
     fn run_to(&mut self, millis: f64) {
@@ -108,11 +117,13 @@ impl TestDriver {
         self.now += self.late_wakes.pop().unwrap_or_default();
         self.scheduler.latch(self.now);
         self.now += COMPOSE_TIME;
-        let request = self.scheduler.composed(false, |surface| !self.hidden.contains(&surface), self.now);
+        let request =
+            self.scheduler.composed(self.has_changed, |surface| !self.hidden.contains(&surface), self.now);
         if let Some(request) = request {
             let missed = self.missed_flips.pop().unwrap_or(0);
             self.pending_flip = Some(self.display.flip(self.now, request.tear, missed));
             self.scheduler.submitted(self.now);
+            self.has_changed = false;
             self.flips += 1;
         }
     }

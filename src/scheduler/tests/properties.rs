@@ -57,7 +57,7 @@ fn run_commits(driver: &mut TestDriver, plan: &[PlannedCommit]) -> Vec<Option<Ti
 }
 
 proptest! {
-    #![proptest_config(Config { cases: 400, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+    #![proptest_config(Config { cases: 500, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
     #[test]
     fn on_a_faulty_display_commits_complete_once_in_order_and_never_early(
@@ -67,6 +67,7 @@ proptest! {
         ]),
         refresh in fixed_rate(),
         variable in proptest::bool::weighted(0.2),
+        ticks in proptest::option::weighted(0.3, 2..5u32),
         can_be_queried in proptest::bool::weighted(0.8),
         drift in -150.0..150.0,
         jitter in prop_oneof![Just(Span::ZERO), micros(0..300)],
@@ -75,7 +76,11 @@ proptest! {
         late_wakes in vec(prop_oneof![3 => micros(0..200), 1 => micros(0..20_000)], 0..60),
     ) {
         let longest = variable.then(|| Period::from_picos(refresh.period.as_picos() * 3));
-        let display = SimulatedDisplay::new(Refresh { longest, ..refresh }, FIRST_MSC, START);
+        let display = match ticks {
+            Some(ticks) => SimulatedDisplay::new(Refresh::fixed(refresh.period.repeated(ticks)), FIRST_MSC, START)
+                .with_tick(Some(refresh.period)),
+            None => SimulatedDisplay::new(Refresh { longest, ..refresh }, FIRST_MSC, START),
+        };
         let display = display.with_errors(drift, jitter, seed);
         let mut driver = TestDriver { missed_flips, late_wakes, can_be_queried, ..TestDriver::new(display, None) };
         let targets = run_commits(&mut driver, &plan);
