@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT
  *
  * flipscope's frame-counter interface: give a frame a target vblank number (MSC), find out at which
- * vblank it was shown, and tag it with its input and animation times.
+ * vblank it was shown, and tag it with its input time, its animation time and its type.
  *
  * There is no library to link and no extension to enable. Ask vkGetDeviceProcAddr for each function;
  * it returns NULL unless the app runs under flipscope with its Vulkan layer.
@@ -33,7 +33,13 @@ typedef struct FlipscopeFrame {
     uint32_t targetKind;    /* a FLIPSCOPE_TARGET_ value */
 } FlipscopeFrame;
 
-/* At a fixed rate, vblank n comes at time + (n - msc) * periodPicos / 1000. */
+enum {
+    FLIPSCOPE_FRAME_APPLICATION = 0, /* the app rendered it */
+    FLIPSCOPE_FRAME_GENERATED = 1    /* it was interpolated or extrapolated from rendered frames */
+};
+
+/* Unless the rate is variable, vblank n comes at time + (n - msc) * periodPicos / 1000. Under adaptive
+ * refresh every tick counts as a vblank, and frames are at least Vulkan's refreshDuration apart. */
 typedef struct FlipscopeClock {
     uint64_t msc;         /* the last known vblank, which may be long ago if the display was idle */
     uint64_t time;
@@ -64,6 +70,11 @@ typedef struct FlipscopeFrameResult {
 /* Describes the swapchain's next present. Its target, if it has one, overrides any extension's. */
 typedef VkResult(VKAPI_PTR *PFN_vkDescribeFrameFLIPSCOPE)(VkDevice device, VkSwapchainKHR swapchain,
                                                           const FlipscopeFrame *pFrame);
+
+/* Gives the swapchain's next present a FLIPSCOPE_FRAME_ type, which is otherwise APPLICATION. The type
+ * is only recorded. The first release of flipscope lacks this function, so check it for NULL. */
+typedef VkResult(VKAPI_PTR *PFN_vkSetFrameTypeFLIPSCOPE)(VkDevice device, VkSwapchainKHR swapchain,
+                                                         uint32_t frameType);
 
 /* Returns the display's clock. It can be called before the first present. */
 typedef VkResult(VKAPI_PTR *PFN_vkGetClockFLIPSCOPE)(VkDevice device, VkSwapchainKHR swapchain,

@@ -106,7 +106,7 @@
 
     <enum name="error">
       <entry name="no_frame" value="0" summary="a set request came with no description open"/>
-      <entry name="invalid_value" value="1" summary="an unknown mode, target kind, stamp, start source or call kind"/>
+      <entry name="invalid_value" value="1" summary="an unknown mode, target kind, stamp, start source, call kind or frame type"/>
     </enum>
 
     <enum name="mode">
@@ -156,6 +156,11 @@
       <entry name="memory" value="1" summary="allocating, freeing, mapping or binding device memory"/>
       <entry name="gpu_wait" value="2" summary="waiting for a fence, a semaphore, a query, or an idle queue or device"/>
       <entry name="swapchain" value="3" summary="creating or destroying a swapchain"/>
+    </enum>
+
+    <enum name="frame_type" since="4">
+      <entry name="application" value="0" summary="the app rendered the frame"/>
+      <entry name="generated" value="1" summary="the frame was interpolated or extrapolated from rendered ones"/>
     </enum>
 
     <enum name="stage">
@@ -333,6 +338,14 @@
       <arg name="duration_lo" type="uint"/>
       <arg name="busy_hi" type="uint"/>
       <arg name="busy_lo" type="uint"/>
+    </request>
+
+    <request name="set_frame_type" since="4">
+      <description summary="say how the frame was made">
+        Without this request a frame's type is application. The type is only
+        recorded, and does not change how the frame is shown.
+      </description>
+      <arg name="frame_type" type="uint" enum="frame_type"/>
     </request>
 
     <event name="stage">

@@ -20,6 +20,8 @@ const WORK_BOUND_SHARE: f64 = 0.85;
 const CPU_SHARE_WINDOW: Span = Span::from_millis(500);
 /// A surface counts as drawing on demand for this many frames after a pause.
 const ON_DEMAND_FRAMES: u32 = 30;
+/// A surface counts as generating frames for this many frames after it last did.
+const GENERATING_FRAMES: u64 = 8;
 /// An app that is busy for this long after its last frame has frozen. A shorter time is its way out.
 const MIN_FINAL_FREEZE: Span = Span::from_millis(1_000);
 
@@ -43,6 +45,9 @@ pub struct SurfaceAnalyser {
     longest_work: Option<FrameWork>,
     history: SurfaceHistory,
     driver_stamps: DriverStamps,
+    /// When the last real frame began, and the index of the last generated one.
+    last_start: Option<Time>,
+    last_generated: Option<u64>,
 }
 
 impl SurfaceAnalyser {
@@ -59,13 +64,17 @@ impl SurfaceAnalyser {
         let has_driver_stamp = frame.shown().is_some_and(|flip| self.driver_stamps.observe(frame, flip));
         let unstamped = has_driver_stamp.then(|| without_target(frame));
         let frame = unstamped.as_ref().unwrap_or(frame);
+        let start_interval = self.note_start(frame);
+        let is_generating =
+            self.last_generated.is_some_and(|index| frame.index.wrapping_sub(index) < GENERATING_FRAMES);
+        let paced = is_generating.then(|| as_work_of_pacing_thread(frame));
+        let frame = paced.as_ref().unwrap_or(frame);
         let last = self.last.as_ref().map(|(frame, load)| (frame, *load));
         let last_feedback = self.previous.as_ref().map_or(Time::ZERO, |previous| previous.frame.answered);
         let work = last
             .map(|(last, _)| FrameWork::of(frame, last.commit, last_feedback.max(last.finished()), process));
         let load = Load::of(frame, work.as_ref(), last);
         let present_interval = last.map(|(last, _)| frame.presented() - last.presented());
-        let start_interval = last.map(|(last, _)| frame.start() - last.start());
         self.longest_work = self.longest_work.into_iter().chain(work).max_by_key(FrameWork::length);
         // A frame with a target is shown by that, whenever the app made it.
         let mismatched_clock =
@@ -85,8 +94,21 @@ impl SurfaceAnalyser {
             load,
             mismatched_clock,
             has_driver_stamp,
+            // The starts of a pacing thread's frames do not say what they depict.
+            animation_error: analysis
+                .animation_error
+                .filter(|_| !is_generating || frame.animation.or(frame.target_time).is_some()),
             ..analysis
         }
+    }
+
+    /// For a real frame, returns the time since the last real frame began.
+    fn note_start(&mut self, frame: &Frame) -> Option<Span> {
+        if frame.is_generated() {
+            self.last_generated = Some(frame.index);
+            return None;
+        }
+        self.last_start.replace(frame.start()).map(|last| frame.start() - last)
     }
 
     /// The rate of the app's own clock, if the frame kept to it and it does not fit the display's. A steady amount
@@ -234,6 +256,12 @@ impl SurfaceAnalyser {
 
 fn without_target(frame: &Frame) -> Frame {
     Frame { target_time: None, target_msc: None, ..*frame }
+}
+
+/// Under frame generation a real frame waits behind the generated ones, so its stages would look slow beside theirs.
+/// From acquire on, both kinds are alike.
+fn as_work_of_pacing_thread(frame: &Frame) -> Frame {
+    Frame { input: None, began: None, ..*frame }
 }
 
 fn analyse_in_context(context: &FrameContext) -> FrameAnalysis {

@@ -84,7 +84,7 @@ pub struct FrameAnalysis {
     pub frame_time: Option<Span>,
     /// The time since the surface's previous present.
     pub present_interval: Option<Span>,
-    /// The time since the start of the surface's previous frame.
+    /// For a real frame, the time since the start of the surface's previous real frame.
     pub start_interval: Option<Span>,
     /// The step in animation time minus the step in display time.
     pub animation_error: Option<Span>,

@@ -14,6 +14,7 @@ use crate::timing::{Period, PresentMode, Span};
 
 /// The limit for numbers of images, frames and refreshes.
 const MAX_COUNT: u32 = 16;
+const MAX_GENERATED: u32 = 3;
 const MAX_COST: Span = Span::from_millis(10_000);
 const MAX_COMBINATIONS: usize = 10_000;
 const FRAME_LOOP: &str = "Frame loop";
@@ -33,7 +34,7 @@ pub enum PacerName {
     LowLatency,
     /// Absolute targets at --content-rate
     Video,
-    /// A blended frame between each pair of real ones, from a pacing thread
+    /// Generated frames between each two real ones, from a pacing thread
     Framegen,
 }
 
@@ -51,6 +52,9 @@ pub struct LoadArgs {
     /// For video: the content's frame rate [default: 24]
     #[arg(long, value_name = "HZ", value_parser = values::rate, help_heading = FRAME_LOOP)]
     content_rate: Option<Period>,
+    /// For framegen: frames to generate between each two real ones, from 1 to 3 [default: 1]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = parse_generated_count, help_heading = FRAME_LOOP)]
+    generate: Vec<u32>,
     /// Swapchain images
     #[arg(long, value_name = "N", value_delimiter = ',', value_parser = parse_image_count, default_value = "3", help_heading = FRAME_LOOP)]
     images: Vec<u32>,
@@ -97,6 +101,12 @@ pub struct LoadArgs {
     /// As --cpu-step
     #[arg(long, value_name = "TIME@WHEN", value_delimiter = ',', value_parser = parse_step, allow_hyphen_values = true, help_heading = LOAD)]
     gpu_step: Vec<CostStep>,
+    /// For framegen: GPU time to interpolate each generated frame [default: 0ms]
+    #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = parse_cost, allow_hyphen_values = true, help_heading = LOAD)]
+    generate_gpu: Vec<Span>,
+    /// GPU time to compose the UI onto each frame, real or generated
+    #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = parse_cost, allow_hyphen_values = true, default_value = "0ms", help_heading = LOAD)]
+    ui_gpu: Vec<Span>,
     /// Take each frame's CPU and GPU time from a recording, and by default its length too
     #[arg(long, value_name = "FILE", help_heading = LOAD, conflicts_with_all = [
         "cpu", "cpu_jitter", "cpu_spike", "cpu_step", "gpu", "gpu_jitter", "gpu_spike", "gpu_step",
@@ -104,17 +114,21 @@ pub struct LoadArgs {
     pub replay: Option<PathBuf>,
 }
 
-fn parse_count_from(min: u32, text: &str) -> Result<u32, String> {
-    let count = text.trim().parse().ok().filter(|count| (min..=MAX_COUNT).contains(count));
-    count.ok_or_else(|| format!("give a whole number from {min} to {MAX_COUNT}"))
+fn parse_count_in(min: u32, max: u32, text: &str) -> Result<u32, String> {
+    let count = text.trim().parse().ok().filter(|count| (min..=max).contains(count));
+    count.ok_or_else(|| format!("give a whole number from {min} to {max}"))
+}
+
+fn parse_generated_count(text: &str) -> Result<u32, String> {
+    parse_count_in(1, MAX_GENERATED, text)
 }
 
 fn parse_count(text: &str) -> Result<u32, String> {
-    parse_count_from(1, text)
+    parse_count_in(1, MAX_COUNT, text)
 }
 
 fn parse_image_count(text: &str) -> Result<u32, String> {
-    parse_count_from(2, text)
+    parse_count_in(2, MAX_COUNT, text)
         .map_err(|hint| format!("one image is always on the display while the app draws another; {hint}"))
 }
 
@@ -186,17 +200,37 @@ impl LoadArgs {
             present_mode: PresentMode::Fifo,
             early_input: self.early_input,
             load: Load { cpu, gpu, replayed },
+            generated: 0,
+            generate_gpu: Span::ZERO,
+            ui_gpu: Span::ZERO,
             length: length.unwrap_or(RunLength::Time(default_duration)),
             seed,
         }];
         combine(&mut setups, &self.cpu, |setup, base| setup.load.cpu.base = base)?;
         combine(&mut setups, &self.gpu, |setup, base| setup.load.gpu.base = base)?;
-        combine(&mut setups, &self.strategies(default_pacer)?, |setup, strategy| setup.strategy = strategy)?;
+        combine(&mut setups, &self.ui_gpu, |setup, cost| setup.ui_gpu = cost)?;
+        combine(&mut setups, &self.pacings(default_pacer)?, |setup, pacing| {
+            (setup.strategy, setup.generated, setup.generate_gpu) = pacing
+        })?;
         combine(&mut setups, &self.present_mode, |setup, mode| setup.present_mode = mode)?;
         combine(&mut setups, &self.images, |setup, count| setup.images = count)?;
         combine(&mut setups, &self.in_flight, |setup, count| setup.in_flight = count)?;
         combine(&mut setups, &self.max_frame_latency, |setup, count| setup.max_frame_latency = Some(count))?;
         Ok(setups)
+    }
+
+    /// Each strategy with its number of generated frames and the cost of each.
+    fn pacings(&self, default: PacerName) -> Result<Vec<(Strategy, u32, Span)>> {
+        let counts = if self.generate.is_empty() { &[1] } else { self.generate.as_slice() };
+        let costs = if self.generate_gpu.is_empty() { &[Span::ZERO] } else { self.generate_gpu.as_slice() };
+        let with_generation = |strategy| match strategy {
+            Strategy::Framegen => counts
+                .iter()
+                .flat_map(|&count| costs.iter().map(move |&cost| (strategy, count, cost)))
+                .collect(),
+            _ => vec![(strategy, 0, Span::ZERO)],
+        };
+        Ok(self.strategies(default)?.into_iter().flat_map(with_generation).collect())
     }
 
     fn strategies(&self, default: PacerName) -> Result<Vec<Strategy>> {
@@ -205,6 +239,8 @@ impl LoadArgs {
             (!self.interval.is_empty(), "interval", PacerName::Locked),
             (self.margin.is_some(), "margin", PacerName::LowLatency),
             (self.content_rate.is_some(), "content-rate", PacerName::Video),
+            (!self.generate.is_empty(), "generate", PacerName::Framegen),
+            (!self.generate_gpu.is_empty(), "generate-gpu", PacerName::Framegen),
         ] {
             ensure!(!is_given || names.contains(&pacer), "--{flag} needs --pacer {}", pacer_name(pacer));
         }
@@ -242,12 +278,14 @@ impl LoadArgs {
             Strategy::Video { content } => {
                 (PacerName::Video, Some(("content-rate", format_rounded(content.as_hz()))))
             }
-            Strategy::Framegen => (PacerName::Framegen, None),
+            Strategy::Framegen => (PacerName::Framegen, Some(("generate", setup.generated.to_string()))),
         };
         set("pacer", Some(pacer_name(pacer)));
         if let Some((name, value)) = pacer_option {
             set(name, Some(value));
         }
+        set("generate-gpu", (setup.generated > 0).then(|| setup.generate_gpu.to_string()));
+        set("ui-gpu", (setup.ui_gpu > Span::ZERO).then(|| setup.ui_gpu.to_string()));
         set("images", Some(setup.images.to_string()));
         set("in-flight", Some(setup.in_flight.to_string()));
         set("max-frame-latency", setup.max_frame_latency.map(|frames| frames.to_string()));

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 
 use super::recording_reader::RecordingReader;
 use crate::record::{Entry, Frame};
@@ -15,19 +15,27 @@ use crate::timing::{Span, Time};
 pub fn read(path: &Path) -> Result<Arc<[FrameWork]>> {
     let recording = RecordingReader::open(path)?;
     let name = recording.name.clone();
-    let mut surfaces = BTreeMap::<u64, (Vec<FrameWork>, Time)>::new();
+    let mut surfaces = BTreeMap::<u64, (Vec<FrameWork>, Time, bool)>::new();
     recording.summarise(None, |entry, _| {
         if let Entry::Frame(frame) = entry {
-            let (frames, previous_ready) = surfaces.entry(frame.surface).or_default();
+            let (frames, previous_ready, has_generated) = surfaces.entry(frame.surface).or_default();
+            *has_generated |= frame.is_generated();
             frames.extend(work_of(frame, *previous_ready));
             *previous_ready = frame.ready.unwrap_or(*previous_ready);
         }
         Ok(())
     })?;
-    let busiest = surfaces.into_values().map(|(frames, _)| frames).max_by_key(Vec::len);
-    busiest.filter(|frames| !frames.is_empty()).map(Arc::from).with_context(|| {
-        format!("no frame in {name} says when its work began; record a Vulkan app with `flipscope run`")
-    })
+    let (frames, _, has_generated) =
+        surfaces.into_values().max_by_key(|(frames, ..)| frames.len()).unwrap_or_default();
+    ensure!(
+        !frames.is_empty(),
+        "no frame in {name} says when its work began; record a Vulkan app with `flipscope run`"
+    );
+    ensure!(
+        !has_generated,
+        "{name} has generated frames, whose presents do not show the game's own work; record with generation off"
+    );
+    Ok(frames.into())
 }
 
 /// CPU time runs from having both input and an image until present. GPU time runs from then, or from the end

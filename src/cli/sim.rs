@@ -39,6 +39,7 @@ Examples:
   flipscope sim --pacer adaptive --cpu 8ms --cpu-step 22ms@5s,8ms@10s -o step.jsonl
   flipscope sim --pacer none,adaptive --cpu 11ms --arr 240/120
   flipscope sim --pacer framegen --gpu 22ms --vrr 64-120
+  flipscope sim --pacer none,framegen --gpu 16ms --generate 1,2,3 --generate-gpu 2ms --vrr 48-240
   flipscope sim --replay game.jsonl --pacer none,waitable,adaptive,low-latency";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

@@ -16,7 +16,7 @@ const FULL_RANGE: vk::ImageSubresourceRange = vk::ImageSubresourceRange {
     base_array_layer: 0,
     layer_count: 1,
 };
-pub const COLOUR_LAYER: vk::ImageSubresourceLayers = vk::ImageSubresourceLayers {
+const COLOUR_LAYER: vk::ImageSubresourceLayers = vk::ImageSubresourceLayers {
     aspect_mask: COLOUR_ASPECT,
     mip_level: 0,
     base_array_layer: 0,
@@ -95,15 +95,9 @@ pub struct ImageSemaphores {
 /// A command buffer and the fence of its last submission. The `Gpu` keeps every object that the commands use
 /// alive.
 pub struct CommandBatch<'a> {
-    pub gpu: &'a Gpu,
-    pub commands: vk::CommandBuffer,
-    pub fence: vk::Fence,
-}
-
-/// Blocks until the GPU has finished the submission that signals `fence`.
-pub fn wait_for_fence(gpu: &Gpu, fence: vk::Fence) -> Result<()> {
-    // SAFETY: the `Gpu` owns the fence.
-    unsafe { gpu.device.wait_for_fences(&[fence], true, u64::MAX) }.context("the GPU stopped working")
+    gpu: &'a Gpu,
+    commands: vk::CommandBuffer,
+    fence: vk::Fence,
 }
 
 impl<'a> CommandBatch<'a> {
@@ -126,8 +120,11 @@ impl<'a> CommandBatch<'a> {
         }
     }
 
+    /// Blocks until the GPU has finished the last submission.
     pub fn wait(&self) -> Result<()> {
-        wait_for_fence(self.gpu, self.fence)
+        // SAFETY: the `Gpu` owns the fence.
+        unsafe { self.gpu.device.wait_for_fences(&[self.fence], true, u64::MAX) }
+            .context("the GPU stopped working")
     }
 
     /// Waits for the last submission, records with `record` and submits.
@@ -211,37 +208,20 @@ impl CommandRecorder<'_> {
         self.barrier(None);
     }
 
-    pub fn copy(&self, from: Image, to: Image, regions: &[vk::ImageCopy]) {
-        // SAFETY: callers keep the regions inside both images, which have one format.
-        unsafe {
-            self.device.cmd_copy_image(self.commands, from.handle, GENERAL, to.handle, GENERAL, regions)
-        };
-        self.barrier(None);
-    }
-
-    /// Scales all of one image onto all of another.
-    pub fn blit(&self, from: Image, to: Image, filter: vk::Filter) {
-        let corners = |Image { size, .. }| {
-            [vk::Offset3D::default(), vk::Offset3D { x: size.width as i32, y: size.height as i32, z: 1 }]
-        };
-        let regions = [vk::ImageBlit {
+    /// Copies `width` columns of `from`, starting at `from_x`, to those of `to` that start at `to_x`.
+    pub fn copy_columns(&self, from: Image, from_x: u32, to: Image, to_x: u32, width: u32) {
+        let offset = |x: u32| vk::Offset3D { x: x as i32, y: 0, z: 0 };
+        let region = vk::ImageCopy {
             src_subresource: COLOUR_LAYER,
-            src_offsets: corners(from),
+            src_offset: offset(from_x),
             dst_subresource: COLOUR_LAYER,
-            dst_offsets: corners(to),
-        }];
-        // SAFETY: both formats that the demo accepts must support blits and linear filtering.
+            dst_offset: offset(to_x),
+            extent: vk::Extent2D { width, ..to.size }.into(),
+        };
+        // SAFETY: callers keep the columns inside both images, which have one size and format.
         unsafe {
-            self.device.cmd_blit_image(
-                self.commands,
-                from.handle,
-                GENERAL,
-                to.handle,
-                GENERAL,
-                &regions,
-                filter,
-            );
-        }
+            self.device.cmd_copy_image(self.commands, from.handle, GENERAL, to.handle, GENERAL, &[region])
+        };
         self.barrier(None);
     }
 

@@ -14,6 +14,39 @@ const MAX_PASSES: u64 = 100_000;
 /// The time of a smaller fill is mostly overhead.
 const MIN_MEASURABLE_BYTES: u64 = 256 << 10;
 
+/// The length of each submission of a [`SlicedLoad`].
+const SLICE: Span = Span::from_micros(500);
+
+/// Submits load in short pieces, two at a time. Many drivers have one graphics queue, on which another thread's work
+/// would otherwise wait for all of it.
+pub struct SlicedLoad<'a> {
+    load: GpuLoad<'a>,
+    batches: [CommandBatch<'a>; 2],
+    slot: usize,
+}
+
+impl<'a> SlicedLoad<'a> {
+    pub fn new(gpu: &'a Gpu) -> Result<Self> {
+        Ok(Self {
+            load: GpuLoad::new(gpu, 2)?,
+            batches: [CommandBatch::new(gpu)?, CommandBatch::new(gpu)?],
+            slot: 0,
+        })
+    }
+
+    /// Returns once the last piece of `cost` is submitted.
+    pub fn submit(&mut self, mut cost: Span) -> Result<()> {
+        while cost > Span::ZERO {
+            self.batches[self.slot].submit(QueueRole::Render, None, |recorder| {
+                self.load.record(recorder, self.slot, cost.min(SLICE))
+            })?;
+            self.slot = 1 - self.slot;
+            cost -= SLICE;
+        }
+        Ok(())
+    }
+}
+
 pub struct GpuLoad<'a> {
     gpu: &'a Gpu,
     buffer: vk::Buffer,
@@ -30,8 +63,9 @@ pub struct GpuLoad<'a> {
 impl<'a> GpuLoad<'a> {
     /// Measures the GPU's speed. Each frame in flight needs a slot.
     pub fn new(gpu: &'a Gpu, slots: usize) -> Result<Self> {
-        let (nanos_per_tick, valid_bits) =
-            gpu.timestamps.context("this GPU has no timestamps to measure a load by; leave out --gpu")?;
+        let (nanos_per_tick, valid_bits) = gpu
+            .timestamps
+            .context("this GPU has no timestamps to measure a load by; leave out the GPU costs")?;
         let info = vk::QueryPoolCreateInfo::default()
             .query_type(vk::QueryType::TIMESTAMP)
             .query_count(2 * slots as u32);

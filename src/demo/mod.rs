@@ -39,10 +39,10 @@ pub fn run(mut setup: AppSetup, fullscreen: bool) -> Result<()> {
     fall_back_for_missing_extensions(&mut setup, &gpu);
     let swapchain = Swapchain::new(&gpu, window.size, &setup)?;
     let painter = Painter::new(&gpu, swapchain.format, swapchain.size)?;
-    let game = Game::new(&gpu, &mut window, &setup)?;
+    let game = Game::new(&mut window, &setup);
     match setup.strategy {
         Strategy::Framegen => framegen::run(&gpu, game, swapchain, painter),
-        _ => paced::run(game, swapchain, painter),
+        _ => paced::run(&gpu, game, swapchain, painter),
     }
 }
 

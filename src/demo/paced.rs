@@ -2,8 +2,10 @@
 
 use anyhow::Result;
 
+use super::commands::CommandBatch;
 use super::game::Game;
-use super::gpu::QueueRole;
+use super::gpu::{Gpu, QueueRole};
+use super::gpu_load::GpuLoad;
 use super::painter::Painter;
 use super::swapchain::Swapchain;
 use crate::pacer::{Pacer, Plan};
@@ -41,32 +43,37 @@ impl Pacing {
     }
 }
 
-pub fn run(mut game: Game, mut swapchain: Swapchain, painter: Painter) -> Result<()> {
+pub fn run(gpu: &Gpu, mut game: Game, mut swapchain: Swapchain, painter: Painter) -> Result<()> {
     let setup = game.setup;
     let pacer = setup.pacer(swapchain.timing.refresh().unwrap_or_default().0);
     let mut pacing = Pacing { pacer, busy: Span::ZERO, flash_until: Time::ZERO };
     let mut begun_frame = None;
-    loop {
-        let is_over = game.is_over(1);
-        let is_open = game.dispatch_window()?;
-        if is_over || !is_open {
-            break;
-        }
+    // Each frame in flight has a slot: a command batch, and its queries in the load.
+    let slots = setup.in_flight as usize;
+    let mut batches = (0..slots).map(|_| CommandBatch::new(gpu)).collect::<Result<Vec<_>>>()?;
+    let mut gpu_load = setup.uses_gpu().then(|| GpuLoad::new(gpu, slots)).transpose()?;
+    let mut slot = 0;
+    while game.goes_on()? {
         if begun_frame.is_none() {
             swapchain.timing.wait_for_present(pacing.pacer.wait_for());
-            game.wait_for_slot()?;
+            batches[slot].wait()?;
             begun_frame = setup.early_input.then(|| pacing.begin_frame(&swapchain));
         }
         let Some(acquired) = swapchain.acquire()? else { continue };
         let (plan, input) = begun_frame.take().unwrap_or_else(|| pacing.begin_frame(&swapchain));
 
         let start = sys::now();
-        let (work, _) = game.render(Some(acquired.semaphores), |recorder| {
+        let work = game.work_on_cpu();
+        batches[slot].submit(QueueRole::Render, Some(acquired.semaphores), |recorder| {
+            if let Some(gpu_load) = gpu_load.as_mut().filter(|_| work.gpu > Span::ZERO) {
+                gpu_load.record(recorder, slot, work.gpu);
+            }
             painter.draw_scene(recorder, acquired.image, plan.animation, start < pacing.flash_until);
             recorder.transition_for_present(acquired.image);
         })?;
+        slot = (slot + 1) % slots;
         let submitted = sys::now();
-        swapchain.present(QueueRole::Render, acquired, &plan, input)?;
+        swapchain.present(QueueRole::Render, acquired, &plan, Some(input))?;
         // A software driver's present waits for the rendering, so CPU and GPU work cannot overlap there.
         let render_and_present_time = sys::now() - start;
         pacing.busy = render_and_present_time

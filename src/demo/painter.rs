@@ -1,4 +1,4 @@
-//! Draws the demo's frames: the scrolling bar, and the badge of frame generation.
+//! Draws the demo's frames: the scrolling bar, and for frame generation the frames in between and the badge.
 
 use anyhow::Result;
 use ash::vk;
@@ -24,6 +24,12 @@ const PALETTE: [(Colour, [u8; 3]); 3] = [
     (Colour::RealBadge, [48, 192, 96]),
     (Colour::GeneratedBadge, [208, 152, 24]),
 ];
+
+/// The column of the bar's left edge at the time `animation`.
+fn bar_position(animation: Time, image: Image) -> u32 {
+    let phase = ((animation - Time::ZERO).as_secs_f64() / SECONDS_PER_CROSSING).fract();
+    (phase * f64::from(image.size.width)) as u32
+}
 
 /// Draws rectangles by copying from a buffer that holds one bar's area of pixels in each colour.
 #[derive(Clone, Copy)]
@@ -61,16 +67,35 @@ impl Painter {
     pub fn draw_scene(&self, recorder: &CommandRecorder, image: Image, animation: Time, has_missed: bool) {
         recorder.discard(image);
         recorder.clear(image, if has_missed { MISS_BACKGROUND } else { BACKGROUND });
-        let phase = ((animation - Time::ZERO).as_secs_f64() / SECONDS_PER_CROSSING).fract();
-        let left = (phase * f64::from(image.size.width)) as u32;
+        let left = bar_position(animation, image);
         let width_before_wrap = self.bar_size.width.min(image.size.width - left);
         for (x, width) in [(left, width_before_wrap), (0, self.bar_size.width - width_before_wrap)] {
             self.draw_rectangle(recorder, image, Colour::Bar, x, vk::Extent2D { width, ..self.bar_size });
         }
     }
 
+    /// Draws a `scene` that depicts `scene_time` as it looks at `animation`. Everything in it scrolls at one known
+    /// speed, so moving it along is the motion compensation that a real interpolator does for each pixel.
+    pub fn draw_moved(
+        &self,
+        recorder: &CommandRecorder,
+        scene: Image,
+        scene_time: Time,
+        image: Image,
+        animation: Time,
+    ) {
+        recorder.discard(image);
+        let width = image.size.width;
+        let shift = (bar_position(animation, image) + width - bar_position(scene_time, image)) % width;
+        for (from_x, to_x, columns) in [(0, shift, width - shift), (width - shift, 0, shift)] {
+            if columns > 0 {
+                recorder.copy_columns(scene, from_x, image, to_x, columns);
+            }
+        }
+    }
+
     /// Draws a square whose colour shows whether the frame is real or generated. It stands for a game's UI,
-    /// which is never blended.
+    /// which is never interpolated.
     pub fn draw_badge(&self, recorder: &CommandRecorder, image: Image, generated: bool) {
         let side = self.bar_size.width.min(self.bar_size.height);
         let colour = if generated { Colour::GeneratedBadge } else { Colour::RealBadge };

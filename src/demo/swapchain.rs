@@ -160,8 +160,8 @@ impl<'a> Swapchain<'a> {
         }
     }
 
-    /// Presents with the plan's id and target time, tagged with its animation time and `input`. A target of 0
-    /// means none.
+    /// Presents with the plan's id and target time, tagged with its animation time and `input`. A frame without
+    /// one is generated. A target of 0 means none.
     /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentTimeGOOGLE.html>
     /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkPresentIdKHR.html>
     pub fn present(
@@ -169,7 +169,7 @@ impl<'a> Swapchain<'a> {
         role: QueueRole,
         acquired: AcquiredImage,
         plan: &Plan,
-        input: Time,
+        input: Option<Time>,
     ) -> Result<()> {
         self.timing.describe_next_present(plan, input);
         let wait_semaphores = [acquired.semaphores.rendered];

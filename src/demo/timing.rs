@@ -2,6 +2,7 @@
 //! functions. Any of them may be missing, for example under another compositor.
 
 use std::ffi::CStr;
+use std::mem::transmute;
 
 use ash::{google, khr, vk};
 
@@ -20,6 +21,7 @@ pub struct PresentTiming<'a> {
     display_timing: Option<google::display_timing::Device>,
     present_wait: Option<khr::present_wait::Device>,
     describe_frame: Option<api::DescribeFrame>,
+    set_frame_type: Option<api::SetFrameType>,
     get_clock: Option<api::GetClock>,
     last_id: u64,
 }
@@ -31,17 +33,14 @@ impl<'a> PresentTiming<'a> {
         // SAFETY: the device is live, and an unknown name gives null.
         let get_proc_addr =
             |name: &CStr| unsafe { instance.get_device_proc_addr(device.handle(), name.as_ptr()) };
-        // SAFETY: this is the type that the layer declares for this name.
-        let describe_frame = unsafe {
-            std::mem::transmute::<vk::PFN_vkVoidFunction, Option<api::DescribeFrame>>(get_proc_addr(
-                api::DESCRIBE_FRAME,
-            ))
-        };
-        // SAFETY: this is the type that the layer declares for this name.
-        let get_clock = unsafe {
-            std::mem::transmute::<vk::PFN_vkVoidFunction, Option<api::GetClock>>(get_proc_addr(
-                api::GET_CLOCK,
-            ))
+        // SAFETY: these are the types that the layer declares for these names.
+        let (describe_frame, set_frame_type, get_clock) = unsafe {
+            type Function = vk::PFN_vkVoidFunction;
+            (
+                transmute::<Function, Option<api::DescribeFrame>>(get_proc_addr(api::DESCRIBE_FRAME)),
+                transmute::<Function, Option<api::SetFrameType>>(get_proc_addr(api::SET_FRAME_TYPE)),
+                transmute::<Function, Option<api::GetClock>>(get_proc_addr(api::GET_CLOCK)),
+            )
         };
         Self {
             gpu,
@@ -51,6 +50,7 @@ impl<'a> PresentTiming<'a> {
                 .then(|| google::display_timing::Device::new(instance, device)),
             present_wait: gpu.has_present_wait.then(|| khr::present_wait::Device::new(instance, device)),
             describe_frame,
+            set_frame_type,
             get_clock,
             last_id: 0,
         }
@@ -123,16 +123,23 @@ impl<'a> PresentTiming<'a> {
         }
     }
 
-    /// Tags the next present with its input time and animation time, for the recording.
-    pub fn describe_next_present(&mut self, plan: &Plan, input: Time) {
+    /// Tags the next present with its input time and animation time, for the recording. A frame without an `input` is
+    /// generated. Failures are ignored, since the frame can be presented without its tags.
+    pub fn describe_next_present(&mut self, plan: &Plan, input: Option<Time>) {
         self.last_id = plan.id;
-        let input_time = input.as_nanos();
+        let device = self.gpu.device.handle();
+        let input_time = input.map_or(0, Time::as_nanos);
         let animation_time = plan.animation.as_nanos();
         let frame = api::FlipscopeFrame { id: plan.id, input_time, animation_time, ..Default::default() };
         if let Some(describe) = self.describe_frame {
-            // A failure is ignored, since the frame can be presented without its tags.
             // SAFETY: the swapchain is live, and `frame` outlives the call.
-            let _ = unsafe { describe(self.gpu.device.handle(), self.swapchain, &frame) };
+            let _ = unsafe { describe(device, self.swapchain, &frame) };
+        }
+        if let Some(set_type) = self.set_frame_type {
+            let frame_type =
+                if input.is_some() { api::FrameType::APPLICATION } else { api::FrameType::GENERATED };
+            // SAFETY: the swapchain is live.
+            let _ = unsafe { set_type(device, self.swapchain, frame_type) };
         }
     }
 }

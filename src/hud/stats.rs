@@ -14,7 +14,8 @@ const SURFACE_IDLE_TIMEOUT: Span = Span::from_millis(500);
 #[derive(Clone, Copy)]
 pub struct FrameSample {
     pub interval: Span,
-    pub latency: Span,
+    /// A generated frame has none.
+    pub latency: Option<Span>,
     pub cause: Option<Cause>,
 }
 
@@ -74,22 +75,26 @@ impl LiveStats {
             self.samples.pop_front();
         }
         let cause = analysis.miss.map(|miss| miss.cause);
-        self.samples.push_back(FrameSample { interval, latency: flip - frame.start(), cause });
+        self.samples.push_back(FrameSample { interval, latency: frame.latency(), cause });
     }
 
     /// The frames per second and the mean latency in milliseconds, over about the last second.
     pub fn fps_and_latency(&self) -> Option<(f64, f64)> {
         let mut count = 0.0;
         let mut seconds = 0.0;
+        let mut real_count = 0.0;
         let mut total_latency_ms = 0.0;
         for sample in self.samples.iter().rev() {
             count += 1.0;
             seconds += sample.interval.as_secs_f64();
-            total_latency_ms += sample.latency.as_millis_f64();
+            if let Some(latency) = sample.latency {
+                real_count += 1.0;
+                total_latency_ms += latency.as_millis_f64();
+            }
             if seconds >= 1.0 {
                 break;
             }
         }
-        (seconds > 0.0).then(|| (count / seconds, total_latency_ms / count))
+        (seconds > 0.0 && real_count > 0.0).then(|| (count / seconds, total_latency_ms / real_count))
     }
 }

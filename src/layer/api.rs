@@ -21,6 +21,16 @@ impl TargetKind {
     pub const AFTER_PREVIOUS: Self = Self(2);
 }
 
+/// How a frame's picture was made.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FrameType(pub u32);
+
+impl FrameType {
+    pub const APPLICATION: Self = Self(0);
+    pub const GENERATED: Self = Self(1);
+}
+
 /// Describes a swapchain's next present. Times are nanoseconds on `CLOCK_MONOTONIC`, or 0 for none.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -32,7 +42,7 @@ pub struct FlipscopeFrame {
     pub target_kind: TargetKind,
 }
 
-/// A recent vblank and the refresh period.
+/// A recent vblank and the refresh period, or under adaptive refresh a recent tick and its period.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FlipscopeClock {
@@ -61,6 +71,9 @@ pub struct FlipscopeFrameResult {
 pub const DESCRIBE_FRAME: &CStr = c"vkDescribeFrameFLIPSCOPE";
 pub type DescribeFrame =
     unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, *const FlipscopeFrame) -> vk::Result;
+
+pub const SET_FRAME_TYPE: &CStr = c"vkSetFrameTypeFLIPSCOPE";
+pub type SetFrameType = unsafe extern "system" fn(vk::Device, vk::SwapchainKHR, FrameType) -> vk::Result;
 
 pub const GET_CLOCK: &CStr = c"vkGetClockFLIPSCOPE";
 pub type GetClock =

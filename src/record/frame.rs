@@ -24,6 +24,9 @@ pub struct Frame {
     /// What became of it.
     pub outcome: Outcome,
 
+    /// Claimed by the client: whether the app rendered it or generated it from others.
+    #[serde(default, skip_serializing_if = "FrameType::is_application")]
+    pub frame_type: FrameType,
     /// Claimed by the client: when the app asked for an image.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub acquire_begin: Option<Time>,
@@ -188,6 +191,15 @@ impl Frame {
 
 #[cfg(feature = "cli")]
 impl Frame {
+    pub(crate) fn is_generated(&self) -> bool {
+        !self.frame_type.is_application()
+    }
+
+    /// From its start to its flip. A generated frame has none, as it brings no input of its own to the screen.
+    pub(crate) fn latency(&self) -> Option<Span> {
+        self.shown().filter(|_| !self.is_generated()).map(|flip| flip - self.start())
+    }
+
     /// The time from one MSC to the next: the tick, or else the refresh period.
     pub(crate) fn msc_period(&self) -> Period {
         self.tick.unwrap_or(self.period)
@@ -196,6 +208,24 @@ impl Frame {
     /// For how many MSCs a frame stays on screen at the display's highest rate.
     pub(crate) fn shortest_hold(&self) -> i64 {
         self.period.ticks(self.tick).into()
+    }
+}
+
+/// How a frame's picture was made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum FrameType {
+    /// The app rendered it. Such a frame is also called real.
+    #[default]
+    Application,
+    /// It was interpolated or extrapolated from real frames.
+    Generated,
+}
+
+impl FrameType {
+    fn is_application(&self) -> bool {
+        *self == Self::Application
     }
 }
 

@@ -20,7 +20,7 @@ pub use entry::{
 };
 pub use error::ReadError;
 pub use evidence::{CallKind, Calls, GpuWork, Sample, Stack, ThreadSample, ThreadState};
-pub use frame::{Frame, Outcome, Path, PathReason, StartSource};
+pub use frame::{Frame, FrameType, Outcome, Path, PathReason, StartSource};
 pub use reader::{Ending, Reader};
 
 /// How the line of a frame begins, as this crate writes it.

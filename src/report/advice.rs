@@ -31,6 +31,7 @@ pub fn for_surface(surface: &SurfaceSummary, recording: &RecordingSummary) -> Ve
         short_hitches(surface),
         uneven_targets(surface),
         slow_rate(surface),
+        generation_at_full_rate(surface),
         deep_queue(surface),
         wasted_frames(surface),
     ];
@@ -266,6 +267,19 @@ fn slow_rate(surface: &SurfaceSummary) -> Option<String> {
     })
 }
 
+/// Advice for frame generation that fills the display, so that the game has to wait for it.
+fn generation_at_full_rate(surface: &SurfaceSummary) -> Option<String> {
+    let is_full = surface.bound_by == Some(Bound::Display) && surface.present_mode.keeps_every_frame();
+    let is_waiting = median(surface, FrameStage::Acquire) > surface.refresh_ms / 2.0;
+    let real_fps =
+        surface.application_fps.filter(|_| surface.counts.generated > 0 && is_full && is_waiting)?;
+    Some(format!(
+        "Generated frames fill the display, which holds real frames to {} and makes them queue: generate fewer, or \
+         limit the game to just under that rate.",
+        fps(real_fps)
+    ))
+}
+
 /// Advice for an app whose frames are ready long before they are shown.
 fn deep_queue(surface: &SurfaceSummary) -> Option<String> {
     // A queue also covers hitches, so it is only too long if it would cover the longest frame without its spare images.
@@ -282,7 +296,9 @@ fn deep_queue(surface: &SurfaceSummary) -> Option<String> {
         return None;
     }
     // Each image fewer takes a frame time off the wait, so long as the work still fits.
-    let spare_images = ((surface.latency_ms.p50? - work * 1.1) / frame_time).floor().max(0.0) as u32;
+    // Under frame generation the rest of the latency is the pacing thread's, which no image count changes.
+    let spare_time = if surface.counts.generated > 0 { idle } else { surface.latency_ms.p50? - work * 1.1 };
+    let spare_images = (spare_time / frame_time).floor().max(0.0) as u32;
     let fewer = surface.images.map_or(0, |images| spare_images.min(images.saturating_sub(2)));
     match surface.images {
         Some(images) if fewer > 0 => Some(format!(

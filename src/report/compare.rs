@@ -32,9 +32,11 @@ fn figures(surface: &SurfaceSummary, runs: &[ComparedRun; 2]) -> Vec<Figure> {
     let percentiles = |label: &str, stats: Stats| {
         [(format!("{label} p50 ms"), 2, stats.p50), (format!("{label} p99 ms"), 2, stats.p99)]
     };
+    let has_generated = runs.iter().any(|run| run.surface.counts.generated > 0);
     let mut figures = vec![
         ("frames".to_owned(), 0, Some(counts.frames as f64)),
         ("fps".to_owned(), 2, surface.fps),
+        ("real fps".to_owned(), 2, surface.application_fps.filter(|_| has_generated)),
         ("1% low fps".to_owned(), 2, surface.fps_low_1),
         ("0.1% low fps".to_owned(), 2, surface.fps_low_01),
         ("time in stutter %".to_owned(), 2, surface.stutter_share.map(|share| share * 100.0)),
@@ -52,6 +54,7 @@ fn figures(surface: &SurfaceSummary, runs: &[ComparedRun; 2]) -> Vec<Figure> {
     figures.extend(percentiles("input to flip", surface.input_latency_ms));
     figures.extend(percentiles("frame time", surface.frame_time_ms));
     figures.extend(percentiles("animation error", surface.animation_error_ms));
+    figures.extend(percentiles("spacing error", surface.generated_spacing_error_ms));
     figures.push(("queue depth".to_owned(), 2, Some(surface.queue_depth.mean)));
     // Each cause and reason that occurs in either run gets a row.
     for cause in

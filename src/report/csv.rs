@@ -53,7 +53,8 @@ impl CsvRow<'_> {
     /// The moment that the frame depicts, as the animation error takes it.
     fn animation_time(&self) -> Option<Time> {
         let target = self.frame.target_time.filter(|_| !self.analysis.has_driver_stamp);
-        self.frame.animation.or(target).or(Stamp::AppStart.time(self.frame))
+        let start = Stamp::AppStart.time(self.frame).filter(|_| !self.frame.is_generated());
+        self.frame.animation.or(target).or(start)
     }
 }
 
@@ -113,7 +114,7 @@ const COLUMNS: &[Column] = &[
     ("TargetMsc", |row| row.frame.target_msc.map(|msc| Number(msc.0))),
     ("EarliestMsc", |row| row.frame.earliest_msc.map(|msc| Number(msc.0))),
     ("Msc", |row| row.frame.msc.map(|msc| Number(msc.0))),
-    ("MsLatency", |row| row.frame.shown().map(|flip| Millis(flip - row.frame.start()))),
+    ("MsLatency", |row| row.frame.latency().map(Millis)),
     ("MsAcquireWait", |row| FrameStage::Acquire.span(row.frame).map(Millis)),
     ("MsApp", |row| FrameStage::App.span(row.frame).map(Millis)),
     ("MsQueue", |row| FrameStage::Queue.span(row.frame).map(Millis)),
@@ -143,7 +144,7 @@ const LAST_COLUMNS: &[Column] = &[
             Text(if path == Path::Scanout { "Hardware: Independent Flip" } else { "Composed: Flip" })
         })
     }),
-    ("FrameType", |_| Some(Text("Application"))),
+    ("FrameType", |row| Some(Text(if row.frame.is_generated() { "Generated" } else { "Application" }))),
     ("CPUStartTimeInMs", |row| Some(Millis(row.frame.cpu_start? - row.header.start))),
     ("MsBetweenSimulationStart", |row| {
         Stamp::AppStart.time(row.frame).and(row.analysis.start_interval).map(Millis)

@@ -1,4 +1,4 @@
-//! Pairs each input event with the first shown frame that started after it was delivered.
+//! Pairs each input event with the first shown real frame that started after it was delivered.
 
 use std::collections::VecDeque;
 
@@ -30,7 +30,7 @@ impl PendingInputs {
     /// Takes the inputs that `frame` answers, and gives the time from each to its flip, the longest first.
     pub fn latencies(&mut self, frame: &Frame) -> impl Iterator<Item = Span> {
         let start = frame.start();
-        let flip = frame.shown();
+        let flip = frame.shown().filter(|_| !frame.is_generated());
         let answered =
             self.0.iter().take_while(|&&(_, delivered)| flip.is_some() && delivered <= start).count();
         let in_time =

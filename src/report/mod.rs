@@ -9,6 +9,7 @@ mod early_gpu_work;
 mod export;
 pub mod format;
 pub mod gate;
+mod generated_spacing;
 mod html;
 mod input_latency;
 mod patterns;

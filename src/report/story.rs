@@ -102,7 +102,7 @@ impl<W: Write> Export for FrameStory<W> {
                 "stack": stack,
                 "gpu_work": gpu,
                 "late_ms": analysis.due.map(|_| millis(analysis.delay)),
-                "latency_ms": frame.shown().map(|flip| millis(flip - frame.start())),
+                "latency_ms": frame.latency().map(millis),
                 "frame": frame,
             });
             format::escape_control_json(&format!("{story:#}\n"))
@@ -212,12 +212,9 @@ fn details(frame: &Frame, analysis: &FrameAnalysis, gpu: Option<GpuWork>) -> Str
             name_of(&frame.mode),
             plural(frame.queued.into(), "earlier frame")
         )),
-        frame.shown().map(|flip| {
-            format!(
-                "Latency {}, from {}.",
-                duration(flip - frame.start()),
-                format::start_source(frame.source_of_start())
-            )
+        frame.is_generated().then(|| "The app generated it from real frames.".to_owned()),
+        frame.latency().map(|latency| {
+            format!("Latency {}, from {}.", duration(latency), format::start_source(frame.source_of_start()))
         }),
         frame.cpu_time.map(|time| format!("CPU time {}.", duration(time))),
         gpu.map(|gpu| format!("GPU busy for {}.", duration(gpu.busy))),

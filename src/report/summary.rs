@@ -61,6 +61,8 @@ pub struct SurfaceSummary {
     #[serde(flatten)]
     pub counts: Counts,
     pub fps: Option<f64>,
+    /// The same rate without the generated frames.
+    pub application_fps: Option<f64>,
     /// The mean rate of the slowest 1% and 0.1% of frames.
     pub fps_low_1: Option<f64>,
     pub fps_low_01: Option<f64>,
@@ -98,6 +100,7 @@ pub struct SurfaceSummary {
     pub gpu_time_ms: Stats,
     /// From timestamp queries.
     pub gpu_busy_ms: Stats,
+    /// This, `start_sources`, `input_latency_ms` and `stages_ms` leave generated frames out.
     pub latency_ms: Stats,
     /// The number of shown frames by the evidence for their start.
     pub start_sources: BTreeMap<StartSource, u64>,
@@ -105,6 +108,8 @@ pub struct SurfaceSummary {
     /// Absolute values.
     pub animation_error_ms: Stats,
     pub signed_animation_error_ms: Stats,
+    /// How far each generated frame's flip lay from an even division of the time between its two real frames.
+    pub generated_spacing_error_ms: Stats,
     pub input_latency_ms: Stats,
     pub stages_ms: BTreeMap<FrameStage, Stats>,
     /// The number of frames by how many refreshes, or ticks, they stayed on screen. The highest possible key
@@ -143,6 +148,8 @@ counts! {
     frames,
     presented,
     discarded,
+    /// Shown frames that the app said it had generated.
+    generated,
     /// Shown frames that had a target.
     targeted,
     on_target,

@@ -127,6 +127,7 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
     times("input to flip", surface.input_latency_ms, "an estimate: to the first frame begun after it")?;
     times("frame time", surface.frame_time_ms, "flip to flip")?;
     times("animation error", surface.animation_error_ms, &animation_note(surface))?;
+    times("spacing error", surface.generated_spacing_error_ms, "generated frames, from even steps")?;
 
     let mut causes: Vec<_> = surface.cause_amounts_ms.iter().collect();
     causes.sort_by_key(|(_, amounts)| std::cmp::Reverse(amounts.count));
@@ -184,13 +185,20 @@ fn latency_note(surface: &SurfaceSummary) -> String {
     let commonest = surface.start_sources.iter().max_by_key(|&(_, frames)| frames);
     let source = commonest.map_or(StartSource::Commit, |(&source, _)| source);
     let mostly = if surface.start_sources.len() > 1 { "mostly " } else { "" };
-    format!("{mostly}from {} to flip", format::start_source(source))
+    let which = if surface.counts.generated > 0 { "real frames, " } else { "" };
+    format!("{which}{mostly}from {} to flip", format::start_source(source))
 }
 
 fn rate(surface: &SurfaceSummary) -> String {
     let counts = &surface.counts;
-    let mut text = format!("{} fps; {} shown", figure(surface.fps), plural(counts.presented, "frame"));
+    let real = if counts.generated > 0 {
+        format!(", {} fps real", figure(surface.application_fps))
+    } else {
+        String::new()
+    };
+    let mut text = format!("{} fps{real}; {} shown", figure(surface.fps), plural(counts.presented, "frame"));
     let extras = [
+        (counts.generated, "generated"),
         (counts.discarded, "discarded"),
         (counts.torn, "torn"),
         (counts.scanned_out, "scanned out"),

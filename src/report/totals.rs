@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::distribution::Distribution;
+use super::generated_spacing::GeneratedSpacing;
 use super::input_latency::PendingInputs;
 use super::stacks::RecentStacks;
 use super::stutter_share::StutterShare;
@@ -36,6 +37,9 @@ pub struct SurfaceTotals {
     flips: Option<(Time, Time)>,
     pub times: FrameTimes,
     start_sources: [u64; StartSource::ALL.len()],
+    /// How many of the frame times ended in a real frame.
+    real_frame_times: u64,
+    generated_spacing: GeneratedSpacing,
     stutter: StutterShare,
     /// The number and the sum of the frame times that are no hitches.
     without_hitches: (u64, Span),
@@ -67,7 +71,7 @@ macro_rules! frame_times {
 }
 
 frame_times! {
-    latency, frame_time, hitches, animation_ahead, animation_behind, input_latency,
+    latency, frame_time, hitches, animation_ahead, animation_behind, input_latency, generated_spacing_error,
     cpu, gpu, gpu_busy, gpu_wait, own_wait,
 }
 
@@ -134,19 +138,16 @@ impl SurfaceTotals {
         self.flips.get_or_insert((flip, flip)).1 = flip;
         self.counts.uneven += u64::from(analysis.uneven);
         self.guard = frame.guard.unwrap_or_default();
-        self.times.latency.add(flip - frame.start());
-        self.start_sources[frame.source_of_start() as usize] += 1;
-        for stage in FrameStage::ALL {
-            if let Some(span) = stage.span(frame) {
-                self.stages[stage as usize].add(span);
-            }
-        }
+        self.add_latency(frame);
+        self.generated_spacing
+            .push(frame, flip, analysis, |error| self.times.generated_spacing_error.add(error));
         match analysis.gap {
             Some(gap) => self.add_gap(gap, analysis),
             None => self.times.add_load(&analysis.load),
         }
         if let Some(frame_time) = analysis.frame_time {
             self.add_frame_time(frame_time, analysis);
+            self.real_frame_times += u64::from(!frame.is_generated());
             if !frame.torn && !header.mode.refresh.is_variable() {
                 let hold = frame_time.as_nanos() as f64 * 1e3 / frame.msc_period().as_picos() as f64;
                 let max_hold = (i64::from(MAX_HOLD) * frame.shortest_hold()).min(MAX_HOLD_IN_TICKS);
@@ -179,6 +180,17 @@ impl SurfaceTotals {
                 place: None,
             };
             self.worst.add(worst, analysis.reason, stacks);
+        }
+    }
+
+    fn add_latency(&mut self, frame: &Frame) {
+        let Some(latency) = frame.latency() else { return };
+        self.times.latency.add(latency);
+        self.start_sources[frame.source_of_start() as usize] += 1;
+        for stage in FrameStage::ALL {
+            if let Some(span) = stage.span(frame) {
+                self.stages[stage as usize].add(span);
+            }
         }
     }
 
@@ -218,6 +230,7 @@ impl SurfaceTotals {
         counts.presented += 1;
         counts.targeted = counts.on_target + counts.early + counts.missed_target;
         counts.late = counts.missed_target + counts.stuttered;
+        counts.generated += u64::from(frame.is_generated());
         counts.torn += u64::from(frame.torn);
         counts.scanned_out += u64::from(frame.path == Some(Path::Scanout));
         counts.estimated += u64::from(frame.timestamps.unwrap_or(timestamps) == Source::Estimated);
@@ -228,6 +241,7 @@ impl SurfaceTotals {
         self.mode = other.mode;
         (self.period, self.tick) = (other.period, other.tick);
         self.times.merge(&other.times);
+        self.real_frame_times += other.real_frame_times;
         self.stutter.merge(&other.stutter);
         self.gaps.iter_mut().zip(other.gaps).for_each(|(ours, theirs)| *ours += theirs);
         self.start_sources.iter_mut().zip(other.start_sources).for_each(|(ours, theirs)| *ours += theirs);
@@ -265,6 +279,11 @@ impl SurfaceTotals {
             present_mode: self.mode,
             counts: self.counts,
             fps: rate(frame_time_ms.mean),
+            application_fps: rate(
+                frame_time_ms
+                    .mean
+                    .map(|mean| mean * (frame_time_ms.count as f64 / self.real_frame_times as f64)),
+            ),
             fps_low_1: rate(times.frame_time.mean_of_highest(100)),
             fps_low_01: rate(times.frame_time.mean_of_highest(1_000)),
             stutter_share: self.stutter.share(),
@@ -292,6 +311,7 @@ impl SurfaceTotals {
             frame_time_ms,
             animation_error_ms: animation_error.stats(),
             signed_animation_error_ms: signed_animation_error.stats(),
+            generated_spacing_error_ms: times.generated_spacing_error.stats(),
             input_latency_ms: times.input_latency.stats(),
             stages_ms: FrameStage::ALL.into_iter().zip(self.stages.iter().map(Distribution::stats)).collect(),
             cadence: self.holds.clone(),

@@ -20,6 +20,12 @@ pub struct AppSetup {
     /// Whether input is polled before acquire instead of after it.
     pub early_input: bool,
     pub load: Load,
+    /// How many frames are generated between each two real ones. It is 0 unless the strategy is `Framegen`.
+    pub generated: u32,
+    /// The GPU time to interpolate each of them.
+    pub generate_gpu: Span,
+    /// The GPU time to compose the UI onto each frame that is presented.
+    pub ui_gpu: Span,
     pub length: RunLength,
     pub seed: u64,
 }
@@ -31,16 +37,26 @@ pub enum RunLength {
     Time(Span),
 }
 
-impl RunLength {
-    pub fn is_over(self, frames: u64, elapsed: Span) -> bool {
-        match self {
-            Self::Frames(count) => frames >= count,
-            Self::Time(span) => elapsed >= span,
+impl AppSetup {
+    /// A number of frames counts the generated ones too.
+    pub fn is_over(&self, real_frames: u64, elapsed: Span) -> bool {
+        match self.length {
+            RunLength::Frames(count) => real_frames * u64::from(self.generated + 1) >= count,
+            RunLength::Time(span) => elapsed >= span,
         }
     }
-}
 
-impl AppSetup {
+    /// The GPU work that follows the rendering of each real frame. Under frame generation it is the interpolation, and
+    /// the pacing thread composes the UI.
+    fn extra_gpu(&self) -> Span {
+        if self.generated > 0 { self.generate_gpu * self.generated.into() } else { self.ui_gpu }
+    }
+
+    /// Whether any frame from a [`WorkGenerator`] has a GPU cost.
+    pub fn uses_gpu(&self) -> bool {
+        self.load.uses_gpu() || self.extra_gpu() > Span::ZERO
+    }
+
     pub fn pacer(&self, refresh: Refresh) -> Pacer {
         let pacer = Pacer::new(self.strategy, refresh);
         // These modes would replace a frame that waits for its target, so each must be shown before the next.
@@ -82,7 +98,7 @@ pub struct Load {
 }
 
 impl Load {
-    pub fn uses_gpu(&self) -> bool {
+    fn uses_gpu(&self) -> bool {
         let Cost { base, jitter, spike, steps } = &self.gpu;
         let replays_gpu = self.replayed.iter().any(|frames| frames.iter().any(|work| work.gpu > Span::ZERO));
         replays_gpu || *base + *jitter > Span::ZERO || spike.is_some() || !steps.is_empty()
@@ -128,6 +144,7 @@ impl Cost {
 /// fairly.
 pub struct WorkGenerator<'a> {
     load: &'a Load,
+    extra_gpu: Span,
     random: fastrand::Rng,
     frame_count: usize,
 }
@@ -135,18 +152,20 @@ pub struct WorkGenerator<'a> {
 impl<'a> WorkGenerator<'a> {
     pub fn new(setup: &'a AppSetup) -> Self {
         // Forked, so that spikes are not correlated with injected faults that use the same seed.
-        Self { load: &setup.load, random: fastrand::Rng::with_seed(!setup.seed).fork(), frame_count: 0 }
+        let random = fastrand::Rng::with_seed(!setup.seed).fork();
+        Self { load: &setup.load, extra_gpu: setup.extra_gpu(), random, frame_count: 0 }
     }
 
     pub fn next(&mut self, elapsed: Span) -> FrameWork {
         self.frame_count += 1;
         let Load { cpu, gpu, replayed } = self.load;
-        match replayed {
+        let work = match replayed {
             Some(frames) => frames[(self.frame_count - 1) % frames.len()],
             None => FrameWork {
                 cpu: cpu.sample(elapsed, &mut self.random),
                 gpu: gpu.sample(elapsed, &mut self.random),
             },
-        }
+        };
+        FrameWork { gpu: work.gpu + self.extra_gpu, ..work }
     }
 }

@@ -6,6 +6,7 @@ use super::compositor::AppFrame;
 use super::system::SimulatedSystem;
 use super::{START, SystemConfig};
 use crate::pacer::{Pacer, Plan};
+use crate::record::FrameType;
 use crate::scenario::inject::FaultKind;
 use crate::scenario::workload::AppSetup;
 
@@ -13,7 +14,7 @@ pub fn run(sim: &mut SimulatedSystem, setup: &AppSetup, config: &SystemConfig) -
     let mut pacer = setup.pacer(sim.refresh());
     let max_queued = setup.images - 1 + u32::from(config.async_acquire);
     let mut frames = 0;
-    while !setup.length.is_over(frames, sim.now - START) {
+    while !setup.is_over(frames, sim.now - START) {
         sim.wait_for_present(pacer.wait_for())?;
         sim.wait_for_gpu_slot(setup.in_flight)?;
         let early_plan = if setup.early_input { Some(begin_frame(sim, &mut pacer)?) } else { None };
@@ -30,12 +31,14 @@ pub fn run(sim: &mut SimulatedSystem, setup: &AppSetup, config: &SystemConfig) -
         let past_target = sim.inject_fault(FaultKind::PastTarget, sim.now)?.map(|ago| input - ago);
         let frame = AppFrame {
             id,
+            frame_type: FrameType::Application,
             target: past_target.or(target),
             acquire_begin,
             acquire,
-            input,
+            input: Some(input),
             animation,
             present: sim.now,
+            idle_since: None,
             busy: setup.min_frame_time(work, max_queued),
         };
         sim.present(frame, work.gpu);

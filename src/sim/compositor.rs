@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::{START, SURFACE, SystemConfig};
 use crate::layer::logic::{DEFAULT_SNAP, DisplayClock, PresentTarget, map_target};
-use crate::record::{Entry, Frame, Mode, ModeChange, Path, PathReason};
+use crate::record::{Entry, Frame, FrameType, Mode, ModeChange, Path, PathReason};
 use crate::scenario::inject::{FaultKind, Injector};
 use crate::scheduler::{
     Commit, CommitId, Completion, PageFlip, Scheduler, SimulatedDisplay, Step, Target, VblankClock,
@@ -15,12 +15,15 @@ use crate::timing::{Msc, PresentMode, Refresh, Span, Time};
 #[derive(Clone, Copy, Debug)]
 pub struct AppFrame {
     pub id: u64,
+    pub frame_type: FrameType,
     pub target: Option<Time>,
     pub acquire_begin: Time,
     pub acquire: Time,
-    pub input: Time,
+    pub input: Option<Time>,
     pub animation: Time,
     pub present: Time,
+    /// For a pacing thread, its last present. It has used no CPU time since, as the layer would report.
+    pub idle_since: Option<Time>,
     /// The compositor does not use this. It comes back with the completion, for the pacer's feedback.
     pub busy: Span,
 }
@@ -215,7 +218,10 @@ impl<'a> SimulatedCompositor<'a> {
             mode: self.present_mode,
             acquire_begin: Some(app_frame.acquire_begin),
             acquire: Some(app_frame.acquire),
-            input: Some(app_frame.input),
+            frame_type: app_frame.frame_type,
+            cpu_start: app_frame.idle_since,
+            cpu_time: app_frame.idle_since.and(Some(Span::ZERO)),
+            input: app_frame.input,
             animation: Some(app_frame.animation),
             present: Some(app_frame.present),
             ..Frame::default()

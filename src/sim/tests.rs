@@ -35,6 +35,9 @@ fn simulation(strategy: Strategy, cpu: f64, gpu: f64, seconds: f64) -> Simulatio
         present_mode: PresentMode::Fifo,
         early_input: false,
         load: Load { cpu: cost(cpu), gpu: cost(gpu), replayed: None },
+        generated: (strategy == Strategy::Framegen).into(),
+        generate_gpu: Span::ZERO,
+        ui_gpu: Span::ZERO,
         length: RunLength::Time(Span::from_secs_f64(seconds)),
         seed: 1,
     };

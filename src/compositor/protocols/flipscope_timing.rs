@@ -12,7 +12,7 @@ use crate::compositor::clients::{ClientState, ClientUsage};
 use crate::compositor::{Compositor, limits};
 use crate::protocol::server::MODES;
 use crate::protocol::server::flipscope_swapchain_v1::{
-    Error, FlipscopeSwapchainV1, Mode, Request, Stamp, StartSource, TargetKind,
+    Error, FlipscopeSwapchainV1, FrameType, Mode, Request, Stamp, StartSource, TargetKind,
 };
 use crate::protocol::server::flipscope_timing_manager_v1::{
     self as manager, ClockFlags, FlipscopeTimingManagerV1, Setting,
@@ -216,9 +216,8 @@ impl RequestHandler<FlipscopeSwapchainV1, SwapchainData> for Compositor {
         };
         match result {
             Err(Error::NoFrame) => swapchain.post_error(Error::NoFrame, "begin_frame must come first"),
-            Err(error) => {
-                swapchain.post_error(error, "no such mode, target kind, stamp, start source or call kind")
-            }
+            Err(error) => swapchain
+                .post_error(error, "no such mode, target kind, stamp, start source, call kind or frame type"),
             Ok(()) => {}
         }
     }
@@ -274,6 +273,12 @@ impl SwapchainFrame {
                     StartSource::PresentWait => record::StartSource::PresentWait,
                     StartSource::Submit => record::StartSource::Submit,
                 });
+            }
+            Request::SetFrameType { frame_type } => {
+                self.frame.frame_type = match frame_type.into_result().or(Err(Error::InvalidValue))? {
+                    FrameType::Application => record::FrameType::Application,
+                    FrameType::Generated => record::FrameType::Generated,
+                };
             }
             request => client_work::set_work(&mut self.frame, &request),
         }

@@ -18,7 +18,8 @@ pub fn wire_mode(mode: PresentMode) -> Mode {
 }
 
 pub fn send_description(proxy: &FlipscopeSwapchainV1, description: &FrameDescription) {
-    let FrameDescription { serial, mode, label, target, min_interval, stamps, .. } = *description;
+    let FrameDescription { serial, mode, label, target, min_interval, stamps, is_generated, .. } =
+        *description;
     let (high, low) = split(label);
     proxy.begin_frame(serial, wire_mode(mode), high, low);
     if let Some(target) = target {
@@ -26,6 +27,9 @@ pub fn send_description(proxy: &FlipscopeSwapchainV1, description: &FrameDescrip
     }
     if let Some(vblanks) = min_interval {
         proxy.set_min_interval(vblanks);
+    }
+    if is_generated && proxy.version() >= swapchain::REQ_SET_FRAME_TYPE_SINCE {
+        proxy.set_frame_type(swapchain::FrameType::Generated);
     }
     let has_set_work = proxy.version() >= swapchain::REQ_SET_WORK_SINCE;
     for (stamp, time) in [

@@ -115,6 +115,7 @@ pub struct FrameDescription {
     /// The minimum number of vblanks after the previous frame.
     pub min_interval: Option<u32>,
     pub stamps: ClientTimestamps,
+    pub is_generated: bool,
 }
 
 /// The contents of a `flipscope_swapchain_v1.presented` event.

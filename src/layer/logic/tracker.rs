@@ -62,6 +62,7 @@ pub struct TrackedSwapchain {
     has_presented: bool,
     pub start_estimator: StartEstimator,
     pub next_tag: Option<FrameTag>,
+    pub is_next_generated: bool,
     pub google_results: ResultQueue<(GooglePresentTime, Presentation)>,
     pub tag_results: ResultQueue<TaggedFrameResult>,
     pub timing_results: TimingQueue,
@@ -299,6 +300,7 @@ impl PresentTracker {
             target: target.map(|target| map_target(target, clock, self.display.settings.snap)),
             min_interval,
             stamps,
+            is_generated: std::mem::take(&mut swapchain.is_next_generated),
         }))
     }
 

@@ -5,7 +5,7 @@ use ash::vk;
 
 use super::ffi::{OutputArray, entry_point};
 use super::objects::{DeviceData, ManagedSwapchain};
-use crate::layer::api::{FlipscopeClock, FlipscopeFrame, FlipscopeFrameResult, TargetKind};
+use crate::layer::api::{FlipscopeClock, FlipscopeFrame, FlipscopeFrameResult, FrameType, TargetKind};
 use crate::layer::logic::{FrameTag, PresentTarget};
 use crate::timing::{Msc, Time};
 
@@ -38,6 +38,25 @@ pub unsafe extern "system" fn describe_frame(
         };
         managed.connection.with_state(|state| {
             state.tracker.swapchain(managed.key)?.next_tag = Some(tag);
+            Ok(())
+        })
+    })
+}
+
+pub extern "system" fn set_frame_type(
+    handle: vk::Device,
+    swapchain: vk::SwapchainKHR,
+    frame_type: FrameType,
+) -> vk::Result {
+    entry_point(|| {
+        let managed = require_managed(handle, swapchain)?;
+        let is_generated = match frame_type {
+            FrameType::APPLICATION => false,
+            FrameType::GENERATED => true,
+            _ => return Err(vk::Result::ERROR_FEATURE_NOT_PRESENT),
+        };
+        managed.connection.with_state(|state| {
+            state.tracker.swapchain(managed.key)?.is_next_generated = is_generated;
             Ok(())
         })
     })

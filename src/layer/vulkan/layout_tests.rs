@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 
 use super::extensions::Extensions;
 use super::types::*;
-use crate::layer::api::{FlipscopeClock, FlipscopeFrame, FlipscopeFrameResult, TargetKind};
+use crate::layer::api::{FlipscopeClock, FlipscopeFrame, FlipscopeFrameResult, FrameType, TargetKind};
 use crate::layer::logic::PresentStages;
 
 /// C expressions and the values that they must have.
@@ -63,6 +63,8 @@ fn constant_assertions() -> Assertions {
         ("FLIPSCOPE_TARGET_NONE", TargetKind::NONE.0.into()),
         ("FLIPSCOPE_TARGET_MSC", TargetKind::MSC.0.into()),
         ("FLIPSCOPE_TARGET_AFTER_PREVIOUS", TargetKind::AFTER_PREVIOUS.0.into()),
+        ("FLIPSCOPE_FRAME_APPLICATION", FrameType::APPLICATION.0.into()),
+        ("FLIPSCOPE_FRAME_GENERATED", FrameType::GENERATED.0.into()),
     ];
     // The headers define each extension's name as a macro with the value 1.
     let extensions = Extensions::all().members().map(|known| (known.name.to_str().unwrap(), 1));

@@ -85,6 +85,7 @@ fn physical_device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> 
 fn device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
     let frame_counter_commands = [
         (api::DESCRIBE_FRAME, frame_counter::describe_frame as api::DescribeFrame as *const ()),
+        (api::SET_FRAME_TYPE, frame_counter::set_frame_type as api::SetFrameType as *const ()),
         (api::GET_CLOCK, frame_counter::clock as api::GetClock as *const ()),
         (api::GET_FRAME_RESULTS, frame_counter::frame_results as api::GetFrameResults as *const ()),
     ];

@@ -15,7 +15,9 @@
  * @property {number} on_target
  * @property {number} late
  * @property {number} early
+ * @property {number} generated
  * @property {?number} fps
+ * @property {?number} application_fps
  * @property {?number} fps_low_1
  * @property {?number} fps_low_01
  * @property {?number} stutter_share
@@ -23,6 +25,7 @@
  * @property {Stats} latency_ms
  * @property {Stats} frame_time_ms
  * @property {Stats} animation_error_ms
+ * @property {Stats} generated_spacing_error_ms
  * @property {Stats} input_latency_ms
  * @property {Record<string, Stats>} stages_ms
  * @property {WorstFrame[]} worst
@@ -87,8 +90,8 @@ export class Track {
     this.columns = Object.fromEntries(facts.columns.map((name, at) => [name, columns[at]]));
     this.inputs = unpack(rows, number, columns);
 
-    const { flip, start, cause } = this.columns;
-    this.latency = Float32Array.from(flip, (time, at) => (time - start[at]) / 1000);
+    const { flip, start, cause, generated } = this.columns;
+    this.latency = Float32Array.from(flip, (time, at) => (generated[at] ? NaN : (time - start[at]) / 1000));
     this.interval = this.columns.interval.map((time) => time / 1000);
     /** The frames that have a cause, a list a cause. */
     this.misses = facts.causes.map(() => /** @type {number[]} */ ([]));

@@ -79,6 +79,7 @@ const LAST_COLUMNS: &[Column] = &[
     ("period", |row| Some(row.frame.msc_period().span().as_nanos() * if row.frame.torn { -1 } else { 1 })),
     ("interval", |row| row.analysis.frame_time.map(micros)),
     ("queued", |row| Some(row.frame.queued.into())),
+    ("generated", |row| Some(row.frame.is_generated().into())),
     ("verdict", |row| Some(row.analysis.verdict as i64)),
     ("cause", |row| row.analysis.miss.map(|miss| miss.cause as i64)),
     ("amount", |row| row.analysis.miss.map(|miss| micros(miss.amount))),

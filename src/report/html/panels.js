@@ -56,7 +56,7 @@ export function sentence(track, at) {
   const why = cause ? `: ${cause.text}, ${ms(track.columns.amount[at] / 1000)} ${cause.measure}` : '';
   const reason = track.reason(at);
   const lost = reason && reason.name !== 'unknown' ? ` It lost ${ms(track.columns.reasonAmount[at] / 1000)} while ${reason.text}.` : '';
-  const name = make('b', `Frame ${track.columns.index[at]}`);
+  const name = make('b', `${track.columns.generated[at] ? 'Generated frame' : 'Frame'} ${track.columns.index[at]}`);
   return [...(cause ? [dot(cause.name)] : []), name, ` ${outcomes[track.verdict(at)]}${why}.${lost}`];
 }
 
@@ -125,6 +125,11 @@ function tiles(summary, bound) {
     ['Latency, median', ms(latency.p50), `p99 ${ms(latency.p99)}`],
     ['Animation error, p99', ms(error.p99), `at most ${ms(error.max)}`],
   ];
+  if (summary.generated) {
+    const spacing = summary.generated_spacing_error_ms;
+    figures.splice(1, 0, ['Real rate', fps(summary.application_fps), `${grouped(summary.generated)} frames generated`]);
+    figures.push(['Spacing error, median', ms(spacing.p50), `p99 ${ms(spacing.p99)}`]);
+  }
   if (input.count) figures.push(['Input to flip, estimated', ms(input.p50), `p99 ${ms(input.p99)}`]);
   return figures.map(([name, value, note]) => {
     const tile = make('div', make('span', name), make('b', value), make('span', note));
@@ -146,6 +151,7 @@ export function fillPanels(view, goTo, wantedChanged) {
   element('verdict').textContent = summary?.verdict ?? 'For the figures of this surface, make a report with --surface.';
   const isBad = summary && (summary.late + summary.early > 0 || !summary.presented || summary.final_freeze);
   element('verdict').className = isBad ? 'bad' : summary?.verdict.startsWith('On time') ? 'good' : '';
+  element('generated').hidden = !view.track.columns.generated.includes(1);
   element('tiles').replaceChildren(...(summary ? tiles(summary, findings?.bound ?? null) : []));
 
   const chips = facts.causes.map((cause, number) => {

@@ -151,6 +151,7 @@ export class Timeline {
     const cause = track.cause(at)?.name;
     const ink = cause ?? (chosen ? 'accent' : index % 2 ? 'odd' : 'even');
     const flip = track.time('flip', at);
+    const generated = track.columns.generated[at] === 1;
     /** @type {Box[]} */
     const boxes = [];
     /** @type {(from: number, to: number, y: number, height: number) => unknown} */
@@ -170,8 +171,8 @@ export class Timeline {
     pen.strokeStyle = pen.fillStyle = colour(ink);
     if (roomy || chosen) this.drawJoin(boxes, cause || chosen ? 1.5 : 1);
     for (const box of boxes) {
-      // Waiting is paler than working.
-      pen.globalAlpha = box.y < LANES[1].top ? 0.35 : 1;
+      // Waiting is paler than working, and a generated frame is hollow.
+      pen.globalAlpha = generated ? 0.15 : box.y < LANES[1].top ? 0.35 : 1;
       pen.fillStyle = colour(ink);
       const width = box.width > 4 ? box.width - 1 : box.width;
       if (roomy) {
@@ -180,11 +181,11 @@ export class Timeline {
         pen.fill();
       } else pen.fillRect(box.x, box.y, width, box.height);
       pen.globalAlpha = 1;
-      pen.strokeStyle = colour('text');
-      if (chosen && roomy) pen.stroke();
+      pen.strokeStyle = colour(generated ? (cause ?? (chosen ? 'accent' : 'dim')) : 'text');
+      if ((chosen || generated) && roomy) pen.stroke();
       const [left, right] = [Math.max(box.x, GUTTER), Math.min(box.x + width, this.width)];
       if (right - left > String(index).length * 7 + 6 && box.y >= LANES[1].top) {
-        label(pen, String(index), (left + right) / 2, box.y + box.height / 2 + 0.5, 'center', cause || chosen ? 'card' : 'text');
+        label(pen, String(index), (left + right) / 2, box.y + box.height / 2 + 0.5, 'center', (cause || chosen) && !generated ? 'card' : 'text');
       }
     }
     this.boxes.push(...boxes);

@@ -219,7 +219,7 @@ impl<W: Write> Export for Perfetto<W> {
 
     fn frame(&mut self, frame: &Frame, analysis: &FrameAnalysis) -> io::Result<()> {
         let surface = frame.surface;
-        let name = format!("frame {}", frame.index);
+        let name = format!("{}frame {}", if frame.is_generated() { "generated " } else { "" }, frame.index);
         let flow_id = Some(self.new_id());
         for stage in STAGES {
             let Some((begin, end)) = stage.bounds(frame).filter(|(begin, end)| begin <= end) else {
@@ -250,7 +250,7 @@ impl<W: Write> Export for Perfetto<W> {
         };
         let track = self.write_to_lane(surface, Lane::Screen, flip, proto::SLICE_BEGIN, event)?;
         self.groups.entry(surface).or_default().on_screen = Some((track, flip + frame.period.span()));
-        let counters = [(Lane::Latency, Some(flip - frame.start())), (Lane::FrameTime, analysis.interval)];
+        let counters = [(Lane::Latency, frame.latency()), (Lane::FrameTime, analysis.interval)];
         for (lane, span) in counters {
             if let Some(span) = span {
                 let event =
