@@ -6,6 +6,7 @@ use ash::vk;
 
 use super::commands::{CommandBatch, CommandRecorder};
 use super::gpu::{Gpu, QueueRole};
+use crate::sys;
 use crate::timing::Span;
 
 const BUFFER_BYTES: u64 = 16 << 20;
@@ -14,34 +15,41 @@ const MAX_PASSES: u64 = 100_000;
 /// The time of a smaller fill is mostly overhead.
 const MIN_MEASURABLE_BYTES: u64 = 256 << 10;
 
-/// The length of each submission of a [`SlicedLoad`].
+/// The load in each submission of a [`SlicedLoad`].
 const SLICE: Span = Span::from_micros(500);
 
-/// Submits load in short pieces, two at a time. Many drivers have one graphics queue, on which another thread's work
+/// Submits load in short slices, two at a time. Many drivers have one graphics queue, on which another thread's work
 /// would otherwise wait for all of it.
 pub struct SlicedLoad<'a> {
     load: GpuLoad<'a>,
     batches: [CommandBatch<'a>; 2],
-    slot: usize,
+    /// How long a slice holds the queue, with the driver's cost for a submission.
+    slice_time: Span,
 }
 
 impl<'a> SlicedLoad<'a> {
     pub fn new(gpu: &'a Gpu) -> Result<Self> {
-        Ok(Self {
-            load: GpuLoad::new(gpu, 2)?,
-            batches: [CommandBatch::new(gpu)?, CommandBatch::new(gpu)?],
-            slot: 0,
-        })
+        let batches = [CommandBatch::new(gpu)?, CommandBatch::new(gpu)?];
+        Ok(Self { load: GpuLoad::new(gpu, batches.len())?, batches, slice_time: SLICE })
     }
 
-    /// Returns once the last piece of `cost` is submitted.
+    /// Returns once the last slice of `cost` is submitted.
     pub fn submit(&mut self, mut cost: Span) -> Result<()> {
+        let mut count = 0;
         while cost > Span::ZERO {
-            self.batches[self.slot].submit(QueueRole::Render, None, |recorder| {
-                self.load.record(recorder, self.slot, cost.min(SLICE))
-            })?;
-            self.slot = 1 - self.slot;
-            cost -= SLICE;
+            let (slot, start) = (count % self.batches.len(), sys::now());
+            let share = (cost.as_secs_f64() / self.slice_time.as_secs_f64()).min(1.0);
+            let record = |recorder: &CommandRecorder| self.load.record(recorder, slot, SLICE.mul_f64(share));
+            self.batches[slot].submit(QueueRole::Render, None, record)?;
+            cost -= self.slice_time;
+            // With both batches busy, each submission waits for one slice. Small steps towards each such time follow
+            // the median, which leaves out the waits for other threads' work.
+            if count > self.batches.len() {
+                let step = self.slice_time / 64;
+                let is_longer = sys::now() - start > self.slice_time;
+                self.slice_time = (self.slice_time + if is_longer { step } else { -step }).max(SLICE);
+            }
+            count += 1;
         }
         Ok(())
     }
