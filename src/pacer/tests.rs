@@ -76,6 +76,20 @@ fn generated_frames_fall_mid_way() {
     }
 }
 
+#[test]
+fn several_generated_frames_divide_the_frame_time_equally() {
+    let mut spacer = FrameSpacer::new(3);
+    assert_eq!(spacer.schedule(at(0), Span::ZERO).generated_frames().count(), 0);
+    for ready in [20, 40, 60] {
+        let spacing = spacer.schedule(at(ready), Span::ZERO);
+        let expected = [(at(ready), 0.25), (at(ready + 5), 0.5), (at(ready + 10), 0.75)];
+        assert_eq!(
+            (Vec::from_iter(spacing.generated_frames()), spacing.real),
+            (expected.into(), at(ready + 15))
+        );
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 

@@ -337,6 +337,32 @@ fn framegen_spaces_frames_within_five_percent_inside_the_range() {
 }
 
 #[test]
+fn framegen_pays_for_interpolation_and_the_ui_and_still_spaces_frames_evenly() {
+    for generated in 1..=3 {
+        for (cpu, gpu, interpolation, ui) in
+            [(2.0, 16.0, 3.0, 0.0), (2.0, 16.0, 0.0, 2.0), (2.0, 4.0, 6.0, 5.0), (40.0, 10.0, 2.0, 1.0)]
+        {
+            let costs = |setup: &mut AppSetup, _: &mut SystemConfig| {
+                (setup.generated, setup.generate_gpu, setup.ui_gpu) = (generated, ms(interpolation), ms(ui))
+            };
+            let frames =
+                simulation(Strategy::Framegen, cpu, gpu, 20.0).with(costs).with_vrr(20.0, 360.0).frames();
+            let steps = f64::from(generated + 1);
+            let step = f64::max(cpu, gpu + (steps - 1.0) * interpolation + steps * ui) / steps;
+            let settled = &frames[frames.partition_point(|frame| flip_seconds(frame) < 5.0)..];
+            let note = format!("{generated} generated, {cpu} + {gpu} + {interpolation} + {ui} ms");
+            for pair in settled.windows(2) {
+                let gap = (flip_time(&pair[1]) - flip_time(&pair[0])).as_millis_f64();
+                assert!((gap / step - 1.0).abs() < 0.01, "{note}: {gap}");
+            }
+            assert!(worst_animation_error(&settled[..settled.len() - 20]) < ms(step / 100.0), "{note}");
+            let is_real = |frame: &Frame| frame.index % u64::from(generated + 1) == 0;
+            assert!(frames.iter().all(|frame| frame.is_generated() != is_real(frame)), "{note}");
+        }
+    }
+}
+
+#[test]
 fn framegen_follows_a_fall_in_load() {
     let falling = |setup: &mut AppSetup, _: &mut SystemConfig| {
         setup.load.gpu.steps = vec![CostStep { base: ms(18.0), after: ms(2e3) }]
@@ -380,6 +406,7 @@ proptest! {
         (images, in_flight, limit) in (2..=16_u32, 1..=16_u32, prop::option::of(1..=16_u32)),
         (cpu, gpu, jitter) in (0.0..30.0, 0.0..30.0, 0.0..10.0),
         (async_acquire, early_input, seed) in any::<(bool, bool, u64)>(),
+        (generate_gpu, ui_gpu) in (0.0..5.0, 0.0..5.0),
         display in 0..3,
     ) {
         let simulation = simulation(strategy, cpu, gpu, 0.0)
@@ -390,6 +417,7 @@ proptest! {
                     length: RunLength::Frames(101), ..setup.clone()
                 };
                 setup.load.gpu.jitter = ms(jitter);
+                (setup.generate_gpu, setup.ui_gpu) = (ms(generate_gpu), ms(ui_gpu));
                 system.async_acquire = async_acquire;
             });
         let frames = match display {

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use ash::vk;
+use flipscope::record::FrameType;
 use flipscope::timing::Time;
 use tempfile::TempDir;
 
@@ -17,7 +18,11 @@ use crate::support::{Session, flipscope_path};
 use crate::test_on_each_mesa;
 use crate::validation::{Validation, has_validation_messages};
 
-test_on_each_mesa![msc_targets_and_frame_descriptions_reach_the_recording, the_c_example_builds_and_runs];
+test_on_each_mesa![
+    msc_targets_and_frame_descriptions_reach_the_recording,
+    a_frame_type_applies_to_the_next_present_only,
+    the_c_example_builds_and_runs
+];
 
 fn msc_targets_and_frame_descriptions_reach_the_recording(mesa: Mesa) {
     let app = |swapchain: &Swapchain| {
@@ -63,6 +68,31 @@ fn msc_targets_and_frame_descriptions_reach_the_recording(mesa: Mesa) {
                 assert_eq!(frame.input, Some(Time::from_nanos(id)));
                 assert_eq!(frame.animation, Some(Time::from_nanos(10 * id)));
             }
+        },
+    );
+}
+
+fn a_frame_type_applies_to_the_next_present_only(mesa: Mesa) {
+    let app = |swapchain: &Swapchain| {
+        assert_eq!(swapchain.set_frame_type(api::FrameType(2)), Err(vk::Result::ERROR_FEATURE_NOT_PRESENT));
+        swapchain.present_ids([1]);
+        swapchain.set_frame_type(api::FrameType::GENERATED).unwrap();
+        swapchain.present_ids([2, 3]);
+        swapchain.set_frame_type(api::FrameType::GENERATED).unwrap();
+        swapchain.describe_frame(api::FlipscopeFrame::default()).unwrap();
+        swapchain.present_ids([4]);
+        swapchain.set_frame_type(api::FrameType::GENERATED).unwrap();
+        swapchain.set_frame_type(api::FrameType::APPLICATION).unwrap();
+        swapchain.present_ids([5]);
+        swapchain.wait_for_present(5);
+        assert_eq!(swapchain.frame_results().len(), 1, "only a description asks for a result");
+    };
+    Scenario::new(mesa).uses_frame_counter().run(
+        || with_swapchain(OLD_EXTENSIONS, SwapchainOptions::fifo(3), app),
+        |(), frames| {
+            let generated: Vec<_> =
+                frames.iter().map(|frame| frame.frame_type == FrameType::Generated).collect();
+            assert_eq!(generated, [false, true, false, true, false]);
         },
     );
 }

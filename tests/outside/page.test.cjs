@@ -167,8 +167,25 @@ describe('the HTML report', () => {
     });
   });
 
+  it('marks generated frames, and gives the real rate', async () => {
+    simulate('generated', '--frames 201 --pacer framegen --generate 3 --cpu 40ms --vrr 20-144');
+    save('unmarked', entriesOf('generated').map((entry) => ({ ...entry, frame_type: undefined })));
+    const filled = {};
+    for (const name of ['generated', 'unmarked']) {
+      await withPage(name, {}, async (page) => {
+        await page.fill('#goto', '101');
+        const marked = name === 'generated';
+        assert.match(await press(page, 'Enter'), marked ? /^Generated frame 101 / : /^Frame 101 /);
+        assert.equal(await page.isVisible('#generated'), marked);
+        assert.equal(/Real rate24\.\d fps150 frames generated/.test(await page.textContent('#tiles')), marked);
+        filled[name] = await pixelsOf(page, 'timeline', 'odd');
+      });
+    }
+    assert.ok(filled.generated === 0 && filled.unmarked > 1000, 'every frame with an odd number is hollow');
+  });
+
   it('opens every kind of run at every zoom', async () => {
-    const kinds = ['--frames 1', '--frames 900 --present-mode mailbox --cpu 3ms', '--frames 900 --present-mode immediate --cpu 3ms', '--frames 300 --vrr 48-144 --pacer video'];
+    const kinds = ['--frames 1', '--frames 900 --present-mode mailbox --cpu 3ms', '--frames 900 --present-mode immediate --cpu 3ms', '--frames 300 --vrr 48-144 --pacer video', '--frames 300 --arr 240/120 --cpu 11ms'];
     for (const [at, options] of kinds.entries()) {
       simulate(`kind-${at}`, options);
       await withPage(`kind-${at}`, {}, async (page) => {

@@ -1,6 +1,6 @@
 //! Tests the demo on the headless backend. That runs on the wall clock, so only invariants are asserted.
 
-use flipscope::record::{Entry, Frame, Outcome};
+use flipscope::record::{Entry, Frame, FrameType, Outcome};
 use flipscope::timing::{PresentMode, Span};
 
 use crate::support::mesa::Mesa;
@@ -8,7 +8,7 @@ use crate::support::{self, Recording, Session};
 use crate::test_on_each_mesa;
 use crate::{TestDir, assert_one_line_error};
 
-test_on_each_mesa![every_pacer_runs_under_load];
+test_on_each_mesa![every_pacer_runs_under_load, generated_frames_are_marked_and_depict_even_steps];
 
 const HEADLESS_DEMO: &str = "demo --backend headless --mode 640x360@60 -o recording --force";
 pub const PACERS: [&str; 7] = ["none", "waitable", "locked", "adaptive", "low-latency", "video", "framegen"];
@@ -97,8 +97,29 @@ fn every_pacer_runs_under_load(mesa: Mesa) {
         run.assert_all_shown_and_none_early();
         let uses_targets = !["none", "waitable", "framegen"].contains(&pacer);
         assert_eq!(run.last_frame_has_target(), uses_targets);
-        for frame in run.frames {
+        for frame in run.frames.iter().filter(|frame| frame.frame_type == FrameType::Application) {
             assert!(frame.present.unwrap() - frame.input.unwrap() >= Span::from_millis(3), "{frame:#?}");
+        }
+    }
+}
+
+fn generated_frames_are_marked_and_depict_even_steps(mesa: Mesa) {
+    let options = "--pacer framegen --generate 3 --frames 13 --gpu 3ms --generate-gpu 1ms --ui-gpu 1ms";
+    let run = DemoRun::new(mesa, options);
+    run.assert_frame_count(13);
+    if run.may_have_timed_out {
+        return;
+    }
+    for interval in run.frames.windows(5).step_by(4) {
+        let [first, last] = [interval[0], interval[4]].map(|frame| frame.animation.unwrap());
+        for (step, frame) in (0..).zip(interval) {
+            let is_real = step % 4 == 0;
+            assert_eq!(
+                (frame.frame_type == FrameType::Application, frame.input.is_some()),
+                (is_real, is_real)
+            );
+            let error = frame.animation.unwrap() - (first + (last - first) * step / 4);
+            assert!(error.abs() <= Span::from_nanos(1), "{interval:#?}");
         }
     }
 }

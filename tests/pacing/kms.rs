@@ -2,7 +2,8 @@
 
 use std::process::Command;
 
-use flipscope::timing::Span;
+use flipscope::record::{Frame, FrameType};
+use flipscope::timing::{Span, Time};
 
 use crate::demo::{PACERS, WITHOUT_QUEUING};
 use crate::support::guest::Screenshot;
@@ -16,8 +17,7 @@ type Rgb = [u8; 3];
 const BACKGROUND: Rgb = [16, 20, 28];
 const BAR: Rgb = [240, 240, 240];
 const MISS_BACKGROUND: Rgb = [200, 24, 24];
-/// Half way between [`BAR`] and [`BACKGROUND`].
-const BLENDED_BAR: Rgb = [128, 130, 134];
+const GENERATED_BADGE: Rgb = [208, 152, 24];
 
 #[test]
 fn in_the_guest() {
@@ -28,7 +28,7 @@ fn in_the_guest() {
         the_simulator_agrees_with_the_demo,
         adaptive_finds_a_step_that_a_fixed_rate_lacks,
         a_miss_flashes_red,
-        generated_frames_are_blends,
+        a_generated_frame_shows_the_moment_that_it_is_recorded_with,
     ]);
 }
 
@@ -153,6 +153,25 @@ fn a_miss_flashes_red() {
     assert_demo_shows("miss", "--inject missed-flip@50%", &[MISS_BACKGROUND]);
 }
 
-fn generated_frames_are_blends() {
-    assert_demo_shows("blend", "--pacer framegen --cpu 100ms", &[BLENDED_BAR]);
+/// With 0.3 s between real frames, a generated frame's bar is far from theirs.
+fn a_generated_frame_shows_the_moment_that_it_is_recorded_with() {
+    const SECONDS_PER_CROSSING: f64 = 2.0;
+    let dir = TestDir::new();
+    let options = "-o live --duration 1000h --fullscreen --pacer framegen --generate 2 --cpu 300ms";
+    let mut demo = Process::spawn(&mut demo_command(&dir, options));
+    let screenshot = wait_for("a generated frame", || {
+        assert!(demo.is_running());
+        Some(Screenshot::take("generated")).filter(|screenshot| screenshot.at(0, 0) == GENERATED_BADGE)
+    });
+    demo.terminate();
+
+    let (width, y) = (screenshot.width, screenshot.height - 1);
+    let is_left_edge =
+        |&x: &usize| screenshot.at(x, y) == BAR && screenshot.at((x + width - 1) % width, y) != BAR;
+    let left_edge = (0..width).find(is_left_edge).unwrap();
+    let shows_it = |frame: &Frame| {
+        let phase = ((frame.animation.unwrap() - Time::ZERO).as_secs_f64() / SECONDS_PER_CROSSING).fract();
+        frame.frame_type == FrameType::Generated && (phase * width as f64) as usize == left_edge
+    };
+    assert!(dir.recording("live").frames().any(shows_it), "the bar is at {left_edge}");
 }

@@ -61,6 +61,34 @@ fn a_sweep_marks_the_best_trade_offs() {
 }
 
 #[test]
+fn a_sweep_shows_where_generation_stops_paying() {
+    const SWEEP: &str =
+        "sim --pacer none,framegen --gpu 16ms --ui-gpu 1ms --generate-gpu 2ms,14ms,16ms --vrr 10-240";
+    let dir = TestDir::new();
+    let sweep = dir.json(SWEEP)["sweep"].take();
+    let rows = sweep.as_array().unwrap().iter();
+    let results = rows
+        .map(|row| (figure(row, "fps").round(), figure(row, "application_fps").round(), row["best"] == true));
+    assert_eq!(
+        Vec::from_iter(results),
+        [(59.0, 59.0, true), (100.0, 50.0, true), (62.0, 31.0, true), (59.0, 29.0, false)]
+    );
+    assert!(dir.stdout(SWEEP).contains("real fps") && !dir.stdout("sim --images 2,3").contains("real fps"));
+}
+
+#[test]
+fn following_the_advice_on_generation_that_fills_the_display_cuts_the_latency() {
+    let [many, fewer, limited] =
+        ["--cpu 12ms --generate 3", "--cpu 12ms --generate 1", "--cpu 33.5ms --generate 3"]
+            .map(|load| TestDir::new().surface_summary(&format!("sim --pacer framegen --mode 120 {load}")));
+    assert!(many["advice"][0].as_str().unwrap().contains("holds real frames to 30 fps"), "{many}");
+    for better in [&fewer, &limited] {
+        assert!(figure(better, "latency_ms.p50") < figure(&many, "latency_ms.p50") * 0.6, "{better}");
+    }
+    assert!(!limited["advice"].to_string().contains("holds real frames"), "{limited}");
+}
+
+#[test]
 fn fail_on_sets_the_exit_status() {
     let status =
         |cpu| TestDir::new().run(&format!("sim --frames 100 --cpu {cpu} --fail-on fps<59")).status.code();
@@ -91,6 +119,11 @@ fn impossible_settings_get_one_clear_line() {
         ("--pacer smooth", "low-latency"),
         ("--interval 3", "needs --pacer locked"),
         ("--pacer framegen --async-acquire", "leave out --async-acquire"),
+        ("--pacer framegen --generate 0", "from 1 to 3"),
+        ("--pacer framegen --generate 4", "from 1 to 3"),
+        ("--generate 2", "--generate needs --pacer framegen"),
+        ("--generate-gpu 2ms", "--generate-gpu needs --pacer framegen"),
+        ("--ui-gpu -1ms", "cannot be negative"),
         ("--latch-early 5ms --present-mode immediate", "cannot tear"),
         ("--images 2,3 -o new", "one set-up"),
         ("-o existing", "--force"),
@@ -125,6 +158,8 @@ fn a_replayed_load_gives_the_same_frames_and_can_run_with_other_settings() {
     let text = fs::read_to_string(dir.path().join("game")).unwrap();
     fs::write(dir.path().join("no-layer"), text.replace("\"present\":", "\"other\":")).unwrap();
     assert_one_line_error(&dir.run("sim --replay no-layer"), "record a Vulkan app");
+    dir.stdout("sim --pacer framegen --frames 20 -o generated");
+    assert_one_line_error(&dir.run("sim --replay generated"), "record with generation off");
     assert_one_line_error(&dir.run("sim --replay absent"), "cannot open absent");
     assert_one_line_error(&dir.run("sim --replay game --cpu 1ms"), "--cpu");
 }

@@ -91,6 +91,13 @@ fn rig_include_folder() -> String {
     format!("{}/usr/include", String::from_utf8(output.stdout).unwrap().trim_end())
 }
 
+/// The app allocates these, so a released one can never grow.
+#[test]
+fn the_structures_of_flipscope_h_keep_their_released_sizes() {
+    let sizes = [size_of::<FlipscopeFrame>(), size_of::<FlipscopeClock>(), size_of::<FlipscopeFrameResult>()];
+    assert_eq!((sizes, offset_of!(FlipscopeFrame, target_kind)), ([40, 32, 56], 32));
+}
+
 #[test]
 fn declarations_match_the_c_headers_of_current_mesa() {
     let headers = rig_include_folder();

@@ -1,6 +1,7 @@
 //! Tests of the summary, the gates and the exports on constructed frames.
 
 mod findings;
+mod generated;
 
 use std::io::sink;
 use std::iter::repeat_n;

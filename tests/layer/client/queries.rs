@@ -213,6 +213,11 @@ impl Swapchain<'_> {
         ffi!(describe(self.device(), self.handle, &frame)).result()
     }
 
+    pub fn set_frame_type(&self, frame_type: api::FrameType) -> VkResult<()> {
+        let set: api::SetFrameType = self.gpu.proc_addr(api::SET_FRAME_TYPE).unwrap();
+        ffi!(set(self.device(), self.handle, frame_type)).result()
+    }
+
     pub fn vblank_clock(&self) -> VkResult<api::FlipscopeClock> {
         let query: api::GetClock = self.gpu.proc_addr(api::GET_CLOCK).unwrap();
         let mut clock = Default::default();
