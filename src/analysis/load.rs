@@ -8,7 +8,7 @@ use crate::timing::Span;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Load {
-    /// The presenting thread's work. Absent without the layer.
+    /// The presenting thread's work. Absent without the layer, and for a first frame, which another thread may have begun.
     pub cpu: Option<Span>,
     /// The time for which that thread slept or waited, other than for the display or the GPU. Absent unless the layer
     /// measured its CPU time.
@@ -45,7 +45,7 @@ impl Load {
         let longest_gpu = gpu.max(previous.and_then(|(_, load)| load.gpu)).unwrap_or_default();
         let drained_gpu = wait_end.zip(previous_end).is_some_and(|(wait_end, end)| end <= wait_end + NOISE);
         Self {
-            cpu: accounted.map(FrameWork::cpu_side).or(frame.present.map(|_| stages.app)),
+            cpu: accounted.map(FrameWork::cpu_side).or(work.and(frame.present).map(|_| stages.app)),
             own_wait: accounted.map(|work| work.part(Part::Rest)),
             gpu_wait,
             gpu,

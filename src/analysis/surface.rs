@@ -74,6 +74,8 @@ impl SurfaceAnalyser {
         let work = last
             .map(|(last, _)| FrameWork::of(frame, last.commit, last_feedback.max(last.finished()), process));
         let load = Load::of(frame, work.as_ref(), last);
+        // The game's work on the GPU was done before the pacing thread began, and that thread's waits hold up nothing.
+        let load = if is_generating { Load { gpu: None, is_serialized: false, ..load } } else { load };
         let present_interval = last.map(|(last, _)| frame.presented() - last.presented());
         self.longest_work = self.longest_work.into_iter().chain(work).max_by_key(FrameWork::length);
         // A frame with a target is shown by that, whenever the app made it.

@@ -91,6 +91,7 @@ export class Track {
     this.inputs = unpack(rows, number, columns);
 
     const { flip, start, cause, generated } = this.columns;
+    this.hasGenerated = generated.includes(1);
     this.latency = Float32Array.from(flip, (time, at) => (generated[at] ? NaN : (time - start[at]) / 1000));
     this.interval = this.columns.interval.map((time) => time / 1000);
     /** The frames that have a cause, a list a cause. */

@@ -151,7 +151,7 @@ export function fillPanels(view, goTo, wantedChanged) {
   element('verdict').textContent = summary?.verdict ?? 'For the figures of this surface, make a report with --surface.';
   const isBad = summary && (summary.late + summary.early > 0 || !summary.presented || summary.final_freeze);
   element('verdict').className = isBad ? 'bad' : summary?.verdict.startsWith('On time') ? 'good' : '';
-  element('generated').hidden = !view.track.columns.generated.includes(1);
+  element('generated').hidden = !view.track.hasGenerated;
   element('tiles').replaceChildren(...(summary ? tiles(summary, findings?.bound ?? null) : []));
 
   const chips = facts.causes.map((cause, number) => {

@@ -157,7 +157,9 @@ export class Timeline {
     /** @type {(from: number, to: number, y: number, height: number) => unknown} */
     const add = (from, to, y, height) => boxes.push({ at, x: this.x(from), y, width: Math.max(this.x(to) - this.x(from), 1.5), height });
     for (const lane of LANES) {
-      const from = track.time(lane.from, at);
+      // Under frame generation real frames overlap, so only a chosen one has its bar from before the pacing thread.
+      const isPaced = lane.from === 'start' && track.hasGenerated && !chosen;
+      const from = (isPaced && track.time('acquire', at)) || track.time(lane.from, at);
       const to = track.time(lane.to, at) || (lane.to === 'latch' ? track.time('answered', at) : NaN);
       const pitch = (lane.height - 8) / lane.rows;
       if (to > from) add(from, to, lane.top + 5 + (index % lane.rows) * pitch, pitch - 2);

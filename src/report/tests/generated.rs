@@ -36,6 +36,10 @@ fn the_real_rate_and_the_latency_leave_generated_frames_out() {
     let latency = summary.latency_ms;
     assert_eq!((latency.count, latency.min, latency.max), (11, Some(50.0), Some(50.0)));
     assert_eq!((summary.counts.late, summary.animation_error_ms.count), (0, 0));
+    assert!(
+        summary.gpu_time_ms.count <= 1 && summary.cpu_time_ms.max == Some(2.0),
+        "only the pacing thread is seen"
+    );
 
     let plain = surface(&with_generated(&[3]));
     assert_eq!((plain.application_fps, plain.generated_spacing_error_ms.count), (plain.fps, 0));
