@@ -34,7 +34,7 @@ impl DisplayTiming {
 /// The ticks of a display with adaptive refresh. A frame can start on any tick that is at least a refresh period after
 /// the last flip. The scheduler takes every tick for a vblank, so an MSC counts ticks.
 ///
-/// <https://source.android.com/docs/core/graphics/arr>
+/// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainTimingPropertiesEXT.html>
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ticks {
     pub period: Period,

@@ -77,8 +77,8 @@ impl<P> Scheduler<P> {
             return NextLatch::Blocked(Blocker::Vblank(reachable_msc + 1));
         }
 
-        if let Some(target_msc) = self.target_in_the_way_of_redraw(msc) {
-            return NextLatch::Blocked(Blocker::Vblank(target_msc));
+        if let Some(blocker) = self.redraw_blocker(msc, now) {
+            return NextLatch::Blocked(blocker);
         }
 
         let deadline = grid.time_of(msc) - self.current_lead();
@@ -92,12 +92,17 @@ impl<P> Scheduler<P> {
         })
     }
 
-    /// Under adaptive refresh, a flip at `msc` also takes the ticks after it. If it would show no commit, as for the
-    /// cursor or the HUD, it gives way to a commit that waits for one of those. Returns that tick.
-    fn target_in_the_way_of_redraw(&self, msc: Msc) -> Option<Msc> {
+    /// Under adaptive refresh a flip at `msc` also takes the ticks after it, and could make a frame late. So a flip that
+    /// would show no commit, as for the cursor or the HUD, waits to go with a frame if one is expected soon.
+    fn redraw_blocker(&self, msc: Msc, now: Time) -> Option<Blocker> {
+        if self.display.ticks.is_none() || self.queues.values().any(SurfaceQueue::has_unlatched) {
+            return None;
+        }
+        let last_frame = self.queues.values().filter_map(SurfaceQueue::last_frame_time).max();
+        let active_until = last_frame.map(|time| time + self.period() * ACTIVE_WITHIN_PERIODS);
         let taken = msc + 1..msc + self.clock.min_flip_step();
-        let is_redraw = !taken.is_empty() && !self.queues.values().any(SurfaceQueue::has_unlatched);
-        self.awaited_mscs().filter(|awaited| is_redraw && taken.contains(awaited)).min()
+        let target_msc = self.awaited_mscs().filter(|awaited| taken.contains(awaited)).min();
+        active_until.filter(|&until| until > now).map(Blocker::Time).or(target_msc.map(Blocker::Vblank))
     }
 
     /// Whether some surface with an unlatched commit allows tearing, and no visible one forbids it.

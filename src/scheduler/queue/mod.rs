@@ -137,9 +137,13 @@ impl<P> SurfaceQueue<P> {
         self.unlatched_count > 0
     }
 
+    pub fn last_frame_time(&self) -> Option<Time> {
+        self.previous_frame.map(|previous| previous.time)
+    }
+
     /// Whether the surface has shown a frame since `time`, or has a commit queued.
     pub fn is_active_since(&self, time: Time) -> bool {
-        !self.queued.is_empty() || self.previous_frame.is_some_and(|previous| previous.time >= time)
+        !self.queued.is_empty() || self.last_frame_time() >= Some(time)
     }
 
     /// Whether the client is expected to commit nothing more that would change the next flip. A surface is idle

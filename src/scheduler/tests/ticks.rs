@@ -75,12 +75,29 @@ fn a_hidden_surface_is_throttled_to_the_highest_rate() {
 }
 
 #[test]
+fn a_redraw_goes_with_an_active_surfaces_next_frame_or_alone_once_that_is_idle() {
+    let mut driver = driver_with_ticks();
+    driver.commit(1, fifo());
+    driver.run_to(11.0);
+    driver.redraw();
+    driver.run_to(18.0);
+    driver.commit(1, fifo());
+    driver.run_to(21.0);
+    assert_eq!((driver.vblanks(), driver.flips), (vec![Some(1), Some(4)], 2));
+    driver.redraw();
+    driver.run_to(99.0);
+    assert_eq!(driver.flips, 2);
+    driver.run_to(105.0);
+    assert_eq!(driver.flips, 3);
+}
+
+#[test]
 fn a_redraw_gives_way_to_a_frame_that_waits_for_the_next_tick() {
     let mut driver = driver_with_ticks();
     driver.commit(1, fifo());
-    driver.commit(1, not_before(fifo(), 30.0));
-    driver.run_to(21.0);
+    driver.commit(1, not_before(fifo(), 230.0));
+    driver.run_to(221.0);
     driver.redraw();
-    driver.run_to(100.0);
-    assert_eq!((driver.vblanks(), driver.flips), (vec![Some(1), Some(6)], 2));
+    driver.run_to(300.0);
+    assert_eq!((driver.vblanks(), driver.flips), (vec![Some(1), Some(46)], 2));
 }
