@@ -87,7 +87,12 @@ impl IntervalController {
 
         // A miss is judged by the frame time and not by the target, so that the frames queued behind a late
         // one do not count as misses too.
-        let missed = frame_time > period * self.interval.into() + period / 2;
+        let planned = period * self.interval.into();
+        // Under variable refresh an overload only stretches each frame, but the animation cannot follow that.
+        let is_stretched = timeline.refresh.is_variable()
+            && sustained_interval > self.interval
+            && frame_time > planned.mul_f64(1.0 + MAX_ANIMATION_CORRECTION);
+        let missed = frame_time > planned + period / 2 || is_stretched;
         self.misses = self.misses << 1 | u64::from(missed);
         if missed && (self.misses.count_ones() >= MISSES_TO_RAISE || sustained_interval > self.interval) {
             // Each raise makes the next lowering wait longer, unless a sustained load turns out to be the

@@ -2,6 +2,9 @@
 //!
 //! The tests against published results are in `tests/pacing`.
 
+mod adaptive;
+mod framegen;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -143,63 +146,6 @@ fn low_latency_misses_under_one_in_a_thousand_on_a_jittering_load() {
 }
 
 #[test]
-fn adaptive_settles_within_a_second_of_a_step_either_way() {
-    for (images, in_flight, heavy, interval) in
-        [(2, 1, 17.0, 2), (3, 2, 18.0, 2), (2, 2, 22.0, 2), (3, 1, 22.0, 2), (3, 2, 40.0, 3), (2, 1, 60.0, 4)]
-    {
-        for on_gpu in [false, true] {
-            let steps = (1..6)
-                .map(|n| CostStep { base: ms(if n % 2 == 1 { heavy } else { 8.0 }), after: ms(3e3) * n });
-            let stepping = |setup: &mut AppSetup, _: &mut SystemConfig| {
-                setup.images = images;
-                setup.in_flight = in_flight;
-                let cost = if on_gpu { &mut setup.load.gpu } else { &mut setup.load.cpu };
-                cost.steps = steps.collect();
-            };
-            let frames = simulation(Strategy::Adaptive, 1.0, 1.0, 17.5).with(stepping).frames();
-            for (frame, refreshes) in frames[1..].iter().zip(cadence(&frames)) {
-                let time = flip_seconds(frame);
-                let step = (time / 3.0) as u32;
-                let since_step = time % 3.0;
-                let expected = if step % 2 == 1 { interval } else { 1 };
-                assert!(
-                    since_step < 1.0 || refreshes == expected,
-                    "{images} images, {heavy} ms: {refreshes} at {time} s"
-                );
-            }
-        }
-    }
-}
-
-#[test]
-fn adaptive_settles_on_the_highest_step_that_the_load_allows_from_above_and_below() {
-    let loads = [
-        ("240/120", 5.0, 2),
-        ("240/120", 11.0, 3),
-        ("240/120", 15.0, 4),
-        ("240/120", 23.0, 6),
-        ("360/120", 10.0, 4),
-    ];
-    for (steps, work, ticks) in loads {
-        for (images, earlier_work) in [(2, 2.0), (3, 2.0), (2, 40.0), (3, 40.0)] {
-            let stepping = |setup: &mut AppSetup, _: &mut SystemConfig| {
-                setup.images = images;
-                setup.load.cpu.steps = vec![CostStep { base: ms(work), after: ms(2e3) }];
-            };
-            let frames = simulation(Strategy::Adaptive, earlier_work, 0.0, 6.0)
-                .with(stepping)
-                .with_arr(steps)
-                .frames();
-            let settled = cadence(&frames[frames.partition_point(|frame| flip_seconds(frame) < 3.0)..]);
-            assert!(
-                settled.len() > 100 && settled.iter().all(|&held| held == ticks),
-                "{steps}, {work} ms: {settled:?}"
-            );
-        }
-    }
-}
-
-#[test]
 fn every_pacer_with_targets_is_even_on_ticks_that_drift() {
     let video = Strategy::Video { content: Period::from_hz(24.0 / 1.0002) };
     let locked = |interval| Strategy::Locked { interval };
@@ -210,58 +156,6 @@ fn every_pacer_with_targets_is_even_on_ticks_that_drift() {
         assert!(frames[10..].iter().all(|frame| frame.msc == frame.target_msc), "{strategy:?}");
         assert!(worst_animation_error(&frames[10..]) < ms(0.001), "{strategy:?}");
     }
-}
-
-#[test]
-fn adaptive_returns_to_full_rate_where_only_overlap_sustains_it() {
-    let steps =
-        vec![CostStep { base: ms(25.0), after: ms(1e3) }, CostStep { base: ms(12.0), after: ms(3e3) }];
-    let frames = simulation(Strategy::Adaptive, 10.0, 12.0, 6.0)
-        .with(|setup, _| setup.load.gpu.steps = steps)
-        .frames();
-    let after = frames.partition_point(|frame| flip_seconds(frame) < 4.0);
-    assert!(
-        cadence(&frames).contains(&2) && cadence(&frames[after..]).iter().all(|&refreshes| refreshes == 1)
-    );
-}
-
-#[test]
-fn adaptive_does_not_oscillate_at_the_boundary() {
-    let loads = [(16.4, 0.0), (16.7, 0.0), (16.0, 1.0), (15.0, 2.0), (14.0, 3.0), (13.0, 4.0), (16.7, 4.0)];
-    for (images, (cpu, jitter)) in [2, 3].into_iter().flat_map(|images| loads.map(|load| (images, load))) {
-        let boundary = |setup: &mut AppSetup, _: &mut SystemConfig| {
-            setup.images = images;
-            setup.load.cpu.jitter = ms(jitter);
-        };
-        let frames = simulation(Strategy::Adaptive, cpu, 0.0, 120.0).with(boundary).frames();
-        // A single miss is not a change of rate, so count only runs of at least five frames.
-        let cadence = cadence(&frames);
-        let mut rates: Vec<_> =
-            cadence.chunk_by(i64::eq).filter(|run| run.len() >= 5).map(|run| run[0]).collect();
-        rates.dedup();
-        assert!(rates.len() <= 2, "{images} images, {cpu} ± {jitter} ms: {rates:?}");
-    }
-}
-
-#[test]
-fn adaptive_is_within_a_frame_of_the_wall_clock_after_an_hour() {
-    let uneven_load = |setup: &mut AppSetup, _: &mut SystemConfig| {
-        setup.images = 2;
-        setup.load.cpu.spike = Some(Spike { extra: ms(20.0), chance: 0.001 });
-        let base = |n| ms(if n % 2 == 1 { 22.0 } else { 8.0 });
-        setup.load.cpu.steps = (1..12).map(|n| CostStep { base: base(n), after: ms(3e5) * n }).collect();
-    };
-    let frames =
-        simulation(Strategy::Adaptive, 8.0, 0.0, HOUR).with(uneven_load).injecting("drift=300ppm").frames();
-    assert!(
-        frames.iter().filter(|frame| frame.msc > frame.target_msc).count() > 100,
-        "too few frames were late"
-    );
-    let last = frames.last().unwrap();
-    assert!((flip_time(last) - last.animation.unwrap()).abs() < ms(16.0));
-    let longest_step =
-        frames.windows(2).map(|pair| pair[1].animation.unwrap() - pair[0].animation.unwrap()).max();
-    assert!(longest_step < Some(ms(50.0 * 1.05)), "it caught up by jumping: {longest_step:?}");
 }
 
 #[test]
@@ -319,57 +213,6 @@ fn video_is_even_under_variable_refresh() {
         .with_vrr(40.0, 144.0)
         .frames();
     assert!(worst_animation_error(&frames[1..]) < ms(0.01));
-}
-
-#[test]
-fn framegen_spaces_frames_within_five_percent_inside_the_range() {
-    for (cpu, gpu, jitter) in [(4.0, 18.0, 0.0), (22.0, 0.0, 0.0), (4.0, 28.0, 0.0), (4.0, 22.0, 1.0)] {
-        let simulation = simulation(Strategy::Framegen, cpu, gpu, 60.0)
-            .with(|setup, _| setup.load.gpu.jitter = ms(jitter));
-        let frames = simulation.with_vrr(64.0, 120.0).frames();
-        let half = f64::max(cpu, gpu) / 2.0;
-        // Skip the start: the first rendered frame has no generated one before it, so the display repeats
-        // it, and the average frame time needs more samples.
-        let gaps = frames[60..].windows(2).map(|pair| flip_time(&pair[1]) - flip_time(&pair[0]));
-        let worst = gaps.map(|gap| (gap.as_millis_f64() / half - 1.0).abs()).fold(0.0, f64::max);
-        assert!(worst < 0.05, "{cpu} + {gpu} ± {jitter} ms: {worst}");
-    }
-}
-
-#[test]
-fn framegen_pays_for_interpolation_and_the_ui_and_still_spaces_frames_evenly() {
-    for generated in 1..=3 {
-        for (cpu, gpu, interpolation, ui) in
-            [(2.0, 16.0, 3.0, 0.0), (2.0, 16.0, 0.0, 2.0), (2.0, 4.0, 6.0, 5.0), (40.0, 10.0, 2.0, 1.0)]
-        {
-            let costs = |setup: &mut AppSetup, _: &mut SystemConfig| {
-                (setup.generated, setup.generate_gpu, setup.ui_gpu) = (generated, ms(interpolation), ms(ui))
-            };
-            let frames =
-                simulation(Strategy::Framegen, cpu, gpu, 20.0).with(costs).with_vrr(20.0, 360.0).frames();
-            let steps = f64::from(generated + 1);
-            let step = f64::max(cpu, gpu + (steps - 1.0) * interpolation + steps * ui) / steps;
-            let settled = &frames[frames.partition_point(|frame| flip_seconds(frame) < 5.0)..];
-            let note = format!("{generated} generated, {cpu} + {gpu} + {interpolation} + {ui} ms");
-            for pair in settled.windows(2) {
-                let gap = (flip_time(&pair[1]) - flip_time(&pair[0])).as_millis_f64();
-                assert!((gap / step - 1.0).abs() < 0.01, "{note}: {gap}");
-            }
-            assert!(worst_animation_error(&settled[..settled.len() - 20]) < ms(step / 100.0), "{note}");
-            let is_real = |frame: &Frame| frame.index % u64::from(generated + 1) == 0;
-            assert!(frames.iter().all(|frame| frame.is_generated() != is_real(frame)), "{note}");
-        }
-    }
-}
-
-#[test]
-fn framegen_follows_a_fall_in_load() {
-    let falling = |setup: &mut AppSetup, _: &mut SystemConfig| {
-        setup.load.gpu.steps = vec![CostStep { base: ms(18.0), after: ms(2e3) }]
-    };
-    let frames = simulation(Strategy::Framegen, 2.0, 60.0, 4.0).with(falling).with_vrr(30.0, 120.0).frames();
-    let count = frames.iter().filter(|frame| (3.0..4.0).contains(&flip_seconds(frame))).count();
-    assert!((110..=112).contains(&count), "{count}");
 }
 
 #[test]
