@@ -153,6 +153,7 @@ impl Period {
     }
 
     /// `count` of these periods as one.
+    #[cfg(feature = "cli")]
     pub(crate) fn repeated(self, count: u32) -> Self {
         Self(self.0.saturating_mul(count.into()))
     }
