@@ -71,7 +71,7 @@ fn for_pattern(pattern: &Pattern) -> Option<String> {
             Some("Let FIFO pace the app in place of its timer, and follow the display's rate.".to_owned())
         }
         Pattern::RateMismatch { app_fps, tick_hz: Some(tick_hz), .. } => Some(format!(
-            "This display shows only its tick rate divided by a whole number evenly, such as {}.",
+            "On this display only a rate that divides the tick rate is even, such as {}.",
             fps(tick_hz / (tick_hz / app_fps).round())
         )),
         Pattern::RateMismatch { app_fps, .. } => Some(format!(
