@@ -126,14 +126,15 @@ impl FrameContext<'_> {
             return Some(due(self.time_of(target)?, msc < target, msc > target));
         }
         let target = frame.target_time?;
-        let max_delay = if self.on_fixed_vblank() { self.tick() } else { self.usual_latch_to_flip() + NOISE };
+        let max_delay =
+            if self.on_fixed_vblank() { self.msc_period() } else { self.usual_latch_to_flip() + NOISE };
         Some(due(target, target - self.flip > self.tolerance(), self.flip - target > max_delay))
     }
 
     /// With tearing or VRR every delay shows in the flip time, but only a long one is a stutter. Waiting for
     /// a repeated scanout is normal below the variable range.
     fn stutter_threshold(&self) -> Span {
-        if self.waited_for_repeat() { self.period() + NOISE } else { self.tick() / 2 }
+        if self.waited_for_repeat() { self.period() + NOISE } else { self.msc_period() / 2 }
     }
 
     /// When the app's cadence called for the frame, if it was shown later than that.
@@ -141,7 +142,7 @@ impl FrameContext<'_> {
         let previous_flip = self.previous?.flip;
         let period = self.period();
         let interval = self.flip - previous_flip;
-        if self.on_fixed_vblank() && interval < period + self.tick() / 2 {
+        if self.on_fixed_vblank() && interval < period + self.msc_period() / 2 {
             return None;
         }
         // A player that catches up after a slow first frame shows the next few back to back, which is not its rate.
@@ -153,7 +154,7 @@ impl FrameContext<'_> {
             return is_late.then_some(previous_flip + usual_interval);
         }
         let allowed_refreshes = longest_usual_hold(usual_interval, self.frame);
-        let refreshes = (interval.as_secs_f64() / self.tick().as_secs_f64() + 0.5) as i64;
+        let refreshes = (interval.as_secs_f64() / self.msc_period().as_secs_f64() + 0.5) as i64;
         let may_skip_vblank = allowed_refreshes > self.frame.shortest_hold()
             && refreshes > allowed_refreshes
             && self.on_time_for_slower_clock(allowed_refreshes);
@@ -167,8 +168,8 @@ impl FrameContext<'_> {
         let Some(previous) = self.previous else { return false };
         let Some(usual_interval) = self.surface.ready_interval.median() else { return false };
         let interval = self.frame.finished() - previous.frame.finished();
-        usual_interval > self.tick() * refreshes + self.tick() / 32
-            && (interval - usual_interval).abs() < self.tick() / 4
+        usual_interval > self.msc_period() * refreshes + self.msc_period() / 32
+            && (interval - usual_interval).abs() < self.msc_period() / 4
     }
 
     fn follows_long_gap(&self) -> bool {

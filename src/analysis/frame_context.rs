@@ -54,18 +54,18 @@ impl FrameContext<'_> {
 
     /// The time from one MSC to the next, which is the least that a miss costs. It differs from the period only under
     /// adaptive refresh.
-    pub fn tick(&self) -> Span {
+    pub fn msc_period(&self) -> Span {
         self.frame.msc_period().span().max(Span::from_nanos(1))
     }
 
     /// The last vblank or tick on which a flip at `flip` leaves no room for another.
     pub fn taken_until(&self, flip: Time) -> Time {
-        flip + (self.period() - self.tick())
+        flip + (self.period() - self.msc_period())
     }
 
     /// Two flip times that are no further apart than this count as the same.
     pub fn tolerance(&self) -> Span {
-        if self.on_fixed_vblank() { self.tick() / 2 } else { NOISE }
+        if self.on_fixed_vblank() { self.msc_period() / 2 } else { NOISE }
     }
 
     /// How long before a vblank the display needs a flip. Missed flips inflate the compositor's estimate, so

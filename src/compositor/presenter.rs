@@ -139,7 +139,8 @@ impl Compositor {
         let has_changed = self.presenter.has_unsubmitted_damage && composed != Composition::NotShown;
         let request = self.scheduler.composed(has_changed, |surface| surfaces.is_visible(surface), now);
         let clock = self.scheduler.clock();
-        let next_vblank = clock.grid().time_of(clock.grid().last_at_or_before(now) + clock.min_flip_step());
+        let next_vblank =
+            clock.grid().time_of(clock.grid().last_at_or_before(now) + clock.min_vblanks_between_flips());
         self.frame_callbacks.throttle(|surface| !surfaces.is_visible(surface), next_vblank);
         match request {
             Some(request) => self.submit_flip(request, composed),

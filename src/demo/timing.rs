@@ -73,7 +73,7 @@ impl<'a> PresentTiming<'a> {
             return Some((Refresh::fixed(shortest?), None));
         }
         let msc_period = Period::from_picos(clock.period_picos);
-        let ticks = shortest.map_or(1, |shortest| shortest.ticks(Some(msc_period)));
+        let ticks = shortest.map_or(1, |shortest| shortest.in_ticks(Some(msc_period)));
         let period = msc_period.repeated(ticks);
         // The layer does not report the longest period of a variable range, and no pacer needs it.
         let refresh = Refresh { period, longest: (clock.variable == vk::TRUE).then_some(period) };

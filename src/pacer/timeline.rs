@@ -29,7 +29,7 @@ impl VblankTimeline {
 
     /// The interval of the display's highest rate.
     pub fn min_interval(&self) -> u32 {
-        self.refresh.period.ticks(self.tick)
+        self.refresh.period.in_ticks(self.tick)
     }
 
     pub fn is_anchored(&self) -> bool {

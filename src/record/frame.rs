@@ -207,7 +207,7 @@ impl Frame {
 
     /// For how many MSCs a frame stays on screen at the display's highest rate.
     pub(crate) fn shortest_hold(&self) -> i64 {
-        self.period.ticks(self.tick).into()
+        self.period.in_ticks(self.tick).into()
     }
 }
 

@@ -95,7 +95,7 @@ fn uneven_limiter(surface: &SurfaceSummary) -> Option<String> {
         surface.bound_by == Some(Bound::App) && (refreshes / f64::from(hold) - 1.0).abs() < LIMITER_TOLERANCE;
     // The switch lengthens the frames that are held too briefly, which also leaves the next ones time in hand.
     let too_brief: u64 = surface.cadence.range(..hold).map(|(_, frames)| frames).sum();
-    (is_limiter && hold > surface.shortest_hold() && too_brief > 1 && is_plain_fifo(surface)).then(|| {
+    (is_limiter && hold > surface.shortest_hold && too_brief > 1 && is_plain_fifo(surface)).then(|| {
         format!(
             "The app limits itself to about every {hold} {} by a timer, and {} were held for less. Pacing by the \
              display is even: try --swap-interval {hold}.",
@@ -108,7 +108,7 @@ fn uneven_limiter(surface: &SurfaceSummary) -> Option<String> {
 /// Advice for hitches so short that a slightly longer queue would cover them.
 fn short_hitches(surface: &SurfaceSummary) -> Option<String> {
     let worst = surface.worst.first()?;
-    let extra = ((worst.late_ms / surface.hold_unit_ms()).round() as u32).div_ceil(surface.shortest_hold());
+    let extra = ((worst.late_ms / surface.hold_unit_ms()).round() as u32).div_ceil(surface.shortest_hold);
     let is_apps = surface.causes.keys().all(|cause| matches!(cause, Cause::AppLate | Cause::GpuLate));
     // The queue fills again only if the app is usually well ahead of the display.
     let usual_work = surface.cpu_time_ms.p50?
@@ -248,7 +248,7 @@ fn uneven_targets(surface: &SurfaceSummary) -> Option<String> {
 /// Advice for an app whose CPU and GPU time keep it at a steady fraction of the refresh rate.
 fn slow_rate(surface: &SurfaceSummary) -> Option<String> {
     let hold = verdict::steady_hold(surface)
-        .filter(|&hold| hold > surface.shortest_hold() && !is_serialized(surface))?;
+        .filter(|&hold| hold > surface.shortest_hold && !is_serialized(surface))?;
     let app = surface.cpu_time_ms.p50.unwrap_or_default();
     let gpu = median(surface, FrameStage::Gpu);
     let budget = surface.hold_unit_ms() * f64::from(hold - 1);
@@ -295,8 +295,8 @@ fn deep_queue(surface: &SurfaceSummary) -> Option<String> {
     if has_trouble || !surface.present_mode.keeps_every_frame() || idle < surface.refresh_ms / 2.0 {
         return None;
     }
-    // Each image fewer takes a frame time off the wait, so long as the work still fits.
-    // Under frame generation the rest of the latency is the pacing thread's, which no image count changes.
+    // Each image fewer takes a frame time off the wait, so long as the work still fits. Under frame generation only the
+    // wait after the present can be saved, as a real frame spends the rest with the pacing thread.
     let spare_time = if surface.counts.generated > 0 { idle } else { surface.latency_ms.p50? - work * 1.1 };
     let spare_images = (spare_time / frame_time).floor().max(0.0) as u32;
     let fewer = surface.images.map_or(0, |images| spare_images.min(images.saturating_sub(2)));

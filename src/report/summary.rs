@@ -86,6 +86,9 @@ pub struct SurfaceSummary {
     pub refresh_ms: f64,
     /// Only under adaptive refresh.
     pub tick_ms: Option<f64>,
+    /// The key of `cadence` for the display's highest rate: 1, or under adaptive refresh a number of ticks.
+    #[serde(skip)]
+    pub shortest_hold: u32,
     /// How long before a vblank the display needed a flip, as of the last frame shown.
     #[serde(skip)]
     pub guard_ms: f64,
@@ -204,11 +207,6 @@ impl SurfaceSummary {
     /// The name of that unit, in the singular and the plural.
     pub fn hold_units(&self) -> [&'static str; 2] {
         format::hold_units(self.tick_ms.is_some())
-    }
-
-    /// How many of those units a frame stays on screen at the display's highest rate.
-    pub fn shortest_hold(&self) -> u32 {
-        self.tick_ms.map_or(1, |tick| ((self.refresh_ms / tick).round() as u32).max(1))
     }
 
     pub fn stage(&self, stage: FrameStage) -> Stats {

@@ -248,7 +248,7 @@ fn hits(surface: &SurfaceSummary) -> String {
 fn cadence(surface: &SurfaceSummary) -> String {
     let total = surface.cadence.values().sum();
     let holds = surface.cadence.iter().enumerate().map(|(index, (&hold, &frames))| {
-        let more = if hold == MAX_HOLD.saturating_mul(surface.shortest_hold()) { "+" } else { "" };
+        let more = if hold == MAX_HOLD.saturating_mul(surface.shortest_hold) { "+" } else { "" };
         let unit = if index == 0 {
             format!(" {}", surface.hold_units()[usize::from(hold != 1)])
         } else {

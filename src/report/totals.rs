@@ -296,6 +296,7 @@ impl SurfaceTotals {
             loading_s: self.gaps[Gap::Loading as usize].as_secs_f64(),
             refresh_ms: self.period.span().as_millis_f64(),
             tick_ms: self.tick.map(|tick| tick.span().as_millis_f64()),
+            shortest_hold: self.period.in_ticks(self.tick),
             guard_ms: self.guard.as_millis_f64(),
             cpu_time_ms: times.cpu.stats(),
             gpu_wait_ms: times.gpu_wait.stats(),

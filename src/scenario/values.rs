@@ -112,7 +112,7 @@ pub fn rate_steps(text: &str) -> Result<RateSteps, String> {
     const HINT: &str = "give the tick rate and then the highest frame rate, such as 240/120";
     let [tick, highest] = text.split('/').collect::<Vec<_>>()[..] else { return Err(HINT.to_owned()) };
     let (tick, highest) = (rate(tick)?, rate(highest)?);
-    let ticks = highest.ticks(Some(tick));
+    let ticks = highest.in_ticks(Some(tick));
     let shortest = tick.repeated(ticks);
     if !(2..=MAX_TICKS).contains(&ticks) || !is_same_rate(shortest, highest) {
         return Err(format!(

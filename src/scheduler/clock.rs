@@ -34,7 +34,7 @@ pub struct VblankClock {
     refresh: Refresh,
     /// The mode's own value for the period in `grid`.
     nominal_period: Period,
-    min_flip_step: u32,
+    min_vblanks_between_flips: u32,
     grid: Grid,
     /// Whether `grid` is based on a vblank that was really observed.
     anchored: bool,
@@ -57,7 +57,7 @@ impl VblankClock {
         Self {
             refresh,
             nominal_period,
-            min_flip_step: refresh.period.ticks(display.tick()),
+            min_vblanks_between_flips: refresh.period.in_ticks(display.tick()),
             grid: Grid { msc: Msc(0), time: now, period: nominal_period },
             anchored: false,
             epoch: 0,
@@ -86,19 +86,19 @@ impl VblankClock {
         self.refresh
     }
 
-    /// How many MSCs there are at least from one flip to the next. It is more than 1 only under adaptive refresh.
-    pub fn min_flip_step(&self) -> i64 {
-        self.min_flip_step.into()
+    /// More than 1 only under adaptive refresh, where each tick counts as a vblank.
+    pub fn min_vblanks_between_flips(&self) -> i64 {
+        self.min_vblanks_between_flips.into()
     }
 
     /// The shortest time from one flip to the next, as measured.
     pub fn period(&self) -> Period {
-        self.grid.period.repeated(self.min_flip_step)
+        self.grid.period.repeated(self.min_vblanks_between_flips)
     }
 
     /// Under adaptive refresh, the tick as measured.
     pub fn tick(&self) -> Option<Period> {
-        (self.min_flip_step > 1).then_some(self.grid.period)
+        (self.min_vblanks_between_flips > 1).then_some(self.grid.period)
     }
 
     pub fn is_anchored(&self) -> bool {

@@ -98,10 +98,15 @@ impl SimulatedDisplay {
             (msc, time)
         } else {
             let msc = (latest_msc + 1).max(self.next_free_msc) + i64::from(missed);
-            self.next_free_msc = msc + i64::from(self.refresh.period.ticks(self.tick));
+            self.note_flip(msc);
             (msc, self.grid.time_of(msc) + self.jitter_of(msc))
         };
         PageFlip { sequence: Sequence::Full(msc), time, torn: false }
+    }
+
+    /// Notes the vblank at which the last flip landed. The next can come no sooner than a period after it.
+    pub fn note_flip(&mut self, msc: Msc) {
+        self.next_free_msc = msc + i64::from(self.refresh.period.in_ticks(self.tick));
     }
 
     /// The line, out of `height`, that is being scanned out at `time`.

@@ -6,7 +6,6 @@ use super::compositor::AppFrame;
 use super::system::SimulatedSystem;
 use super::{START, SystemConfig};
 use crate::pacer::{Pacer, Plan};
-use crate::record::FrameType;
 use crate::scenario::inject::FaultKind;
 use crate::scenario::workload::AppSetup;
 
@@ -31,7 +30,6 @@ pub fn run(sim: &mut SimulatedSystem, setup: &AppSetup, config: &SystemConfig) -
         let past_target = sim.inject_fault(FaultKind::PastTarget, sim.now)?.map(|ago| input - ago);
         let frame = AppFrame {
             id,
-            frame_type: FrameType::Application,
             target: past_target.or(target),
             acquire_begin,
             acquire,

@@ -15,10 +15,10 @@ use crate::timing::{Msc, PresentMode, Refresh, Span, Time};
 #[derive(Clone, Copy, Debug)]
 pub struct AppFrame {
     pub id: u64,
-    pub frame_type: FrameType,
     pub target: Option<Time>,
     pub acquire_begin: Time,
     pub acquire: Time,
+    /// A generated frame has none.
     pub input: Option<Time>,
     pub animation: Time,
     pub present: Time,
@@ -218,7 +218,7 @@ impl<'a> SimulatedCompositor<'a> {
             mode: self.present_mode,
             acquire_begin: Some(app_frame.acquire_begin),
             acquire: Some(app_frame.acquire),
-            frame_type: app_frame.frame_type,
+            frame_type: if app_frame.input.is_some() { FrameType::Application } else { FrameType::Generated },
             cpu_start: app_frame.idle_since,
             cpu_time: app_frame.idle_since.and(Some(Span::ZERO)),
             input: app_frame.input,

@@ -15,7 +15,6 @@ use super::START;
 use super::compositor::AppFrame;
 use super::system::{SimulatedSystem, StageTimes};
 use crate::pacer::{FrameSpacer, Pacer};
-use crate::record::FrameType;
 use crate::scenario::workload::AppSetup;
 use crate::timing::{Span, Time};
 
@@ -103,7 +102,6 @@ impl Presenter {
         sim.sleep_until(when.max(acquire + self.ui_gpu))?;
         let frame = AppFrame {
             id: self.pacer.plan(when).id,
-            frame_type: if input.is_some() { FrameType::Application } else { FrameType::Generated },
             target: None,
             acquire_begin,
             acquire,

@@ -148,7 +148,7 @@ impl Period {
     }
 
     /// How many of `tick` make up this period: the nearest whole number, and at least 1.
-    pub(crate) fn ticks(self, tick: Option<Self>) -> u32 {
+    pub(crate) fn in_ticks(self, tick: Option<Self>) -> u32 {
         tick.map_or(1, |tick| (self.0 as f64 / tick.0.max(1) as f64).round().max(1.0) as u32)
     }
 

@@ -21,7 +21,7 @@ pub fn previous_flip_late(late: &LateFrame) -> Option<Miss> {
     let missed_flip = Repaint::of(late)?.missed_flip;
     let context = late.context;
     let last_flip = context.last_flip?;
-    let time_needed = context.usual_latch_to_flip().min(context.tick() / 2);
+    let time_needed = context.usual_latch_to_flip().min(context.msc_period() / 2);
     if context.taken_until(last_flip.time) > missed_flip - time_needed { last_flip.system_miss } else { None }
 }
 

@@ -187,7 +187,7 @@ impl<D: FlipDevice> Flipper<D> {
             VblankSource::Simulated(simulated) => Some(simulated.flip(now, false, 0)),
             _ => None,
         };
-        let tick = self.ticks.as_ref().map(|ticks| ticks.next_commit_time(now));
+        let tick = self.ticks.as_mut().map(|ticks| ticks.reserve(now));
         let state = match simulated_flip.map(|flip| flip.time).or(tick) {
             Some(time) => FlipState::Waiting(time, request),
             None => self.send(request, tear, now)?,

@@ -5,18 +5,14 @@
 use anyhow::ensure;
 
 use crate::scenario::values::RateSteps;
-use crate::scheduler::{DisplayTiming, Ticks};
-use crate::timing::{Grid, Msc, Period, Refresh, Span, Time};
+use crate::scheduler::{DisplayTiming, SimulatedDisplay, Ticks};
+use crate::timing::{Msc, Period, Refresh, Time};
 
 /// A mode that is up to this much slower than the highest rate still counts as that rate, as 119.88 Hz does for 120.
 const RATE_TOLERANCE: f64 = 0.01;
 
-pub struct EmulatedTicks {
-    grid: Grid,
-    /// How many ticks the highest rate has from one flip to the next.
-    min_flip_step: u32,
-    next_free_msc: Msc,
-}
+/// The display with adaptive refresh that the real one is made to follow.
+pub struct EmulatedTicks(SimulatedDisplay);
 
 impl EmulatedTicks {
     /// Fails if a display that refreshes as `refresh` says cannot keep to `steps`.
@@ -33,38 +29,30 @@ impl EmulatedTicks {
              lower rate"
         );
         // Ticks that outran the mode would leave each flip further behind its tick than the last.
-        let min_flip_step = steps.shortest.ticks(Some(steps.tick));
-        let period =
-            steps.tick.max(Period::from_picos(refresh.period.as_picos().div_ceil(min_flip_step.into())));
-        Ok(Self { grid: Grid { msc: Msc(1), time: now, period }, min_flip_step, next_free_msc: Msc(1) })
+        let ticks = steps.shortest.in_ticks(Some(steps.tick));
+        let tick = steps.tick.max(Period::from_picos(refresh.period.as_picos().div_ceil(ticks.into())));
+        let highest_rate = Refresh::fixed(tick.repeated(ticks));
+        Ok(Self(SimulatedDisplay::new(highest_rate, Msc(1), now).with_tick(Some(tick))))
     }
 
-    /// A flip only has to reach the backend before its tick, so there is no guard.
     pub fn timing(&self) -> DisplayTiming {
-        DisplayTiming {
-            refresh: Refresh::fixed(self.grid.period.repeated(self.min_flip_step)),
-            ticks: Some(Ticks { period: self.grid.period, is_emulated: true }),
-            precision: Span::from_nanos(1),
-            exact_grid: Some(self.grid),
-            guard: Span::ZERO,
-            can_tear: false,
-        }
+        let timing = self.0.timing();
+        DisplayTiming { ticks: timing.ticks.map(|ticks| Ticks { is_emulated: true, ..ticks }), ..timing }
     }
 
     pub fn latest(&self, now: Time) -> (Msc, Time) {
-        let msc = self.grid.last_at_or_before(now);
-        (msc, self.grid.time_of(msc))
+        self.0.latest_vblank(now)
     }
 
-    /// When to commit a flip that is submitted at `now`.
-    pub fn next_commit_time(&self, now: Time) -> Time {
-        self.grid.time_of((self.latest(now).0 + 1).max(self.next_free_msc))
+    /// Reserves a tick for a flip that is submitted at `now`, and returns its time, which is when to commit the flip.
+    pub fn reserve(&mut self, now: Time) -> Time {
+        self.0.flip(now, false, 0).time
     }
 
-    /// Notes that a flip happened at `time`, and returns the tick that it belongs to.
+    /// Notes that a flip really happened at `time`, and returns the tick that it belongs to.
     pub fn flipped(&mut self, time: Time) -> Msc {
         let (msc, _) = self.latest(time);
-        self.next_free_msc = msc + i64::from(self.min_flip_step);
+        self.0.note_flip(msc);
         msc
     }
 }

@@ -24,7 +24,7 @@ impl DisplayClock {
     /// of the second.
     /// <https://registry.khronos.org/vulkan/specs/latest/man/html/VkSwapchainTimingPropertiesEXT.html>
     pub fn refresh_duration_and_interval(&self) -> (u64, u64) {
-        let ticks = u64::from(self.nominal_period.ticks(self.has_ticks.then_some(self.grid.period)));
+        let ticks = u64::from(self.nominal_period.in_ticks(self.has_ticks.then_some(self.grid.period)));
         let step =
             Period::from_picos(self.nominal_period.as_picos() / ticks).span().as_nanos().unsigned_abs();
         (step * ticks, if self.variable { u64::MAX } else { step })

@@ -13,6 +13,7 @@ use super::*;
 use crate::analysis::FrameAnalysis;
 use crate::analysis::test_frames::{at, frames_at_intervals, header, ms, vulkan_frame};
 use crate::record::{Entry, Frame, Input, Reader, StartSource, Surface};
+use crate::timing::Period;
 
 fn summarise(entries: impl IntoIterator<Item = Entry>) -> Summary {
     let mut summariser = Summariser::new(&header());
@@ -46,6 +47,18 @@ fn the_summary_gives_the_figures_of_known_frames() {
     assert_eq!(surface.cadence, [(1, 98), (3, 1)].into());
     assert_eq!(FrameStage::LATENCY.map(|stage| surface.stage(stage).p50.unwrap()), [2.0, 2.0, 4.0, 0.5, 0.5]);
     assert_eq!((surface.worst[0].frame, surface.worst[0].late_ms), (50, 20.0));
+}
+
+#[test]
+fn the_summary_says_when_ticks_were_emulated() {
+    for (backend, words) in
+        [("headless", "up to 100 Hz on a tick of 200 Hz"), ("kms", "on an emulated tick of 200 Hz")]
+    {
+        let mut header = header();
+        (header.backend, header.mode.tick) = (backend.to_owned(), Some(Period::from_hz(200.0)));
+        let recorded = Summariser::new(&header).finish().recording.to_string();
+        assert!(recorded.contains(words), "{recorded}");
+    }
 }
 
 #[test]

@@ -39,7 +39,7 @@ impl<P> Scheduler<P> {
             now + self.period()
         } else {
             let msc = plan.msc.max(self.reachable_msc(latched_at));
-            self.clock.grid().time_of(msc + (self.clock.min_flip_step() - 1))
+            self.clock.grid().time_of(msc + (self.clock.min_vblanks_between_flips() - 1))
         };
         let attempt = LatchAttempt { msc: plan.msc, due: plan.due, latch: latched_at, composed: now };
         for (&surface, queue) in &mut self.queues {
@@ -119,7 +119,7 @@ impl<P> Scheduler<P> {
         if self.clock.epoch() == old_epoch && !self.display.refresh.is_variable() {
             self.record_hit_or_miss(plan, msc, slack);
         }
-        self.msc_after_last_flip = msc + self.clock.min_flip_step();
+        self.msc_after_last_flip = msc + self.clock.min_vblanks_between_flips();
         self.finish_flip(Some(CompletedFlip { msc, time: flip.time, torn: flip.torn }));
     }
 

@@ -100,7 +100,7 @@ impl<P> Scheduler<P> {
         }
         let last_frame = self.queues.values().filter_map(SurfaceQueue::last_frame_time).max();
         let active_until = last_frame.map(|time| time + self.period() * ACTIVE_WITHIN_PERIODS);
-        let taken = msc + 1..msc + self.clock.min_flip_step();
+        let taken = msc + 1..msc + self.clock.min_vblanks_between_flips();
         let target_msc = self.awaited_mscs().filter(|awaited| taken.contains(awaited)).min();
         active_until.filter(|&until| until > now).map(Blocker::Time).or(target_msc.map(Blocker::Vblank))
     }

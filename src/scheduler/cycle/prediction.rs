@@ -75,7 +75,7 @@ impl<P> Scheduler<P> {
         if let CycleState::FlipPending { earliest_msc, .. } = self.state
             && self.clock.is_anchored()
         {
-            return earliest_msc.max(grid.msc) + self.clock.min_flip_step();
+            return earliest_msc.max(grid.msc) + self.clock.min_vblanks_between_flips();
         }
         let next_msc = self.next_msc(now);
         if self.display.ticks.is_some() { next_msc.max(self.msc_after_last_flip) } else { next_msc }

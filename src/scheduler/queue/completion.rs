@@ -123,8 +123,9 @@ impl<P> SurfaceQueue<P> {
                 self.resolve_target(&tracked.commit, clock).min_time > Some(possible_time);
             (msc, if was_held_by_target { possible_time.min(time) } else { time })
         } else {
-            let after_previous =
-                self.previous_frame.map_or(Msc(0), |previous| previous.msc_on(clock) + clock.min_flip_step());
+            let after_previous = self
+                .previous_frame
+                .map_or(Msc(0), |previous| previous.msc_on(clock) + clock.min_vblanks_between_flips());
             let possible_msc = grid.first_at_or_after(ready_with_lead).max(after_previous).min(msc);
             (possible_msc, time - grid.period.times(msc - possible_msc))
         };
