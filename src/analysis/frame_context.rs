@@ -5,7 +5,7 @@ use super::gap::GapEvidence;
 use super::output_history::{OutputHistory, PastFlip};
 use super::surface_history::SurfaceHistory;
 use crate::record::Frame;
-use crate::timing::{Msc, Span, Time};
+use crate::timing::{Msc, Period, Span, Time};
 
 /// The last frame of a surface that was shown.
 #[derive(Clone, Copy)]
@@ -43,8 +43,17 @@ impl FrameContext<'_> {
 
     /// Whether the display's clock changed since the earlier of the previous flip and the frame's start.
     pub fn clock_changed(&self) -> bool {
+        self.is_during_frame(self.output.last_clock_change)
+    }
+
+    /// Whether that was a change of its rate.
+    pub fn rate_changed(&self) -> bool {
+        self.is_during_frame(self.output.last_rate_change)
+    }
+
+    fn is_during_frame(&self, time: Option<Time>) -> bool {
         let since = self.previous.map_or(Time::MAX, |previous| previous.flip).min(self.frame.start());
-        self.output.last_clock_change.is_some_and(|time| time >= since)
+        time.is_some_and(|time| time >= since)
     }
 
     /// The shortest time from one flip to the next.
@@ -77,7 +86,7 @@ impl FrameContext<'_> {
         if estimate <= NOISE {
             return estimate;
         }
-        match self.output.flips_before(self.flip).map(|flip| flip.time - flip.submit).min() {
+        match self.output.flips_before(self.flip).map(|flip| flip.time - flip.flippable).min() {
             Some(shortest) if shortest < estimate + NOISE => (shortest - NOISE * 3 / 2).max(Span::ZERO),
             _ => estimate,
         }
@@ -103,16 +112,32 @@ impl FrameContext<'_> {
         due - self.frame.lead.unwrap_or_default().min(self.usual_latch_to_flip() + NOISE)
     }
 
-    /// Whether the flip waited while a variable-refresh display, having reached its longest period, scanned
-    /// out the old frame again.
+    /// Whether the flip waited while a variable-refresh display scanned out the old frame again.
     ///
     /// <https://docs.kernel.org/gpu/drm-kms.html#variable-refresh-properties>
     pub fn waited_for_repeat(&self) -> bool {
-        let Some(longest_period) = self.output.refresh.longest else { return false };
-        let Some(submit) = self.frame.submit else { return false };
-        let repeat_began =
-            self.last_flip.is_none_or(|last| submit - last.time >= longest_period.span() - NOISE);
-        repeat_began && self.flip - submit <= self.period() + NOISE
+        let Some(longest) = self.output.refresh.longest.map(Period::span) else { return false };
+        let Some(flippable) = self.frame.flippable() else { return false };
+        let wait = self.flip - flippable;
+        let has_repeated = self.last_flip.is_none_or(|last| {
+            let was_counted = last.msc.zip(self.frame.msc).is_some_and(|(last, own)| own - last >= 2);
+            was_counted || flippable - last.time >= longest - NOISE
+        });
+        (has_repeated && wait <= self.period() + NOISE)
+            || self.compensated_period(longest).is_some_and(|period| wait <= period + NOISE)
+    }
+
+    /// The longest that a refresh lasts, if the frame before was slow enough for low-frame-rate compensation. The driver
+    /// then expects the same frame time again, and fills it with two or more refreshes of a fixed length. See
+    /// `apply_below_the_range` in the kernel's `drivers/gpu/drm/amd/display/modules/freesync/freesync.c`.
+    fn compensated_period(&self, longest: Span) -> Option<Span> {
+        const EXIT_MARGIN: Span = Span::from_micros(3_750);
+        let mut flips = self.output.flips_before(self.flip);
+        let frame_time = flips.next()?.time - flips.next()?.time;
+        let is_active = self.output.has_frame_rate_compensation
+            && longest >= self.period() * 2
+            && frame_time > longest - EXIT_MARGIN;
+        is_active.then(|| longest.min(frame_time / 2))
     }
 
     /// When the frame could first have been shown, had the compositor and the display been on time.

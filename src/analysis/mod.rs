@@ -83,7 +83,7 @@ fn recently_used<K: Ord + Copy, V: Default>(
 
 impl Analyser {
     pub fn new(header: &Header) -> Self {
-        let output = OutputHistory::new(header.mode.refresh);
+        let output = OutputHistory::new(header);
         Self { output, surfaces: BTreeMap::new(), processes: BTreeMap::new(), now: header.start }
     }
 

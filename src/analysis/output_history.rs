@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use super::surface_history::SortedWindow;
 use super::{Cause, Miss, NOISE};
-use crate::record::Frame;
-use crate::timing::{Refresh, Span, Time};
+use crate::record::{Frame, Header, Source};
+use crate::timing::{Msc, Refresh, Span, Time};
 
 const MAX_FLIPS: usize = 8;
 
@@ -15,7 +15,10 @@ pub struct PastFlip {
     pub latch_due: Time,
     pub latch: Time,
     pub submit: Time,
+    /// When it was submitted and the GPU had finished composing.
+    pub flippable: Time,
     pub time: Time,
+    pub msc: Option<Msc>,
     /// When the compositor handled the flip event and sent presentation feedback.
     pub feedback: Time,
     /// Set if the compositor or the display made the flip late.
@@ -34,18 +37,27 @@ impl PastFlip {
 #[derive(Default)]
 pub struct OutputHistory {
     pub refresh: Refresh,
+    /// Whether the driver repeats slow frames sooner than the display's range needs.
+    pub has_frame_rate_compensation: bool,
     pub last_clock_change: Option<Time>,
+    /// As `last_clock_change`, but not counting a jump of the phase alone.
+    pub last_rate_change: Option<Time>,
     /// Newest first.
     flips: VecDeque<PastFlip>,
     compose_time: SortedWindow,
 }
 
 impl OutputHistory {
-    pub fn new(refresh: Refresh) -> Self {
-        Self { refresh, ..Self::default() }
+    pub fn new(header: &Header) -> Self {
+        let is_amdgpu = header.driver.as_deref().is_some_and(|driver| driver.starts_with("amdgpu "));
+        let has_frame_rate_compensation = is_amdgpu && header.timestamps != Source::Simulated;
+        Self { refresh: header.mode.refresh, has_frame_rate_compensation, ..Self::default() }
     }
 
     pub fn change_clock(&mut self, refresh: Refresh, time: Time) {
+        if refresh != self.refresh {
+            self.last_rate_change = Some(time);
+        }
         self.refresh = refresh;
         self.last_clock_change = Some(time);
         self.flips.clear();
@@ -74,11 +86,13 @@ impl OutputHistory {
             latch_due: frame.latch_due.unwrap_or(time),
             latch: frame.latch.unwrap_or(time),
             submit: frame.submit.unwrap_or(time),
+            flippable: frame.flippable().unwrap_or(time),
             time,
+            msc: frame.msc,
             feedback: frame.answered,
             system_miss,
         });
-        if let Some((latch, composed)) = frame.latch.zip(frame.composed) {
+        if let Some((latch, composed)) = frame.latch.zip(frame.composition_end()) {
             self.compose_time.push(composed - latch);
         }
     }

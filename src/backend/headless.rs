@@ -3,14 +3,14 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use anyhow::{Context, Error, bail};
+use anyhow::{Error, bail};
 use smithay::backend::allocator::dmabuf::AsDmabuf;
 use smithay::backend::allocator::gbm::{GbmAllocator, GbmBufferFlags};
 use smithay::backend::allocator::{Allocator, Fourcc, Modifier};
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 
 use super::{Backend, BackendEvent, BackendOptions, Composition, FlipReport, OutputInfo};
-use crate::record::{PathReason, Source};
+use crate::record::{Fallback, FallbackKind, PathReason, Source};
 use crate::render::{Canvas, Gpu, Renderer, Scene, Size};
 use crate::scenario::inject::Injector;
 use crate::scenario::values::simulated_refresh;
@@ -64,6 +64,11 @@ impl Backend for Headless {
         OutputInfo { name: "HEADLESS-1".to_owned(), size: self.size, display, timestamps: Source::Simulated }
     }
 
+    fn fallbacks(&self, renderer: &Renderer) -> Vec<Fallback> {
+        let detail = "GBM has no buffer to compose into, so each frame is copied from the GPU to memory";
+        FallbackKind::those_that_apply([(renderer.reads_back(&self.canvas), FallbackKind::ReadBack, detail)])
+    }
+
     fn fd(&self) -> BorrowedFd<'_> {
         self.timer.as_fd()
     }
@@ -94,8 +99,7 @@ impl Backend for Headless {
 
     fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composition> {
         self.canvas.invalidate(scene.damage());
-        // A real display would wait for the GPU too.
-        renderer.paint(scene, &mut self.canvas)?.wait().context("the GPU did not finish composing")?;
+        renderer.paint(scene, &mut self.canvas)?;
         Ok(Composition::Rendered(PathReason::Backend))
     }
 

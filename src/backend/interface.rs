@@ -8,7 +8,7 @@ use smithay::backend::drm::DrmNode;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 
 use super::InputEvent;
-use crate::record::{Entry, Mode, PathReason, Source};
+use crate::record::{Entry, Fallback, Mode, PathReason, Source};
 use crate::render::{Renderer, RendererChoice, Scene, Size};
 use crate::scenario::inject::Injection;
 use crate::scenario::values::{ModeRequest, RateRange, RateSteps};
@@ -71,6 +71,10 @@ pub enum BackendEvent {
     FlipLost,
     /// `Backend::output` changed, or the output resumed after a pause, so everything must be redrawn.
     OutputChanged,
+    /// `DisplayTiming::can_tear` changed to this value, and nothing else did.
+    CanTear(bool),
+    /// A fallback began.
+    Fallback(Fallback),
     Input(InputEvent),
     /// The keyboard's XKB keymap, as text.
     Keymap(String),
@@ -109,6 +113,12 @@ pub trait Backend {
     /// since the last call.
     fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composition>;
 
+    /// Has the display wait for composition's fence before it carries out `request`, which is submitted next. If this
+    /// returns false, the caller submits only after the fence has signalled.
+    fn attach_fence(&mut self, _fence: BorrowedFd, _request: FlipRequest) -> bool {
+        false
+    }
+
     /// Flips to what was last composed, even if that is on screen already. Returns whether the display
     /// accepted the flip.
     ///
@@ -127,8 +137,16 @@ pub trait Backend {
         Vec::new()
     }
 
+    /// What this display cannot do, as far as that changes what is measured.
+    fn fallbacks(&self, renderer: &Renderer) -> Vec<Fallback>;
+
     /// The device and the formats that it could scan out directly.
     fn scanout_formats(&self) -> Option<(DrmNode, FormatSet)> {
+        None
+    }
+
+    /// Those of `scanout_formats` that an async flip can show, if some cannot be.
+    fn async_flip_formats(&self) -> Option<FormatSet> {
         None
     }
 

@@ -10,6 +10,8 @@ mod select;
 
 pub use input::{DeviceInput, InputEvent};
 pub use interface::{Backend, BackendEvent, BackendOptions, Composition, FlipReport, OutputInfo};
-pub use kms::{Card, Connector};
+#[cfg(test)]
+pub use kms::fake;
+pub use kms::{Card, Connector, MODULES, is_firmware_framebuffer, missing_nvidia_module, why_not_atomic};
 pub use nested::host_has_presentation_time;
 pub use select::{BackendChoice, OpenedBackend, open};

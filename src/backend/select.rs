@@ -8,6 +8,7 @@ use super::headless::Headless;
 use super::kms::Kms;
 use super::nested::Nested;
 use super::{Backend, BackendOptions};
+use crate::record::{Fallback, FallbackKind};
 use crate::render::Renderer;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -29,10 +30,12 @@ pub struct OpenedBackend {
     pub name: &'static str,
     /// Why `--backend auto` chose this backend.
     pub reason: Option<String>,
+    pub fallbacks: Vec<Fallback>,
 }
 
 fn opened(name: &'static str, (backend, renderer): (impl Backend + 'static, Renderer)) -> OpenedBackend {
-    OpenedBackend { backend: Box::new(backend), renderer, name, reason: None }
+    let fallbacks = backend.fallbacks(&renderer).into_iter().chain(renderer.fallbacks()).collect();
+    OpenedBackend { backend: Box::new(backend), renderer, name, reason: None, fallbacks }
 }
 
 /// Each given option that only one backend supports, with that backend and its name.
@@ -76,16 +79,21 @@ fn open_auto(options: &BackendOptions) -> anyhow::Result<OpenedBackend> {
     } else {
         is_on_vt().then_some((BackendChoice::Kms, "this is a text console"))
     };
-    let reason = match preferred {
-        Some((choice, reason)) => match open(choice, options) {
-            Ok(opened) => return Ok(with_reason(opened, reason.to_owned())),
-            // The user is at the monitor and asked something of it, so showing nothing would be no answer.
-            Err(error) if choice == BackendChoice::Kms && options.arr.is_some() => return Err(error),
-            Err(error) => format!("{reason}, but {error:#}"),
-        },
-        None => "this is neither a Wayland session nor a text console".to_owned(),
+    let Some((choice, reason)) = preferred else {
+        let reason = "this is neither a Wayland session nor a text console".to_owned();
+        return Ok(with_reason(open(BackendChoice::Headless, options)?, reason));
     };
-    Ok(with_reason(open(BackendChoice::Headless, options)?, reason))
+    match open(choice, options) {
+        Ok(opened) => Ok(with_reason(opened, reason.to_owned())),
+        // The user is at the monitor and asked something of it, so showing nothing would be no answer.
+        Err(error) if choice == BackendChoice::Kms && options.arr.is_some() => Err(error),
+        Err(error) => {
+            let mut headless = open(BackendChoice::Headless, options)?;
+            let detail = format!("nothing is shown, and the display is simulated: {reason}, but {error:#}");
+            headless.fallbacks.insert(0, FallbackKind::NoDisplay.because(detail));
+            Ok(headless)
+        }
+    }
 }
 
 /// Whether the controlling terminal is a virtual terminal, or logind says that the session is a text one on a VT.

@@ -34,7 +34,9 @@ impl DoctorArgs {
         print_result("Desktop", &check_desktop())?;
         print_result("Seat", &check_seat())?;
         let cards = Card::paths();
-        if cards.is_empty() {
+        if let Some(problem) = backend::missing_nvidia_module(Path::new(backend::MODULES)) {
+            print_result("DRM device", &Err(problem.to_owned()))?;
+        } else if cards.is_empty() {
             let fix = "load your GPU's kernel driver, or give the container /dev/dri";
             let problem = "none in /dev/dri, so --backend kms is unavailable";
             print_result("DRM device", &Err(format!("{problem}; {fix}")))?;
@@ -96,22 +98,24 @@ fn check_seat() -> CheckResult {
 
 fn check_card(path: &Path) -> CheckResult {
     let name = path.display();
-    let (connectors, card) = Card::open_without_seat(path)
-        .and_then(|card| Ok((card.connectors(false)?, card)))
-        .map_err(|error| {
-            format!(
-                "cannot read {name} ({error}); log in at the machine's own console, or join the video group"
-            )
-        })?;
+    let card = Card::open_without_seat(path).map_err(|error| {
+        format!("cannot read {name} ({error}); log in at the machine's own console, or join the video group")
+    })?;
+    let name = format!("{name} ({})", card.driver);
+    if !card.is_atomic {
+        return Err(format!("{name}: {}", backend::why_not_atomic(&card.driver)));
+    }
+    if backend::is_firmware_framebuffer(&card.driver) {
+        return Err(format!(
+            "{name} is the firmware's framebuffer, which has no vblanks; load your GPU's kernel driver, with modesetting on"
+        ));
+    }
+    let connectors = card.connectors(false).unwrap_or_default();
     let connected = connectors.iter().filter(|connector| connector.is_connected());
     let connected: Vec<_> = connected.map(|connector| connector.name.as_str()).collect();
-    let name = format!("{name} ({})", card.driver);
-    match (card.is_atomic, connected.is_empty()) {
-        (false, _) => {
-            Err(format!("{name} has no atomic modesetting; use a newer kernel, or --backend nested"))
-        }
-        (true, true) => Err(format!("{name} has no monitor; connect one to use it with --backend kms")),
-        (true, false) => Ok(format!("{name} drives {} (see `flipscope outputs`)", connected.join(", "))),
+    match connected.is_empty() {
+        true => Err(format!("{name} has no monitor; connect one to use it with --backend kms")),
+        false => Ok(format!("{name} drives {} (see `flipscope outputs`)", connected.join(", "))),
     }
 }
 
@@ -130,7 +134,7 @@ fn check_render_node() -> CheckResult {
         format!("{problem}; {fix}")
     })?;
     let name = renderer.gpu().and_then(|gpu| gpu.node.dev_path()).unwrap_or_default();
-    match renderer.gpu().is_some_and(|gpu| gpu.is_software) {
+    match renderer.gpu().is_some_and(|gpu| gpu.is_software()) {
         true => Err(format!("GLES on {} runs on the CPU; {fix}", name.display())),
         false => Ok(format!("GLES runs on {}", name.display())),
     }

@@ -9,7 +9,7 @@ use clap::Args;
 use smithay::reexports::drm::DriverCapability;
 
 use super::stdio;
-use crate::backend::{Card, Connector};
+use crate::backend::{Card, Connector, why_not_atomic};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -33,8 +33,9 @@ impl OutputsArgs {
         let mut text = String::new();
         let mut failures = Vec::new();
         for path in &paths {
-            match Card::open_without_seat(path).and_then(|card| Ok((card.connectors(true)?, card))) {
-                Ok((connectors, card)) => describe(&card, &connectors, &mut text)?,
+            match Card::open_without_seat(path) {
+                // A card that can only render has no connectors to ask for.
+                Ok(card) => describe(&card, &card.connectors(true).unwrap_or_default(), &mut text)?,
                 Err(error) => failures.push(format!("{}: {error}", path.display())),
             }
         }
@@ -59,6 +60,9 @@ fn describe(card: &Card, connectors: &[Connector], text: &mut String) -> std::fm
     ];
     let capabilities = capabilities.map(|(name, has)| format!("{}{name}", if has { "" } else { "no " }));
     writeln!(text, "{} ({}): {}", card.path.display(), card.driver, capabilities.join(", "))?;
+    if !card.is_atomic {
+        writeln!(text, "  {}", why_not_atomic(&card.driver))?;
+    }
     for connector in connectors {
         let state = match (connector.is_connected(), connector.is_vrr_capable(), connector.refresh_range) {
             (false, ..) => "disconnected".to_owned(),

@@ -11,9 +11,9 @@ use rustix::process::Signal;
 use super::recording_args::RecordingArgs;
 use super::stdio::print_to_stderr;
 use crate::backend::{self, BackendChoice, OpenedBackend, OutputInfo};
-use crate::compositor::{Server, ServerSettings, WhatIf};
+use crate::compositor::{Server, ServerSettings, WhatIf, explicit_sync_fallback};
 use crate::layer::install::StagedLayer;
-use crate::record::{Header, Source};
+use crate::record::{Fallback, Header, Source};
 use crate::render::RendererChoice;
 use crate::scenario::inject::{Injection, Injector};
 use crate::scenario::values::{self, ModeRequest, RateRange, RateSteps};
@@ -110,7 +110,7 @@ impl SessionArgs {
 
         let is_real_time = if self.no_realtime { false } else { session::request_real_time() };
         let header = self.header(&opened, &plan, is_real_time);
-        let startup_message = startup_message(&opened);
+        let startup_message = startup_message(&opened, &header.fallbacks);
         let settings = ServerSettings {
             latch_lead: self.latch_lead,
             what_if: WhatIf { gpu_time: self.gpu_time, ..plan.what_if },
@@ -183,6 +183,11 @@ impl SessionArgs {
         let output = opened.backend.output();
         let mut header = Header::new(opened.name, output.timestamps, output.mode(), now());
         header.renderer = Some(opened.renderer.name().to_owned());
+        header.gpu = opened.renderer.gpu_name();
+        header.driver = opened.renderer.driver_name();
+        header.kernel = Some(rustix::system::uname().release().to_string_lossy().into_owned());
+        header.fallbacks = opened.fallbacks.clone();
+        header.fallbacks.extend(explicit_sync_fallback(&opened.renderer));
         header.output = output.name;
         let words = plan
             .command
@@ -210,8 +215,8 @@ impl SessionArgs {
     }
 }
 
-/// Says which backend runs, why, and where its flip timestamps come from.
-fn startup_message(opened: &OpenedBackend) -> String {
+/// Says which backend runs, why, where its flip timestamps come from, and what it cannot do.
+fn startup_message(opened: &OpenedBackend, fallbacks: &[Fallback]) -> String {
     let OutputInfo { name, size, display, timestamps } = opened.backend.output();
     let highest = display.refresh.period.as_hz();
     let rate = match (display.refresh.longest, display.tick()) {
@@ -228,14 +233,12 @@ fn startup_message(opened: &OpenedBackend) -> String {
     let reason = opened.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
     let backend = opened.name;
     let renderer = opened.renderer.name();
-    let is_software = opened.renderer.gpu().is_some_and(|gpu| gpu.is_software);
-    let software_note = is_software
-        .then(|| "GLES runs on the CPU here, so --renderer pixman would compose faster".to_owned());
+    let fallbacks = fallbacks.iter().map(|fallback| format!("{}: {}", fallback.name, fallback.detail));
     let notes: String = opened
         .backend
         .notes()
         .into_iter()
-        .chain(software_note)
+        .chain(fallbacks)
         .map(|note| format!("flipscope: {note}\n"))
         .collect();
     format!(

@@ -5,7 +5,9 @@
 
 use std::mem::take;
 
-use smithay::wayland::compositor::with_states;
+use smithay::wayland::compositor::{get_role, with_states};
+use smithay::wayland::dmabuf::get_dmabuf;
+use smithay::wayland::seat::CURSOR_IMAGE_ROLE;
 use tracing::debug_span;
 
 use super::clients::ClientState;
@@ -37,6 +39,10 @@ impl Compositor {
         let is_restacked = take(&mut surface.pending.is_restacked);
         update.stack = is_restacked.then(|| surface.pending_stack.clone());
         let (mut commit, mut payload) = take_timing_state(surface, &update);
+        if commit.tearing != Tearing::Never && !surface.has_asked_to_tear {
+            surface.has_asked_to_tear = true;
+            self.protocols.dmabuf.update_feedback(surface);
+        }
         let was_mapped = surface.committed_layout.view.is_some();
         surface.committed_layout = update.layout.clone();
 
@@ -78,7 +84,7 @@ impl Compositor {
         }
         self.take_cached_descendants(id, is_synchronized, &mut cached);
         update.cached_commits = cached;
-        let fence = Fence::of(&update);
+        let fence = Fence::of(&update, &self.protocols.dmabuf);
         commit.fenced = fence.is_some();
         let commit_id = if is_synchronized {
             self.queue_synchronized(id, commit, payload, &mut update, now)
@@ -311,6 +317,7 @@ fn take_timing_state(surface: &mut SurfaceState, update: &ContentUpdate) -> (Com
     commit.set_barrier |= set_barrier;
     commit.wait_barrier |= wait_barrier;
     commit.not_before = timestamp;
+    commit.is_cursor = get_role(&surface.resource) == Some(CURSOR_IMAGE_ROLE);
     commit.has_frame_callback = !update.frame_callbacks.is_empty();
     // For a client without a flipscope swapchain, the recording names the Vulkan mode that its requests amount to.
     let inferred_mode = match (set_barrier, surface.may_tear) {
@@ -333,6 +340,7 @@ fn take_timing_state(surface: &mut SurfaceState, update: &ContentUpdate) -> (Com
         feedbacks: take(&mut pending.feedbacks),
         swapchain: swapchain_frame.map(|next| (next.swapchain, next.serial)),
         frame,
+        has_shm_buffer: update.buffer.as_ref().is_some_and(|buffer| get_dmabuf(buffer).is_err()),
         usage: ClientState::of(&surface.client).usage.clone(),
     };
     (commit, payload)

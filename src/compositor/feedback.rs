@@ -15,7 +15,7 @@ use crate::protocol::server::flipscope_swapchain_v1::{
     DiscardReason, FlipscopeSwapchainV1, PresentedFlags, Stage,
 };
 use crate::protocol::split;
-use crate::record::{Entry, Frame, Path};
+use crate::record::{Entry, Frame, Path, PathReason};
 use crate::scheduler::{CommitId, CommitOutcome, Completion, Shown, SurfaceId};
 use crate::sys::{now, timespec};
 use crate::timing::{Period, PresentMode, Time};
@@ -27,6 +27,7 @@ pub struct CommitPayload {
     pub swapchain: Option<(FlipscopeSwapchainV1, u32)>,
     /// The part of the frame's record that is known at the commit. `None` for a commit that is not recorded.
     pub frame: Option<Frame>,
+    pub has_shm_buffer: bool,
     pub usage: Arc<ClientUsage>,
 }
 
@@ -89,6 +90,10 @@ impl Compositor {
         let mut frame = payload.frame.unwrap_or_default();
         match (completion.outcome, self.presenter.last_flip) {
             (CommitOutcome::Shown(shown), Some((report, composed))) => {
+                // A cursor above a buffer that is scanned out has been copied to its plane.
+                let is_copied = composed == Composition::Scanout && payload.has_shm_buffer;
+                let composed =
+                    if is_copied { Composition::Rendered(PathReason::NotDmabuf) } else { composed };
                 let mut flags = report.flags;
                 flags.set(Kind::ZeroCopy, composed == Composition::Scanout);
                 self.send_presented(payload, shown, FlipReport { flags, ..report }, completion.period);

@@ -2,38 +2,44 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use calloop::generic::Generic;
 use calloop::{Interest, Mode, PostAction, RegistrationToken};
+use smithay::backend::renderer::sync::Fence as _;
 use smithay::wayland::dmabuf::get_dmabuf;
 
 use super::clients::{ClientState, ClientUsage};
 use super::content_update::ContentUpdate;
+use super::protocols::DmabufGlobals;
 use super::{Compositor, limits};
-use crate::render::is_readable;
 use crate::scheduler::{CommitId, SurfaceId};
+use crate::sys::fence::{export_write_fences, is_readable, signal_time};
 use crate::sys::now;
 use crate::timing::Time;
 
 /// Descriptors that become readable when rendering has finished, or the error from obtaining them.
 ///
-/// With explicit sync this is the acquire point's eventfd; with implicit sync, the dmabuf's planes.
+/// They are sync files, which also say when that was. Where the kernel has none to give, they are the acquire point's
+/// eventfd with explicit sync, and the dmabuf's planes with implicit sync.
 /// <https://wayland.app/protocols/linux-drm-syncobj-v1#wp_linux_drm_syncobj_surface_v1:request:set_acquire_point>
 pub struct Fence(io::Result<Vec<OwnedFd>>);
 
 impl Fence {
     /// `None` if the update has no buffer, or its buffer is ready now.
-    pub fn of(update: &ContentUpdate) -> Option<Self> {
+    pub fn of(update: &ContentUpdate, globals: &DmabufGlobals) -> Option<Self> {
         let unsignalled: io::Result<Vec<_>> = match &update.acquire_point {
+            Some(point) if point.is_signaled() => return None,
+            // A point has no sync file until the work that signals it has been submitted.
             Some(point) => {
-                let eventfd = point.eventfd().and_then(|fd| fd.try_clone());
-                eventfd.map(|fd| if is_readable(&fd) { Vec::new() } else { vec![fd] })
+                globals.export_sync_file(point).or_else(|_| point.eventfd()?.try_clone()).map(|fd| vec![fd])
             }
             None => {
                 let planes = get_dmabuf(update.buffer.as_ref()?).ok()?.handles();
-                planes.filter(|plane| !is_readable(plane)).map(|plane| plane.try_clone_to_owned()).collect()
+                let export =
+                    |plane: BorrowedFd| export_write_fences(plane).or_else(|_| plane.try_clone_to_owned());
+                planes.filter(|plane| !is_readable(plane)).map(export).collect()
             }
         };
         let is_ready = unsignalled.as_ref().is_ok_and(Vec::is_empty);
@@ -45,6 +51,8 @@ impl Fence {
 struct FenceWait {
     surface: SurfaceId,
     commit_time: Time,
+    /// When the last of the descriptors so far signalled.
+    ready_time: Time,
     /// One event source for each of the fence's descriptors.
     sources: Vec<RegistrationToken>,
     unsignalled: usize,
@@ -89,6 +97,7 @@ impl Compositor {
         let mut wait = FenceWait {
             surface,
             commit_time,
+            ready_time: commit_time,
             sources: Vec::new(),
             unsignalled: 0,
             blocked_ancestor: None,
@@ -105,8 +114,8 @@ impl Compositor {
     fn watch_fence(&self, fence: Fence, commit_id: CommitId, wait: &mut FenceWait) -> io::Result<()> {
         for fd in fence.0? {
             let source = Generic::new(fd, Interest::READ, Mode::Level);
-            let inserted = self.loop_handle.insert_source(source, move |_, _, state| {
-                state.fence_signalled(commit_id);
+            let inserted = self.loop_handle.insert_source(source, move |_, fd, state| {
+                state.fence_signalled(commit_id, fd.as_fd());
                 Ok(PostAction::Remove)
             });
             wait.sources.push(inserted.map_err(|error| error.error)?);
@@ -115,14 +124,15 @@ impl Compositor {
         Ok(())
     }
 
-    fn fence_signalled(&mut self, commit_id: CommitId) {
+    fn fence_signalled(&mut self, commit_id: CommitId, fd: BorrowedFd) {
         let Some(wait) = self.fences.0.get_mut(&commit_id) else { return };
+        wait.ready_time = wait.ready_time.max(signal_time(fd, wait.commit_time).unwrap_or_else(now));
         wait.unsignalled -= 1;
         if wait.unsignalled > 0 {
             return;
         }
         if let Some(wait) = self.fences.0.remove(&commit_id) {
-            self.buffer_ready(wait.surface, commit_id, wait.commit_time, now());
+            self.buffer_ready(wait.surface, commit_id, wait.commit_time, wait.ready_time);
             self.end_wait(&wait);
         }
     }

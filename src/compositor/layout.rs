@@ -3,7 +3,7 @@
 use super::Compositor;
 use super::surface::Surfaces;
 use super::windows::Placement;
-use crate::render::{Point, Rect, SceneElement, Size, clamped_rect};
+use crate::render::{Layer, Point, Rect, SceneElement, Size, clamped_rect};
 use crate::scheduler::SurfaceId;
 
 /// The space between tiles, through which windows in a lower layer of tiles stay visible.
@@ -86,6 +86,11 @@ impl Compositor {
         self.lay_out_popups(&mut elements);
         self.input_element_count = elements.len();
         self.lay_out_overlays(&mut elements);
+        for element in &mut elements[self.input_element_count..] {
+            if element.layer == Layer::Window {
+                element.layer = Layer::Overlay;
+            }
+        }
         self.scene.arrange(self.output.size, elements);
         self.notify_surfaces(&was_mapped);
         self.update_keyboard_focus();
@@ -135,7 +140,7 @@ impl Compositor {
             let fills_output = rect == Some(Rect::from_size(self.output.size));
             if surface.fills_output != fills_output {
                 surface.fills_output = fills_output;
-                self.protocols.dmabuf.update_feedback(&surface.resource, fills_output);
+                self.protocols.dmabuf.update_feedback(surface);
             }
         }
         self.wl_output.cleanup();

@@ -3,6 +3,7 @@
 
 mod clients;
 mod commits;
+mod composition_fence;
 mod content_update;
 mod feedback;
 mod fences;
@@ -25,7 +26,7 @@ mod windows;
 use calloop::LoopHandle;
 use wayland_server::DisplayHandle;
 
-pub use self::protocols::WhatIf;
+pub use self::protocols::{WhatIf, explicit_sync_fallback};
 pub use self::server::{Server, ServerSettings};
 use crate::backend::{Backend, OutputInfo};
 use crate::recorder::Recorder;

@@ -7,7 +7,7 @@ use super::Compositor;
 use crate::hud::HudPicture;
 use crate::recorder::HudFeed;
 use crate::render::{
-    Picture, Pixels, Point, Rect, Region, SceneElement, SharedPicture, Size, SurfaceView, clamped_rect,
+    Layer, Picture, Pixels, Point, Rect, Region, SceneElement, SharedPicture, Size, SurfaceView, clamped_rect,
 };
 use crate::scheduler::SurfaceId;
 
@@ -65,6 +65,7 @@ impl Compositor {
         if let Some(icon) = self.overlays.drag_icon {
             self.surfaces.lay_out(icon, pointer, elements);
         }
+        let first_cursor_element = elements.len();
         let client_cursor = match &self.overlays.cursor {
             CursorImageStatus::Surface(cursor) => self.surfaces.id_of(cursor),
             _ => None,
@@ -79,6 +80,9 @@ impl Compositor {
             self.surfaces.lay_out(id, pointer - hotspot, elements);
         } else if self.overlays.cursor != CursorImageStatus::Hidden {
             elements.push(SceneElement::new(None, &self.overlays.arrow, pointer, Region::default()));
+        }
+        for element in &mut elements[first_cursor_element..] {
+            element.layer = Layer::Cursor { hotspot: pointer - element.rect.loc };
         }
     }
 

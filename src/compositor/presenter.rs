@@ -4,18 +4,19 @@ use smithay::backend::renderer::utils::Buffer;
 use tracing::debug_span;
 
 use super::Compositor;
+use super::composition_fence::CompositionFence;
 use super::protocols::advertise_mode;
 use crate::backend::{BackendEvent, Composition, FlipReport};
-use crate::record::{Entry, Mode, ModeChange};
+use crate::record::{Entry, Fallback, Mode, ModeChange};
 use crate::render::SceneElement;
 use crate::scenario::inject::{FaultKind, Injector};
 use crate::scheduler::{FlipRequest, Step, commit_worker};
 use crate::sys::{now, sleep_until};
 use crate::timing::{Span, Time};
 
-/// What an injected fault is delaying.
+/// What an injected fault or an unfinished composition is delaying.
 enum Delayed {
-    FlipRequest(FlipRequest),
+    FlipRequest { request: FlipRequest, is_injected: bool },
     FlipReport(FlipReport),
 }
 
@@ -36,6 +37,8 @@ pub struct Presenter {
     has_unsubmitted_damage: bool,
     /// How the frame was composed whose flip is submitted and not yet reported.
     pending_flip: Option<Composition>,
+    /// The fence of that frame's composition.
+    fence: Option<CompositionFence>,
     submitted_vblank: Option<Time>,
     /// The latest flip, from which the feedback for its commits is filled in.
     pub last_flip: Option<(FlipReport, Composition)>,
@@ -55,6 +58,7 @@ impl Presenter {
             delayed: None,
             has_unsubmitted_damage: false,
             pending_flip: None,
+            fence: None,
             submitted_vblank: None,
             last_flip: None,
             buffers_in_use: Vec::new(),
@@ -70,6 +74,12 @@ impl Presenter {
 
     pub fn is_flip_pending(&self) -> bool {
         self.pending_flip.is_some()
+    }
+
+    /// When the delay is over. `None` also while it waits for the GPU, whose fence wakes the event loop.
+    fn end_of_delay(&self) -> Option<Time> {
+        let (until, _) = self.delayed.as_ref()?;
+        (!self.fence.as_ref().is_some_and(CompositionFence::holds_flip)).then_some(*until)
     }
 }
 
@@ -95,7 +105,7 @@ impl Compositor {
                 Step::Sleep(wake) => break wake,
             }
         };
-        let delayed_wake = self.presenter.delayed.as_ref().map(|(until, _)| *until);
+        let delayed_wake = self.presenter.end_of_delay();
         let now = now();
         let callbacks_wake = self.frame_callbacks.poll(now);
         let wake = [scheduler_wake, delayed_wake, callbacks_wake].into_iter().flatten().min();
@@ -103,15 +113,16 @@ impl Compositor {
         Ok(wake)
     }
 
-    /// Passes on what an injected fault delayed, once the delay is over.
+    /// Passes on what was delayed, once the delay is over.
     fn deliver_delayed(&mut self) -> anyhow::Result<()> {
-        let due = self.presenter.delayed.take_if(|(until, _)| *until <= now());
-        match due {
-            Some((_, Delayed::FlipRequest(request))) => {
+        let is_over = self.presenter.end_of_delay().is_some_and(|until| until <= now());
+        match self.presenter.delayed.take_if(|_| is_over) {
+            Some((_, Delayed::FlipRequest { request, is_injected })) => {
                 let is_accepted = self.backend.submit(request, false)?;
-                if !is_accepted {
-                    self.flip_lost();
+                if let Some(fence) = self.presenter.fence.as_mut().filter(|_| !is_injected) {
+                    fence.late_submit = Some(now());
                 }
+                self.flip_sent(request, is_accepted);
             }
             Some((_, Delayed::FlipReport(report))) => self.handle_flip(report),
             None => {}
@@ -174,30 +185,41 @@ impl Compositor {
     fn submit_flip(&mut self, request: FlipRequest, composed: Composition) -> anyhow::Result<()> {
         let _span = debug_span!("submit", submit.tear = request.tear).entered();
         let start = now();
-        let may_block = self.flood.is_flooded(start)
+        let fence =
+            if composed == Composition::Scanout { None } else { self.take_composition_fence(request)? };
+        let may_block = fence.is_none()
+            && self.flood.is_flooded(start)
             && commit_worker::may_block_during_flood(start, request.vblank, self.output.display.refresh);
-        let injected_miss = self.inject(FaultKind::MissedFlip);
-        let is_accepted = match injected_miss {
-            // To make the flip miss, it is given to the display only after its vblank.
-            Some(period) => {
-                let until = request.vblank.max(now()) + period / 4;
-                self.presenter.delayed = Some((until, Delayed::FlipRequest(request)));
-                true
-            }
-            None => self.backend.submit(request, may_block)?,
+        // To make a flip miss, it is given to the display only after its vblank.
+        let injected_until =
+            self.inject(FaultKind::MissedFlip).map(|period| request.vblank.max(now()) + period / 4);
+        let is_held = fence.as_ref().is_some_and(|fence| !fence.is_handed_on);
+        self.presenter.fence = fence;
+        self.presenter.delayed = injected_until
+            .or(is_held.then_some(start))
+            .map(|until| (until, Delayed::FlipRequest { request, is_injected: injected_until.is_some() }));
+        let is_accepted = match self.presenter.delayed {
+            Some(_) => None,
+            None => Some(self.backend.submit(request, may_block)?),
         };
         // A blocking commit returns after the vblank, long after the display had the flip.
         self.scheduler.submitted(if may_block { start } else { now() });
         self.frame_callbacks.submitted();
-        self.presenter.submitted_vblank = Some(request.vblank);
         self.presenter.pending_flip = Some(composed);
         self.presenter.has_unsubmitted_damage = false;
+        if let Some(is_accepted) = is_accepted {
+            self.flip_sent(request, is_accepted);
+        }
+        Ok(())
+    }
+
+    fn flip_sent(&mut self, request: FlipRequest, is_accepted: bool) {
+        self.presenter.submitted_vblank = Some(request.vblank);
         if !is_accepted {
             self.flip_lost();
         } else if !request.tear {
             self.yield_to_commit_worker(request.vblank);
         }
-        Ok(())
     }
 
     fn yield_to_commit_worker(&self, vblank: Time) {
@@ -227,6 +249,13 @@ impl Compositor {
                     self.invalidate_layout();
                 }
                 BackendEvent::OutputChanged => self.output_changed(),
+                BackendEvent::CanTear(can_tear) => {
+                    self.output.display.can_tear = can_tear;
+                    self.scheduler.set_can_tear(can_tear);
+                }
+                BackendEvent::Fallback(fallback) => {
+                    self.recorder.record(Entry::Fallback(Fallback { time: Some(now()), ..fallback }))
+                }
                 BackendEvent::Input(event) => self.handle_input(event),
                 BackendEvent::Keymap(keymap) => self.set_keymap(keymap),
                 BackendEvent::Record(entry) => self.recorder.record(*entry),
@@ -241,6 +270,9 @@ impl Compositor {
         let _span = debug_span!("flip", time = report.flip.time.as_nanos()).entered();
         let Some(composed) = self.presenter.pending_flip.take() else { return };
         self.presenter.last_flip = Some((report, composed));
+        if let Some(fence) = self.presenter.fence.take() {
+            self.report_gpu_time(&fence);
+        }
         self.scheduler.flipped(report.flip);
         self.announce_clock();
         self.finish_flip(report.flip.time);
@@ -248,6 +280,7 @@ impl Compositor {
 
     fn flip_lost(&mut self) {
         self.presenter.pending_flip = None;
+        self.presenter.fence = None;
         self.scheduler.abandon_flip();
         self.finish_flip(now());
     }
@@ -272,11 +305,12 @@ impl Compositor {
     }
 
     fn output_changed(&mut self) {
-        // A flip that happened in the old mode must reach the vblank clock before that is reconfigured.
-        let delayed_report =
-            self.presenter.delayed.take_if(|(_, delayed)| matches!(delayed, Delayed::FlipReport(_)));
-        if let Some((_, Delayed::FlipReport(report))) = delayed_report {
-            self.handle_flip(report);
+        match self.presenter.delayed.take() {
+            // A flip that happened in the old mode must reach the vblank clock before that is reconfigured.
+            Some((_, Delayed::FlipReport(report))) => self.handle_flip(report),
+            // What was composed for the old mode cannot be shown in the new one.
+            Some((_, Delayed::FlipRequest { .. })) => self.flip_lost(),
+            None => {}
         }
         let previous = std::mem::replace(&mut self.output, self.backend.output());
         // Resizing a nested window leaves the host's clock as it was.

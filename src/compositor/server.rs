@@ -203,7 +203,7 @@ impl Server {
     pub fn screenshot(&mut self) -> anyhow::Result<Canvas> {
         let mut canvas = Canvas::in_memory(self.state.output.size)?;
         self.state.update_layout();
-        let _ = self.state.renderer.paint(&self.state.scene, &mut canvas)?;
+        self.state.renderer.paint(&self.state.scene, &mut canvas)?;
         Ok(canvas)
     }
 

@@ -117,6 +117,8 @@ pub struct SurfaceState {
     /// Where it is on the output, while it is mapped.
     pub origin: Option<Point>,
     pub fills_output: bool,
+    /// Whether any commit has allowed tearing. It stays set, because a change makes the client allocate new buffers.
+    pub has_asked_to_tear: bool,
     /// Whether the last composition showed any of it.
     pub is_visible: bool,
 }
@@ -187,6 +189,7 @@ impl Surfaces {
             input_region: None,
             origin: None,
             fills_output: false,
+            has_asked_to_tear: false,
             is_visible: false,
         };
         self.ids.insert(resource.id(), id);

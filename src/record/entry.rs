@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Calls, Frame, GpuWork, Sample, Stack};
+use super::{Calls, Fallback, Frame, GpuWork, Sample, Stack};
 use crate::timing::{Msc, Period, PresentMode, Refresh, Span, Time};
 
 /// The value of [`Header::format`].
@@ -45,6 +45,8 @@ pub enum Entry {
     Stack(Stack),
     /// A frame's time on the GPU.
     GpuWork(GpuWork),
+    /// A fallback began after the start.
+    Fallback(Fallback),
 }
 
 impl Entry {
@@ -79,6 +81,18 @@ pub struct Header {
     /// `gles` or `pixman`. Simulations have none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub renderer: Option<String>,
+    /// The GPU that composed, or else the one that drove the display. Absent if there was none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gpu: Option<String>,
+    /// That GPU's kernel driver and, with GLES, the driver in user space, each with its version.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub driver: Option<String>,
+    /// The kernel's release. Simulations have none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kernel: Option<String>,
+    /// The fallbacks that held from the start.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub fallbacks: Vec<Fallback>,
     /// The name of the output that was recorded.
     pub output: String,
     /// Where flip times come from, unless a frame says otherwise.

@@ -83,6 +83,9 @@ pub struct Frame {
     /// When that latch's composition was done or, with GLES, handed to the GPU.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub composed: Option<Time>,
+    /// When the GPU finished that composition. Absent unless that was after `composed`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gpu_composed: Option<Time>,
     /// When its flip was handed to the display.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub submit: Option<Time>,
@@ -198,6 +201,16 @@ impl Frame {
     /// From its start to its flip. A generated frame has none, as it brings no input of its own to the screen.
     pub(crate) fn latency(&self) -> Option<Span> {
         self.shown().filter(|_| !self.is_generated()).map(|flip| flip - self.start())
+    }
+
+    /// When composition was done. A flip that had to wait for the GPU counts as composed once it was also submitted.
+    pub(crate) fn composition_end(&self) -> Option<Time> {
+        if self.gpu_composed.is_some() { self.flippable() } else { self.composed }
+    }
+
+    /// From when the display could show it: its flip was submitted, and the GPU had finished composing.
+    pub(crate) fn flippable(&self) -> Option<Time> {
+        self.submit.max(self.gpu_composed)
     }
 
     /// The time from one MSC to the next: the tick, or else the refresh period.

@@ -9,6 +9,7 @@ mod decode;
 mod entry;
 mod error;
 mod evidence;
+mod fallback;
 mod frame;
 mod reader;
 #[cfg(all(test, feature = "cli"))]
@@ -20,6 +21,9 @@ pub use entry::{
 };
 pub use error::ReadError;
 pub use evidence::{CallKind, Calls, GpuWork, Sample, Stack, ThreadSample, ThreadState};
+pub use fallback::Fallback;
+#[cfg(feature = "cli")]
+pub(crate) use fallback::FallbackKind;
 pub use frame::{Frame, FrameType, Outcome, Path, PathReason, StartSource};
 pub use reader::{Ending, Reader};
 

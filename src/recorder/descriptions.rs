@@ -1,8 +1,8 @@
-//! The latest mode and surface entries. Later frames depend on them, so they are kept when lines are dropped.
+//! The latest mode, surface and fallback entries. Later frames depend on them, so they are kept when lines are dropped.
 
 use std::collections::BTreeMap;
 
-use crate::record::{Entry, ModeChange, Surface};
+use crate::record::{Entry, Fallback, ModeChange, Surface};
 
 const MAX_SURFACES: usize = 1_024;
 
@@ -10,10 +10,11 @@ const MAX_SURFACES: usize = 1_024;
 pub struct Descriptions {
     mode: Option<ModeChange>,
     surfaces: BTreeMap<u64, Surface>,
+    fallbacks: BTreeMap<String, Fallback>,
 }
 
 impl Descriptions {
-    /// Keeps `entry` if it describes the mode or a surface.
+    /// Keeps `entry` if it describes the mode, a surface or a fallback.
     pub fn update(&mut self, entry: &Entry) {
         match entry {
             Entry::Mode(change) => self.mode = Some(*change),
@@ -26,11 +27,14 @@ impl Descriptions {
                     self.surfaces.remove(&id);
                 }
             }
+            Entry::Fallback(fallback) => _ = self.fallbacks.insert(fallback.name.clone(), fallback.clone()),
             _ => {}
         }
     }
 
     pub fn entries(&self) -> impl Iterator<Item = Entry> {
-        self.mode.map(Entry::Mode).into_iter().chain(self.surfaces.values().cloned().map(Entry::Surface))
+        let fallbacks = self.fallbacks.values().cloned().map(Entry::Fallback);
+        let surfaces = self.surfaces.values().cloned().map(Entry::Surface);
+        self.mode.map(Entry::Mode).into_iter().chain(fallbacks).chain(surfaces)
     }
 }

@@ -9,14 +9,18 @@ use smithay::backend::allocator::gbm::GbmDevice;
 use smithay::backend::drm::{DrmDeviceFd, DrmNode, NodeType};
 use smithay::backend::egl::context::ContextPriority;
 use smithay::backend::egl::{EGLContext, EGLDevice, EGLDisplay};
-use smithay::backend::renderer::gles::GlesRenderer;
+use smithay::backend::renderer::gles::{Capability, GlesRenderer, ffi};
 
 pub struct Gpu {
     pub gbm: GbmDevice<DrmDeviceFd>,
     /// The device that clients should allocate on.
     pub node: DrmNode,
-    /// Whether EGL draws on the CPU, as llvmpipe does.
-    pub is_software: bool,
+    /// `GL_RENDERER`.
+    pub(super) name: String,
+    /// `GL_VERSION`, which ends in the driver's version.
+    pub(super) version: String,
+    /// <https://registry.khronos.org/EGL/extensions/ANDROID/EGL_ANDROID_native_fence_sync.txt>
+    pub(super) exports_fences: bool,
 }
 
 impl Gpu {
@@ -53,23 +57,30 @@ impl Gpu {
         let node = (egl_device.as_ref().and_then(|device| device.try_get_render_node().ok().flatten()))
             .or_else(|| device_node.node_with_type(NodeType::Render)?.ok())
             .unwrap_or(device_node);
+        // Composition should not queue behind the app's own work. Without CAP_SYS_NICE most drivers quietly give an
+        // ordinary priority, and the lead then grows by the measured wait.
         let context =
             EGLContext::new_with_priority(&display, ContextPriority::High).context("no EGL context")?;
         // SAFETY: the context was just made, so it is current on no other thread.
         let mut gles = unsafe { GlesRenderer::new(context) }.context("GLES 2 did not start")?;
-        let is_software = is_software(&mut gles);
-        Ok((Self { gbm, node, is_software }, gles))
+        let [name, version] = [ffi::RENDERER, ffi::VERSION].map(|name| gl_string(&mut gles, name));
+        let exports_fences = gles.capabilities().contains(&Capability::ExportFence)
+            && display.extensions().iter().any(|name| name == "EGL_ANDROID_native_fence_sync");
+        Ok((Self { gbm, node, name, version, exports_fences }, gles))
+    }
+
+    /// Whether EGL draws on the CPU. This goes by the renderer's name, because the EGL device still names the
+    /// hardware's node when Mesa falls back to llvmpipe.
+    pub fn is_software(&self) -> bool {
+        self.name.contains("llvmpipe") || self.name.contains("softpipe")
     }
 }
 
-/// Goes by the renderer's name, because the EGL device still names the hardware's node when Mesa falls back to
-/// llvmpipe.
-fn is_software(gles: &mut GlesRenderer) -> bool {
-    use smithay::backend::renderer::gles::ffi;
-    // SAFETY: the context is current, and a name that is not null is a C string that the context owns.
-    let name = gles.with_context(|gl| unsafe {
-        let name = gl.GetString(ffi::RENDERER);
-        (!name.is_null()).then(|| std::ffi::CStr::from_ptr(name.cast()).to_string_lossy().into_owned())
+fn gl_string(gles: &mut GlesRenderer, name: ffi::types::GLenum) -> String {
+    // SAFETY: the context is current, and a string that is not null is a C string that the context owns.
+    let text = gles.with_context(|gl| unsafe {
+        let text = gl.GetString(name);
+        (!text.is_null()).then(|| std::ffi::CStr::from_ptr(text.cast()).to_string_lossy().into_owned())
     });
-    name.ok().flatten().is_some_and(|name| name.contains("llvmpipe") || name.contains("softpipe"))
+    text.ok().flatten().unwrap_or_default()
 }

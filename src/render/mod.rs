@@ -1,7 +1,9 @@
 //! Composes a scene into a backend's buffers, with pixman or GLES.
 
 mod canvas;
+mod copy;
 mod gpu;
+mod hardware;
 mod picture;
 mod region;
 mod renderer;
@@ -9,7 +11,7 @@ mod scene;
 
 pub use canvas::Canvas;
 pub use gpu::Gpu;
-pub use picture::{Picture, Pixels, SharedPicture, SurfaceView, is_readable};
+pub use picture::{Picture, Pixels, SharedPicture, SurfaceView};
 pub use region::{Point, Rect, Region, Size, clamped_rect};
 pub use renderer::{Renderer, RendererChoice};
-pub use scene::{Scene, SceneElement};
+pub use scene::{Layer, Scene, SceneElement};

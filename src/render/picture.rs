@@ -1,10 +1,9 @@
 //! The content of one surface, cursor or overlay: its pixels, how they are shown, and their texture.
 
 use std::cell::RefCell;
-use std::os::fd::AsFd;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use smithay::backend::allocator::dmabuf::Dmabuf;
 use smithay::backend::renderer::gles::GlesTexture;
 use smithay::backend::renderer::pixman::PixmanTexture;
@@ -59,6 +58,8 @@ pub struct Picture {
     pub(super) pixels: Pixels,
     pub(super) view: SurfaceView,
     pub(super) texture: Texture,
+    /// Changes with the pixels and the view, and is never the same for two pictures.
+    pub(super) version: u64,
     /// What has changed since `Scene::collect_damage`, in surface coordinates.
     pub(super) damage: Region,
     /// What has changed since a renderer last imported the pixels, in buffer coordinates.
@@ -69,7 +70,14 @@ impl Picture {
     pub fn new(pixels: Pixels, view: SurfaceView) -> SharedPicture {
         let damage = Region::of(Rect::from_size(view.size));
         let import_damage = Region::of(Rect::from_size(view.buffer_size));
-        Rc::new(RefCell::new(Self { pixels, view, texture: Texture::NotImported, damage, import_damage }))
+        Rc::new(RefCell::new(Self {
+            pixels,
+            view,
+            texture: Texture::NotImported,
+            version: new_version(),
+            damage,
+            import_damage,
+        }))
     }
 
     pub fn view(&self) -> SurfaceView {
@@ -88,6 +96,9 @@ impl Picture {
             self.damage.add_damage_region(damage);
             self.import_damage.add_damage_region(damage);
         }
+        if pixels.is_some() || view != self.view {
+            self.version = new_version();
+        }
         self.view = view;
         if let Some(pixels) = pixels {
             self.pixels = pixels;
@@ -104,10 +115,7 @@ impl Picture {
     }
 }
 
-/// Polls without blocking: whether a fence has signalled or, for a dmabuf's plane, whether all writes to it have
-/// finished.
-/// <https://docs.kernel.org/driver-api/dma-buf.html#implicit-fence-poll-support>
-pub fn is_readable(fd: impl AsFd) -> bool {
-    let no_wait = Timespec { tv_sec: 0, tv_nsec: 0 };
-    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&no_wait))) == Ok(1)
+fn new_version() -> u64 {
+    static LAST: AtomicU64 = AtomicU64::new(0);
+    LAST.fetch_add(1, Ordering::Relaxed)
 }

@@ -1,5 +1,7 @@
 //! Redraws the out-of-date part of a canvas from the scene, with pixman or GLES.
 
+use std::os::fd::OwnedFd;
+
 use anyhow::{Context, anyhow, bail};
 use smithay::backend::allocator::Fourcc;
 use smithay::backend::allocator::dmabuf::Dmabuf;
@@ -18,7 +20,9 @@ use tracing::warn;
 use super::canvas::{Mapped, Storage};
 use super::picture::Texture;
 use super::region::intersection;
-use super::{Canvas, Gpu, Picture, Pixels, Point, Rect, Region, Scene, is_readable};
+use super::{Canvas, Gpu, Picture, Pixels, Point, Rect, Region, Scene};
+use crate::record::{Fallback, FallbackKind};
+use crate::sys::fence::{self, is_readable};
 
 const BACKGROUND: Color32F = Color32F::new(0.06, 0.07, 0.09, 1.0);
 
@@ -40,6 +44,10 @@ pub struct Renderer {
     kind: RendererKind,
     /// The device for clients' dmabufs and sync objects.
     device: Option<DrmDeviceFd>,
+    /// Why `auto` did not choose GLES.
+    gles_error: Option<anyhow::Error>,
+    /// Signals when the GPU has finished everything that was painted.
+    fence: Option<OwnedFd>,
     /// Scratch space, kept so that drawing does not allocate.
     clip: Region,
 }
@@ -47,10 +55,16 @@ pub struct Renderer {
 impl Renderer {
     /// `device` is where GLES would run. `auto` falls back to pixman where GLES does not start.
     pub fn new(choice: RendererChoice, device: Option<DrmDeviceFd>) -> anyhow::Result<Self> {
-        let gles = || Gpu::start(device.clone().context("there is no render node in /dev/dri")?);
+        let gles = || Gpu::start(device.clone().context("no render node in /dev/dri can be opened")?);
+        let mut gles_error = None;
         let started = match choice {
             RendererChoice::Pixman => None,
-            RendererChoice::Auto => gles().inspect_err(|error| warn!("no GLES: {error:#}")).ok(),
+            // GLES would start on a display controller alone, but on the CPU, where pixman is faster.
+            RendererChoice::Auto if Gpu::nodes("renderD").is_empty() => {
+                gles_error = Some(anyhow!("there is no render node in /dev/dri"));
+                None
+            }
+            RendererChoice::Auto => gles().map_err(|error| gles_error = Some(error)).ok(),
             RendererChoice::Gles => {
                 Some(gles().map_err(|error| anyhow!("cannot use GLES: {error:#}; try --renderer pixman"))?)
             }
@@ -64,7 +78,25 @@ impl Renderer {
                 RendererKind::Pixman(pixman)
             }
         };
-        Ok(Self { kind, device, clip: Region::default() })
+        Ok(Self { kind, device, gles_error, fence: None, clip: Region::default() })
+    }
+
+    /// What makes composition slower than it would be on a GPU with a full driver.
+    pub fn fallbacks(&self) -> Option<Fallback> {
+        match (self.gpu(), &self.gles_error) {
+            (None, error) => error.as_ref().map(|error| {
+                FallbackKind::SoftwareRendering.because(format!("{error:#}, so pixman composes on the CPU"))
+            }),
+            (Some(gpu), _) if gpu.is_software() => Some(
+                FallbackKind::SoftwareRendering
+                    .because("GLES runs on the CPU here, so --renderer pixman would compose faster"),
+            ),
+            (Some(gpu), _) => (!gpu.exports_fences).then(|| {
+                FallbackKind::NoFences.because(
+                    "EGL exports no fences, so the compositor stops until the GPU has composed each frame",
+                )
+            }),
+        }
     }
 
     pub fn name(&self) -> &'static str {
@@ -112,11 +144,16 @@ impl Renderer {
         }
     }
 
-    /// Brings `canvas` up to date. A dmabuf canvas is complete only when the returned sync point has signalled.
-    pub fn paint(&mut self, scene: &Scene, canvas: &mut Canvas) -> anyhow::Result<SyncPoint> {
+    /// Whether painting `canvas` means waiting for the GPU and copying its picture into memory.
+    pub fn reads_back(&self, canvas: &Canvas) -> bool {
+        self.gpu().is_some() && matches!(canvas.storage, Storage::Mapped(_))
+    }
+
+    /// Brings `canvas` up to date. A dmabuf canvas is complete only when the fence from `take_fence` has signalled.
+    pub fn paint(&mut self, scene: &Scene, canvas: &mut Canvas) -> anyhow::Result<()> {
         let Canvas { storage, size, stale } = canvas;
         if stale.is_empty() {
-            return Ok(SyncPoint::signaled());
+            return Ok(());
         }
         let pass = RenderPass { scene, stale, bounds: Rect::from_size(*size) };
         let done = match (&mut self.kind, storage) {
@@ -132,7 +169,24 @@ impl Renderer {
             (RendererKind::Pixman(_), Storage::Dmabuf(_)) => bail!("pixman draws only into mapped buffers"),
         };
         stale.clear();
-        Ok(done)
+        // The GPU runs a context's work in order, so the latest fence stands for the earlier ones.
+        self.fence = done.export();
+        if self.fence.is_none() {
+            done.wait().context("the GPU did not finish composing")?;
+        }
+        Ok(())
+    }
+
+    /// A sync file for what has been painted since the last call, unless the GPU has finished that.
+    pub fn take_fence(&mut self) -> Option<OwnedFd> {
+        self.fence.take().filter(|fence| !is_readable(fence))
+    }
+
+    /// Blocks until the GPU has finished, which is acceptable only while no frames are being shown.
+    pub fn finish(&mut self) {
+        if let Some(fence) = self.fence.take() {
+            fence::wait(fence);
+        }
     }
 }
 

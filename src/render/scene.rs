@@ -10,12 +10,25 @@ use super::region::intersection;
 use super::{Point, Rect, Region, SharedPicture, Size};
 use crate::record::PathReason;
 
+/// What an element is, which decides the kind of plane that could show it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layer {
+    Window,
+    /// The HUD or a drag-and-drop icon.
+    Overlay,
+    /// `hotspot` is relative to the element.
+    Cursor {
+        hotspot: Point,
+    },
+}
+
 /// A picture at a position on the output.
 pub struct SceneElement {
     /// The id of the surface that it shows. `None` for the HUD and the default cursor.
     pub surface: Option<u64>,
     pub(super) picture: SharedPicture,
     pub rect: Rect,
+    pub layer: Layer,
     /// Relative to `rect`.
     pub(super) opaque: Region,
     /// The part of the output where no opaque element above hides it.
@@ -26,7 +39,14 @@ impl SceneElement {
     /// `opaque` is relative to the picture.
     pub fn new(surface: Option<u64>, picture: &SharedPicture, origin: Point, opaque: Region) -> Self {
         let rect = Rect::new(origin, picture.borrow().view.size);
-        Self { surface, picture: picture.clone(), rect, opaque, visible: Region::default() }
+        Self {
+            surface,
+            picture: picture.clone(),
+            rect,
+            layer: Layer::Window,
+            opaque,
+            visible: Region::default(),
+        }
     }
 
     /// Whether any of it is drawn on the output.
@@ -38,6 +58,17 @@ impl SceneElement {
     pub fn gpu_buffer(&self) -> Option<Buffer> {
         let picture = self.picture.borrow();
         picture.dmabuf().and(picture.buffer()).cloned()
+    }
+
+    /// A number that no other pixels have had.
+    pub fn version(&self) -> u64 {
+        self.picture.borrow().version
+    }
+
+    /// Fills rows of ARGB8888 with the picture, and the rest of them with transparency. Returns false if the picture is
+    /// not in memory, or not shown as it is there.
+    pub fn copy_pixels(&self, bytes: &mut [u8], stride: usize) -> bool {
+        self.picture.borrow().copy_pixels(bytes, stride)
     }
 
     fn has_same_appearance(&self, other: &Self) -> bool {
@@ -116,7 +147,22 @@ impl Scene {
 
     /// The dmabuf that could be scanned out in place of composing the scene, or why there is none.
     pub fn scanout_candidate(&self) -> Result<(Dmabuf, Buffer), PathReason> {
-        let visible_elements = || self.elements.iter().filter(|element| !element.visible.is_empty());
+        let candidate = self.scanout_candidate_below_overlays()?;
+        if self.overlays().next().is_some() { Err(PathReason::Overlapped) } else { Ok(candidate) }
+    }
+
+    /// The visible elements above the windows, from the bottom up.
+    pub fn overlays(&self) -> impl Iterator<Item = &SceneElement> {
+        self.elements.iter().filter(|element| element.layer != Layer::Window && !element.visible.is_empty())
+    }
+
+    /// As `scanout_candidate`, for a display that can show the overlays on other planes.
+    pub fn scanout_candidate_below_overlays(&self) -> Result<(Dmabuf, Buffer), PathReason> {
+        let visible_elements = || {
+            self.elements
+                .iter()
+                .filter(|element| element.layer == Layer::Window && !element.visible.is_empty())
+        };
         let is_dmabuf = |element: &&SceneElement| element.picture.borrow().dmabuf().is_some();
         let element = visible_elements().find(is_dmabuf).ok_or(PathReason::NotDmabuf)?;
         let picture = element.picture.borrow();

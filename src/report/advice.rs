@@ -216,7 +216,8 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
             Some(format!("Not the app's doing: the compositor was held up for up to {worst}. {remedy}"))
         }
         Cause::ComposeLate => Some(format!(
-            "Not the app's doing: composing ran up to {worst} over. Go full screen, so that nothing has to be composed."
+            "Not the app's doing: composing, or its wait for the GPU, ran up to {worst} over. Go full screen, so that \
+             nothing has to be composed."
         )),
         Cause::LatchEarly => Some(format!(
             "Not the app's doing: the compositor latched {typical} early, for another window. Fewer windows \

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use serde_json::Value;
 
 use super::bound::Bound;
-use super::summary::FinalFreeze;
+use super::summary::{FinalFreeze, RecordingSummary};
 use super::worst::{MAX_WORST_FRAMES, WorstFrame};
 use super::{FrameStage, Stats, Summary, SurfaceSummary, format};
 use crate::analysis::{Cause, Pattern, Reason};
@@ -104,8 +104,8 @@ fn template() -> Value {
         ..SurfaceSummary::default()
     };
     let mut summary = Summary { surfaces: vec![surface], ..Summary::default() };
-    summary.recording.renderer = Some(String::new());
-    summary.recording.date = Some(String::new());
+    let RecordingSummary { renderer, gpu, driver, kernel, date, .. } = &mut summary.recording;
+    [renderer, gpu, driver, kernel, date].into_iter().for_each(|text| *text = Some(String::new()));
     gated_values(&summary)
 }
 

@@ -37,8 +37,10 @@ impl FrameStage {
             Self::App => row("app", "start to present", Stamp::AppStart, Stamp::PresentOrCommit),
             Self::Gpu => row("gpu", "present to buffer ready", Stamp::PresentOrCommit, Stamp::Ready),
             Self::Queue => row("queue", "ready to latch", Stamp::ReadyOrCommit, Stamp::LatchOrDiscard),
-            Self::Compose => row("compose", "latch to submit", Stamp::Latch, Stamp::Submit),
-            Self::Flip => row("flip", "submit to first pixel", Stamp::Submit, Stamp::Flip),
+            Self::Compose => {
+                row("compose", "latch to submit, or to GPU done", Stamp::Latch, Stamp::Flippable)
+            }
+            Self::Flip => row("flip", "from then to first pixel", Stamp::Flippable, Stamp::Flip),
             Self::Feedback => row("feedback", "first pixel to answer", Stamp::Flip, Stamp::Feedback),
         }
     }

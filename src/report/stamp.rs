@@ -48,7 +48,10 @@ stamps! {
     /// When the frame left the queue.
     LatchOrDiscard => from(|frame| Some(frame.latch.unwrap_or(frame.answered))),
     Composed => from(|frame| frame.composed).label("it had been composed"),
-    Submit => from(|frame| frame.submit).label("the flip had been handed to the display").html("submit"),
+    Submit => from(|frame| frame.submit).label("the flip had been handed to the display"),
+    GpuComposed => from(|frame| frame.gpu_composed).label("the GPU had finished composing"),
+    /// The later of those two.
+    Flippable => from(Frame::flippable).html("submit"),
     Flip => from(Frame::shown).label("SHOWN").html("flip").csv("FlipNs"),
     Feedback => from(|frame| Some(frame.answered)).label("the client was told").html("answered"),
 }

@@ -39,9 +39,12 @@ impl Summariser {
     pub fn new(header: &Header) -> Self {
         let refresh = header.mode.refresh;
         let hertz = |period: crate::timing::Period| (period.as_hz() * 1e3).round() / 1e3;
-        let recording = RecordingSummary {
+        let mut recording = RecordingSummary {
             backend: header.backend.clone(),
             renderer: header.renderer.clone(),
+            gpu: header.gpu.clone(),
+            driver: header.driver.clone(),
+            kernel: header.kernel.clone(),
             output: header.output.clone(),
             timestamps: header.timestamps,
             date: header.date.clone(),
@@ -54,6 +57,7 @@ impl Summariser {
             tick_hz: header.mode.tick.map(hertz),
             ..RecordingSummary::default()
         };
+        header.fallbacks.iter().for_each(|fallback| recording.add_fallback(fallback));
         Self {
             header: header.clone(),
             recording,
@@ -108,6 +112,7 @@ impl Summariser {
                 self.header.mode = change.mode;
                 self.recording.clock_changes += 1;
             }
+            (Entry::Fallback(fallback), _) => self.recording.add_fallback(fallback),
             (Entry::Fault(_), _) => self.recording.injected_faults += 1,
             (Entry::Loss(loss), _) => {
                 self.recording.lost_entries = self.recording.lost_entries.saturating_add(loss.entries);

@@ -8,8 +8,11 @@ use super::bound::Bound;
 use super::worst::{HitchGroup, WorstFrame};
 use super::{FrameStage, Stats, format};
 use crate::analysis::{Cause, Pattern, Reason};
-use crate::record::{Source, StartSource};
+use crate::record::{Fallback, Source, StartSource};
 use crate::timing::PresentMode;
+
+/// Far more than there are kinds, so that only a damaged file reaches it.
+const MAX_FALLBACKS: usize = 32;
 
 /// Its `Display` is the text summary.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -23,6 +26,11 @@ pub struct Summary {
 pub struct RecordingSummary {
     pub backend: String,
     pub renderer: Option<String>,
+    pub gpu: Option<String>,
+    pub driver: Option<String>,
+    pub kernel: Option<String>,
+    /// The detail of each fallback, by its name.
+    pub fallbacks: BTreeMap<String, String>,
     pub output: String,
     pub timestamps: Source,
     pub date: Option<String>,
@@ -195,6 +203,15 @@ impl Summary {
 
     pub(super) fn to_value(&self) -> serde_json::Value {
         serde_json::to_value(self).expect("every key of a summary is a string or a number")
+    }
+}
+
+impl RecordingSummary {
+    /// Keeps the first fallback of each name.
+    pub(super) fn add_fallback(&mut self, fallback: &Fallback) {
+        if self.fallbacks.len() < MAX_FALLBACKS {
+            self.fallbacks.entry(fallback.name.clone()).or_insert_with(|| fallback.detail.clone());
+        }
     }
 }
 

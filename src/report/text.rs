@@ -27,6 +27,12 @@ impl fmt::Display for Summary {
             None => writeln!(f, "No frames were recorded: no client committed a buffer.")?,
         }
         write_row(f, "Recorded", &self.recording.to_string())?;
+        let fallbacks = self.recording.fallbacks.iter().map(|(name, detail)| format!("{name}: {detail}"));
+        write_rows(
+            f,
+            "Fallback",
+            fallbacks.map(|text| escape_control(&format::shorten(&text, 400)).to_string()),
+        )?;
         write_rows(f, "Warning", self.recording.warnings.iter().cloned())
     }
 }
@@ -58,6 +64,9 @@ impl fmt::Display for RecordingSummary {
             Source::Estimated => "estimated",
         };
         write!(f, "; flip times are {source}")?;
+        if let Some(gpu) = &self.gpu {
+            write!(f, "; {}", escape_control(&format::shorten(gpu, 120)))?;
+        }
         for (number, noun) in [(self.clock_changes, "clock change"), (self.injected_faults, "injected fault")]
         {
             if number > 0 {

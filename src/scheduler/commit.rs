@@ -62,6 +62,8 @@ pub struct Commit {
     pub is_replaceable: bool,
     /// <https://wayland.app/protocols/wayland#wl_surface:request:frame>
     pub has_frame_callback: bool,
+    /// Whether its surface is a cursor, whose flip must not delay an app's.
+    pub is_cursor: bool,
 }
 
 impl Commit {
@@ -121,6 +123,8 @@ pub struct LatchAttempt {
     pub latch: Time,
     /// When its composition was done.
     pub composed: Time,
+    /// When the GPU finished that composition, if that was later.
+    pub gpu_composed: Option<Time>,
 }
 
 /// When a commit reached each stage, and what it was aimed at. A stage that it never reached is `None`.

@@ -22,6 +22,7 @@ impl Frame {
             latch_due: stamps.attempt.map(|attempt| attempt.due),
             latch: stamps.attempt.map(|attempt| attempt.latch),
             composed: stamps.attempt.map(|attempt| attempt.composed),
+            gpu_composed: stamps.attempt.and_then(|attempt| attempt.gpu_composed),
             submit: stamps.submit,
             flip: shown.map(|shown| shown.time),
             answered: now,

@@ -6,8 +6,14 @@ use crate::analysis::{Cause, Miss, NOISE};
 use crate::timing::{Span, Time};
 
 /// The mode changed, or the vblank clock jumped, while the frame was on its way.
+///
+/// A panel that refreshes itself while no frames come wakes with a new phase. That jump follows from the app's stall, so
+/// it does not explain a frame that was itself over a refresh late.
 pub fn clock_changed(late: &LateFrame) -> Option<Miss> {
-    late.context.clock_changed().then(|| Cause::ClockChanged.by(late.delay()))
+    let context = late.context;
+    let follows_stall =
+        late.overshoot() > context.period() && context.previous.is_some() && !context.rate_changed();
+    (context.clock_changed() && !follows_stall).then(|| Cause::ClockChanged.by(late.delay()))
 }
 
 /// A frame that was later replaced met the deadline, but its flip had already been latched without it.
@@ -169,7 +175,7 @@ impl Repaint {
         // If the ready frame was replaced before any latch, the repaint is that of the frame that was shown.
         let latched_frame = if ready_frame.latch.is_some() { ready_frame } else { context.frame };
         let latch = latched_frame.latch?;
-        let composed = latched_frame.composed?;
+        let composed = latched_frame.composition_end()?;
         let latch_needed = context.deadline(missed_flip).max(ready_frame.finished());
         let flip_needed = missed_flip - context.guard();
         let slack = if context.on_fixed_vblank() { Span::ZERO } else { NOISE };

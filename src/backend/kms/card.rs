@@ -6,6 +6,9 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
+use drm_ffi::drm_crtc_get_sequence;
+use rustix::io::retry_on_intr;
+use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 use smithay::backend::allocator::format::FormatSet;
 use smithay::backend::allocator::{Format, Fourcc, Modifier};
 use smithay::backend::drm::DrmDeviceFd;
@@ -14,10 +17,16 @@ use smithay::reexports::drm::control::{
 };
 use smithay::reexports::drm::{ClientCapability, Device as _, DriverCapability};
 
+use super::device::UpperPlane;
 use super::modes::{DrmMode, edid_range};
+use super::quirks;
+use crate::render::Size;
 use crate::scenario::values::RateRange;
+use crate::timing::{Msc, Time};
 
+const PLANE_TYPE_OVERLAY: u64 = 0;
 const PLANE_TYPE_PRIMARY: u64 = 1;
+const PLANE_TYPE_CURSOR: u64 = 2;
 
 #[derive(Clone)]
 pub struct Card {
@@ -63,14 +72,18 @@ impl Connector {
         self.properties.value("vrr_capable") == Some(1)
     }
 
+    /// The CRTC that drives it, if it is enabled.
+    pub fn crtc_id(&self) -> Option<u32> {
+        self.properties.value("CRTC_ID").filter(|&crtc| crtc != 0).map(|crtc| crtc as u32)
+    }
+
     /// A sort key, lowest first. It prefers a connector that is known to be connected, then one that is not a
     /// headset, then one that is enabled already.
     pub fn rank(&self) -> impl Ord + use<> {
-        let is_enabled = self.properties.value("CRTC_ID").is_some_and(|crtc| crtc != 0);
         (
             self.info.state() != connector::State::Connected,
             self.properties.value("non-desktop") == Some(1),
-            !is_enabled,
+            self.crtc_id().is_none(),
         )
     }
 }
@@ -89,6 +102,8 @@ impl Card {
         let fd = DrmDeviceFd::new(fd.into());
         let driver = fd.get_driver()?.name().to_string_lossy().into_owned();
         let is_atomic = fd.set_client_capability(ClientCapability::Atomic, true).is_ok();
+        // A virtual machine's driver hides its cursor plane from clients that would not give the hotspot.
+        let _ = fd.set_client_capability(ClientCapability::CursorPlaneHotspot, true);
         Ok(Self { fd, path: path.to_owned(), driver, is_atomic })
     }
 
@@ -143,7 +158,7 @@ impl Card {
             connector.info.encoders().iter().filter_map(|&encoder| self.fd.get_encoder(encoder).ok());
         let mut crtcs: Vec<_> =
             encoders.flat_map(|encoder| resources.filter_crtcs(encoder.possible_crtcs())).collect();
-        crtcs.sort_by_key(|&crtc| connector.properties.value("CRTC_ID") != Some(u32::from(crtc).into()));
+        crtcs.sort_by_key(|&crtc| connector.crtc_id() != Some(crtc.into()));
         let is_primary = |&plane: &plane::Handle| {
             self.properties(plane)
                 .is_ok_and(|properties| properties.value("type") == Some(PLANE_TYPE_PRIMARY))
@@ -161,6 +176,54 @@ impl Card {
             compatible.min_by_key(|plane| plane.crtc() != Some(crtc)).map(|plane| (crtc, plane.handle()))
         };
         crtcs.into_iter().find_map(with_plane).ok_or_else(|| io::Error::other("no CRTC can drive it"))
+    }
+
+    /// A plane of `crtc` that shows ARGB8888 above `primary`.
+    pub fn find_upper_plane(
+        &self,
+        kind: UpperPlane,
+        crtc: crtc::Handle,
+        primary: &Properties,
+    ) -> Option<Properties> {
+        let resources = self.fd.resource_handles().ok()?;
+        let wanted_type = if kind == UpperPlane::Cursor { PLANE_TYPE_CURSOR } else { PLANE_TYPE_OVERLAY };
+        self.fd.plane_handles().ok()?.into_iter().find_map(|plane| {
+            let info = self.fd.get_plane(plane).ok()?;
+            let properties = self.properties(plane).ok()?;
+            // Some hardware has planes that lie below the primary one.
+            let is_above = properties
+                .value("zpos")
+                .zip(primary.value("zpos"))
+                .is_none_or(|(own, primary)| own > primary);
+            let is_suitable = properties.value("type") == Some(wanted_type)
+                && resources.filter_crtcs(info.possible_crtcs()).contains(&crtc)
+                && info.formats().contains(&(Fourcc::Argb8888 as u32));
+            (is_suitable && is_above).then_some(properties)
+        })
+    }
+
+    /// The size of buffer that the cursor plane takes.
+    pub fn cursor_size(&self) -> Size {
+        let side = |capability| self.fd.get_driver_capability(capability).map_or(64, |side| side as i32);
+        (side(DriverCapability::CursorWidth), side(DriverCapability::CursorHeight)).into()
+    }
+
+    /// Those of a plane's `formats` that an async flip can show, if that is not all of them.
+    pub fn async_flip_formats(&self, plane: plane::Handle, formats: &FormatSet) -> Option<FormatSet> {
+        let listed = self
+            .blob(&self.properties(plane).ok()?, "IN_FORMATS_ASYNC")
+            .and_then(|blob| parse_formats(&blob));
+        quirks::async_flip_formats(&self.driver, formats, listed.map(FormatSet::from_iter))
+    }
+
+    /// The sequence and time of a CRTC's latest vblank. It needs no DRM master.
+    pub fn query_vblank(&self, crtc_id: u32) -> io::Result<(Msc, Time)> {
+        const GET_SEQUENCE: Opcode = opcode::read_write::<drm_crtc_get_sequence>(b'd', 0x3b);
+        let mut query = drm_crtc_get_sequence { crtc_id, ..Default::default() };
+        // SAFETY: DRM_IOCTL_CRTC_GET_SEQUENCE reads and writes exactly this structure.
+        retry_on_intr(|| unsafe { ioctl(&self.fd, Updater::<GET_SEQUENCE, _>::new(&mut query)) })?;
+        // The time is truncated to microseconds as in flip events, so that one vblank always has the same time.
+        Ok((Msc(query.sequence), Time::from_nanos(query.sequence_ns as u64 / 1_000 * 1_000)))
     }
 
     /// The formats and modifiers that a plane can scan out.

@@ -3,16 +3,18 @@
 //! <https://docs.kernel.org/gpu/drm-kms.html#vertical-blanking>
 
 use std::io;
-use std::os::fd::OwnedFd;
 
 use anyhow::Context;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
 use tracing::{debug, warn};
 
+use super::device::{FlipCommit, FlipDevice};
+use super::quirks::DriverQuirks;
+use super::tearing::AsyncFlips;
 use super::ticks::EmulatedTicks;
+use super::vrr;
 use crate::backend::{BackendEvent, FlipReport};
-use crate::record::Source;
-use crate::render::Rect;
+use crate::record::{Fallback, FallbackKind, Source};
 use crate::scenario::values::RateSteps;
 use crate::scheduler::{DisplayTiming, PageFlip, Sequence, SimulatedDisplay};
 use crate::timing::{Msc, Refresh, Span, Time};
@@ -31,41 +33,6 @@ const MAX_VBLANK_SCORE: u32 = 64;
 /// This many refused flips in a row end the session.
 const MAX_REFUSALS: u32 = 300;
 
-/// The content and options of one page flip.
-pub struct FlipCommit {
-    pub framebuffer: u32,
-    /// Signals when the framebuffer has been drawn.
-    pub fence: Option<OwnedFd>,
-    /// What changed since the last flip. `None` means everything.
-    pub damage: Option<Rect>,
-    /// Makes a blocking commit, so that the calling thread programs the flip rather than a kernel worker of
-    /// ordinary priority.
-    pub is_blocking: bool,
-}
-
-/// The DRM calls that the flipper makes, as a trait so that tests can fake a driver.
-pub trait FlipDevice {
-    /// Blocks until the display shows `framebuffer`.
-    fn modeset(&mut self, framebuffer: u32, vrr: bool) -> io::Result<()>;
-    /// Whether a test-only commit of `framebuffer` succeeds.
-    fn test_framebuffer(&mut self, framebuffer: u32) -> bool;
-    fn flip(&mut self, request: &FlipCommit, tear: bool) -> io::Result<()>;
-    /// The sequence and time of a flip event, if one is waiting.
-    fn read_flip_event(&mut self) -> io::Result<Option<(u32, Time)>>;
-    /// The sequence and time of the latest vblank.
-    fn query_vblank(&mut self) -> io::Result<(Msc, Time)>;
-}
-
-/// How a driver is known to behave, before any flip has been observed.
-#[derive(Clone, Copy, Default)]
-pub struct DriverQuirks {
-    /// How long before a vblank's timestamp a flip must be committed.
-    pub guard: Span,
-    pub can_tear: bool,
-    /// The driver's flips wait for the real vblank even when it has no vblank counter.
-    pub waits_for_vblank: bool,
-}
-
 enum VblankSource {
     /// The driver reports each vblank's sequence and time.
     Counted,
@@ -79,7 +46,10 @@ enum FlipState {
     /// The request is to be committed at this time.
     Waiting(Time, FlipCommit),
     /// The commit was accepted, and its flip event has not come yet.
-    Sent { at: Time, torn: bool },
+    Sent { at: Time, is_async: bool },
+    /// The flip's event has come, but hardware sends that when the blanking starts, and its timestamp is that of the
+    /// first pixel out. The report is kept until that time.
+    Completed(FlipReport),
     /// The commit failed. The loss is reported only at this time, so that clients stay throttled.
     Refused(Time),
 }
@@ -95,6 +65,7 @@ struct PendingFlip {
 /// Tracks one page flip at a time, from its submission to its report.
 pub struct Flipper<D> {
     pub device: D,
+    quirks: DriverQuirks,
     display: DisplayTiming,
     vblank_source: VblankSource,
     ticks: Option<EmulatedTicks>,
@@ -102,22 +73,34 @@ pub struct Flipper<D> {
     last_sequence: u32,
     vblank_score: u32,
     refusals: u32,
+    async_flips: AsyncFlips,
+    /// Why the rate is fixed although variable refresh was asked for.
+    vrr_failure: Option<&'static str>,
 }
 
 impl<D: FlipDevice> Flipper<D> {
-    /// Sets the mode. Variable refresh is dropped if the device refuses it.
+    /// Sets the mode and shows `first`. Variable refresh is kept only if flip times confirm it.
     pub fn start(
         mut device: D,
-        framebuffer: u32,
+        first: &FlipCommit,
         mut refresh: Refresh,
         quirks: DriverQuirks,
         now: Time,
     ) -> io::Result<Self> {
-        let is_vrr_enabled =
-            if refresh.is_variable() { device.modeset(framebuffer, true).is_ok() } else { false };
-        if !is_vrr_enabled {
+        let vrr_failure = if !refresh.is_variable() {
+            None
+        } else if device.modeset(first.framebuffer, true).is_err() {
+            Some("the driver refuses variable refresh in this mode, so the rate is fixed")
+        } else if !vrr::is_refresh_variable(&mut device, first, refresh, now) {
+            Some(
+                "the driver accepts variable refresh, but its flips keep to the mode's vblanks, so the rate is fixed",
+            )
+        } else {
+            None
+        };
+        if vrr_failure.is_some() || !refresh.is_variable() {
             refresh.longest = None;
-            device.modeset(framebuffer, false)?;
+            device.modeset(first.framebuffer, false)?;
         }
         let display = DisplayTiming {
             refresh,
@@ -129,6 +112,7 @@ impl<D: FlipDevice> Flipper<D> {
         };
         let mut flipper = Self {
             device,
+            quirks,
             display,
             vblank_source: VblankSource::Counted,
             ticks: None,
@@ -136,17 +120,43 @@ impl<D: FlipDevice> Flipper<D> {
             last_sequence: 0,
             vblank_score: INITIAL_VBLANK_SCORE,
             refusals: 0,
+            async_flips: AsyncFlips::default(),
+            vrr_failure,
         };
         let has_vblank_counter = flipper.latest_vblank(now).is_some();
         if !has_vblank_counter {
-            if quirks.waits_for_vblank {
-                flipper.vblank_source = VblankSource::Uncounted;
-                flipper.display.precision = SOFTWARE_PRECISION;
-            } else {
-                flipper.use_simulated_vblanks(now);
-            }
+            flipper.stop_counting(now);
         }
         Ok(flipper)
+    }
+
+    pub fn fallbacks(&self) -> Vec<Fallback> {
+        let no_vrr = self.vrr_failure.map(|failure| FallbackKind::NoVariableRefresh.because(failure));
+        let no_tearing = (!self.display.can_tear && self.ticks.is_none()).then(|| {
+            FallbackKind::NoTearing
+                .because("the driver has no atomic async flips, so every frame waits for a vblank")
+        });
+        [self.estimation(), no_vrr, no_tearing].into_iter().flatten().collect()
+    }
+
+    fn estimation(&self) -> Option<Fallback> {
+        Some(FallbackKind::EstimatedTimes.because(match self.vblank_source {
+            VblankSource::Counted => return None,
+            VblankSource::Uncounted => {
+                "the driver counts no vblanks, so a flip's time is when its event was sent"
+            }
+            VblankSource::Simulated(_) => "the driver's flips wait for no vblank, so vblanks are simulated",
+        }))
+    }
+
+    /// Whether a flip can carry a fence for the kernel to wait on. An async flip must not set one, and a flip that is held
+    /// until a simulated vblank or a tick must be ready at that time.
+    pub fn accepts_fence(&self, tear: bool) -> bool {
+        self.device.has_in_fence() && !self.quirks.refuses_in_fence && !tear && !self.holds_flips()
+    }
+
+    fn holds_flips(&self) -> bool {
+        self.ticks.is_some() || matches!(self.vblank_source, VblankSource::Simulated(_))
     }
 
     /// Keeps every later flip to a tick.
@@ -183,6 +193,7 @@ impl<D: FlipDevice> Flipper<D> {
     /// Starts a flip. A driver without vblanks shows a frame as soon as it is committed, so for such a driver
     /// the commit is delayed until the simulated vblank. An emulated tick delays it likewise.
     pub fn submit(&mut self, request: FlipCommit, tear: bool, now: Time) -> anyhow::Result<()> {
+        self.async_flips.set_format(request.format);
         let simulated_flip = match &mut self.vblank_source {
             VblankSource::Simulated(simulated) => Some(simulated.flip(now, false, 0)),
             _ => None,
@@ -200,6 +211,7 @@ impl<D: FlipDevice> Flipper<D> {
     pub fn next_wakeup(&self) -> Option<Time> {
         self.pending.as_ref().map(|pending| match pending.state {
             FlipState::Waiting(time, _) | FlipState::Refused(time) => time,
+            FlipState::Completed(report) => report.flip.time,
             FlipState::Sent { .. } => pending.deadline,
         })
     }
@@ -208,32 +220,50 @@ impl<D: FlipDevice> Flipper<D> {
         let flip_event = self.device.read_flip_event().context("the DRM device is gone")?;
         let is_due = self.next_wakeup().is_some_and(|time| time <= now);
         let Some(mut pending) = self.pending.take() else { return Ok(()) };
-        match (pending.state, flip_event) {
-            (FlipState::Sent { at, torn }, Some(event)) => {
-                self.complete_flip(event, at, torn, pending.simulated_flip, now, events)
+        pending.state = match (pending.state, flip_event) {
+            (FlipState::Sent { at, is_async }, Some(event)) => {
+                FlipState::Completed(self.report(event, at, is_async, pending.simulated_flip, now))
             }
             (FlipState::Waiting(_, request), _) if is_due && now < pending.deadline => {
-                pending.state = self.send(request, false, now)?;
-                self.pending = Some(pending);
+                self.send(request, false, now)?
             }
-            _ if is_due => events.push(BackendEvent::FlipLost),
-            (state, _) => self.pending = Some(PendingFlip { state, ..pending }),
+            (state @ FlipState::Completed(_), _) => state,
+            _ if is_due => {
+                events.push(BackendEvent::FlipLost);
+                return Ok(());
+            }
+            (state, _) => state,
+        };
+        match pending.state {
+            FlipState::Completed(report) if report.flip.time <= now => {
+                events.push(BackendEvent::Flipped(report));
+                self.revise_abilities(now, events);
+            }
+            _ => self.pending = Some(pending),
         }
         Ok(())
     }
 
     fn send(&mut self, request: FlipCommit, tear: bool, now: Time) -> anyhow::Result<FlipState> {
-        // A driver may refuse any async flip, in which case an ordinary flip is tried.
+        // A driver may refuse any async flip, in which case an ordinary flip is tried. One that changes another plane
+        // is always refused.
         // https://docs.kernel.org/gpu/drm-uapi.html#c.DRM_MODE_PAGE_FLIP_ASYNC
-        let torn = if tear {
-            self.device.flip(&request, true).inspect_err(|error| debug!("no async flip: {error}")).is_ok()
-        } else {
-            false
-        };
-        let result = if torn { Ok(()) } else { self.device.flip(&request, false) };
+        let mut is_async = tear && request.planes.is_empty();
+        if is_async && let Err(error) = self.device.flip(&request, true) {
+            debug!("no async flip: {error}");
+            is_async = false;
+            if error.raw_os_error() == Some(libc::EINVAL) {
+                self.async_flips.refused();
+            }
+        }
+        let result = if is_async { Ok(()) } else { self.device.flip(&request, false) };
         let Err(error) = result else {
             self.refusals = 0;
-            return Ok(FlipState::Sent { at: now, torn });
+            let is_first = !std::mem::replace(&mut self.async_flips.was_last_async, is_async);
+            let is_delayed = is_first
+                && self.quirks.delays_first_async_flip_under_vrr
+                && self.display.refresh.is_variable();
+            return Ok(FlipState::Sent { at: now, is_async: is_async && !is_delayed });
         };
         if error.raw_os_error() == Some(libc::EBUSY) {
             return Ok(FlipState::Waiting(now + BUSY_RETRY_DELAY, request));
@@ -248,65 +278,85 @@ impl<D: FlipDevice> Flipper<D> {
         Ok(FlipState::Refused(now + self.display.refresh.period.span()))
     }
 
-    fn complete_flip(
+    /// What a flip event proves.
+    fn report(
         &mut self,
         (sequence, time): (u32, Time),
         sent_at: Time,
-        torn: bool,
+        is_async: bool,
         simulated_flip: Option<PageFlip>,
         now: Time,
-        events: &mut Vec<BackendEvent>,
-    ) {
-        let estimated = |flip| FlipReport {
-            flip,
+    ) -> FlipReport {
+        let estimated = |sequence, time, torn| FlipReport {
+            flip: PageFlip { sequence, time, torn },
             timestamps: Source::Estimated,
             flags: Kind::empty(),
             has_vblank_counter: false,
             scanline: None,
         };
-        let counted = PageFlip { sequence: Sequence::Low(sequence), time, torn };
-        let uncounted = |time| estimated(PageFlip { sequence: Sequence::Unknown, time, torn });
-        let is_after_commit = time + KERNEL_PRECISION >= sent_at;
-        let is_new_vblank = sequence.wrapping_sub(self.last_sequence).cast_signed() > 0 && is_after_commit;
+        let is_plausible =
+            time + KERNEL_PRECISION >= sent_at && time <= now + self.display.refresh.period.span();
+        let is_new_vblank = sequence.wrapping_sub(self.last_sequence).cast_signed() > 0 && is_plausible;
         let mut report = match (simulated_flip, &self.vblank_source) {
-            (Some(flip), _) => estimated(flip),
-            (None, VblankSource::Uncounted) => uncounted(if is_after_commit { time } else { now }),
-            // The event of an async flip may carry a vblank's time, so it proves only that the flip has
-            // completed.
-            _ if torn => FlipReport {
-                flags: Kind::HwCompletion,
-                has_vblank_counter: true,
-                ..estimated(PageFlip { time: now, ..counted })
-            },
+            (Some(flip), _) => estimated(flip.sequence, flip.time, flip.torn),
+            (None, VblankSource::Uncounted) => {
+                estimated(Sequence::Unknown, if is_plausible { time } else { now }, is_async)
+            }
+            // This includes an async flip that waited for the vblank, as i915's first after an ordinary flip does.
             _ if is_new_vblank => {
                 self.last_sequence = sequence;
                 self.vblank_score = MAX_VBLANK_SCORE.min(self.vblank_score + 1);
-                let flags = Kind::Vsync | Kind::HwClock | Kind::HwCompletion;
                 FlipReport {
-                    flip: counted,
                     timestamps: Source::Kernel,
-                    flags,
+                    flags: Kind::Vsync | Kind::HwClock | Kind::HwCompletion,
                     has_vblank_counter: true,
-                    scanline: None,
+                    ..estimated(Sequence::Low(sequence), time, false)
                 }
             }
+            // The event of a torn flip carries the last vblank's time, so it proves only that the flip has completed.
+            _ if is_async => FlipReport {
+                flags: Kind::HwCompletion,
+                has_vblank_counter: true,
+                ..estimated(Sequence::Low(sequence), now, true)
+            },
             _ => {
                 self.vblank_score = self.vblank_score.saturating_sub(2);
-                uncounted(now)
+                estimated(Sequence::Unknown, now, false)
             }
         };
+        if report.flip.torn {
+            self.async_flips.tore();
+        }
         if let Some(ticks) = &mut self.ticks {
             // The kernel's truncation must not put a flip before the tick at which it was committed.
             report.flip.sequence = Sequence::Full(ticks.flipped(report.flip.time.max(sent_at)));
         }
-        events.push(BackendEvent::Flipped(report));
+        report
+    }
+
+    /// Reports what the flips so far have shown the driver to be able, or unable, to do.
+    fn revise_abilities(&mut self, now: Time, events: &mut Vec<BackendEvent>) {
         if matches!(self.vblank_source, VblankSource::Counted) && self.vblank_score == 0 {
-            self.use_simulated_vblanks(now);
+            self.stop_counting(now);
             events.push(BackendEvent::OutputChanged);
+            events.extend(self.estimation().map(BackendEvent::Fallback));
+        }
+        let can_tear = self.quirks.can_tear && !self.holds_flips() && self.async_flips.are_accepted();
+        if can_tear != std::mem::replace(&mut self.display.can_tear, can_tear) {
+            events.push(BackendEvent::CanTear(can_tear));
+            let detail = "the driver refuses async flips of these buffers, so their frames wait for a vblank";
+            events
+                .extend((!can_tear).then(|| BackendEvent::Fallback(FallbackKind::NoTearing.because(detail))));
         }
     }
 
-    fn use_simulated_vblanks(&mut self, now: Time) {
+    /// Goes on without the driver's vblank counter.
+    fn stop_counting(&mut self, now: Time) {
+        if self.quirks.waits_for_vblank {
+            self.vblank_source = VblankSource::Uncounted;
+            self.display.precision = SOFTWARE_PRECISION;
+            return;
+        }
         let simulated = SimulatedDisplay::new(Refresh::fixed(self.display.refresh.period), Msc(1), now);
         self.display = DisplayTiming { can_tear: false, ..simulated.timing() };
         self.vblank_source = VblankSource::Simulated(simulated);

@@ -5,11 +5,11 @@ use std::io;
 use std::os::fd::AsFd;
 
 use anyhow::Context;
-use memmap2::MmapOptions;
+use memmap2::{MmapMut, MmapOptions};
 use smithay::backend::allocator::dmabuf::{AsDmabuf, Dmabuf};
 use smithay::backend::allocator::format::{FormatSet, get_opaque};
 use smithay::backend::allocator::gbm::{GbmAllocator, GbmBuffer, GbmBufferFlags};
-use smithay::backend::allocator::{Allocator, Buffer, Fourcc, Modifier};
+use smithay::backend::allocator::{Allocator, Buffer, Format, Fourcc, Modifier};
 use smithay::reexports::drm::DriverCapability;
 use smithay::reexports::drm::buffer::{self, PlanarBuffer};
 use smithay::reexports::drm::control::Device as _;
@@ -21,6 +21,7 @@ const FORMAT: Fourcc = Fourcc::Xrgb8888;
 
 pub struct Framebuffer {
     pub id: u32,
+    pub format: Format,
     card: Card,
 }
 
@@ -71,22 +72,32 @@ impl Framebuffer {
             &modifiers,
             flags,
         )?;
-        Ok(Self { id: added.fb_id, card: card.clone() })
+        Ok(Self { id: added.fb_id, format: Format { code: format, modifier }, card: card.clone() })
     }
 
     pub fn dumb(card: &Card, (width, height): (u32, u32)) -> anyhow::Result<(Self, Canvas)> {
+        let (framebuffer, bytes, stride) = Self::mapped(card, (width, height), FORMAT)?;
+        Ok((framebuffer, Canvas::mapped(bytes, (width as i32, height as i32).into(), stride)?))
+    }
+
+    /// A dumb buffer of a 32-bit format, with its memory and its stride.
+    pub fn mapped(
+        card: &Card,
+        (width, height): (u32, u32),
+        format: Fourcc,
+    ) -> anyhow::Result<(Self, MmapMut, usize)> {
         let fd = card.fd.as_fd();
         let dumb = drm_ffi::mode::dumbbuffer::create(fd, width, height, 32, 0)
             .context("it has no memory for a dumb buffer")?;
         let planes =
             BufferPlanes { handles: [dumb.handle, 0, 0, 0], pitches: [dumb.pitch, 0, 0, 0], offsets: [0; 4] };
-        let added = Self::add(card, (width, height), FORMAT, Modifier::Invalid, &planes);
+        let added = Self::add(card, (width, height), format, Modifier::Invalid, &planes);
         let mapped = drm_ffi::mode::dumbbuffer::map(fd, dumb.handle, 0, 0).and_then(|map| {
             // SAFETY: the buffer is ours alone, and the display only reads it.
             unsafe { MmapOptions::new().offset(map.offset).len(dumb.size as usize).map_mut(&card.fd) }
         });
         let _ = drm_ffi::mode::dumbbuffer::destroy(fd, dumb.handle);
-        Ok((added?, Canvas::mapped(mapped?, (width as i32, height as i32).into(), dumb.pitch as usize)?))
+        Ok((added?, mapped?, dumb.pitch as usize))
     }
 
     /// Allocates a buffer with GBM. `shared_formats` are those that both the GPU and the plane support.

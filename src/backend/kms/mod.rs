@@ -2,20 +2,26 @@
 //! <https://docs.kernel.org/gpu/drm-kms.html#atomic-mode-setting>
 
 mod card;
-mod flipper;
+mod device;
 #[cfg(test)]
-mod flipper_tests;
+pub mod fake;
+mod flipper;
 mod framebuffer;
+mod hotplug;
 mod libinput;
 mod modes;
 mod pipe;
+mod planes;
 mod quirks;
+mod render_targets;
 mod screen;
 mod seat;
 mod select;
-mod ticks;
+mod tearing;
 #[cfg(test)]
-mod ticks_tests;
+mod tests;
+mod ticks;
+mod vrr;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -26,10 +32,13 @@ use smithay::backend::drm::DrmNode;
 use tracing::warn;
 
 pub use self::card::{Card, Connector};
+use self::hotplug::Prober;
 use self::screen::Screen;
 use self::seat::KmsSeat;
+pub use self::select::{MODULES, is_firmware_framebuffer, missing_nvidia_module, why_not_atomic};
 use super::{Backend, BackendEvent, BackendOptions, Composition, DeviceInput, InputEvent, OutputInfo};
-use crate::render::{Gpu, Renderer, RendererChoice, Scene};
+use crate::record::Fallback;
+use crate::render::{Renderer, Scene};
 use crate::scheduler::FlipRequest;
 use crate::sys::TimerFd;
 use crate::sys::now;
@@ -43,6 +52,7 @@ const LINK_STATUS_BAD: u64 = 1;
 /// the seat.
 pub struct Kms {
     screen: Screen,
+    prober: Prober,
     card: Card,
     node: DrmNode,
     seat: KmsSeat,
@@ -50,21 +60,19 @@ pub struct Kms {
     timer: TimerFd,
     /// Whether the monitor shows `screen`. False after a VT switch or an unplug.
     is_active: bool,
-    /// The connectors must be probed again as soon as no flip is pending.
-    needs_rescan: bool,
+    /// The result of the latest probe, until no flip is pending.
+    probed: Option<io::Result<Vec<Connector>>>,
+    /// Set if no GPU's own driver has a display.
+    card_fallback: Option<Fallback>,
 }
 
 impl Kms {
     pub fn open(options: &BackendOptions) -> anyhow::Result<(Self, Renderer)> {
         let paths = select::candidate_paths(options)?;
         let mut seat = KmsSeat::open()?;
-        let (card, connector) = select::open_card(&mut seat, &paths, options)?;
+        let ((card, connector), card_fallback) = select::open_card(&mut seat, &paths, options)?;
         let node = DrmNode::from_file(&card.fd)?;
-        let has_gpu = options.renderer != RendererChoice::Auto || !Gpu::nodes("renderD").is_empty();
-        let mut renderer = Renderer::new(
-            if has_gpu { options.renderer } else { RendererChoice::Pixman },
-            Some(card.fd.clone()),
-        )?;
+        let mut renderer = Renderer::new(options.renderer, Some(card.fd.clone()))?;
         let path = card.path.display();
         let name = connector.name.clone();
         let mut screen = Screen::enable(&card, connector, options, &mut renderer).map_err(|error| {
@@ -77,28 +85,41 @@ impl Kms {
         })?;
         screen.emulate_ticks(options)?;
         let timer = TimerFd::new()?;
-        seat.watch(card.fd.as_fd(), |_| ())?;
-        seat.watch(timer.as_fd(), |_| ())?;
+        let prober = Prober::new(&card)?;
+        for fd in [card.fd.as_fd(), timer.as_fd(), prober.as_fd()] {
+            seat.watch(fd, |_| ())?;
+        }
         Ok((
             Self {
                 screen,
+                prober,
                 card,
                 node,
                 seat,
                 options: options.clone(),
                 timer,
                 is_active: true,
-                needs_rescan: false,
+                probed: None,
+                card_fallback,
             },
             renderer,
         ))
     }
 
-    /// Chooses a connector again after a hotplug or a VT switch, and enables it. Returns whether that needed
-    /// a modeset.
-    fn rescan_connectors(&mut self, renderer: &mut Renderer) -> anyhow::Result<bool> {
+    /// Chooses a connector again after a hotplug or a VT switch, and enables it.
+    fn relight(
+        &mut self,
+        probed: io::Result<Vec<Connector>>,
+        renderer: &mut Renderer,
+        events: &mut Vec<BackendEvent>,
+    ) -> anyhow::Result<()> {
+        let connectors = probed?;
         let was_active = std::mem::take(&mut self.is_active);
-        let connector = select::choose_connector(&self.card, &self.options, Some(&self.screen.connector))?;
+        // Without a monitor there is nothing to try again until the next hotplug.
+        let chosen = select::choose_connector(connectors, &self.options, Some(&self.screen.connector));
+        let Ok(connector) = chosen.inspect_err(|error| warn!("nothing is shown: {error:#}")) else {
+            return Ok(());
+        };
         let is_unchanged = was_active
             && connector.name == self.screen.connector
             && connector.modes.contains(&self.screen.mode)
@@ -108,13 +129,23 @@ impl Kms {
             // screen.
             let mode = Some(self.options.mode).filter(|&mode| modes::choose(&connector.modes, mode).is_ok());
             let options = BackendOptions { mode: mode.unwrap_or_default(), ..self.options.clone() };
+            let earlier_fallbacks = self.screen.fallbacks(renderer);
             self.screen = Screen::enable(&self.card, connector, &options, renderer)?;
             if let Err(error) = self.screen.emulate_ticks(&options) {
                 warn!("going on without --arr: {error}");
             }
+            events.push(BackendEvent::OutputChanged);
+            let fallbacks = self.screen.fallbacks(renderer).into_iter();
+            events
+                .extend(fallbacks.filter(|new| !earlier_fallbacks.contains(new)).map(BackendEvent::Fallback));
         }
         self.is_active = true;
-        Ok(!is_unchanged)
+        Ok(())
+    }
+
+    fn set_timer(&mut self) -> io::Result<()> {
+        self.timer
+            .set([self.screen.flipper.next_wakeup(), self.prober.next_wakeup()].into_iter().flatten().min())
     }
 }
 
@@ -125,15 +156,13 @@ impl Backend for Kms {
 
     fn notes(&self) -> Vec<String> {
         let OutputInfo { name, display, .. } = self.output();
-        if display.ticks.is_some() {
-            vec![format!(
-                "adaptive refresh is emulated: {name} has variable refresh, and each flip is held until a tick"
-            )]
-        } else if self.options.vrr.is_some() && !display.refresh.is_variable() {
-            vec![format!("{name} cannot vary its refresh in this mode, so the rate is fixed")]
-        } else {
-            Vec::new()
-        }
+        Vec::from_iter(display.ticks.map(|_| {
+            format!("adaptive refresh is emulated: {name} has variable refresh, and each flip is held until a tick")
+        }))
+    }
+
+    fn fallbacks(&self, renderer: &Renderer) -> Vec<Fallback> {
+        self.card_fallback.iter().cloned().chain(self.screen.fallbacks(renderer)).collect()
     }
 
     fn fd(&self) -> BorrowedFd<'_> {
@@ -157,18 +186,25 @@ impl Backend for Kms {
             self.is_active = false;
             events.push(BackendEvent::Input(InputEvent { time: now(), input: DeviceInput::KeyboardLeft }));
         }
-        self.needs_rescan |= seat_events.resumed || seat_events.changed_devices.contains(&self.node.dev_id());
-        if self.needs_rescan && self.seat.is_active() && self.screen.flipper.is_idle() {
-            self.needs_rescan = false;
-            match self.rescan_connectors(renderer) {
-                Ok(did_modeset) => events.extend(did_modeset.then_some(BackendEvent::OutputChanged)),
-                Err(error) => warn!("nothing is shown: {error:#}"),
-            }
+        if seat_events.resumed || seat_events.changed_devices.contains(&self.node.dev_id()) {
+            self.prober.request(now());
+        }
+        self.probed = self.prober.poll(now()).or(self.probed.take());
+        // The session probes again when it is resumed.
+        if !self.seat.is_active() {
+            self.prober.cancel();
+            self.probed = None;
+        }
+        if let Some(probed) = self.probed.take_if(|_| self.screen.flipper.is_idle())
+            && let Err(error) = self.relight(probed, renderer, events)
+        {
+            warn!("cannot enable the monitor, and will try again: {error:#}");
+            self.prober.retry(now());
         }
         if !self.is_active && self.screen.flipper.is_idle() {
             self.screen.release_client_buffers();
         }
-        Ok(self.timer.set(self.screen.flipper.next_wakeup())?)
+        Ok(self.set_timer()?)
     }
 
     fn latest_vblank(&mut self) -> Option<(Msc, Time)> {
@@ -179,10 +215,14 @@ impl Backend for Kms {
         if self.is_active { self.screen.compose(scene, renderer) } else { Ok(Composition::NotShown) }
     }
 
+    fn attach_fence(&mut self, fence: BorrowedFd, request: FlipRequest) -> bool {
+        self.is_active && self.screen.attach_fence(fence, request.tear)
+    }
+
     fn submit(&mut self, request: FlipRequest, may_block: bool) -> anyhow::Result<bool> {
         if self.is_active {
             self.screen.submit(request.tear, may_block)?;
-            self.timer.set(self.screen.flipper.next_wakeup())?;
+            self.set_timer()?;
         }
         Ok(self.is_active)
     }
@@ -193,6 +233,10 @@ impl Backend for Kms {
 
     fn scanout_formats(&self) -> Option<(DrmNode, FormatSet)> {
         (!self.options.no_scanout).then(|| (self.node, self.screen.formats.clone()))
+    }
+
+    fn async_flip_formats(&self) -> Option<FormatSet> {
+        self.screen.async_flip_formats.clone()
     }
 
     fn switch_vt(&mut self, vt: i32) {

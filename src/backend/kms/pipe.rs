@@ -1,18 +1,23 @@
-//! A display pipe of one connector, CRTC and primary plane, driven by atomic commits. It is the real device
+//! A display pipe of one connector, its CRTC and that one's planes, driven by atomic commits. It is the real device
 //! behind the flipper.
 //! <https://docs.kernel.org/gpu/drm-kms.html#atomic-mode-setting>
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
 
-use drm_ffi::drm_crtc_get_sequence;
-use rustix::ioctl::{Updater, ioctl, opcode};
+use memmap2::MmapMut;
+use rustix::event::{PollFd, PollFlags, poll};
+use smithay::backend::allocator::Fourcc;
 use smithay::reexports::drm::control::{self, AtomicCommitFlags as Flags, Device as _, crtc, plane};
 
 use super::card::{Card, Connector, Properties};
-use super::flipper::{FlipCommit, FlipDevice};
+use super::device::{FlipCommit, FlipDevice, PlaneBuffer, PlaneChanges, PlaneState, UpperPlane};
+use super::framebuffer::Framebuffer;
 use super::modes::DrmMode;
-use crate::timing::{Msc, Time};
+use crate::render::{Rect, Size};
+use crate::sys::now;
+use crate::timing::{Msc, Span, Time};
 
 /// Properties that the previous user of the display may have left set, and that would tint, rotate or blank
 /// the output.
@@ -40,6 +45,29 @@ impl AtomicCommit {
         }
         self.objects.push(object.object);
         self.property_counts.push((self.property_ids.len() - before) as u32);
+    }
+
+    /// Shows a whole framebuffer on a plane, without scaling.
+    /// <https://docs.kernel.org/gpu/drm-kms.html#plane-composition-properties>
+    fn set_plane(
+        &mut self,
+        plane: &Properties,
+        crtc: &Properties,
+        PlaneState { framebuffer, rect, hotspot }: PlaneState,
+    ) {
+        let [x, y, width, height, hotspot_x, hotspot_y] =
+            [rect.loc.x, rect.loc.y, rect.size.w, rect.size.h, hotspot.x, hotspot.y]
+                .map(|value| i64::from(value) as u64);
+        // The source rectangle is in 16.16 fixed point.
+        let source = [("SRC_X", 0), ("SRC_Y", 0), ("SRC_W", width << 16), ("SRC_H", height << 16)];
+        let destination = [("CRTC_X", x), ("CRTC_Y", y), ("CRTC_W", width), ("CRTC_H", height)];
+        let content = [
+            ("CRTC_ID", crtc.object.into()),
+            ("FB_ID", framebuffer.into()),
+            ("HOTSPOT_X", hotspot_x),
+            ("HOTSPOT_Y", hotspot_y),
+        ];
+        self.set(plane, PLANE_RESETS.into_iter().chain(source).chain(destination).chain(content));
     }
 
     fn send(&mut self, card: &Card, flags: Flags) -> io::Result<()> {
@@ -70,12 +98,28 @@ fn retry_interrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T
     }
 }
 
+/// The cursor plane or an overlay plane.
+struct PipePlane {
+    kind: UpperPlane,
+    properties: Properties,
+    /// Each is made when it is first needed.
+    buffers: [Option<MappedBuffer>; 2],
+}
+
+struct MappedBuffer {
+    framebuffer: Framebuffer,
+    size: Size,
+    bytes: MmapMut,
+    stride: usize,
+}
+
 pub struct Pipe {
     card: Card,
     mode: DrmMode,
     connector: Properties,
     crtc: Properties,
     plane: Properties,
+    upper_planes: Vec<PipePlane>,
     commit: AtomicCommit,
 }
 
@@ -87,22 +131,25 @@ impl Pipe {
         plane: plane::Handle,
         mode: DrmMode,
     ) -> io::Result<Self> {
-        let crtc = card.properties(crtc)?;
         let plane = card.properties(plane)?;
+        let upper_planes = [UpperPlane::Overlay, UpperPlane::Cursor].into_iter().filter_map(|kind| {
+            Some(PipePlane {
+                kind,
+                properties: card.find_upper_plane(kind, crtc, &plane)?,
+                buffers: [None, None],
+            })
+        });
+        let upper_planes = upper_planes.collect();
+        let crtc = card.properties(crtc)?;
         Ok(Self {
             card: card.clone(),
             mode,
             connector: connector.properties,
             crtc,
             plane,
+            upper_planes,
             commit: AtomicCommit::default(),
         })
-    }
-
-    /// Whether a flip can carry a fence for the kernel to wait on.
-    /// <https://docs.kernel.org/gpu/drm-kms.html#explicit-fencing-properties>
-    pub fn supports_in_fence(&self) -> bool {
-        self.plane.id("IN_FENCE_FD").is_some() && self.card.has_working_in_fence()
     }
 
     /// Whether the mode could be set with this framebuffer.
@@ -120,23 +167,27 @@ impl Pipe {
         self.disable_other_objects()?;
         let crtc = u64::from(self.crtc.object);
         let (width, height) = self.mode.size();
-        let (width, height) = (u64::from(width), u64::from(height));
-        // The source rectangle is in 16.16 fixed point.
-        // https://docs.kernel.org/gpu/drm-kms.html#plane-composition-properties
-        let source = [("SRC_X", 0), ("SRC_Y", 0), ("SRC_W", width << 16), ("SRC_H", height << 16)];
-        let destination = [("CRTC_X", 0), ("CRTC_Y", 0), ("CRTC_W", width), ("CRTC_H", height)];
-        let content = [("CRTC_ID", crtc), ("FB_ID", framebuffer.into())];
+        let rect = Rect::from_size((width as i32, height as i32).into());
         self.commit.set(&self.connector, CONNECTOR_RESETS.into_iter().chain([("CRTC_ID", crtc)]));
         self.commit.set(
             &self.crtc,
             CRTC_RESETS.into_iter().chain([("MODE_ID", blob), ("ACTIVE", 1), ("VRR_ENABLED", vrr.into())]),
         );
-        self.commit
-            .set(&self.plane, PLANE_RESETS.into_iter().chain(source).chain(destination).chain(content));
+        self.commit.set_plane(&self.plane, &self.crtc, PlaneState { framebuffer, rect, hotspot: rect.loc });
         let result = self.commit.send(&self.card, flags | Flags::ALLOW_MODESET);
         // The CRTC holds its own reference to the mode blob.
         let _ = self.card.fd.destroy_property_blob(blob);
         result
+    }
+
+    fn set_upper_planes(&mut self, changes: &PlaneChanges) {
+        for plane in &self.upper_planes {
+            match changes.iter().find(|(kind, _)| *kind == plane.kind) {
+                Some(&(_, Some(state))) => self.commit.set_plane(&plane.properties, &self.crtc, state),
+                Some((_, None)) => self.commit.set(&plane.properties, [("CRTC_ID", 0), ("FB_ID", 0)]),
+                None => {}
+            }
+        }
     }
 
     fn disable_other_objects(&mut self) -> io::Result<()> {
@@ -159,26 +210,27 @@ impl FlipDevice for Pipe {
         self.commit_modeset(framebuffer, vrr, Flags::empty())
     }
 
-    fn test_framebuffer(&mut self, framebuffer: u32) -> bool {
+    fn test(&mut self, framebuffer: u32, planes: &PlaneChanges) -> bool {
+        self.set_upper_planes(planes);
         self.commit.set(&self.plane, [("FB_ID", framebuffer.into())]);
         self.commit.send(&self.card, Flags::TEST_ONLY).is_ok()
     }
 
     fn flip(&mut self, request: &FlipCommit, tear: bool) -> io::Result<()> {
-        // Older kernels refuse an async flip that sets damage or a fence, so such a flip relies on the
-        // buffer's implicit fence.
+        // Older kernels refuse an async flip that sets damage.
         // https://docs.kernel.org/gpu/drm-uapi.html#c.DRM_MODE_PAGE_FLIP_ASYNC
         let clip = request.damage.filter(|_| !tear && self.plane.id("FB_DAMAGE_CLIPS").is_some());
         let clip =
             clip.map(|rect| [rect.loc.x, rect.loc.y, rect.loc.x + rect.size.w, rect.loc.y + rect.size.h]);
         let blob = clip.and_then(|clip| self.card.fd.create_property_blob(&clip).ok()).map(u64::from);
-        let fence =
-            request.fence.as_ref().filter(|_| !tear).map(|fence| ("IN_FENCE_FD", fence.as_raw_fd() as u64));
+        let fence = request.fence.as_ref().map(|fence| ("IN_FENCE_FD", fence.as_raw_fd() as u64));
         let settings = [("FB_ID", request.framebuffer.into())]
             .into_iter()
             .chain(fence)
             .chain(blob.map(|blob| ("FB_DAMAGE_CLIPS", blob)));
+        // The primary plane is named even if only the cursor moves, as some drivers would complete that at once.
         self.commit.set(&self.plane, settings);
+        self.set_upper_planes(&request.planes);
         let mut flags = Flags::PAGE_FLIP_EVENT;
         flags.set(Flags::PAGE_FLIP_ASYNC, tear);
         flags.set(Flags::NONBLOCK, tear || !request.is_blocking);
@@ -204,14 +256,44 @@ impl FlipDevice for Pipe {
     }
 
     fn query_vblank(&mut self) -> io::Result<(Msc, Time)> {
-        const GET_SEQUENCE: rustix::ioctl::Opcode = opcode::read_write::<drm_crtc_get_sequence>(b'd', 0x3b);
-        let mut query = drm_crtc_get_sequence { crtc_id: self.crtc.object, ..Default::default() };
-        retry_interrupted(|| {
-            // SAFETY: DRM_IOCTL_CRTC_GET_SEQUENCE reads and writes exactly this structure.
-            Ok(unsafe { ioctl(&self.card.fd, Updater::<GET_SEQUENCE, _>::new(&mut query)) }?)
-        })?;
-        // The time is truncated to microseconds as in flip events, so that one vblank always has the same
-        // time.
-        Ok((Msc(query.sequence), Time::from_nanos(query.sequence_ns as u64 / 1_000 * 1_000)))
+        self.card.query_vblank(self.crtc.object)
+    }
+
+    fn wait(&mut self, deadline: Time) -> Time {
+        let _ = rustix::io::retry_on_intr(|| {
+            let timeout = Duration::from((deadline - now()).max(Span::ZERO)).try_into().ok();
+            poll(&mut [PollFd::new(&self.card.fd, PollFlags::IN)], timeout.as_ref())
+        });
+        now()
+    }
+
+    fn has_in_fence(&self) -> bool {
+        self.plane.id("IN_FENCE_FD").is_some()
+    }
+
+    fn has_plane(&self, kind: UpperPlane) -> bool {
+        self.upper_planes.iter().any(|plane| plane.kind == kind)
+    }
+
+    fn plane_buffer(&mut self, kind: UpperPlane, index: usize, picture: Size) -> Option<PlaneBuffer<'_>> {
+        let (width, height) = self.mode.size();
+        let limit = if kind == UpperPlane::Cursor {
+            self.card.cursor_size()
+        } else {
+            (width as i32, height as i32).into()
+        };
+        if picture.w > limit.w || picture.h > limit.h {
+            return None;
+        }
+        // Cursor planes take only a few sizes, of which the capabilities name one.
+        let size = if kind == UpperPlane::Cursor { limit } else { picture };
+        let slot = &mut self.upper_planes.iter_mut().find(|plane| plane.kind == kind)?.buffers[index];
+        if slot.as_ref().is_none_or(|buffer| buffer.size != size) {
+            let (framebuffer, bytes, stride) =
+                Framebuffer::mapped(&self.card, (size.w as u32, size.h as u32), Fourcc::Argb8888).ok()?;
+            *slot = Some(MappedBuffer { framebuffer, size, bytes, stride });
+        }
+        let MappedBuffer { framebuffer, bytes, stride, .. } = slot.as_mut()?;
+        Some(PlaneBuffer { framebuffer: framebuffer.id, size, bytes, stride: *stride })
     }
 }

@@ -1,22 +1,28 @@
 //! One enabled connector: its mode, its framebuffers, and the choice between composition and direct scan-out.
 
-use std::os::fd::OwnedFd;
+use std::mem::discriminant;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::rc::Rc;
 
-use anyhow::{Context, anyhow};
-use smithay::backend::allocator::Modifier;
+use anyhow::anyhow;
+use smallvec::SmallVec;
 use smithay::backend::allocator::dmabuf::{Dmabuf, WeakDmabuf};
 use smithay::backend::allocator::format::FormatSet;
+use smithay::backend::allocator::{Buffer as _, Format};
 use smithay::backend::renderer::utils::Buffer;
-use tracing::warn;
+use smithay::reexports::drm::DriverCapability;
 
 use super::card::{Card, Connector};
-use super::flipper::{FlipCommit, FlipDevice, Flipper};
+use super::device::{FlipCommit, FlipDevice};
+use super::flipper::Flipper;
 use super::framebuffer::Framebuffer;
 use super::modes::{self, DrmMode};
 use super::pipe::Pipe;
+use super::planes::Planes;
+use super::quirks::DriverQuirks;
+use super::render_targets;
 use crate::backend::{BackendEvent, BackendOptions, Composition, OutputInfo};
-use crate::record::PathReason;
+use crate::record::{Fallback, FallbackKind, PathReason};
 use crate::render::{Canvas, Rect, Renderer, Scene};
 use crate::sys::now;
 use crate::timing::{Period, Refresh};
@@ -38,9 +44,13 @@ pub struct Screen {
     pub connector: String,
     pub mode: DrmMode,
     pub formats: FormatSet,
+    pub async_flip_formats: Option<FormatSet>,
     pub flipper: Flipper<Pipe>,
     card: Card,
     allows_scanout: bool,
+    /// Whether variable refresh was asked of a monitor that does not offer it.
+    lacks_vrr: bool,
+    planes: Planes,
     render_targets: [(Framebuffer, Canvas); 2],
     /// Each client dmabuf whose import has been tried, with its framebuffer if it can be scanned out.
     imports: Vec<(WeakDmabuf, Option<Rc<Framebuffer>>)>,
@@ -49,6 +59,9 @@ pub struct Screen {
     next: PlaneContent,
     fence: Option<OwnedFd>,
     damage: Option<Rect>,
+    /// The fallbacks that began after the start, of which each kind is reported once.
+    late_fallbacks: Vec<Fallback>,
+    reported_fallbacks: usize,
 }
 
 impl Screen {
@@ -70,28 +83,66 @@ impl Screen {
 
         let name = connector.name.clone();
         let mut pipe = Pipe::new(card, connector, crtc, plane, mode)?;
-        let render_targets = create_render_targets(card, &mut pipe, mode, &formats, renderer)?;
-        let flipper = Flipper::start(
-            pipe,
-            render_targets[0].0.id,
-            Refresh { period: mode.period(), longest },
-            card.quirks(mode),
-            now(),
-        )?;
+        let async_flip_formats = card.async_flip_formats(plane, &formats);
+        let preferences = async_flip_formats.iter().chain([&formats]);
+        let render_targets = render_targets::create(card, &mut pipe, mode, preferences, renderer)?;
+        let Framebuffer { id: framebuffer, format, .. } = render_targets[0].0;
+        let first = FlipCommit {
+            framebuffer,
+            format,
+            planes: Vec::new(),
+            fence: None,
+            damage: None,
+            is_blocking: false,
+        };
+        let can_tear = card.has_capability(DriverCapability::AtomicASyncPageFlip);
+        let quirks = DriverQuirks::of(&card.driver, mode.blanking(), can_tear);
+        let flipper =
+            Flipper::start(pipe, &first, Refresh { period: mode.period(), longest }, quirks, now())?;
         Ok(Self {
             connector: name,
             mode,
             formats,
+            async_flip_formats,
             flipper,
             card: card.clone(),
             allows_scanout: !options.no_scanout,
+            lacks_vrr: wants_vrr && !uses_vrr,
+            planes: Planes::new((mode.size().0 as i32, mode.size().1 as i32).into()),
             render_targets,
             imports: Vec::new(),
             current: PlaneContent::Composited(0),
             next: PlaneContent::Composited(0),
             fence: None,
             damage: None,
+            late_fallbacks: Vec::new(),
+            reported_fallbacks: 0,
         })
+    }
+
+    pub fn fallbacks(&self, renderer: &Renderer) -> Vec<Fallback> {
+        let no_vrr = format!("{} cannot vary its refresh in this mode, so the rate is fixed", self.connector);
+        let shares_formats = self.formats.intersection(&renderer.texture_formats()).next().is_some();
+        let own = FallbackKind::those_that_apply([
+            (self.lacks_vrr, FallbackKind::NoVariableRefresh, &*no_vrr),
+            (
+                renderer.reads_back(&self.render_targets[0].1),
+                FallbackKind::ReadBack,
+                "the display takes none of the GPU's buffers, so each composed frame is copied through memory",
+            ),
+            (
+                self.allows_scanout && !shares_formats,
+                FallbackKind::NoScanout,
+                "the display and the renderer have no format in common, so every frame is composed",
+            ),
+        ]);
+        [self.flipper.fallbacks(), own].concat()
+    }
+
+    fn add_late_fallback(&mut self, kind: FallbackKind, detail: impl FnOnce() -> String) {
+        if !self.late_fallbacks.iter().any(|fallback| fallback.is(kind)) {
+            self.late_fallbacks.push(kind.because(detail()));
+        }
     }
 
     /// Starts to emulate adaptive refresh, if the options ask for it.
@@ -113,34 +164,37 @@ impl Screen {
     pub fn compose(&mut self, scene: &Scene, renderer: &mut Renderer) -> anyhow::Result<Composition> {
         self.render_targets.iter_mut().for_each(|(_, canvas)| canvas.invalidate(scene.damage()));
         self.damage = scene.damage().rects().iter().copied().chain(self.damage).reduce(Rect::merge);
-        let scanout_candidate =
-            if self.allows_scanout { scene.scanout_candidate() } else { Err(PathReason::Forbidden) };
-        let scanout = scanout_candidate.and_then(|(dmabuf, buffer)| {
-            let framebuffer = self.import(&dmabuf, renderer).ok_or(PathReason::Refused)?;
-            Ok(PlaneContent::Client { framebuffer, buffer: Some(buffer) })
-        });
-        let reason = match scanout {
+        let reason = match self.prepare_scanout(scene, renderer) {
             Ok(content) => {
                 self.next = content;
-                self.fence = None;
                 return Ok(Composition::Scanout);
             }
             Err(reason) => reason,
         };
+        self.planes.clear();
         let index = match self.current {
             PlaneContent::Composited(front) if self.render_targets[front].1.is_stale() => 1 - front,
             PlaneContent::Composited(front) => front,
             PlaneContent::Client { .. } => 0,
         };
         self.next = PlaneContent::Composited(index);
-        if self.render_targets[index].1.is_stale() {
-            let render_sync = renderer.paint(scene, &mut self.render_targets[index].1)?;
-            self.fence = if self.flipper.device.supports_in_fence() { render_sync.export() } else { None };
-            if self.fence.is_none() {
-                render_sync.wait().context("the GPU did not finish composing")?;
-            }
-        }
+        renderer.paint(scene, &mut self.render_targets[index].1)?;
         Ok(Composition::Rendered(reason))
+    }
+
+    fn prepare_scanout(&mut self, scene: &Scene, renderer: &Renderer) -> Result<PlaneContent, PathReason> {
+        if !self.allows_scanout {
+            return Err(PathReason::Forbidden);
+        }
+        let (dmabuf, buffer) = scene.scanout_candidate_below_overlays()?;
+        let framebuffer = self.import(&dmabuf, renderer).ok_or(PathReason::Refused)?;
+        let overlays: SmallVec<[_; 2]> = scene.overlays().collect();
+        if let Err(why) = self.planes.assign(&mut self.flipper.device, framebuffer.id, &overlays, now()) {
+            let detail = || format!("{why}, so the cursor or the HUD ends direct scan-out while it is shown");
+            self.add_late_fallback(FallbackKind::NoPlanes, detail);
+            return Err(PathReason::Overlapped);
+        }
+        Ok(PlaneContent::Client { framebuffer, buffer: Some(buffer) })
     }
 
     fn import(&mut self, dmabuf: &Dmabuf, renderer: &Renderer) -> Option<Rc<Framebuffer>> {
@@ -148,29 +202,45 @@ impl Screen {
         if let Some((_, framebuffer)) = self.imports.iter().find(|(cached, _)| *cached == weak) {
             return framebuffer.clone();
         }
-        let imported = Framebuffer::import(&self.card, renderer.gpu(), dmabuf, &self.formats);
-        let imported = imported.inspect_err(|error| warn!("cannot scan a dmabuf out: {error}")).ok();
-        let framebuffer = imported.and_then(|framebuffer| {
-            let is_accepted = self.flipper.device.test_framebuffer(framebuffer.id);
-            is_accepted.then(|| Rc::new(framebuffer))
-        });
-        self.imports.push((weak, framebuffer.clone()));
-        framebuffer
+        let imported =
+            Framebuffer::import(&self.card, renderer.gpu(), dmabuf, &self.formats).and_then(|framebuffer| {
+                let is_accepted = self.flipper.device.test(framebuffer.id, &Vec::new());
+                is_accepted
+                    .then(|| Rc::new(framebuffer))
+                    .ok_or_else(|| std::io::Error::other("a test commit failed"))
+            });
+        if let Err(error) = &imported {
+            let Format { code, modifier } = dmabuf.format();
+            self.add_late_fallback(FallbackKind::NoScanout, || {
+                format!("the display does not take a full-screen buffer of {code} and {modifier:?} ({error}), so it is composed")
+            });
+        }
+        self.imports.push((weak, imported.as_ref().ok().cloned()));
+        imported.ok()
+    }
+
+    pub fn attach_fence(&mut self, fence: BorrowedFd, tear: bool) -> bool {
+        self.fence = self.flipper.accepts_fence(tear).then(|| fence.try_clone_to_owned().ok()).flatten();
+        self.fence.is_some()
     }
 
     pub fn submit(&mut self, tear: bool, is_blocking: bool) -> anyhow::Result<()> {
-        let framebuffer = match &self.next {
-            PlaneContent::Composited(index) => self.render_targets[*index].0.id,
-            PlaneContent::Client { framebuffer, .. } => framebuffer.id,
+        let &Framebuffer { id: framebuffer, format, .. } = match &self.next {
+            PlaneContent::Composited(index) => &self.render_targets[*index].0,
+            PlaneContent::Client { framebuffer, .. } => framebuffer,
         };
-        // If nothing changed, one pixel is named, as the kernel treats a flip without clips as fully damaged.
+        if tear {
+            self.planes.tearing_requested(now());
+        }
+        // If nothing changed, one pixel is named, as the kernel treats a flip without clips as fully damaged. That suits
+        // a change between composition and scan-out, after which the overlays are in the primary plane or not.
         // https://docs.kernel.org/gpu/drm-kms.html#damage-tracking-properties
-        let damage = self.damage.or(Some(Rect::from_size((1, 1).into())));
-        self.flipper.submit(
-            FlipCommit { framebuffer, fence: self.fence.take(), damage, is_blocking },
-            tear,
-            now(),
-        )
+        let is_same_path = discriminant(&self.current) == discriminant(&self.next);
+        let damage = is_same_path.then(|| self.damage.unwrap_or(Rect::from_size((1, 1).into())));
+        let planes = self.planes.changes();
+        let commit =
+            FlipCommit { framebuffer, format, planes, fence: self.fence.take(), damage, is_blocking };
+        self.flipper.submit(commit, tear, now())
     }
 
     /// Releases client buffers while the display shows something else, because a client with only two buffers
@@ -186,67 +256,33 @@ impl Screen {
     pub fn poll(&mut self, events: &mut Vec<BackendEvent>) -> anyhow::Result<()> {
         let first_new_event = events.len();
         self.flipper.poll(now(), events)?;
-        match (events.get(first_new_event), &self.next) {
-            (Some(BackendEvent::Flipped(_)), _) => {
+        match events.get(first_new_event) {
+            Some(BackendEvent::Flipped(_)) => {
                 self.current = self.next.clone();
+                self.planes.flipped();
                 self.damage = None;
                 self.imports.retain(|(dmabuf, _)| !dmabuf.is_gone());
             }
-            // The buffer passed the test-only commit but failed the real one, so it is composed in future.
-            (Some(BackendEvent::FlipLost), PlaneContent::Client { framebuffer, .. }) => {
-                for (_, cached) in &mut self.imports {
-                    if cached.as_ref().is_some_and(|cached| Rc::ptr_eq(cached, framebuffer)) {
-                        *cached = None;
-                    }
-                }
-            }
+            Some(BackendEvent::FlipLost) => self.avoid_lost_content(),
             _ => {}
         }
+        events.extend(
+            self.late_fallbacks[self.reported_fallbacks..].iter().cloned().map(BackendEvent::Fallback),
+        );
+        self.reported_fallbacks = self.late_fallbacks.len();
         Ok(())
     }
-}
 
-/// Allocates the buffers to compose into. Two are enough, as nothing is drawn while a flip is pending.
-///
-/// The display may reject the GPU's preferred modifier in this mode, so the implicit modifier is tried next,
-/// and finally dumb buffers, into which GLES output is read back.
-fn create_render_targets(
-    card: &Card,
-    pipe: &mut Pipe,
-    mode: DrmMode,
-    plane_formats: &FormatSet,
-    renderer: &mut Renderer,
-) -> anyhow::Result<[(Framebuffer, Canvas); 2]> {
-    let render_formats = renderer.target_formats();
-    let shared_formats: FormatSet = plane_formats.intersection(&render_formats).copied().collect();
-    let implicit_formats: FormatSet =
-        shared_formats.iter().copied().filter(|format| format.modifier == Modifier::Invalid).collect();
-    let mut blank = Scene::default();
-    blank.arrange((mode.size().0 as i32, mode.size().1 as i32).into(), Vec::new());
-    let mut create_pair = |formats: Option<&FormatSet>| {
-        let mut create_target = || {
-            let (framebuffer, mut canvas) = match renderer.gpu().zip(formats) {
-                Some((gpu, formats)) => Framebuffer::on_gpu(card, gpu, mode.size(), formats)?,
-                None => Framebuffer::dumb(card, mode.size())?,
-            };
-            // Painting also triggers the page faults that would otherwise delay the first frames.
-            renderer.paint(&blank, &mut canvas)?.wait()?;
-            anyhow::Ok((framebuffer, canvas))
-        };
-        anyhow::Ok([create_target()?, create_target()?])
-    };
-    for formats in [shared_formats, implicit_formats].iter().filter(|formats| formats.iter().next().is_some())
-    {
-        match create_pair(Some(formats)) {
-            Ok(render_targets) => {
-                let is_accepted = pipe.test_modeset(render_targets[0].0.id);
-                if is_accepted {
-                    return Ok(render_targets);
-                }
-                warn!("the display refuses the GPU's buffers");
+    /// What passed the test-only commit but failed the real one is composed in future: first the planes, then the
+    /// client's buffer.
+    fn avoid_lost_content(&mut self) {
+        let used_plane = self.planes.flip_lost();
+        if let PlaneContent::Client { framebuffer, .. } = &self.next
+            && !used_plane
+        {
+            for (_, cached) in &mut self.imports {
+                cached.take_if(|cached| Rc::ptr_eq(cached, framebuffer));
             }
-            Err(error) => warn!("{error:#}"),
         }
     }
-    create_pair(None)
 }

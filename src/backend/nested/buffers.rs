@@ -79,8 +79,7 @@ impl BufferPool {
                 .create_buffer(size)
                 .context("cannot make a buffer for the window; choose a smaller --mode")?,
         };
-        // Not every driver attaches a fence that the host would wait on.
-        renderer.paint(scene, &mut buffer.canvas)?.wait().context("the GPU did not finish composing")?;
+        renderer.paint(scene, &mut buffer.canvas)?;
         self.buffers.push(buffer);
         Ok(())
     }

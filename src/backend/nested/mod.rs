@@ -14,7 +14,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::event::epoll;
 
 use super::{Backend, BackendEvent, BackendOptions, Composition, FlipReport, OutputInfo};
-use crate::record::{PathReason, Source};
+use crate::record::{Fallback, FallbackKind, PathReason, Source};
 use crate::render::{Gpu, Renderer, Scene, Size};
 use crate::scheduler::{FlipRequest, Sequence};
 use crate::sys::TimerFd;
@@ -101,7 +101,7 @@ impl Nested {
             epoll,
         };
         nested.map_window(&mut renderer)?;
-        nested.notes = nested.limitations(options, &renderer);
+        nested.notes = nested.limitations(options);
         // Events that arrived during start-up, such as the keymap, need a `dispatch` to pass them on.
         nested.timer.set(Some(now()))?;
         Ok((nested, renderer))
@@ -113,6 +113,7 @@ impl Nested {
         for _ in 0..MAX_INITIAL_COMMITS {
             self.size = self.host.state.window.size;
             self.buffers.draw(&Scene::default(), self.size, renderer)?;
+            renderer.finish();
             self.request_feedback();
             self.commit();
             if self.feedback_requested_at.is_none() {
@@ -140,10 +141,9 @@ impl Nested {
     }
 
     /// Notes for the user on what this host cannot do.
-    fn limitations(&self, options: &BackendOptions, renderer: &Renderer) -> Vec<String> {
+    fn limitations(&self, options: &BackendOptions) -> Vec<String> {
         let is_offered = self.host.state.feedback.is_offered();
         let notes = [
-            (!is_offered, "the host has no wp_presentation, so every flip time is an estimate"),
             (
                 is_offered && self.first_vblank.is_none(),
                 "the host does not show the window yet; flip times are estimates while it is hidden",
@@ -151,10 +151,6 @@ impl Nested {
             (
                 self.timing.display().refresh.is_variable(),
                 "the host keeps no steady refresh, so frames are aimed by time, as under variable refresh",
-            ),
-            (
-                renderer.gpu().is_some() && !self.buffers.uses_dmabufs(),
-                "the host and the GPU share no buffers, so each frame is copied through memory",
             ),
             (
                 options.mode.period.is_some() || options.vrr.is_some(),
@@ -281,6 +277,21 @@ impl Backend for Nested {
 
     fn notes(&self) -> Vec<String> {
         self.notes.clone()
+    }
+
+    fn fallbacks(&self, renderer: &Renderer) -> Vec<Fallback> {
+        FallbackKind::those_that_apply([
+            (
+                !self.host.state.feedback.is_offered(),
+                FallbackKind::EstimatedTimes,
+                "the host has no wp_presentation, so every flip time is an estimate",
+            ),
+            (
+                renderer.gpu().is_some() && !self.buffers.uses_dmabufs(),
+                FallbackKind::ReadBack,
+                "the host and the GPU share no buffers, so each frame is copied through memory",
+            ),
+        ])
     }
 
     fn lock_pointer(&mut self, locked: bool) {

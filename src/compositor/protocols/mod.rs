@@ -14,6 +14,7 @@ mod seat;
 mod subsurface;
 mod tearing_control;
 mod viewporter;
+mod wl_drm;
 mod wl_surface;
 mod xdg_shell;
 
@@ -39,6 +40,7 @@ use wayland_server::DisplayHandle;
 use wayland_server::backend::ObjectId;
 use wayland_server::protocol::wl_data_source::WlDataSource;
 
+pub use self::dmabuf::{DmabufGlobals, explicit_sync_fallback};
 pub use self::flipscope_timing::{SwapchainFrame, WhatIf};
 pub use self::output::{advertise_mode, new_output};
 pub use self::registry::count_registries;
@@ -57,7 +59,7 @@ pub struct ProtocolStates {
     pub seats: SeatState<Compositor>,
     data_device: DataDeviceState,
     clipboard_source: Option<WlDataSource>,
-    pub dmabuf: dmabuf::DmabufGlobals,
+    pub dmabuf: DmabufGlobals,
     timing_managers: HashSet<FlipscopeTimingManagerV1>,
     /// How many rectangles each wl_region has been given.
     region_sizes: HashMap<ObjectId, usize>,
@@ -84,7 +86,7 @@ impl ProtocolStates {
             seats: SeatState::new(),
             data_device: DataDeviceState::new::<Compositor>(display),
             clipboard_source: None,
-            dmabuf: dmabuf::DmabufGlobals::new(display, renderer, backend),
+            dmabuf: DmabufGlobals::new(display, renderer, backend),
             timing_managers: HashSet::new(),
             region_sizes: HashMap::new(),
             xdg_surfaces: HashMap::new(),

@@ -33,7 +33,7 @@
  */
 /**
  * @typedef {object} Facts
- * @property {{surfaces: SurfaceSummary[], recording: {lowest_refresh_hz: ?number, warnings: string[]}}} summary
+ * @property {{surfaces: SurfaceSummary[], recording: {lowest_refresh_hz: ?number, warnings: string[], fallbacks: Record<string, string>}}} summary
  * @property {Findings[]} findings One for each surface of the summary.
  * @property {string} recorded
  * @property {{id: number, app: string, frames: number}[]} tracks

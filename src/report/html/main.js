@@ -172,7 +172,9 @@ function listenToTheme() {
 
 async function start() {
   element('recorded').textContent = `Recorded ${facts.recorded}.`;
-  element('warnings').textContent = facts.summary.recording.warnings.join(' ');
+  const { warnings, fallbacks } = facts.summary.recording;
+  const fallbackTexts = Object.entries(fallbacks).map(([name, detail]) => `Fallback ${name}: ${detail}.`);
+  element('warnings').textContent = [...fallbackTexts, ...warnings].join(' ');
   listenToTheme();
   const choices = facts.tracks.map((track, number) => ({ ...track, number })).filter(({ frames }) => frames);
   // Surfaces that the summary leaves out, such as popups, come last.

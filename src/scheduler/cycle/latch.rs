@@ -41,7 +41,13 @@ impl<P> Scheduler<P> {
             let msc = plan.msc.max(self.reachable_msc(latched_at));
             self.clock.grid().time_of(msc + (self.clock.min_vblanks_between_flips() - 1))
         };
-        let attempt = LatchAttempt { msc: plan.msc, due: plan.due, latch: latched_at, composed: now };
+        let attempt = LatchAttempt {
+            msc: plan.msc,
+            due: plan.due,
+            latch: latched_at,
+            composed: now,
+            gpu_composed: None,
+        };
         for (&surface, queue) in &mut self.queues {
             queue.set_visible(is_visible(surface), throttle_until, &self.clock, &mut self.steps);
             queue.record_attempt(attempt, self.msc_after_last_flip, &self.clock);
@@ -89,11 +95,23 @@ impl<P> Scheduler<P> {
             slack = %Millis(slack),
             "flip submitted"
         );
-        self.state = CycleState::FlipPending { plan, earliest_msc, slack };
+        self.state = CycleState::FlipPending { plan, earliest_msc, latched_at, slack, gpu_wait: Span::ZERO };
         self.is_damaged = false;
         self.held_back_msc = None;
         self.needs_resync_flip = false;
         self.last_submit = now;
+    }
+
+    /// Call before `flipped` if the flip had a fence, with the time at which that signalled. `late_submit` is when the
+    /// flip really went to the display, if the caller kept it until then.
+    pub fn gpu_composed(&mut self, signal_time: Time, late_submit: Option<Time>) {
+        let CycleState::FlipPending { latched_at, slack, gpu_wait, .. } = &mut self.state else { return };
+        *gpu_wait = (late_submit.unwrap_or(signal_time) - self.last_submit).max(Span::ZERO);
+        *slack -= *gpu_wait;
+        debug!(gpu_wait = %Millis(*gpu_wait), slack = %Millis(*slack), "the GPU finished composing");
+        for queue in self.queues.values_mut() {
+            queue.gpu_composed(*latched_at, signal_time, late_submit);
+        }
     }
 
     /// Call when the submitted flip has completed.
@@ -102,7 +120,8 @@ impl<P> Scheduler<P> {
             matches!(self.state, CycleState::FlipPending { .. }),
             "a flip must be reported once, after it was submitted"
         );
-        let CycleState::FlipPending { plan, slack, .. } = self.state else { return };
+        let CycleState::FlipPending { plan, slack, gpu_wait, .. } = self.state else { return };
+        self.lead.record_gpu_wait(gpu_wait, self.period());
         let msc = match flip.sequence {
             Sequence::Unknown if flip.torn => self.clock.grid().last_at_or_before(flip.time),
             sequence => self.clock.full_msc(sequence, flip.time),

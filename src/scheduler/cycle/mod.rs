@@ -34,8 +34,11 @@ enum CycleState {
         plan: LatchPlan,
         /// The earliest vblank at which the flip can land.
         earliest_msc: Msc,
-        /// How long before the planned vblank the flip was submitted.
+        latched_at: Time,
+        /// How long before the planned vblank the display could begin the flip.
         slack: Span,
+        /// For how long after the CPU's part of the latch the flip waited for the GPU.
+        gpu_wait: Span,
     },
 }
 
@@ -108,6 +111,11 @@ impl<P> Scheduler<P> {
         self.next_query = Some(Time::ZERO);
         self.is_damaged = true;
         self.forget_planned_vblanks();
+    }
+
+    /// Call when the display begins or ceases to accept async flips. Its clock is not affected.
+    pub fn set_can_tear(&mut self, can_tear: bool) {
+        self.display.can_tear = can_tear;
     }
 
     /// Queues a commit behind the surface's earlier ones.

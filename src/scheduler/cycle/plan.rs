@@ -6,10 +6,13 @@ use super::Scheduler;
 use crate::scheduler::blocker::{Blocker, FlipPrediction};
 use crate::scheduler::log_format::{Millis, Seconds};
 use crate::scheduler::queue::SurfaceQueue;
-use crate::timing::{Msc, Time};
+use crate::timing::{Msc, Span, Time};
 
 /// A surface that showed a frame within this many periods is expected to show another.
 const ACTIVE_WITHIN_PERIODS: i64 = 8;
+/// A redraw waits at least this long for an app's next frame, because at a high refresh rate those periods are shorter
+/// than a slow game's frame.
+const MIN_REDRAW_WAIT: Span = Span::from_millis(50);
 
 /// Why a latch is due when it is. Every reason but `Deadline` means at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,17 +95,27 @@ impl<P> Scheduler<P> {
         })
     }
 
-    /// Under adaptive refresh a flip at `msc` also takes the ticks after it, and could make a frame late. So a flip that
-    /// would show no commit, as for the cursor or the HUD, waits to go with a frame if one is expected soon.
+    /// Under adaptive or variable refresh the display is busy for a period after each flip, which could make a frame
+    /// late. So a flip for only the cursor or the HUD waits to go with a frame if one is expected soon.
     fn redraw_blocker(&self, msc: Msc, now: Time) -> Option<Blocker> {
-        if self.display.ticks.is_none() || self.queues.values().any(SurfaceQueue::has_unlatched) {
+        let apps = || self.queues.values().filter(|queue| !queue.is_cursor());
+        let has_fixed_rate = self.display.ticks.is_none() && !self.display.refresh.is_variable();
+        if has_fixed_rate || apps().any(SurfaceQueue::has_unlatched) {
             return None;
         }
-        let last_frame = self.queues.values().filter_map(SurfaceQueue::last_frame_time).max();
-        let active_until = last_frame.map(|time| time + self.period() * ACTIVE_WITHIN_PERIODS);
-        let taken = msc + 1..msc + self.clock.min_vblanks_between_flips();
-        let target_msc = self.awaited_mscs().filter(|awaited| taken.contains(awaited)).min();
-        active_until.filter(|&until| until > now).map(Blocker::Time).or(target_msc.map(Blocker::Vblank))
+        let last_frame = apps().filter_map(SurfaceQueue::last_frame_time).max();
+        let wait = MIN_REDRAW_WAIT.max(self.period() * ACTIVE_WITHIN_PERIODS);
+        let active_until = last_frame.map(|time| time + wait).filter(|&until| until > now);
+        let free_msc = msc + self.clock.min_vblanks_between_flips();
+        let free_time = now.max(self.clock.grid().time_of(msc)) + self.period();
+        let target_that_would_be_missed = || {
+            apps().filter_map(SurfaceQueue::blocker).find(|&blocker| match blocker {
+                Blocker::Vblank(target) => (msc + 1..free_msc).contains(&target),
+                Blocker::Time(target) => target < free_time,
+                _ => false,
+            })
+        };
+        active_until.map(Blocker::Time).or_else(target_that_would_be_missed)
     }
 
     /// Whether some surface with an unlatched commit allows tearing, and no visible one forbids it.

@@ -1,5 +1,5 @@
 //! Estimates the lead, which is how long before a vblank to latch. It covers a late wake-up, the time to
-//! compose and submit, and the guard that the display itself needs.
+//! compose and submit, the GPU's part of composing, and the guard that the display itself needs.
 
 mod guard;
 mod high_samples;
@@ -28,13 +28,14 @@ const RARE_DELAY_DIVISOR: i64 = 40;
 struct LeadTerms {
     wake_delay: Span,
     compose_time: Span,
+    gpu_wait: Span,
     guard: Span,
     margin: Span,
 }
 
 impl LeadTerms {
     fn sum(self) -> Span {
-        self.wake_delay + self.compose_time + self.guard + self.margin
+        self.wake_delay + self.compose_time + self.gpu_wait + self.guard + self.margin
     }
 }
 
@@ -52,6 +53,7 @@ pub struct LeadEstimator {
     fixed: Option<Span>,
     wake_delays: HighSamples,
     compose_times: HighSamples,
+    gpu_waits: HighSamples,
     pixel_counts: HighSamples,
     /// Whether some surface asks for particular vblanks, so that a miss matters more than latency.
     pub is_paced: bool,
@@ -66,6 +68,7 @@ impl LeadEstimator {
             fixed,
             wake_delays: HighSamples::default(),
             compose_times: HighSamples::default(),
+            gpu_waits: HighSamples::default(),
             pixel_counts: HighSamples::default(),
             is_paced: false,
             guard: GuardEstimator::new(min_guard),
@@ -87,6 +90,9 @@ impl LeadEstimator {
             LeadTerms {
                 wake_delay: level(&self.wake_delays).map_or(INITIAL_WAKE_DELAY, Span::from_nanos),
                 compose_time: compose_time.mul_f64(pixel_scale * COMPOSE_HEADROOM),
+                gpu_wait: level(&self.gpu_waits)
+                    .map_or(Span::ZERO, Span::from_nanos)
+                    .mul_f64(COMPOSE_HEADROOM),
                 guard: self.guard.get(),
                 margin,
             }
@@ -110,6 +116,12 @@ impl LeadEstimator {
         self.pixel_counts.add(pixels.try_into().unwrap_or(i64::MAX));
     }
 
+    /// Records for how long a flip waited for the GPU to finish composing. That is mostly time behind the app's own
+    /// work, so it is not scaled by the number of pixels.
+    pub fn record_gpu_wait(&mut self, wait: Span, period: Span) {
+        self.gpu_waits.add_delay(wait, period);
+    }
+
     /// Logs an adaptive lead and its terms, if it has changed since the last call.
     pub fn log_change(&mut self, pixels: u64, period: Span) {
         if !enabled!(Level::DEBUG) || self.fixed.is_some() {
@@ -124,6 +136,7 @@ impl LeadEstimator {
             Some(old) if old.terms.guard != terms.guard => "guard",
             Some(old) if old.is_paced != self.is_paced => "pacing",
             Some(old) if old.terms.compose_time != terms.compose_time => "compose time",
+            Some(old) if old.terms.gpu_wait != terms.gpu_wait => "GPU wait",
             Some(old) if old.terms.wake_delay != terms.wake_delay => "wake delay",
             Some(_) => "period",
         };
@@ -132,6 +145,7 @@ impl LeadEstimator {
             cause,
             wake_delay = %Millis(terms.wake_delay),
             compose_time = %Millis(terms.compose_time),
+            gpu_wait = %Millis(terms.gpu_wait),
             guard = %Millis(terms.guard),
             margin = %Millis(terms.margin),
             pixels,

@@ -78,6 +78,17 @@ impl<P> SurfaceQueue<P> {
         }
     }
 
+    /// Adds the GPU's part of the latch that began at `latched_at` to the stamps of the commits in flight.
+    pub fn gpu_composed(&mut self, latched_at: Time, signal_time: Time, late_submit: Option<Time>) {
+        let in_flight = self.applied.iter_mut().filter(|(state, _)| *state == CommitState::InFlight);
+        for (_, TrackedCommit { stamps, .. }) in in_flight {
+            stamps.submit = late_submit.or(stamps.submit);
+            if let Some(attempt) = stamps.attempt.as_mut().filter(|attempt| attempt.latch == latched_at) {
+                attempt.gpu_composed = Some(signal_time).filter(|&time| time > attempt.composed);
+            }
+        }
+    }
+
     /// Completes the commits in flight. Without a `flip` they are discarded as hidden.
     pub fn flip_finished(
         &mut self,

@@ -73,6 +73,7 @@ pub struct SurfaceQueue<P> {
     /// Whether the last commit was that of a synchronized subsurface.
     is_synchronized: bool,
     is_paced: bool,
+    is_cursor: bool,
     previous_frame: Option<PreviousFrame>,
     /// What the first queued commit was waiting for when it was last checked.
     blocker: Option<Blocker>,
@@ -96,6 +97,7 @@ impl<P> SurfaceQueue<P> {
             callback_habit: CallbackHabit::default(),
             is_synchronized: false,
             is_paced: false,
+            is_cursor: false,
             previous_frame: None,
             blocker: None,
             is_visible: false,
@@ -130,6 +132,10 @@ impl<P> SurfaceQueue<P> {
     /// Whether the newest frame asked for a particular vblank. The next is expected to do the same.
     pub fn is_paced(&self) -> bool {
         self.is_paced
+    }
+
+    pub fn is_cursor(&self) -> bool {
+        self.is_cursor
     }
 
     /// Whether an applied commit is waiting for the next latch.
@@ -181,6 +187,7 @@ impl<P> SurfaceQueue<P> {
         let stamps = CommitStamps { commit: now, queued: self.uncompleted_frames, ..CommitStamps::default() };
         self.callback_habit.observe(&commit, self.uncompleted_frames > 0);
         self.is_synchronized = commit.is_cached;
+        self.is_cursor = commit.is_cursor;
         self.uncompleted_frames += u32::from(commit.is_frame());
         self.is_paced = commit.is_paced() || (self.is_paced && !commit.is_frame());
         self.waits_on_barrier = commit.wait_barrier;
