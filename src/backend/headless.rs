@@ -11,7 +11,7 @@ use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_pre
 
 use super::{Backend, BackendEvent, BackendOptions, Composition, FlipReport, OutputInfo};
 use crate::record::{Fallback, FallbackKind, PathReason, Source};
-use crate::render::{Canvas, Gpu, Renderer, Scene, Size};
+use crate::render::{Canvas, Gpu, Renderer, Scale, Scene, Size};
 use crate::scenario::inject::Injector;
 use crate::scenario::values::simulated_refresh;
 use crate::scheduler::{FlipRequest, PageFlip, SimulatedDisplay};
@@ -61,7 +61,7 @@ fn gpu_canvas(gpu: &Gpu, width: u32, height: u32) -> Option<Canvas> {
 impl Backend for Headless {
     fn output(&self) -> OutputInfo {
         let display = self.display.timing();
-        OutputInfo { name: "HEADLESS-1".to_owned(), size: self.size, display, timestamps: Source::Simulated }
+        OutputInfo { name: "HEADLESS-1".to_owned(), size: self.size, scale: Scale::ONE, display, timestamps: Source::Simulated }
     }
 
     fn fallbacks(&self, renderer: &Renderer) -> Vec<Fallback> {

@@ -9,7 +9,7 @@ pub struct InputEvent {
     pub input: DeviceInput,
 }
 
-/// Keys and buttons are evdev codes. Distances are output pixels.
+/// Keys and buttons are evdev codes. Positions and distances are in logical pixels.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum DeviceInput {
     Key {

@@ -9,7 +9,7 @@ use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_pre
 
 use super::InputEvent;
 use crate::record::{Entry, Fallback, Mode, PathReason, Source};
-use crate::render::{Renderer, RendererChoice, Scene, Size};
+use crate::render::{LogicalSize, Renderer, RendererChoice, Scale, Scene, Size};
 use crate::scenario::inject::Injection;
 use crate::scenario::values::{ModeRequest, RateRange, RateSteps};
 use crate::scheduler::{DisplayTiming, FlipRequest, PageFlip};
@@ -32,13 +32,20 @@ pub struct BackendOptions {
 #[derive(Clone, Debug, PartialEq)]
 pub struct OutputInfo {
     pub name: String,
+    /// In pixels.
     pub size: Size,
+    pub scale: Scale,
     pub display: DisplayTiming,
     /// Where flip times are expected to come from.
     pub timestamps: Source,
 }
 
 impl OutputInfo {
+    /// The size in the coordinates that clients use.
+    pub fn logical_size(&self) -> LogicalSize {
+        self.scale.size_to_logical(self.size)
+    }
+
     pub fn mode(&self) -> Mode {
         Mode {
             width: self.size.w as u32,

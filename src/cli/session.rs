@@ -217,7 +217,7 @@ impl SessionArgs {
 
 /// Says which backend runs, why, where its flip timestamps come from, and what it cannot do.
 fn startup_message(opened: &OpenedBackend, fallbacks: &[Fallback]) -> String {
-    let OutputInfo { name, size, display, timestamps } = opened.backend.output();
+    let OutputInfo { name, size, display, timestamps, .. } = opened.backend.output();
     let highest = display.refresh.period.as_hz();
     let rate = match (display.refresh.longest, display.tick()) {
         (Some(longest), _) => format!("{:.0} to {highest:.0} Hz", longest.as_hz()),

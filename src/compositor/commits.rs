@@ -18,7 +18,7 @@ use super::surface::{CachedSubsurfaceCommit, SurfaceState};
 use super::{Compositor, limits};
 use crate::protocol::server::flipscope_swapchain_v1::Stage;
 use crate::record::Frame;
-use crate::render::{Picture, Pixels};
+use crate::render::{Picture, Pixels, Scale};
 use crate::scheduler::{Commit, CommitId, Content, SurfaceId, Tearing};
 use crate::sys::now;
 use crate::timing::{PresentMode, Time};
@@ -35,10 +35,10 @@ impl Compositor {
                 surface.held_buffer(buffer)
             })
         });
-        update.damage = take(&mut surface.pending.damage);
+        update.set_damage(take(&mut surface.pending.buffer_damage), &take(&mut surface.pending.surface_damage));
         let is_restacked = take(&mut surface.pending.is_restacked);
         update.stack = is_restacked.then(|| surface.pending_stack.clone());
-        let (mut commit, mut payload) = take_timing_state(surface, &update);
+        let (mut commit, mut payload) = take_timing_state(surface, &update, self.output.scale);
         if commit.tearing != Tearing::Never && !surface.has_asked_to_tear {
             surface.has_asked_to_tear = true;
             self.protocols.dmabuf.update_feedback(surface);
@@ -210,7 +210,8 @@ impl Compositor {
         let Some(surface) = self.surfaces.get_mut(id) else { return };
         let Some(update) = surface.updates.pop_front() else { return };
         let pixels = update.buffer.map(|buffer| Pixels::Client { buffer, surface: surface.resource.clone() });
-        match (update.layout.view, &surface.picture, pixels) {
+        let view = update.layout.view.map(|view| view.at_scale(self.output.scale));
+        match (view, &surface.picture, pixels) {
             (Some(view), Some(picture), pixels) => picture.borrow_mut().update(pixels, view, &update.damage),
             (Some(view), None, Some(pixels)) => surface.picture = Some(Picture::new(pixels, view)),
             _ => surface.picture = None,
@@ -287,11 +288,11 @@ impl Compositor {
 }
 
 /// Takes the surface's pending timing state: the conditions that the commit waits for, and who gets its feedback.
-fn take_timing_state(surface: &mut SurfaceState, update: &ContentUpdate) -> (Commit, CommitPayload) {
+fn take_timing_state(surface: &mut SurfaceState, update: &ContentUpdate, scale: Scale) -> (Commit, CommitPayload) {
     let pending = &mut surface.pending;
     pending.frame_callback_count = 0;
     let wants_feedback = !pending.feedbacks.is_empty() || !update.frame_callbacks.is_empty();
-    let pixels = update.damaged_pixels(&surface.committed_layout);
+    let pixels = update.damaged_pixels(&surface.committed_layout, scale);
     let content = match (&update.buffer, update.layout.view) {
         (Some(_), _) => Content::Frame { pixels },
         (None, None) if surface.committed_layout.view.is_some() => Content::Unmap,

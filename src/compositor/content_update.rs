@@ -14,31 +14,42 @@ use wayland_server::protocol::wl_callback::WlCallback;
 
 use super::protocols::Viewport;
 use super::surface::{CachedSubsurfaceCommit, StackEntry};
-use crate::render::{Point, Rect, Region, Size, SurfaceView, clamped_rect};
+use crate::render::{LogicalPoint, LogicalRect, LogicalSize, Point, Rect, Region, Scale, Size, SurfaceView, clamped_rect};
 
 /// An opaque region with more rectangles than this is ignored, which is allowed because it is only a hint.
 /// <https://wayland.app/protocols/wayland#wl_surface:request:set_opaque_region>
 const MAX_OPAQUE_RECTS: usize = 32;
 
-/// The part of a surface's state that the scene's layout depends on.
+/// The part of a surface's state that the scene's layout depends on. None of it depends on the output's scale.
 #[derive(Clone, Default, PartialEq)]
 pub struct LayoutState {
-    /// `None` while the surface has no buffer.
+    /// How it would be shown at scale 1. `None` while the surface has no buffer.
     pub view: Option<SurfaceView>,
     has_alpha: bool,
-    pub opaque: Region,
+    /// In surface coordinates.
+    opaque: Region,
     /// The window geometry, if the client has set one.
-    geometry: Option<Rect>,
+    geometry: Option<LogicalRect>,
     /// A popup's position relative to its parent's window geometry.
-    pub popup_offset: Point,
+    pub popup_offset: LogicalPoint,
     pub is_fullscreen_or_maximized: bool,
 }
 
 impl LayoutState {
+    /// The surface's size, which is zero while it has no buffer.
+    fn size(&self) -> LogicalSize {
+        self.view.map(|view| view.size.to_logical(1)).unwrap_or_default()
+    }
+
+    /// The opaque region in output pixels, for a surface that is shown at `size`.
+    pub fn opaque_at(&self, size: Size) -> Region {
+        self.opaque.scaled_inwards(self.size().to_physical(1), size)
+    }
+
     /// The part that counts as the window, without shadows. It is the whole surface unless the client says otherwise.
     /// <https://wayland.app/protocols/xdg-shell#xdg_surface:request:set_window_geometry>
-    pub fn window_geometry(&self) -> Rect {
-        self.geometry.or(self.view.map(|view| Rect::from_size(view.size))).unwrap_or_default()
+    pub fn window_geometry(&self) -> LogicalRect {
+        self.geometry.unwrap_or(LogicalRect::from_size(self.size()))
     }
 }
 
@@ -49,6 +60,7 @@ pub struct ContentUpdate {
     /// With explicit sync, the point that is signalled when the buffer is ready.
     pub acquire_point: Option<DrmSyncPoint>,
     pub layout: LayoutState,
+    /// In buffer coordinates.
     pub damage: Region,
     pub input_region: Option<RegionAttributes>,
     pub frame_callbacks: Vec<WlCallback>,
@@ -58,8 +70,8 @@ pub struct ContentUpdate {
     pub cached_commits: Vec<CachedSubsurfaceCommit>,
 }
 
-/// The output's scale is always 1, so converting only has to clamp the client's numbers.
-pub fn to_clamped_rect<Kind>(rect: Rectangle<i32, Kind>) -> Rect {
+/// Clamps a client's numbers, without scaling them.
+fn to_clamped_rect<Kind>(rect: Rectangle<i32, Kind>) -> Rect {
     clamped_rect(rect.loc.x, rect.loc.y, rect.size.w, rect.size.h)
 }
 
@@ -102,7 +114,7 @@ impl ContentUpdate {
             layout.opaque = opaque_region(attributes.opaque_region.as_ref(), layout.has_alpha, view.size);
         }
         layout.geometry =
-            states.cached_state.get::<SurfaceCachedState>().current().geometry.map(to_clamped_rect);
+            states.cached_state.get::<SurfaceCachedState>().current().geometry.map(|geometry| to_clamped_rect(geometry).to_logical(1));
         if let Some(toplevel) =
             states.data_map.get::<XdgToplevelSurfaceData>().and_then(|data| data.lock().ok())
         {
@@ -111,16 +123,29 @@ impl ContentUpdate {
                 .any(|&state| toplevel.current.states.contains(state));
         }
         if let Some(popup) = states.data_map.get::<XdgPopupSurfaceData>().and_then(|data| data.lock().ok()) {
-            layout.popup_offset = to_clamped_rect(popup.current.geometry).loc;
+            layout.popup_offset = to_clamped_rect(popup.current.geometry).loc.to_logical(1);
         }
         update
+    }
+
+    /// Sets the damage from both kinds of request. Only at the commit is it known how their coordinates relate.
+    /// <https://wayland.app/protocols/wayland#wl_surface:request:damage_buffer>
+    pub fn set_damage(&mut self, buffer_damage: Region, surface_damage: &Region) {
+        self.damage = buffer_damage;
+        match self.layout.view {
+            Some(view) if view.is_identity() => self.damage.add_damage_region(surface_damage),
+            Some(view) => {
+                surface_damage.rects().iter().for_each(|&rect| self.damage.add_damage(view.damage_to_buffer(rect)))
+            }
+            None => {}
+        }
     }
 
     /// Takes over what `skipped`, the update before this one, changed. Its buffer is released.
     pub fn absorb(&mut self, mut skipped: Self) {
         match self.layout.view {
             Some(view) if skipped.layout.view != Some(view) => {
-                self.damage.add_damage(Rect::from_size(view.size))
+                self.damage.add_damage(Rect::from_size(view.buffer_size))
             }
             _ => self.damage.add_damage_region(&skipped.damage),
         }
@@ -130,11 +155,15 @@ impl ContentUpdate {
         self.cached_commits.append(&mut skipped.cached_commits);
     }
 
-    /// How many pixels of the surface must be drawn again.
-    pub fn damaged_pixels(&self, previous: &LayoutState) -> u64 {
-        let Some(view) = self.layout.view else { return 0 };
-        let area = view.size.w as u64 * view.size.h as u64;
-        if previous.view == Some(view) && view.is_identity() { self.damage.area().min(area) } else { area }
+    /// How many pixels of the output must be drawn again for this surface.
+    pub fn damaged_pixels(&self, previous: &LayoutState, scale: Scale) -> u64 {
+        let Some(view) = self.layout.view.map(|view| view.at_scale(scale)) else { return 0 };
+        let area = |size: Size| size.w as u64 * size.h as u64;
+        if previous.view != self.layout.view {
+            return area(view.size);
+        }
+        let damaged = self.damage.rects().iter().map(|&rect| area(view.damage_from_buffer(rect).size));
+        damaged.sum::<u64>().min(area(view.size))
     }
 }
 

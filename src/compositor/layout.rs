@@ -1,9 +1,12 @@
 //! Places windows, subsurfaces, popups and overlays on the output, and builds the scene's stack of elements from them.
+//!
+//! Windows are placed in logical coordinates. Each position is rounded to a whole output pixel, so that a buffer that
+//! follows the output's scale is not resampled.
 
 use super::Compositor;
 use super::surface::Surfaces;
 use super::windows::Placement;
-use crate::render::{Layer, Point, Rect, SceneElement, Size, clamped_rect};
+use crate::render::{Layer, LogicalPoint, LogicalSize, Point, Rect, Region, Scale, SceneElement, clamped_rect};
 use crate::scheduler::SurfaceId;
 
 /// The space between tiles, through which windows in a lower layer of tiles stay visible.
@@ -11,7 +14,7 @@ const TILE_GAP: i32 = 16;
 
 /// Where the window in `slot` goes. Slot 0 is centred and the rest are tiled. When the output is full, a new layer of
 /// tiles starts, shifted a little.
-fn slot_position(slot: usize, window: Size, output: Size) -> Point {
+fn slot_position(slot: usize, window: LogicalSize, output: LogicalSize) -> LogicalPoint {
     if slot == 0 {
         return centre(window, output);
     }
@@ -24,14 +27,14 @@ fn slot_position(slot: usize, window: Size, output: Size) -> Point {
     (x % (output.w - TILE_GAP).max(1), y % (output.h - TILE_GAP).max(1)).into()
 }
 
-fn centre(window: Size, output: Size) -> Point {
+fn centre(window: LogicalSize, output: LogicalSize) -> LogicalPoint {
     ((output.w - window.w).max(0) / 2, (output.h - window.h).max(0) / 2).into()
 }
 
 impl Surfaces {
     /// Appends the elements of a surface and its subsurfaces, from the bottom up. A surface without a buffer is
     /// unmapped, and hides its subsurfaces too. <https://wayland.app/protocols/wayland#wl_subsurface>
-    pub(super) fn lay_out(&mut self, id: SurfaceId, origin: Point, elements: &mut Vec<SceneElement>) {
+    pub(super) fn lay_out(&mut self, id: SurfaceId, origin: Point, scale: Scale, elements: &mut Vec<SceneElement>) {
         let origin = clamped_rect(origin.x, origin.y, 0, 0).loc;
         let Some(surface) = self.get_mut(id) else { return };
         let is_already_laid_out = surface.origin.is_some();
@@ -44,19 +47,15 @@ impl Surfaces {
             let entry = surface.stack[index];
             if entry.surface == id {
                 if let Some(picture) = &surface.picture {
-                    elements.push(SceneElement::new(
-                        Some(id),
-                        picture,
-                        origin,
-                        surface.layout.opaque.clone(),
-                    ));
+                    let opaque = surface.layout.opaque_at(picture.borrow().view().size);
+                    elements.push(SceneElement::new(Some(id), picture, origin, opaque));
                 }
             } else if self
                 .get(entry.surface)
                 .and_then(|child| child.subsurface_link)
                 .is_some_and(|link| link.parent == id)
             {
-                self.lay_out(entry.surface, origin + entry.offset, elements);
+                self.lay_out(entry.surface, origin + scale.point_to_pixels(entry.offset), scale, elements);
             }
         }
     }
@@ -67,6 +66,18 @@ impl Compositor {
     pub(super) fn invalidate_layout(&mut self) {
         self.is_layout_valid = false;
         self.scheduler.damage();
+    }
+
+    /// Resizes every picture for the output's new scale, and asks the clients for buffers that match it.
+    pub(super) fn apply_output_scale(&mut self) {
+        let scale = self.output.scale;
+        for surface in self.surfaces.iter_mut() {
+            if let Some((picture, view)) = surface.picture.as_ref().zip(surface.layout.view) {
+                picture.borrow_mut().update(None, view.at_scale(scale), &Region::default());
+            }
+            surface.send_preferred_scale(scale);
+        }
+        self.overlays.set_scale(scale);
     }
 
     /// Rebuilds the scene's stack and updates the focus, if anything has changed since the last call.
@@ -98,28 +109,30 @@ impl Compositor {
     }
 
     fn lay_out_windows(&mut self, elements: &mut Vec<SceneElement>) {
+        let scale = self.output.scale;
         for window in &self.windows.stack {
             let Some(placement) = window.placement else { continue };
             let layout = &self.surfaces[window.surface].layout;
             let geometry = layout.window_geometry();
             let position = if layout.is_fullscreen_or_maximized {
-                centre(geometry.size, self.output.size)
+                centre(geometry.size, self.output.logical_size())
             } else {
                 placement.position
             };
-            self.surfaces.lay_out(window.surface, position - geometry.loc, elements);
+            self.surfaces.lay_out(window.surface, scale.point_to_pixels(position - geometry.loc), scale, elements);
         }
     }
 
     /// A popup's position is relative to its parent's window geometry.
     /// <https://wayland.app/protocols/xdg-shell#xdg_popup:event:configure>
     fn lay_out_popups(&mut self, elements: &mut Vec<SceneElement>) {
+        let scale = self.output.scale;
         for popup in &self.windows.popups {
-            let parent_position = self.surfaces.get(popup.parent).and_then(|parent| parent.window_position());
-            let Some(parent_position) = parent_position else { continue };
+            let Some(parent) = self.surfaces.get(popup.parent) else { continue };
+            let Some(parent_origin) = parent.origin else { continue };
             let layout = &self.surfaces[popup.surface].layout;
-            let origin = parent_position + layout.popup_offset - layout.window_geometry().loc;
-            self.surfaces.lay_out(popup.surface, origin, elements);
+            let offset = parent.layout.window_geometry().loc + layout.popup_offset - layout.window_geometry().loc;
+            self.surfaces.lay_out(popup.surface, parent_origin + scale.point_to_pixels(offset), scale, elements);
         }
     }
 
@@ -128,8 +141,7 @@ impl Compositor {
     /// <https://wayland.app/protocols/wayland#wl_surface:event:enter>
     fn notify_surfaces(&mut self, was_mapped: &[bool]) {
         for (surface, &was_mapped) in self.surfaces.iter_mut().zip(was_mapped) {
-            let rect =
-                surface.origin.zip(surface.layout.view).map(|(origin, view)| Rect::new(origin, view.size));
+            let rect = surface.output_rect();
             match (was_mapped, rect.is_some()) {
                 (false, true) => self.wl_output.enter(&surface.resource),
                 (true, false) => self.wl_output.leave(&surface.resource),
@@ -168,7 +180,7 @@ impl Compositor {
         for (surface, slot) in newly_mapped.into_iter().zip(free_slots) {
             self.windows.raise(surface);
             let position =
-                slot_position(slot, self.surfaces[surface].layout.window_geometry().size, self.output.size);
+                slot_position(slot, self.surfaces[surface].layout.window_geometry().size, self.output.logical_size());
             if let Some(window) = self.windows.stack.last_mut() {
                 window.placement = Some(Placement { slot, position });
             }
@@ -179,16 +191,15 @@ impl Compositor {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::render::Region;
 
     #[test]
     fn a_hundred_windows_are_all_visible() {
-        let window = Size::from((128, 128));
-        let output = Size::from((1920, 1080));
-        let mut uncovered = Region::of(Rect::from_size(output));
+        let window = LogicalSize::from((128, 128));
+        let output = LogicalSize::from((1920, 1080));
+        let mut uncovered = Region::of(Rect::from_size(output.to_physical(1)));
         for slot in (0..100).rev() {
             let before = uncovered.area();
-            uncovered.subtract(Rect::new(slot_position(slot, window, output), window));
+            uncovered.subtract(Rect::new(slot_position(slot, window, output).to_physical(1), window.to_physical(1)));
             assert!(uncovered.area() < before, "window {slot} is hidden");
         }
         assert_eq!(slot_position(0, window, output), (896, 476).into());

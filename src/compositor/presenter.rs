@@ -314,11 +314,14 @@ impl Compositor {
         }
         let previous = std::mem::replace(&mut self.output, self.backend.output());
         // Resizing a nested window leaves the host's clock as it was.
-        let is_only_resized = previous.display == self.output.display && previous.size != self.output.size;
+        let is_only_resized = previous.display == self.output.display && (previous.size, previous.scale) != (self.output.size, self.output.scale);
         if !is_only_resized {
             self.scheduler.reconfigure(self.output.display, now());
         }
         advertise_mode(&self.wl_output, &self.output);
+        if previous.scale != self.output.scale {
+            self.apply_output_scale();
+        }
         self.fit_windows();
         self.scene.damage_all();
         self.invalidate_layout();

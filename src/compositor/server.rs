@@ -84,7 +84,7 @@ impl Server {
         count_registries(&display, flood.batch_number());
         let mut protocols = ProtocolStates::new(&display, &renderer, &*backend);
         let input =
-            input::InputState::new(&mut protocols.seats, &display, output.size, settings.synthetic_input)?;
+            input::InputState::new(&mut protocols.seats, &display, output.logical_size(), settings.synthetic_input)?;
 
         on_readable(&loop_handle, backend.fd(), Compositor::dispatch_backend)?;
         on_readable(&loop_handle, wake_timer.as_fd(), |_| Ok(()))?;
@@ -144,7 +144,7 @@ impl Server {
             overdue: Default::default(),
             sampler,
             windows: Default::default(),
-            overlays: Overlays::new(hud, settings.hud),
+            overlays: Overlays::new(hud, settings.hud, output.scale),
             input,
             scene: Default::default(),
             is_layout_valid: false,

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::{Index, IndexMut};
 
 use smithay::backend::renderer::utils::Buffer;
+use smithay::reexports::wayland_protocols::wp::fractional_scale::v1::server::wp_fractional_scale_v1::WpFractionalScaleV1;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::WpPresentationFeedback;
 use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_surface::XdgSurface;
 use smithay::wayland::compositor::RegionAttributes;
@@ -15,7 +16,7 @@ use wayland_server::{Client, Resource};
 use super::content_update::{ContentUpdate, LayoutState};
 use super::protocols::{SwapchainFrame, Viewport};
 use crate::record;
-use crate::render::{Point, Region, SharedPicture};
+use crate::render::{LogicalPoint, Point, Rect, Region, SharedPicture};
 use crate::scheduler::{CommitId, SurfaceId};
 use crate::timing::{PresentMode, Time};
 
@@ -38,7 +39,7 @@ pub struct SubsurfaceLink {
 #[derive(Clone, Copy, PartialEq)]
 pub struct StackEntry {
     pub surface: SurfaceId,
-    pub offset: Point,
+    pub offset: LogicalPoint,
 }
 
 /// A synchronized subsurface's commit, which is applied together with a later commit of its ancestor.
@@ -52,7 +53,8 @@ pub struct CachedSubsurfaceCommit {
 /// The double-buffered state that the next commit takes, apart from what Smithay collects.
 #[derive(Default)]
 pub struct PendingState {
-    pub damage: Region,
+    pub surface_damage: Region,
+    pub buffer_damage: Region,
     pub feedbacks: Vec<WpPresentationFeedback>,
     /// Smithay holds the callbacks themselves.
     pub frame_callback_count: usize,
@@ -81,6 +83,7 @@ pub struct SurfaceState {
     /// Whether the tearing-control hint is `async`.
     pub may_tear: bool,
     pub viewport: Option<Viewport>,
+    pub fractional_scale: Option<WpFractionalScaleV1>,
     /// Its xdg_surface, until that has been sent its first configure.
     pub unconfigured_xdg_surface: Option<XdgSurface>,
     /// Indexed by `SurfaceExtension`.
@@ -114,7 +117,7 @@ pub struct SurfaceState {
     pub stack: Vec<StackEntry>,
     pub picture: Option<SharedPicture>,
     pub input_region: Option<RegionAttributes>,
-    /// Where it is on the output, while it is mapped.
+    /// Where it is on the output, in pixels, while it is mapped.
     pub origin: Option<Point>,
     pub fills_output: bool,
     /// Whether any commit has allowed tearing. It stays set, because a change makes the client allocate new buffers.
@@ -137,9 +140,9 @@ impl SurfaceState {
         queued.chain(&applied).find(|held| **held == *buffer).cloned()
     }
 
-    /// Where its window geometry starts on the output, while it is mapped.
-    pub fn window_position(&self) -> Option<Point> {
-        Some(self.origin? + self.layout.window_geometry().loc)
+    /// The pixels of the output that it covers, while it is mapped.
+    pub fn output_rect(&self) -> Option<Rect> {
+        Some(Rect::new(self.origin?, self.picture.as_ref()?.borrow().view().size))
     }
 
     pub fn children(&self) -> impl Iterator<Item = SurfaceId> {
@@ -157,10 +160,10 @@ pub struct Surfaces {
 }
 
 impl Surfaces {
-    pub fn insert(&mut self, resource: &WlSurface, client: Client) {
+    pub fn insert(&mut self, resource: &WlSurface, client: Client) -> SurfaceId {
         self.last_id += 1;
         let id = self.last_id;
-        let stack = vec![StackEntry { surface: id, offset: Point::default() }];
+        let stack = vec![StackEntry { surface: id, offset: LogicalPoint::default() }];
         let surface = SurfaceState {
             id,
             resource: resource.clone(),
@@ -169,6 +172,7 @@ impl Surfaces {
             swapchain_frame: None,
             may_tear: false,
             viewport: None,
+            fractional_scale: None,
             unconfigured_xdg_surface: None,
             extensions: [false; 3],
             subsurface_link: None,
@@ -194,6 +198,7 @@ impl Surfaces {
         };
         self.ids.insert(resource.id(), id);
         self.by_id.insert(id, Box::new(surface));
+        id
     }
 
     pub fn remove(&mut self, id: SurfaceId) -> Option<Box<SurfaceState>> {

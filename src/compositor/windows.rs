@@ -7,7 +7,7 @@ use wayland_server::Client;
 use wayland_server::protocol::wl_surface::WlSurface;
 
 use super::Compositor;
-use crate::render::Point;
+use crate::render::LogicalPoint;
 use crate::scheduler::SurfaceId;
 
 /// The states in which a window is given the size of the output.
@@ -19,7 +19,7 @@ pub struct Placement {
     /// Unique among the mapped windows. It decides the window's first position.
     pub slot: usize,
     /// Where its window geometry starts on the output.
-    pub position: Point,
+    pub position: LogicalPoint,
 }
 
 pub struct ToplevelWindow {
@@ -156,7 +156,7 @@ impl Compositor {
     }
 
     fn fit_to_output(&self, toplevel: &ToplevelSurface) {
-        let output = self.output.size.to_logical(1);
+        let output = self.output.logical_size();
         toplevel.with_pending_state(|state| {
             if OUTPUT_SIZED_STATES.iter().any(|&output_sized| state.states.contains(output_sized)) {
                 state.size = Some(output);
@@ -179,10 +179,12 @@ impl Compositor {
     pub(super) fn fit_popup(&self, popup: &PopupSurface) {
         let parent =
             popup.get_parent_surface().and_then(|parent| self.surfaces.get(self.surfaces.id_of(&parent)?));
-        let parent_position = parent.and_then(|parent| parent.window_position()).unwrap_or_default();
+        let parent_position = parent
+            .and_then(|parent| Some(self.output.scale.point_to_logical(parent.origin?) + parent.layout.window_geometry().loc))
+            .unwrap_or_default();
         // The positioner works in coordinates relative to the parent.
         let output =
-            Rectangle::new((-parent_position.x, -parent_position.y).into(), self.output.size.to_logical(1));
+            Rectangle::new((-parent_position.x, -parent_position.y).into(), self.output.logical_size());
         popup
             .with_pending_state(|state| state.geometry = state.positioner.get_unconstrained_geometry(output));
     }

@@ -7,11 +7,15 @@ mod hardware;
 mod picture;
 mod region;
 mod renderer;
+mod scale;
 mod scene;
+mod view;
 
 pub use canvas::Canvas;
 pub use gpu::Gpu;
-pub use picture::{Picture, Pixels, SharedPicture, SurfaceView};
+pub use picture::{Picture, Pixels, SharedPicture, is_readable};
 pub use region::{Point, Rect, Region, Size, clamped_rect};
 pub use renderer::{Renderer, RendererChoice};
+pub use scale::{LogicalPoint, LogicalRect, LogicalSize, Scale};
 pub use scene::{Layer, Scene, SceneElement};
+pub use view::SurfaceView;

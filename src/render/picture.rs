@@ -9,10 +9,9 @@ use smithay::backend::renderer::gles::GlesTexture;
 use smithay::backend::renderer::pixman::PixmanTexture;
 use smithay::backend::renderer::utils::Buffer;
 use smithay::reexports::wayland_server::protocol::wl_surface::WlSurface;
-use smithay::utils::{self, Rectangle, Transform};
 use smithay::wayland::dmabuf::get_dmabuf;
 
-use super::{Rect, Region, Size};
+use super::{Rect, Region, SurfaceView};
 
 pub type SharedPicture = Rc<RefCell<Picture>>;
 
@@ -22,27 +21,6 @@ pub enum Pixels {
     Client { buffer: Buffer, surface: WlSurface },
     /// Drawn by flipscope itself, as packed rows of little-endian ARGB8888.
     Memory(Vec<u8>),
-}
-
-/// Which part of a buffer is shown, and at what size.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct SurfaceView {
-    pub buffer_size: Size,
-    pub source: Rectangle<f64, utils::Buffer>,
-    pub transform: Transform,
-    pub size: Size,
-}
-
-impl SurfaceView {
-    /// The whole buffer, neither cropped, scaled nor transformed.
-    pub fn identity(size: Size) -> Self {
-        let source = Rectangle::from_size((f64::from(size.w), f64::from(size.h)).into());
-        Self { buffer_size: size, source, transform: Transform::Normal, size }
-    }
-
-    pub fn is_identity(&self) -> bool {
-        *self == Self::identity(self.buffer_size)
-    }
 }
 
 pub(super) enum Texture {
@@ -60,7 +38,7 @@ pub struct Picture {
     pub(super) texture: Texture,
     /// Changes with the pixels and the view, and is never the same for two pictures.
     pub(super) version: u64,
-    /// What has changed since `Scene::collect_damage`, in surface coordinates.
+    /// What has changed since `Scene::collect_damage`, in output pixels from its corner.
     pub(super) damage: Region,
     /// What has changed since a renderer last imported the pixels, in buffer coordinates.
     pub(super) import_damage: Region,
@@ -84,16 +62,19 @@ impl Picture {
         self.view
     }
 
-    /// Replaces the view and, if given, the pixels. `damage` is where the new pixels differ from the old.
+    /// Replaces the view and, if given, the pixels. `damage` is where the new pixels differ from the old, in buffer
+    /// coordinates.
     pub fn update(&mut self, pixels: Option<Pixels>, view: SurfaceView, damage: &Region) {
-        // Damage may be in surface or buffer coordinates, which agree only for an identity view.
-        let is_damage_ambiguous = !view.is_identity() && !damage.is_empty();
-        if view != self.view || matches!(self.texture, Texture::Unreadable) || is_damage_ambiguous {
+        if view != self.view || matches!(self.texture, Texture::Unreadable) {
             self.damage.add_damage(Rect::from_size(view.size));
             self.import_damage.clear();
             self.import_damage.add_damage(Rect::from_size(view.buffer_size));
         } else {
-            self.damage.add_damage_region(damage);
+            if view.is_identity() {
+                self.damage.add_damage_region(damage);
+            } else {
+                damage.rects().iter().for_each(|&rect| self.damage.add_damage(view.damage_from_buffer(rect)));
+            }
             self.import_damage.add_damage_region(damage);
         }
         if pixels.is_some() || view != self.view {

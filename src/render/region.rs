@@ -94,6 +94,29 @@ impl Region {
         }
     }
 
+    /// Scales a region that lies in a picture of size `from`, for that picture at size `to`. Pixels that it would
+    /// cover only in part are left out, as an opaque region needs.
+    pub fn scaled_inwards(&self, from: Size, to: Size) -> Self {
+        if from == to {
+            return self.clone();
+        }
+        // Rounding each of several rectangles would leave gaps between them.
+        if self.area() == from.w as u64 * from.h as u64 {
+            return Self::of(Rect::from_size(to));
+        }
+        let scale_axis = |start: i32, length: i32, from: i32, to: i32| {
+            let first = (start as u64 * to as u64).div_ceil(from as u64) as i32;
+            let end = ((start + length) as u64 * to as u64 / from as u64) as i32;
+            (first, (end - first).max(0))
+        };
+        let scaled = self.0.iter().map(|rect| {
+            let (x, width) = scale_axis(rect.loc.x, rect.size.w, from.w, to.w);
+            let (y, height) = scale_axis(rect.loc.y, rect.size.h, from.h, to.h);
+            Rect::new((x, y).into(), (width, height).into())
+        });
+        Self(scaled.filter(|rect| !rect.is_empty()).collect())
+    }
+
     /// Replaces this region with the pixels that are in both `one` and `other`, relative to `origin`.
     pub fn set_intersection(&mut self, one: &Self, other: &[Rect], origin: Point) {
         self.0.clear();
@@ -143,6 +166,17 @@ mod tests {
             assert_eq!(region.area(), expected.len() as u64);
             assert_eq!(region.rects().iter().copied().flat_map(pixels).collect::<HashSet<_>>(), expected);
         }
+    }
+
+    #[test]
+    fn a_scaled_opaque_region_claims_no_partly_covered_pixel_and_stays_whole() {
+        let (from, to) = ((11, 10).into(), (17, 15).into());
+        let mut region = Region::of(clamped_rect(1, 1, 10, 4));
+        assert_eq!(region.scaled_inwards(from, to).rects(), [clamped_rect(2, 2, 15, 5)]);
+        for rest in [clamped_rect(0, 0, 11, 1), clamped_rect(0, 1, 1, 4), clamped_rect(0, 5, 11, 5)] {
+            region.add(rest);
+        }
+        assert_eq!(region.scaled_inwards(from, to).area(), 17 * 15);
     }
 
     #[test]

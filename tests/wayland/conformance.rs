@@ -17,7 +17,6 @@ const NOT_RUN: &[&str] = &[
     "*.layer_shell_*",
     "WlShell*",
     "ForeignToplevel*",
-    "FractionalScale*",
     "*PrimarySelection*",
     "TextInput*",
     "VirtualPointer*",

@@ -28,6 +28,7 @@ fn global_interfaces() -> Vec<&'static Interface> {
         &raw_client::FLIPSCOPE_TIMING_MANAGER_V1_INTERFACE,
         wp::commit_timing::v1::client::wp_commit_timing_manager_v1::WpCommitTimingManagerV1::interface(),
         wp::fifo::v1::client::wp_fifo_manager_v1::WpFifoManagerV1::interface(),
+        wp::fractional_scale::v1::client::wp_fractional_scale_manager_v1::WpFractionalScaleManagerV1::interface(),
         wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1::interface(),
         wp::pointer_constraints::zv1::client::zwp_pointer_constraints_v1::ZwpPointerConstraintsV1::interface(),
         wp::presentation_time::client::wp_presentation::WpPresentation::interface(),

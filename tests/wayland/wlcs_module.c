@@ -32,6 +32,7 @@ static const WlcsExtensionDescriptor EXTENSIONS[] = {
     {"zxdg_output_manager_v1", 3},
     {"zxdg_decoration_manager_v1", 1},
     {"wp_viewporter", 1},
+    {"wp_fractional_scale_manager_v1", 1},
     {"zwp_pointer_constraints_v1", 1},
     {"zwp_relative_pointer_manager_v1", 1},
 };

@@ -23,7 +23,7 @@ use super::quirks::DriverQuirks;
 use super::render_targets;
 use crate::backend::{BackendEvent, BackendOptions, Composition, OutputInfo};
 use crate::record::{Fallback, FallbackKind, PathReason};
-use crate::render::{Canvas, Rect, Renderer, Scene};
+use crate::render::{Canvas, Rect, Renderer, Scale, Scene};
 use crate::sys::now;
 use crate::timing::{Period, Refresh};
 
@@ -156,6 +156,7 @@ impl Screen {
         OutputInfo {
             name: self.connector.clone(),
             size: (width as i32, height as i32).into(),
+            scale: Scale::ONE,
             display: self.flipper.display(),
             timestamps: self.flipper.timestamps(),
         }

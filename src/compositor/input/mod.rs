@@ -17,7 +17,7 @@ use wayland_server::protocol::wl_surface::WlSurface;
 use super::Compositor;
 use crate::backend::{DeviceInput, InputEvent};
 use crate::record::{self, Entry, InputKind};
-use crate::render::Size;
+use crate::render::LogicalSize;
 use crate::scheduler::SurfaceId;
 use crate::sys::now;
 use crate::timing::{Period, Time};
@@ -32,7 +32,7 @@ pub struct InputState {
     pub seat: smithay::input::Seat<Compositor>,
     pub keyboard: KeyboardHandle<Compositor>,
     pointer: PointerHandle<Compositor>,
-    /// The pointer's position on the output.
+    /// The pointer's position on the output, in logical pixels.
     pub position: Position,
     /// The cursor is hidden until the pointer moves, so that it neither affects a measurement nor prevents direct
     /// scan-out.
@@ -51,7 +51,7 @@ impl InputState {
     pub fn new(
         seats: &mut SeatState<Compositor>,
         display: &DisplayHandle,
-        output: Size,
+        output: LogicalSize,
         synthetic: Option<Period>,
     ) -> anyhow::Result<Self> {
         let mut seat = seats.new_wl_seat(display, "seat0");

@@ -7,7 +7,7 @@ use smithay::wayland::shell::xdg::ToplevelSurface;
 use super::Position;
 use crate::compositor::Compositor;
 use crate::compositor::windows::reconfigure;
-use crate::render::{Point, Rect};
+use crate::render::{LogicalPoint, LogicalRect};
 
 const MIN_WINDOW_SIDE: i32 = 32;
 
@@ -17,15 +17,15 @@ pub struct MoveResize {
     /// The edges that follow the pointer, or `None` for a move.
     edges: Option<ResizeEdge>,
     start_pointer: Position,
-    start_geometry: Rect,
+    start_geometry: LogicalRect,
 }
 
 impl MoveResize {
     /// The window's geometry with the pointer at `pointer`.
-    fn geometry_at(&self, pointer: Position) -> Rect {
-        let delta: Point = (pointer - self.start_pointer).to_physical(1.0).to_i32_round();
-        let Rect { loc, size } = self.start_geometry;
-        let Some(edges) = self.edges else { return Rect::new(loc + delta, size) };
+    fn geometry_at(&self, pointer: Position) -> LogicalRect {
+        let delta: LogicalPoint = (pointer - self.start_pointer).to_i32_round();
+        let LogicalRect { loc, size } = self.start_geometry;
+        let Some(edges) = self.edges else { return LogicalRect::new(loc + delta, size) };
         let is_dragged = |edge: ResizeEdge| u32::from(edges) & u32::from(edge) != 0;
         let resize_axis = |start: i32, length: i32, delta: i32, start_edge, end_edge| {
             if is_dragged(start_edge) {
@@ -38,7 +38,7 @@ impl MoveResize {
         };
         let (x, width) = resize_axis(loc.x, size.w, delta.x, ResizeEdge::Left, ResizeEdge::Right);
         let (y, height) = resize_axis(loc.y, size.h, delta.y, ResizeEdge::Top, ResizeEdge::Bottom);
-        Rect::new((x, y).into(), (width, height).into())
+        LogicalRect::new((x, y).into(), (width, height).into())
     }
 }
 
@@ -61,7 +61,7 @@ impl Compositor {
             if layout.is_fullscreen_or_maximized {
                 return None;
             }
-            let start_geometry = Rect::new(window.placement?.position, layout.window_geometry().size);
+            let start_geometry = LogicalRect::new(window.placement?.position, layout.window_geometry().size);
             Some(MoveResize {
                 toplevel: toplevel.clone(),
                 edges,
@@ -86,7 +86,7 @@ impl Compositor {
             // <https://wayland.app/protocols/xdg-shell#xdg_toplevel:request:resize>
             move_resize.toplevel.with_pending_state(|state| {
                 state.states.set(State::Resizing);
-                state.size = Some(rect.size.to_logical(1));
+                state.size = Some(rect.size);
             });
             reconfigure(&move_resize.toplevel);
         }

@@ -3,6 +3,7 @@
 use smithay::backend::input::{Axis, AxisSource, ButtonState};
 use smithay::input::pointer::{AxisFrame, ButtonEvent, MotionEvent, RelativeMotionEvent};
 use smithay::utils::SERIAL_COUNTER;
+use smithay::wayland::compositor::RegionAttributes;
 use smithay::wayland::pointer_constraints::{PointerConstraint, with_pointer_constraint};
 
 use super::Position;
@@ -14,11 +15,17 @@ use crate::scheduler::SurfaceId;
 use crate::sys::now;
 use crate::timing::Time;
 
-fn origin(surface: &SurfaceState) -> Position {
-    surface.origin.unwrap_or_default().to_logical(1).to_f64()
-}
-
 impl Compositor {
+    /// Where the surface is drawn. At a fractional scale that can lie between logical pixels.
+    fn origin(&self, surface: &SurfaceState) -> Position {
+        surface.origin.unwrap_or_default().to_f64().to_logical(self.output.scale.as_f64())
+    }
+
+    /// Whether one of the surface's regions contains a position on the output. No region means the whole surface.
+    fn is_in_region(&self, region: Option<&RegionAttributes>, surface: &SurfaceState, position: Position) -> bool {
+        region.is_none_or(|region| region.contains((position - self.origin(surface)).to_i32_floor()))
+    }
+
     pub(super) fn pointer_input(&mut self, input: DeviceInput, time: Time) {
         self.update_constraint();
         match input {
@@ -41,20 +48,18 @@ impl Compositor {
     /// <https://wayland.app/protocols/wayland#wl_surface:request:set_input_region>
     fn surface_at(&self, position: Position) -> Option<&SurfaceState> {
         let elements = self.scene.elements().iter().take(self.input_element_count).rev();
-        let under = elements.filter(|element| element.rect.to_logical(1).to_f64().contains(position));
-        under.filter_map(|element| self.surfaces.get(element.surface?)).find(|surface| {
-            surface
-                .input_region
-                .as_ref()
-                .is_none_or(|region| region.contains((position - origin(surface)).to_i32_floor()))
-        })
+        let in_pixels = position.to_physical(self.output.scale.as_f64());
+        let under = elements.filter(|element| element.rect.to_f64().contains(in_pixels));
+        under
+            .filter_map(|element| self.surfaces.get(element.surface?))
+            .find(|surface| self.is_in_region(surface.input_region.as_ref(), surface, position))
     }
 
     /// Relative motion is sent even while the pointer is locked or at the edge of the output.
     /// <https://wayland.app/protocols/relative-pointer-unstable-v1#zwp_relative_pointer_v1:event:relative_motion>
     fn relative_motion(&mut self, delta: (f64, f64), unaccelerated: (f64, f64), time: Time) {
         let focus =
-            self.surface_at(self.input.position).map(|surface| (surface.resource.clone(), origin(surface)));
+            self.surface_at(self.input.position).map(|surface| (surface.resource.clone(), self.origin(surface)));
         let event = RelativeMotionEvent {
             delta: delta.into(),
             delta_unaccel: unaccelerated.into(),
@@ -64,7 +69,8 @@ impl Compositor {
     }
 
     fn move_pointer(&mut self, to: Position, time: Time) {
-        let clamp = |coordinate: f64, length: i32| coordinate.clamp(0.0, f64::from(length - 1));
+        let scale = self.output.scale.as_f64();
+        let clamp = |coordinate: f64, pixels: i32| coordinate.clamp(0.0, f64::from(pixels - 1) / scale);
         let to = Position::from((clamp(to.x, self.output.size.w), clamp(to.y, self.output.size.h)));
         if self.input.is_pointer_locked || !self.confinement_allows(to) {
             return;
@@ -79,7 +85,7 @@ impl Compositor {
 
     fn send_motion(&mut self, time: Time) {
         let under = self.surface_at(self.input.position).filter(|_| self.input.move_resize.is_none());
-        let focus = under.map(|surface| (surface.resource.clone(), origin(surface)));
+        let focus = under.map(|surface| (surface.resource.clone(), self.origin(surface)));
         let event = MotionEvent {
             location: self.input.position,
             serial: SERIAL_COUNTER.next_serial(),
@@ -118,8 +124,8 @@ impl Compositor {
     pub(super) fn nudge_pointer(&mut self, window: SurfaceId, time: Time) {
         self.update_constraint();
         let surface = &self.surfaces[window];
-        let area = surface.layout.window_geometry().to_logical(1);
-        let middle = origin(surface) + (area.loc + area.size.downscale(2)).to_f64();
+        let area = surface.layout.window_geometry();
+        let middle = self.origin(surface) + (area.loc + area.size.downscale(2)).to_f64();
         let step = (if self.input.position == middle { 1.0 } else { -1.0 }, 0.0);
         if !self.input.is_pointer_locked {
             self.input.position = if step.0 > 0.0 { middle + Position::from(step) } else { middle };
@@ -181,7 +187,7 @@ impl Compositor {
         let stays_on_surface = self.surface_at(to).is_some_and(|under| under.id == surface.id);
         with_pointer_constraint(&surface.resource, &self.input.pointer, |constraint| match constraint {
             Some(constraint) if constraint.is_active() => {
-                stays_on_surface && is_in_region(&constraint, surface, to)
+                stays_on_surface && self.is_in_region(constraint.region(), surface, to)
             }
             _ => true,
         })
@@ -195,7 +201,7 @@ impl Compositor {
         if let Some(surface) = self.pointer_focus() {
             with_pointer_constraint(&surface.resource, &self.input.pointer, |constraint| {
                 let Some(constraint) = constraint else { return };
-                if !constraint.is_active() && is_in_region(&constraint, surface, self.input.position) {
+                if !constraint.is_active() && self.is_in_region(constraint.region(), surface, self.input.position) {
                     constraint.activate();
                 }
                 is_locked = constraint.is_active() && matches!(*constraint, PointerConstraint::Locked(_));
@@ -212,12 +218,7 @@ impl Compositor {
         // <https://wayland.app/protocols/pointer-constraints-unstable-v1#zwp_locked_pointer_v1:request:set_cursor_position_hint>
         let Some((id, hint)) = self.input.position_hint.take() else { return };
         if let Some(surface) = self.surfaces.get(id) {
-            self.input.position = origin(surface) + hint;
+            self.input.position = self.origin(surface) + hint;
         }
     }
-}
-
-/// A constraint without a region covers its whole surface.
-fn is_in_region(constraint: &PointerConstraint, surface: &SurfaceState, position: Position) -> bool {
-    constraint.region().is_none_or(|region| region.contains((position - origin(surface)).to_i32_floor()))
 }

@@ -7,6 +7,7 @@ mod dispatch;
 mod dmabuf;
 mod fifo;
 mod flipscope_timing;
+mod fractional_scale;
 mod output;
 mod presentation;
 mod registry;
@@ -24,6 +25,7 @@ use smithay::input::SeatState;
 use smithay::reexports::wayland_protocols::wp::{
     commit_timing::v1::server::wp_commit_timing_manager_v1::WpCommitTimingManagerV1,
     fifo::v1::server::wp_fifo_manager_v1::WpFifoManagerV1,
+    fractional_scale::v1::server::wp_fractional_scale_manager_v1::WpFractionalScaleManagerV1,
     presentation_time::server::wp_presentation::WpPresentation,
     tearing_control::v1::server::wp_tearing_control_manager_v1::WpTearingControlManagerV1,
     viewporter::server::wp_viewporter::WpViewporter,
@@ -76,6 +78,7 @@ impl ProtocolStates {
         display.create_global::<Compositor, FlipscopeTimingManagerV1, _>(4, ());
         OutputManagerState::new_with_xdg_output::<Compositor>(display);
         display.create_global::<Compositor, WpViewporter, _>(1, ());
+        display.create_global::<Compositor, WpFractionalScaleManagerV1, _>(1, ());
         XdgDecorationState::new::<Compositor>(display);
         RelativePointerManagerState::new::<Compositor>(display);
         PointerConstraintsState::new::<Compositor>(display);

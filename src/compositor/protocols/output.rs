@@ -1,6 +1,6 @@
 //! wl_output and xdg-output: describes the only output to clients.
 
-use smithay::output::{Mode, Output, PhysicalProperties, Subpixel};
+use smithay::output::{Mode, Output, PhysicalProperties, Scale, Subpixel};
 use smithay::reexports::wayland_protocols::xdg::xdg_output::zv1::server::{
     zxdg_output_manager_v1::ZxdgOutputManagerV1, zxdg_output_v1::ZxdgOutputV1,
 };
@@ -32,7 +32,7 @@ pub fn new_output(display: &DisplayHandle, output: &backend::OutputInfo) -> Outp
     wl_output
 }
 
-/// Advertises the backend's current mode as the only one. Its refresh rate is in mHz.
+/// Advertises the backend's scale, and its current mode as the only one. The refresh rate is in mHz.
 /// <https://wayland.app/protocols/wayland#wl_output:event:mode>
 pub fn advertise_mode(wl_output: &Output, output: &backend::OutputInfo) {
     let mode =
@@ -41,5 +41,7 @@ pub fn advertise_mode(wl_output: &Output, output: &backend::OutputInfo) {
         wl_output.delete_mode(old);
     }
     wl_output.set_preferred(mode);
-    wl_output.change_current_state(Some(mode), None, None, None);
+    let scale = Scale::Custom { advertised_integer: output.scale.rounded_up(), fractional: output.scale.as_f64() };
+    let is_rescaled = wl_output.current_scale().fractional_scale() != scale.fractional_scale();
+    wl_output.change_current_state(Some(mode), None, is_rescaled.then_some(scale), None);
 }

@@ -13,7 +13,7 @@ use wayland_server::{Client, Resource};
 use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::surface::{StackEntry, SubsurfaceLink};
 use crate::compositor::{Compositor, limits};
-use crate::render::{Point, clamped_rect};
+use crate::render::{LogicalPoint, clamped_rect};
 use crate::scheduler::SurfaceId;
 
 global!(WlSubcompositor);
@@ -53,7 +53,7 @@ impl RequestHandler<WlSubcompositor, ()> for Compositor {
             self.surfaces[child].subsurface_link = Some(SubsurfaceLink { parent, synchronized: true });
             self.surfaces[parent]
                 .pending_stack_mut()
-                .push(StackEntry { surface: child, offset: Point::default() });
+                .push(StackEntry { surface: child, offset: LogicalPoint::default() });
         }
     }
 }
@@ -83,7 +83,7 @@ impl RequestHandler<WlSubsurface, SurfaceId> for Compositor {
             wl_subsurface::Request::SetPosition { x, y } => {
                 let Some(parent) = self.surfaces.get_mut(parent) else { return };
                 for entry in parent.pending_stack_mut().iter_mut().filter(|entry| entry.surface == id) {
-                    entry.offset = clamped_rect(x, y, 0, 0).loc;
+                    entry.offset = clamped_rect(x, y, 0, 0).loc.to_logical(1);
                 }
             }
             wl_subsurface::Request::PlaceAbove { sibling } => {

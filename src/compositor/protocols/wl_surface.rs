@@ -39,14 +39,15 @@ impl RequestHandler<WlSurface, SurfaceUserData> for Compositor {
         init: &mut Init,
     ) {
         match request {
-            // Damage is collected here because Smithay would keep every rectangle. Surface and buffer coordinates
-            // differ only for a scaled, cropped or transformed buffer, and then any damage redraws the whole
-            // surface.
-            // <https://wayland.app/protocols/wayland#wl_surface:request:damage_buffer>
-            wl_surface::Request::Damage { x, y, width, height }
-            | wl_surface::Request::DamageBuffer { x, y, width, height } => {
+            // Damage is collected here because Smithay would keep every rectangle.
+            wl_surface::Request::Damage { x, y, width, height } => {
                 if let Some(surface) = self.surfaces.find_mut(surface) {
-                    surface.pending.damage.add_damage(clamped_rect(x, y, width, height));
+                    surface.pending.surface_damage.add_damage(clamped_rect(x, y, width, height));
+                }
+            }
+            wl_surface::Request::DamageBuffer { x, y, width, height } => {
+                if let Some(surface) = self.surfaces.find_mut(surface) {
+                    surface.pending.buffer_damage.add_damage(clamped_rect(x, y, width, height));
                 }
             }
             request => {
@@ -156,7 +157,8 @@ impl CompositorHandler for Compositor {
     fn new_surface(&mut self, surface: &WlSurface) {
         let Some(client) = surface.client() else { return };
         limits::SURFACES.enforce(ClientState::of(&client).usage.surfaces.increment(), &self.display, &client);
-        self.surfaces.insert(surface, client);
+        let id = self.surfaces.insert(surface, client);
+        self.surfaces[id].send_preferred_scale(self.output.scale);
     }
 
     fn commit(&mut self, surface: &WlSurface) {
