@@ -1,10 +1,12 @@
 //! Minimal window management: the stack of toplevels, their popups, their configure events and the keyboard focus.
 
-use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::State;
+use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::{
+    EVT_CONFIGURE_BOUNDS_SINCE, State,
+};
 use smithay::utils::{Rectangle, SERIAL_COUNTER};
 use smithay::wayland::shell::xdg::{PopupSurface, ToplevelSurface};
-use wayland_server::Client;
 use wayland_server::protocol::wl_surface::WlSurface;
+use wayland_server::{Client, Resource};
 
 use super::Compositor;
 use crate::render::LogicalPoint;
@@ -155,16 +157,20 @@ impl Compositor {
         }
     }
 
+    /// Gives the output's size to a full-screen or maximized window, and to every window as its bounds.
+    /// <https://wayland.app/protocols/xdg-shell#xdg_toplevel:event:configure_bounds>
     fn fit_to_output(&self, toplevel: &ToplevelSurface) {
         let output = self.output.logical_size();
+        let takes_bounds = toplevel.xdg_toplevel().version() >= EVT_CONFIGURE_BOUNDS_SINCE;
         toplevel.with_pending_state(|state| {
+            state.bounds = takes_bounds.then_some(output);
             if OUTPUT_SIZED_STATES.iter().any(|&output_sized| state.states.contains(output_sized)) {
                 state.size = Some(output);
             }
         });
     }
 
-    /// Resizes full-screen and maximized windows after the output's size may have changed.
+    /// Reconfigures the windows after the output's size may have changed.
     pub(super) fn fit_windows(&self) {
         for ToplevelWindow { toplevel, .. } in &self.windows.stack {
             self.fit_to_output(toplevel);
@@ -180,7 +186,9 @@ impl Compositor {
         let parent =
             popup.get_parent_surface().and_then(|parent| self.surfaces.get(self.surfaces.id_of(&parent)?));
         let parent_position = parent
-            .and_then(|parent| Some(self.output.scale.point_to_logical(parent.origin?) + parent.layout.window_geometry().loc))
+            .and_then(|parent| {
+                Some(self.output.scale.point_to_logical(parent.origin?) + parent.layout.window_geometry().loc)
+            })
             .unwrap_or_default();
         // The positioner works in coordinates relative to the parent.
         let output =

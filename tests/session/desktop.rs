@@ -1,6 +1,9 @@
 //! Tests the desktop protocols that ordinary clients need, on the headless backend.
 
+use std::process::Stdio;
+
 use flipscope::record::{Entry, InputKind};
+use wayland_client::Proxy;
 use wayland_client::protocol::{
     wl_compositor::WlCompositor, wl_output::WlOutput, wl_seat::WlSeat, wl_subcompositor::WlSubcompositor,
 };
@@ -18,7 +21,7 @@ use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 use wayland_protocols::xdg::xdg_output::zv1::client::zxdg_output_manager_v1::ZxdgOutputManagerV1;
 
 use crate::client::{LogEvents, TestClient, rgb};
-use crate::support::{Session, wait_for};
+use crate::support::{Process, Session, wait_for};
 
 const RED: u32 = 0xff0000;
 const GREEN: u32 = 0x00ff00;
@@ -27,6 +30,30 @@ fn start_session(options: &[&str]) -> (Session, TestClient) {
     let session = Session::headless(&[&["--mode", "400x300@60", "--renderer", "pixman"], options].concat());
     let client = TestClient::connect(&session);
     (session, client)
+}
+
+#[test]
+fn a_window_gets_the_bounds_and_capabilities_of_the_current_xdg_shell() {
+    let (_session, mut client) = start_session(&[]);
+    assert_eq!(client.bind::<XdgWmBase>().version(), 7);
+    client.window("app");
+    client.expect_event(&["ConfigureBounds", "width: 400", "height: 300"]);
+    let capabilities = client.expect_event(&["WmCapabilities"]);
+    let numbers: String = capabilities.chars().filter(|digit| ('1'..='9').contains(digit)).collect();
+    // Maximize is 2 and full screen is 3, in either order.
+    assert!(["23", "32"].contains(&numbers.as_str()), "{capabilities}");
+    client.expect_event(&["xdg_toplevel Configure {"]);
+}
+
+/// Weston 10's client, which Debian 12 has, aborts on the events of xdg-shell 4 and later.
+#[test]
+fn the_systems_weston_presentation_shm_runs() {
+    let (session, _) = start_session(&[]);
+    let mut app = Process::spawn(session.client("weston-presentation-shm").stdout(Stdio::null()));
+    wait_for("its frames", || {
+        assert!(app.is_running(), "it ended");
+        session.has_recorded_frame(|frame| frame.index > 3).then_some(())
+    });
 }
 
 #[test]

@@ -28,7 +28,7 @@ static const WlcsExtensionDescriptor EXTENSIONS[] = {
     {"wl_seat", 9},
     {"wl_output", 4},
     {"wl_data_device_manager", 3},
-    {"xdg_wm_base", 3},
+    {"xdg_wm_base", 7},
     {"zxdg_output_manager_v1", 3},
     {"zxdg_decoration_manager_v1", 1},
     {"wp_viewporter", 1},

@@ -18,6 +18,7 @@ mod viewporter;
 mod wl_drm;
 mod wl_surface;
 mod xdg_shell;
+mod xdg_wm_base_global;
 
 use std::collections::{HashMap, HashSet};
 
@@ -85,7 +86,7 @@ impl ProtocolStates {
         Self {
             compositor: CompositorState::new_v6::<Compositor>(display),
             shm: ShmState::new::<Compositor>(display, []),
-            xdg_shell: xdg_shell::new_state(display),
+            xdg_shell: xdg_wm_base_global::new_state(display),
             seats: SeatState::new(),
             data_device: DataDeviceState::new::<Compositor>(display),
             clipboard_source: None,

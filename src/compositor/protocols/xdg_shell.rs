@@ -24,29 +24,17 @@ use smithay::wayland::shell::xdg::{
 };
 use wayland_server::backend::ClientId;
 use wayland_server::protocol::{wl_output::WlOutput, wl_seat::WlSeat, wl_surface::WlSurface};
-use wayland_server::{Client, Dispatch, DisplayHandle, New, Resource};
+use wayland_server::{Client, Dispatch, New, Resource};
 
 use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::Compositor;
 use crate::compositor::windows::reconfigure;
 
-global!(XdgWmBase: () => XdgShellState);
 global!(ZxdgDecorationManagerV1: XdgDecorationManagerGlobalData => XdgDecorationState);
 route!(XdgShellState => XdgPopup: XdgShellSurfaceUserData);
 route!(own: XdgWmBase: XdgWmBaseUserData, XdgSurface: ());
 route!(own: XdgPositioner: XdgPositionerUserData, XdgSurface: XdgSurfaceUserData, XdgToplevel: XdgShellSurfaceUserData);
 route!(XdgDecorationState => ZxdgDecorationManagerV1: (), ZxdgToplevelDecorationV1: ToplevelSurface);
-
-/// Later versions add only hints, and their events abort Weston 10's demo clients, which bind whatever is offered.
-const XDG_WM_BASE_VERSION: u32 = 3;
-
-/// Replaces Smithay's global with one of version `XDG_WM_BASE_VERSION`.
-pub fn new_state(display: &DisplayHandle) -> XdgShellState {
-    let state = XdgShellState::new::<Compositor>(display);
-    display.remove_global::<Compositor>(state.global());
-    display.create_global::<Compositor, XdgWmBase, ()>(XDG_WM_BASE_VERSION, ());
-    state
-}
 
 /// Rejects a surface that has another role or a buffer.
 /// <https://wayland.app/protocols/xdg-shell#xdg_wm_base:request:get_xdg_surface>
