@@ -61,7 +61,13 @@ fn gpu_canvas(gpu: &Gpu, width: u32, height: u32) -> Option<Canvas> {
 impl Backend for Headless {
     fn output(&self) -> OutputInfo {
         let display = self.display.timing();
-        OutputInfo { name: "HEADLESS-1".to_owned(), size: self.size, scale: Scale::ONE, display, timestamps: Source::Simulated }
+        OutputInfo {
+            name: "HEADLESS-1".to_owned(),
+            size: self.size,
+            scale: Scale::ONE,
+            display,
+            timestamps: Source::Simulated,
+        }
     }
 
     fn fallbacks(&self, renderer: &Renderer) -> Vec<Fallback> {

@@ -100,6 +100,8 @@ pub enum Composition {
     Rendered(PathReason),
     /// A client's buffer goes to the display directly.
     Scanout,
+    /// A client's buffer goes to the host, which scans it out if the flip has the `zero_copy` flag.
+    PassedThrough,
 }
 
 /// A display that shows frames and reports their flips. No method may block for long, and an error ends the
@@ -147,7 +149,7 @@ pub trait Backend {
     /// What this display cannot do, as far as that changes what is measured.
     fn fallbacks(&self, renderer: &Renderer) -> Vec<Fallback>;
 
-    /// The device and the formats that it could scan out directly.
+    /// The device and the formats that it could scan out directly, or pass through to the host.
     fn scanout_formats(&self) -> Option<(DrmNode, FormatSet)> {
         None
     }

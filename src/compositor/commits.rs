@@ -35,7 +35,8 @@ impl Compositor {
                 surface.held_buffer(buffer)
             })
         });
-        update.set_damage(take(&mut surface.pending.buffer_damage), &take(&mut surface.pending.surface_damage));
+        update
+            .set_damage(take(&mut surface.pending.buffer_damage), &take(&mut surface.pending.surface_damage));
         let is_restacked = take(&mut surface.pending.is_restacked);
         update.stack = is_restacked.then(|| surface.pending_stack.clone());
         let (mut commit, mut payload) = take_timing_state(surface, &update, self.output.scale);
@@ -288,7 +289,11 @@ impl Compositor {
 }
 
 /// Takes the surface's pending timing state: the conditions that the commit waits for, and who gets its feedback.
-fn take_timing_state(surface: &mut SurfaceState, update: &ContentUpdate, scale: Scale) -> (Commit, CommitPayload) {
+fn take_timing_state(
+    surface: &mut SurfaceState,
+    update: &ContentUpdate,
+    scale: Scale,
+) -> (Commit, CommitPayload) {
     let pending = &mut surface.pending;
     pending.frame_callback_count = 0;
     let wants_feedback = !pending.feedbacks.is_empty() || !update.frame_callbacks.is_empty();

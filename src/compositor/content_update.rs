@@ -14,7 +14,9 @@ use wayland_server::protocol::wl_callback::WlCallback;
 
 use super::protocols::Viewport;
 use super::surface::{CachedSubsurfaceCommit, StackEntry};
-use crate::render::{LogicalPoint, LogicalRect, LogicalSize, Point, Rect, Region, Scale, Size, SurfaceView, clamped_rect};
+use crate::render::{
+    LogicalPoint, LogicalRect, LogicalSize, Point, Rect, Region, Scale, Size, SurfaceView, clamped_rect,
+};
 
 /// An opaque region with more rectangles than this is ignored, which is allowed because it is only a hint.
 /// <https://wayland.app/protocols/wayland#wl_surface:request:set_opaque_region>
@@ -113,8 +115,12 @@ impl ContentUpdate {
         if let Some(view) = layout.view {
             layout.opaque = opaque_region(attributes.opaque_region.as_ref(), layout.has_alpha, view.size);
         }
-        layout.geometry =
-            states.cached_state.get::<SurfaceCachedState>().current().geometry.map(|geometry| to_clamped_rect(geometry).to_logical(1));
+        layout.geometry = states
+            .cached_state
+            .get::<SurfaceCachedState>()
+            .current()
+            .geometry
+            .map(|geometry| to_clamped_rect(geometry).to_logical(1));
         if let Some(toplevel) =
             states.data_map.get::<XdgToplevelSurfaceData>().and_then(|data| data.lock().ok())
         {
@@ -134,9 +140,10 @@ impl ContentUpdate {
         self.damage = buffer_damage;
         match self.layout.view {
             Some(view) if view.is_identity() => self.damage.add_damage_region(surface_damage),
-            Some(view) => {
-                surface_damage.rects().iter().for_each(|&rect| self.damage.add_damage(view.damage_to_buffer(rect)))
-            }
+            Some(view) => surface_damage
+                .rects()
+                .iter()
+                .for_each(|&rect| self.damage.add_damage(view.damage_to_buffer(rect))),
             None => {}
         }
     }

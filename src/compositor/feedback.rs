@@ -90,17 +90,22 @@ impl Compositor {
         let mut frame = payload.frame.unwrap_or_default();
         match (completion.outcome, self.presenter.last_flip) {
             (CommitOutcome::Shown(shown), Some((report, composed))) => {
-                // A cursor above a buffer that is scanned out has been copied to its plane.
-                let is_copied = composed == Composition::Scanout && payload.has_shm_buffer;
-                let composed =
-                    if is_copied { Composition::Rendered(PathReason::NotDmabuf) } else { composed };
+                frame.path_reason = match composed {
+                    Composition::Rendered(reason) => Some(reason),
+                    Composition::PassedThrough if !report.flags.contains(Kind::ZeroCopy) => {
+                        Some(PathReason::PassedThrough)
+                    }
+                    // A cursor above a buffer that is scanned out has been copied to its plane.
+                    Composition::Scanout if payload.has_shm_buffer => Some(PathReason::NotDmabuf),
+                    _ => None,
+                };
+                // A host's `zero_copy` may be about flipscope's own copy of the client's buffer.
+                // <https://wayland.app/protocols/presentation-time#wp_presentation_feedback:enum:kind>
                 let mut flags = report.flags;
-                flags.set(Kind::ZeroCopy, composed == Composition::Scanout);
+                flags.set(Kind::ZeroCopy, frame.path_reason.is_none());
                 self.send_presented(payload, shown, FlipReport { flags, ..report }, completion.period);
                 frame.timestamps = Some(report.timestamps);
                 frame.scanline = report.scanline;
-                frame.path_reason =
-                    if let Composition::Rendered(reason) = composed { Some(reason) } else { None };
                 frame.path = Some(if frame.path_reason.is_some() { Path::Composed } else { Path::Scanout });
             }
             (CommitOutcome::Hidden, _) => payload.send_discarded(DiscardReason::Hidden),

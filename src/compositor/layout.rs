@@ -6,7 +6,9 @@
 use super::Compositor;
 use super::surface::Surfaces;
 use super::windows::Placement;
-use crate::render::{Layer, LogicalPoint, LogicalSize, Point, Rect, Region, Scale, SceneElement, clamped_rect};
+use crate::render::{
+    Layer, LogicalPoint, LogicalSize, Point, Rect, Region, Scale, SceneElement, clamped_rect,
+};
 use crate::scheduler::SurfaceId;
 
 /// The space between tiles, through which windows in a lower layer of tiles stay visible.
@@ -34,7 +36,13 @@ fn centre(window: LogicalSize, output: LogicalSize) -> LogicalPoint {
 impl Surfaces {
     /// Appends the elements of a surface and its subsurfaces, from the bottom up. A surface without a buffer is
     /// unmapped, and hides its subsurfaces too. <https://wayland.app/protocols/wayland#wl_subsurface>
-    pub(super) fn lay_out(&mut self, id: SurfaceId, origin: Point, scale: Scale, elements: &mut Vec<SceneElement>) {
+    pub(super) fn lay_out(
+        &mut self,
+        id: SurfaceId,
+        origin: Point,
+        scale: Scale,
+        elements: &mut Vec<SceneElement>,
+    ) {
         let origin = clamped_rect(origin.x, origin.y, 0, 0).loc;
         let Some(surface) = self.get_mut(id) else { return };
         let is_already_laid_out = surface.origin.is_some();
@@ -119,7 +127,12 @@ impl Compositor {
             } else {
                 placement.position
             };
-            self.surfaces.lay_out(window.surface, scale.point_to_pixels(position - geometry.loc), scale, elements);
+            self.surfaces.lay_out(
+                window.surface,
+                scale.point_to_pixels(position - geometry.loc),
+                scale,
+                elements,
+            );
         }
     }
 
@@ -131,8 +144,14 @@ impl Compositor {
             let Some(parent) = self.surfaces.get(popup.parent) else { continue };
             let Some(parent_origin) = parent.origin else { continue };
             let layout = &self.surfaces[popup.surface].layout;
-            let offset = parent.layout.window_geometry().loc + layout.popup_offset - layout.window_geometry().loc;
-            self.surfaces.lay_out(popup.surface, parent_origin + scale.point_to_pixels(offset), scale, elements);
+            let offset =
+                parent.layout.window_geometry().loc + layout.popup_offset - layout.window_geometry().loc;
+            self.surfaces.lay_out(
+                popup.surface,
+                parent_origin + scale.point_to_pixels(offset),
+                scale,
+                elements,
+            );
         }
     }
 
@@ -179,8 +198,11 @@ impl Compositor {
         let free_slots = (0..).filter(|slot| used_slots.binary_search(slot).is_err());
         for (surface, slot) in newly_mapped.into_iter().zip(free_slots) {
             self.windows.raise(surface);
-            let position =
-                slot_position(slot, self.surfaces[surface].layout.window_geometry().size, self.output.logical_size());
+            let position = slot_position(
+                slot,
+                self.surfaces[surface].layout.window_geometry().size,
+                self.output.logical_size(),
+            );
             if let Some(window) = self.windows.stack.last_mut() {
                 window.placement = Some(Placement { slot, position });
             }
@@ -199,7 +221,10 @@ mod tests {
         let mut uncovered = Region::of(Rect::from_size(output.to_physical(1)));
         for slot in (0..100).rev() {
             let before = uncovered.area();
-            uncovered.subtract(Rect::new(slot_position(slot, window, output).to_physical(1), window.to_physical(1)));
+            uncovered.subtract(Rect::new(
+                slot_position(slot, window, output).to_physical(1),
+                window.to_physical(1),
+            ));
             assert!(uncovered.area() < before, "window {slot} is hidden");
         }
         assert_eq!(slot_position(0, window, output), (896, 476).into());

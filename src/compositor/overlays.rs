@@ -7,7 +7,8 @@ use super::Compositor;
 use crate::hud::HudPicture;
 use crate::recorder::HudFeed;
 use crate::render::{
-    Layer, Picture, Pixels, Point, Rect, Region, Scale, SceneElement, SharedPicture, Size, SurfaceView, clamped_rect,
+    Layer, Picture, Pixels, Point, Rect, Region, Scale, SceneElement, SharedPicture, Size, SurfaceView,
+    clamped_rect,
 };
 use crate::scheduler::SurfaceId;
 
@@ -93,7 +94,12 @@ impl Compositor {
             });
             let hotspot =
                 hotspot.map(|hotspot| clamped_rect(hotspot.x, hotspot.y, 0, 0).loc).unwrap_or_default();
-            self.surfaces.lay_out(id, pointer - scale.point_to_pixels(hotspot.to_logical(1)), scale, elements);
+            self.surfaces.lay_out(
+                id,
+                pointer - scale.point_to_pixels(hotspot.to_logical(1)),
+                scale,
+                elements,
+            );
         } else if self.overlays.cursor != CursorImageStatus::Hidden {
             elements.push(SceneElement::new(None, &self.overlays.arrow, pointer, Region::default()));
         }

@@ -314,7 +314,8 @@ impl Compositor {
         }
         let previous = std::mem::replace(&mut self.output, self.backend.output());
         // Resizing a nested window leaves the host's clock as it was.
-        let is_only_resized = previous.display == self.output.display && (previous.size, previous.scale) != (self.output.size, self.output.scale);
+        let is_only_resized = previous.display == self.output.display
+            && (previous.size, previous.scale) != (self.output.size, self.output.scale);
         if !is_only_resized {
             self.scheduler.reconfigure(self.output.display, now());
         }

@@ -83,8 +83,12 @@ impl Server {
         let flood = FloodDetector::default();
         count_registries(&display, flood.batch_number());
         let mut protocols = ProtocolStates::new(&display, &renderer, &*backend);
-        let input =
-            input::InputState::new(&mut protocols.seats, &display, output.logical_size(), settings.synthetic_input)?;
+        let input = input::InputState::new(
+            &mut protocols.seats,
+            &display,
+            output.logical_size(),
+            settings.synthetic_input,
+        )?;
 
         on_readable(&loop_handle, backend.fd(), Compositor::dispatch_backend)?;
         on_readable(&loop_handle, wake_timer.as_fd(), |_| Ok(()))?;

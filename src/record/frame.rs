@@ -321,6 +321,10 @@ pub enum PathReason {
     NotFullScreen,
     /// Something is drawn above it.
     Overlapped,
-    /// The device refused the buffer.
+    /// The device or the host compositor refused the buffer.
     Refused,
+    /// The buffer was handed to the host compositor, which did not report that it scanned it out.
+    PassedThrough,
+    /// The host compositor has yet to import the buffer, to release it, or to show the window.
+    HostNotReady,
 }

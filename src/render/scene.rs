@@ -7,7 +7,7 @@ use smithay::backend::renderer::utils::Buffer;
 
 use super::picture::Texture;
 use super::region::intersection;
-use super::{Point, Rect, Region, SharedPicture, Size};
+use super::{Point, Rect, Region, SharedPicture, Size, SurfaceView};
 use crate::record::PathReason;
 
 /// What an element is, which decides the kind of plane that could show it.
@@ -145,10 +145,9 @@ impl Scene {
         }
     }
 
-    /// The dmabuf that could be scanned out in place of composing the scene, or why there is none.
+    /// The dmabuf that could be scanned out with the overlays on other planes, or why there is none.
     pub fn scanout_candidate(&self) -> Result<(Dmabuf, Buffer), PathReason> {
-        let candidate = self.scanout_candidate_below_overlays()?;
-        if self.overlays().next().is_some() { Err(PathReason::Overlapped) } else { Ok(candidate) }
+        self.dmabuf_below_overlays(SurfaceView::is_identity)
     }
 
     /// The visible elements above the windows, from the bottom up.
@@ -156,8 +155,16 @@ impl Scene {
         self.elements.iter().filter(|element| element.layer != Layer::Window && !element.visible.is_empty())
     }
 
-    /// As `scanout_candidate`, for a display that can show the overlays on other planes.
-    pub fn scanout_candidate_below_overlays(&self) -> Result<(Dmabuf, Buffer), PathReason> {
+    /// The opaque dmabuf that is all there is to see, if the display `can_show` its view.
+    pub fn lone_dmabuf(&self, can_show: fn(&SurfaceView) -> bool) -> Result<(Dmabuf, Buffer), PathReason> {
+        let candidate = self.dmabuf_below_overlays(can_show)?;
+        if self.overlays().next().is_some() { Err(PathReason::Overlapped) } else { Ok(candidate) }
+    }
+
+    fn dmabuf_below_overlays(
+        &self,
+        can_show: fn(&SurfaceView) -> bool,
+    ) -> Result<(Dmabuf, Buffer), PathReason> {
         let visible_elements = || {
             self.elements
                 .iter()
@@ -168,7 +175,7 @@ impl Scene {
         let picture = element.picture.borrow();
         let (dmabuf, buffer) = picture.dmabuf().zip(picture.buffer()).ok_or(PathReason::NotDmabuf)?;
         let is_opaque = element.opaque.area() == self.bounds.size.w as u64 * self.bounds.size.h as u64;
-        if element.rect != self.bounds || !picture.view.is_identity() || !is_opaque || dmabuf.y_inverted() {
+        if element.rect != self.bounds || !can_show(&picture.view) || !is_opaque || dmabuf.y_inverted() {
             return Err(PathReason::NotFullScreen);
         }
         if visible_elements().count() > 1 {
@@ -182,7 +189,7 @@ impl Scene {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::render::{Picture, Pixels, SurfaceView, clamped_rect};
+    use crate::render::{Picture, Pixels, clamped_rect};
 
     fn picture(side: i32) -> SharedPicture {
         Picture::new(Pixels::Memory(Vec::new()), SurfaceView::identity((side, side).into()))

@@ -25,6 +25,11 @@ impl SurfaceView {
         *self == Self::identity(self.buffer_size)
     }
 
+    /// Whether the buffer is neither cropped nor transformed. It may be scaled.
+    pub fn is_whole_buffer(&self) -> bool {
+        Self { size: self.buffer_size, ..*self }.is_identity()
+    }
+
     /// Turns the view for scale 1 into the one for `scale`.
     ///
     /// A subsurface may round its size either way, so a source that is less than a pixel from the exact size is

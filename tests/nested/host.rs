@@ -23,18 +23,27 @@ pub struct HostCompositor {
 
 impl HostCompositor {
     /// Its keymap is German, so that a test can tell it from the default one.
-    pub fn weston(mut weston: Command, arguments: &[&str]) -> Self {
+    pub fn weston(weston: Command, arguments: &[&str]) -> Self {
+        Self::weston_with(weston, arguments, "")
+    }
+
+    pub fn weston_on_kms(scale: u32, arguments: &[&str]) -> Self {
+        let config = format!("[output]\nname=Virtual-1\nscale={scale}\n");
+        Self::weston_with(Command::new("weston"), &[&["--backend=drm"], arguments].concat(), &config)
+    }
+
+    fn weston_with(mut weston: Command, arguments: &[&str], more_config: &str) -> Self {
         weston.args(arguments).args(["--socket", SOCKET, "--idle-time=0"]);
         // The panel and the on-screen keyboard would only take time to start.
         let config = "[keyboard]\nkeymap_layout=de\n[shell]\nstartup-animation=none\npanel-position=none\n\
             [input-method]\npath=\n";
-        Self::start_configured(weston, config)
+        Self::start_configured(weston, &[config, more_config].concat())
     }
 
     /// Its keymap is German, so that a test can tell it from the default one.
-    pub fn sway() -> Self {
+    pub fn sway(renderer: &str) -> Self {
         let mut sway = Command::new("sway");
-        sway.env("WLR_RENDERER", "pixman");
+        sway.env("WLR_RENDERER", renderer).env("WLR_RENDERER_ALLOW_SOFTWARE", "1");
         let config = "input * xkb_layout de\ndefault_border none\nxwayland disable\nswaybg_command -\n";
         Self::start_configured(sway, config)
     }

@@ -12,7 +12,7 @@ use crate::support::vm::Vm;
 use crate::support::{Finished, Process, Session, Usage, wait_for};
 use crate::timed_client::{APP_ID, TimedClient, TimedFrame, assert_times_are_the_hosts, count_mode_changes};
 use crate::timing::Span;
-use crate::{cases, connect, headless, start_nested};
+use crate::{cases, connect, headless, passthrough, scale, start_nested};
 
 const SMALL_OUTPUT: [&str; 4] = ["--renderer", "pixman", "--mode", "400x300"];
 const ORANGE: u32 = 0xff_80_00;
@@ -24,18 +24,23 @@ fn in_the_guest() {
         under_sway,
         beside_a_busy_window,
         with_gles,
+        scale::the_scale_of_sway_is_followed,
+        scale::the_scale_of_weston_is_followed,
+        passthrough::dmabufs_pass_through_to_weston,
+        passthrough::dmabufs_pass_through_to_sway,
+        passthrough::a_host_without_dmabufs_gets_composed_frames,
+        passthrough::a_buffer_is_held_until_the_host_releases_it,
+        passthrough::imports_are_limited_and_end_with_their_buffers,
         the_doctor_sees_a_machine_that_runs_gles_on_the_cpu,
         headless::most_times_are_the_hosts_under_headless_weston,
         headless::most_times_are_the_hosts_under_a_simulated_host,
+        // Last, as it adds a DRM device.
+        passthrough::a_buffer_is_held_until_the_hosts_fence_signals,
     ]);
 }
 
-fn weston_on_kms(renderer: &str) -> HostCompositor {
-    HostCompositor::weston(Command::new("weston"), &["--backend=drm", "--renderer", renderer])
-}
-
 fn under_weston() {
-    let host = weston_on_kms("pixman");
+    let host = HostCompositor::weston_on_kms(1, &["--renderer=pixman"]);
     assert_targets_are_hit(&host);
     assert_the_demo_hits_its_targets(&host);
     let session = start_nested(&host.socket(), &SMALL_OUTPUT);
@@ -46,7 +51,7 @@ fn under_weston() {
 }
 
 fn under_sway() {
-    let host = HostCompositor::sway();
+    let host = HostCompositor::sway("pixman");
     assert_targets_are_hit(&host);
     assert_the_demo_hits_its_targets(&host);
     let session = start_nested(&host.socket(), &SMALL_OUTPUT);
@@ -66,7 +71,7 @@ fn under_sway() {
 
 /// By default sway repaints right after a vblank if any window has changed, before flipscope has its feedback.
 fn beside_a_busy_window() {
-    let host = HostCompositor::sway();
+    let host = HostCompositor::sway("pixman");
     let _busy = Process::spawn(Command::new("weston-simple-shm").env("WAYLAND_DISPLAY", host.socket()));
     let session = start_nested(&host.socket(), &SMALL_OUTPUT);
     let mut app = TimedClient::start(&session);
@@ -95,7 +100,7 @@ fn present_with_gles(host: &Path, screenshot_name: &str) -> bool {
 }
 
 fn with_gles() {
-    let weston = weston_on_kms("gl");
+    let weston = HostCompositor::weston_on_kms(1, &["--renderer=gl"]);
     assert!(!present_with_gles(&weston.socket(), "read-back"));
 
     // llvmpipe makes its buffers as dumb buffers, which a render node refuses. So the card is mounted over it.
@@ -115,7 +120,7 @@ fn with_gles() {
 
 /// `doctor` runs under a desktop, and must leave it working.
 fn the_doctor_sees_a_machine_that_runs_gles_on_the_cpu() {
-    let host = HostCompositor::sway();
+    let host = HostCompositor::sway("pixman");
     let output =
         Command::new("flipscope").arg("doctor").env("WAYLAND_DISPLAY", host.socket()).output().unwrap();
     let text = String::from_utf8(output.stdout).unwrap();

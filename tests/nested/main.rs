@@ -15,6 +15,9 @@ mod headless;
 mod host;
 mod input_log;
 mod kms;
+pub mod logging;
+mod passthrough;
+mod scale;
 mod timed_client;
 
 use std::path::Path;

@@ -13,7 +13,7 @@ use wayland_protocols::wp::linux_dmabuf::zv1::client::{
     zwp_linux_buffer_params_v1::Flags, zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1,
 };
 
-use crate::client::{LogEvents, TestClient};
+use super::client::{LogEvents, TestClient};
 
 pub struct DrmNode(File);
 

@@ -45,7 +45,7 @@ struct ExpectedFailures {
     message: &'static str,
 }
 
-const EXPECTED_FAILURES: [ExpectedFailures; 3] = [
+const EXPECTED_FAILURES: [ExpectedFailures; 4] = [
     // They attach a buffer before the first configure, which is a protocol error.
     // https://wayland.app/protocols/xdg-shell#xdg_surface:error:unconfigured_buffer
     ExpectedFailures {
@@ -60,6 +60,9 @@ const EXPECTED_FAILURES: [ExpectedFailures; 3] = [
     // They wait for a configure without making the initial commit that asks for the first one.
     // https://wayland.app/protocols/xdg-shell#xdg_surface
     ExpectedFailures { tests: &["XdgDecorationV1Test.*_results_in_a_configure_event"], message: "configure" },
+    // It makes no initial commit either, and flipscope sends the capabilities with the first configure.
+    // https://wayland.app/protocols/xdg-shell#xdg_toplevel:event:wm_capabilities
+    ExpectedFailures { tests: &["XdgToplevelStableTest.wm_capabilities_are_sent"], message: "never called" },
     // flipscope lets a client destroy its toplevel before the decoration, which then does nothing.
     // https://wayland.app/protocols/xdg-decoration-unstable-v1#zxdg_toplevel_decoration_v1:error:orphaned
     ExpectedFailures {

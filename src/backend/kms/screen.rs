@@ -187,7 +187,7 @@ impl Screen {
         if !self.allows_scanout {
             return Err(PathReason::Forbidden);
         }
-        let (dmabuf, buffer) = scene.scanout_candidate_below_overlays()?;
+        let (dmabuf, buffer) = scene.scanout_candidate()?;
         let framebuffer = self.import(&dmabuf, renderer).ok_or(PathReason::Refused)?;
         let overlays: SmallVec<[_; 2]> = scene.overlays().collect();
         if let Err(why) = self.planes.assign(&mut self.flipper.device, framebuffer.id, &overlays, now()) {

@@ -45,34 +45,29 @@ pub struct BufferPool {
     handle: HostQueueHandle,
     /// Ordered by when they were last drawn, the newest last.
     buffers: Vec<HostBuffer>,
-    /// What differs between the newest buffer and the one that was last committed.
-    damage: Region,
 }
 
 impl BufferPool {
     pub fn new(host: &mut Host, renderer: &mut Renderer) -> anyhow::Result<Self> {
-        let shm = host.require(1, ignore::<WlShm>())?;
+        let shm = host.require(1..=1, ignore::<WlShm>())?;
         let dmabuf_allocator = DmabufAllocator::negotiate(host, renderer)?;
-        Ok(Self {
-            shm,
-            dmabuf_allocator,
-            handle: host.handle.clone(),
-            buffers: Vec::new(),
-            damage: Region::default(),
-        })
+        Ok(Self { shm, dmabuf_allocator, handle: host.handle.clone(), buffers: Vec::new() })
     }
 
     pub fn uses_dmabufs(&self) -> bool {
         self.dmabuf_allocator.is_some()
     }
 
+    /// Notes what has changed in the scene, whether or not it is drawn.
+    pub fn invalidate(&mut self, damage: &Region) {
+        self.buffers.iter_mut().for_each(|buffer| buffer.canvas.invalidate(damage));
+    }
+
     /// Draws into a buffer that the host does not hold, even if nothing has changed. If a busy buffer were
     /// committed again, it would be unclear which commit a release belongs to.
     /// <https://wayland.app/protocols/wayland#wl_surface:request:attach>
     pub fn draw(&mut self, scene: &Scene, size: Size, renderer: &mut Renderer) -> anyhow::Result<()> {
-        self.damage.add_damage_region(scene.damage());
         self.buffers.retain(|buffer| buffer.size == size || buffer.is_busy());
-        self.buffers.iter_mut().for_each(|buffer| buffer.canvas.invalidate(scene.damage()));
         let mut buffer = match self.buffers.iter().rposition(|buffer| !buffer.is_busy()) {
             Some(index) => self.buffers.remove(index),
             None => self
@@ -89,12 +84,11 @@ impl BufferPool {
         busy_count < MAX_BUSY_BUFFERS && self.buffers.last().is_some_and(|newest| !newest.is_busy())
     }
 
-    /// Marks the newest buffer as busy, and passes it with its size and damage to `commit`.
-    pub fn commit_newest(&mut self, commit: impl FnOnce(&WlBuffer, Size, &Region)) {
+    /// Marks the newest buffer as busy, and passes it with its size to `commit`.
+    pub fn commit_newest(&mut self, commit: impl FnOnce(&WlBuffer, Size)) {
         if let Some(newest) = self.buffers.last() {
             newest.is_busy.store(true, Ordering::Relaxed);
-            commit(&newest.wl_buffer, newest.size, &self.damage);
-            self.damage.clear();
+            commit(&newest.wl_buffer, newest.size);
         }
     }
 

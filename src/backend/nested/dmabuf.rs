@@ -1,11 +1,13 @@
-//! Allocates the window's buffers on the GPU and shares them with the host through linux-dmabuf.
+//! The host's linux-dmabuf: the formats that it takes, and the window's own buffers on the GPU.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use smithay::backend::allocator::dmabuf::{AsDmabuf, Dmabuf};
+use smithay::backend::allocator::format::{FormatSet, get_opaque, has_alpha};
 use smithay::backend::allocator::gbm::{GbmAllocator, GbmBufferFlags};
-use smithay::backend::allocator::{Allocator, Buffer, Fourcc, Modifier};
+use smithay::backend::allocator::{Allocator, Buffer, Format, Fourcc, Modifier};
 use smithay::backend::drm::{DrmDeviceFd, DrmNode};
 use wayland_client::Proxy;
 use wayland_client::protocol::wl_buffer::WlBuffer;
@@ -35,16 +37,15 @@ const FEEDBACK_MIN_VERSION: u32 = 4;
 /// What the host's linux-dmabuf offers.
 #[derive(Default)]
 pub struct DmabufSupport {
-    global: Option<ZwpLinuxDmabufV1>,
+    pub global: Option<ZwpLinuxDmabufV1>,
     format_table: Option<File>,
     pub main_device: Option<DrmNode>,
-    /// The modifiers that the host supports for `FORMAT`.
-    modifiers: Vec<Modifier>,
+    formats: HashSet<Format>,
     accepted_test_buffer: Option<bool>,
 }
 
 impl DmabufSupport {
-    /// Binds the host's linux-dmabuf, if it has one, and collects its device and modifiers.
+    /// Binds the host's linux-dmabuf, if it has one, and collects its device and formats.
     pub fn query(host: &mut Host) -> anyhow::Result<()> {
         let Some(global) = host.bind(3..=FEEDBACK_MIN_VERSION, on(global_event)) else { return Ok(()) };
         let has_feedback = global.version() >= FEEDBACK_MIN_VERSION;
@@ -58,23 +59,37 @@ impl DmabufSupport {
         Ok(())
     }
 
-    fn modifier_at(&self, index: u16) -> Option<Modifier> {
+    /// The code under which the host takes an opaque buffer of this format. It has no alpha, so the host blends
+    /// nothing with it.
+    pub fn opaque_format(&self, Format { code, modifier }: Format) -> Option<Fourcc> {
+        let code = if has_alpha(code) { get_opaque(code)? } else { code };
+        self.formats.contains(&Format { code, modifier }).then_some(code)
+    }
+
+    /// The host's device, and those of the renderer's formats that the host takes too.
+    pub fn passthrough_formats(&self, renderer: &Renderer) -> Option<(DrmNode, FormatSet)> {
+        let device = self.main_device.or_else(|| DrmNode::from_file(renderer.device()?).ok())?;
+        let formats =
+            renderer.texture_formats().into_iter().filter(|&format| self.opaque_format(format).is_some());
+        Some((device, formats.collect()))
+    }
+
+    fn format_at(&self, index: u16) -> Option<Format> {
         let mut entry = [0; FORMAT_TABLE_ENTRY_BYTES];
         self.format_table
             .as_ref()?
             .read_exact_at(&mut entry, u64::from(index) * FORMAT_TABLE_ENTRY_BYTES as u64)
             .ok()?;
-        let format = u32::from_ne_bytes(*entry.first_chunk()?);
-        let modifier = u64::from_ne_bytes(*entry.last_chunk()?);
-        (format == FORMAT as u32).then(|| modifier.into())
+        let code = u32::from_ne_bytes(*entry.first_chunk()?).try_into().ok()?;
+        Some(Format { code, modifier: u64::from_ne_bytes(*entry.last_chunk()?).into() })
     }
 }
 
 fn global_event(state: &mut HostState, _: &ZwpLinuxDmabufV1, event: global::Event, _: &HostQueueHandle) {
     if let global::Event::Modifier { format, modifier_hi, modifier_lo } = event
-        && format == FORMAT as u32
+        && let Ok(code) = format.try_into()
     {
-        state.dmabuf.modifiers.push(join(modifier_hi, modifier_lo).into());
+        state.dmabuf.formats.insert(Format { code, modifier: join(modifier_hi, modifier_lo).into() });
     }
 }
 
@@ -93,8 +108,7 @@ fn feedback_event(
         }
         feedback::Event::TrancheFormats { indices } => {
             for &index in indices.as_chunks().0 {
-                let modifier = support.modifier_at(u16::from_ne_bytes(index));
-                support.modifiers.extend(modifier.filter(|modifier| !support.modifiers.contains(modifier)));
+                support.formats.extend(support.format_at(u16::from_ne_bytes(index)));
             }
         }
         _ => {}
@@ -129,7 +143,7 @@ impl DmabufAllocator {
                 buffer.destroy();
             }
         });
-        let params = allocator.create_params(&test_buffer, &host.handle, on_result);
+        let params = create_params(&allocator.global, &test_buffer, &host.handle, on_result);
         params.create(TEST_BUFFER_SIDE, TEST_BUFFER_SIDE, FORMAT as u32, Flags::empty());
         host.wait_for_reply(|state| state.dmabuf.accepted_test_buffer.is_some())?;
         params.destroy();
@@ -138,10 +152,9 @@ impl DmabufAllocator {
 
     fn with_shared_modifiers(support: &DmabufSupport, renderer: &Renderer) -> Option<Self> {
         let renderable = renderer.target_formats();
-        let is_renderable = |&modifier: &Modifier| {
-            renderable.iter().any(|format| format.code == FORMAT && format.modifier == modifier)
-        };
-        let modifiers: Vec<_> = support.modifiers.iter().copied().filter(is_renderable).collect();
+        let shared =
+            renderable.iter().filter(|format| format.code == FORMAT && support.formats.contains(format));
+        let modifiers: Vec<_> = shared.map(|format| format.modifier).collect();
         let allocator = GbmAllocator::new(renderer.gpu()?.gbm.clone(), GbmBufferFlags::RENDERING);
         (!modifiers.is_empty()).then_some(Self { global: support.global.clone()?, allocator, modifiers })
     }
@@ -153,7 +166,7 @@ impl DmabufAllocator {
         listener: Listener<WlBuffer>,
     ) -> anyhow::Result<(Canvas, WlBuffer)> {
         let dmabuf = self.allocate(size)?;
-        let params = self.create_params(&dmabuf, handle, ignore());
+        let params = create_params(&self.global, &dmabuf, handle, ignore());
         let buffer = params.create_immed(size.w, size.h, FORMAT as u32, Flags::empty(), handle, listener);
         params.destroy();
         Ok((Canvas::dmabuf(dmabuf), buffer))
@@ -169,19 +182,20 @@ impl DmabufAllocator {
         );
         Ok(dmabuf)
     }
+}
 
-    fn create_params(
-        &self,
-        dmabuf: &Dmabuf,
-        handle: &HostQueueHandle,
-        listener: Listener<ZwpLinuxBufferParamsV1>,
-    ) -> ZwpLinuxBufferParamsV1 {
-        let params = self.global.create_params(handle, listener);
-        let (high, low) = split(dmabuf.format().modifier.into());
-        let planes = dmabuf.handles().zip(dmabuf.offsets()).zip(dmabuf.strides());
-        for (plane, ((fd, offset), stride)) in (0..).zip(planes) {
-            params.add(fd, plane, offset, stride, high, low);
-        }
-        params
+/// Sends the host a dmabuf's planes.
+pub fn create_params(
+    global: &ZwpLinuxDmabufV1,
+    dmabuf: &Dmabuf,
+    handle: &HostQueueHandle,
+    listener: Listener<ZwpLinuxBufferParamsV1>,
+) -> ZwpLinuxBufferParamsV1 {
+    let params = global.create_params(handle, listener);
+    let (high, low) = split(dmabuf.format().modifier.into());
+    let planes = dmabuf.handles().zip(dmabuf.offsets()).zip(dmabuf.strides());
+    for (plane, ((fd, offset), stride)) in (0..).zip(planes) {
+        params.add(fd, plane, offset, stride, high, low);
     }
+    params
 }

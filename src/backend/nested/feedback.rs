@@ -74,9 +74,7 @@ impl HostFeedback {
                     time: time - self.clock_offset().unwrap_or_default(),
                     refresh: Span::from_nanos(refresh.into()),
                     seq: join(seq_hi, seq_lo),
-                    // Even if the host scanned our buffer out, that buffer is a copy of the client's.
-                    // https://wayland.app/protocols/presentation-time#wp_presentation_feedback:enum:kind
-                    flags: Kind::from_bits_truncate(flags.into()) - Kind::ZeroCopy,
+                    flags: Kind::from_bits_truncate(flags.into()),
                 }))
             }
             Event::Discarded => Some(FeedbackOutcome::Discarded),
@@ -121,7 +119,7 @@ mod tests {
     use crate::sys::timespec;
 
     #[test]
-    fn a_time_on_another_clock_is_converted_and_zero_copy_is_dropped() {
+    fn a_time_on_another_clock_is_converted_and_its_flags_are_kept() {
         let mut feedback = HostFeedback { clock: Some(libc::CLOCK_REALTIME), ..HostFeedback::default() };
         let before = now();
         let timestamp = timespec(read_clock(libc::CLOCK_REALTIME).unwrap());
@@ -144,7 +142,7 @@ mod tests {
         };
         let error = now() - after;
         assert!((before - error..=after + error).contains(&presented.time));
-        assert_eq!((presented.seq, presented.flags), ((1 << 32) + 2, Kind::Vsync));
+        assert_eq!((presented.seq, presented.flags), ((1 << 32) + 2, Kind::Vsync | Kind::ZeroCopy));
     }
 
     #[test]

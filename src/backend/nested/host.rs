@@ -15,6 +15,7 @@ use wayland_client::{ConnectError, Connection, Dispatch, EventQueue, Proxy, Queu
 
 use super::dmabuf::DmabufSupport;
 use super::feedback::HostFeedback;
+use super::passthrough::Passthrough;
 use super::seat::HostSeat;
 use super::window::WindowState;
 use crate::backend::BackendEvent;
@@ -35,6 +36,7 @@ pub struct HostState {
     pub window: WindowState,
     pub seat: HostSeat,
     pub dmabuf: DmabufSupport,
+    pub passthrough: Passthrough,
     pub feedback: HostFeedback,
     /// Events that `dispatch` passes on to the compositor unchanged.
     pub events: Vec<BackendEvent>,
@@ -70,7 +72,7 @@ impl<I: Proxy> Dispatch<I, Listener<I>> for HostState {
     /// Among the interfaces in use, only linux-dmabuf's `created` event makes a new object.
     /// <https://wayland.app/protocols/linux-dmabuf-v1#zwp_linux_buffer_params_v1:event:created>
     fn event_created_child(_: u16, handle: &HostQueueHandle) -> Arc<dyn ObjectData> {
-        handle.make_data::<WlBuffer, _>(ignore())
+        handle.make_data::<WlBuffer, _>(on(|state, buffer, _release, _| state.passthrough.release(buffer)))
     }
 }
 
@@ -134,15 +136,16 @@ impl Host {
     /// Binds a global that the backend cannot work without.
     pub fn require<I: Proxy + 'static, D: Send + Sync + 'static>(
         &self,
-        version: u32,
+        versions: RangeInclusive<u32>,
         data: D,
     ) -> anyhow::Result<I>
     where
         HostState: Dispatch<I, D>,
     {
-        let (name, _) = self.find_globals::<I>(version..=version).next().with_context(|| {
+        let oldest = *versions.start();
+        let (name, version) = self.find_globals::<I>(versions).next().with_context(|| {
             let interface = I::interface().name;
-            format!("the host compositor lacks {interface} version {version}; choose another --backend")
+            format!("the host compositor lacks {interface} version {oldest}; choose another --backend")
         })?;
         Ok(self.registry.bind(name, version, &self.handle, data))
     }

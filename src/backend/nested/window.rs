@@ -1,13 +1,15 @@
-//! The nested backend's window on the host: its size, decoration and commits.
+//! The nested backend's window on the host: its size, scale, decoration and commits.
 
-use std::collections::HashMap;
-
-use wayland_client::backend::ObjectId;
 use wayland_client::protocol::wl_buffer::WlBuffer;
 use wayland_client::protocol::wl_compositor::WlCompositor;
-use wayland_client::protocol::wl_output::{self, WlOutput};
-use wayland_client::protocol::wl_surface::{self, WlSurface};
+use wayland_client::protocol::wl_surface::{self, REQ_DAMAGE_BUFFER_SINCE, WlSurface};
 use wayland_client::{Proxy, WEnum};
+use wayland_protocols::wp::fractional_scale::v1::client::wp_fractional_scale_manager_v1::WpFractionalScaleManagerV1;
+use wayland_protocols::wp::fractional_scale::v1::client::wp_fractional_scale_v1::{
+    self as fractional, WpFractionalScaleV1,
+};
+use wayland_protocols::wp::viewporter::client::wp_viewport::WpViewport;
+use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 use wayland_protocols::xdg::decoration::zv1::client::zxdg_decoration_manager_v1::ZxdgDecorationManagerV1;
 use wayland_protocols::xdg::decoration::zv1::client::zxdg_toplevel_decoration_v1::{
     self as decoration, ZxdgToplevelDecorationV1,
@@ -15,11 +17,13 @@ use wayland_protocols::xdg::decoration::zv1::client::zxdg_toplevel_decoration_v1
 use wayland_protocols::xdg::shell::client::xdg_toplevel::{ResizeEdge, XdgToplevel};
 
 use super::host::{Host, HostQueueHandle, HostState, ignore, on};
+use super::outputs::HostOutputs;
 use crate::backend::BackendEvent;
-use crate::render::{Rect, Region, Size};
+use crate::render::{LogicalSize, Rect, Region, Scale, Size};
 use crate::sys::toplevel::{self, Toplevel, ToplevelHandler, delegate_toplevel};
-use crate::timing::Period;
 
+/// This and the other lengths are in logical pixels.
+const DEFAULT_SIZE: (i32, i32) = (1280, 720);
 const MIN_SIDE: i32 = 16;
 const MAX_SIDE: i32 = 16_384;
 /// Where the host draws no decoration, a drag that starts within this many pixels of an edge resizes the
@@ -28,26 +32,54 @@ const RESIZE_BORDER: f64 = 6.0;
 /// More damage rectangles than this are sent as one, to keep a commit small.
 const MAX_DAMAGE_RECTS: usize = 16;
 
-/// The window's size, state and output, as the host has configured them.
+#[derive(Clone, Copy, PartialEq)]
+pub struct WindowSize {
+    logical: LogicalSize,
+    pub scale: Scale,
+}
+
+impl WindowSize {
+    pub fn pixels(self) -> Size {
+        self.scale.size_to_pixels(self.logical)
+    }
+}
+
+/// The window's size, scale, state and outputs, as the host has configured them.
 #[derive(Default)]
 pub struct WindowState {
     toplevel: Option<XdgToplevel>,
     suggested_size: (i32, i32),
-    pub size: Size,
+    size: LogicalSize,
     /// The size to use when the host leaves the choice to the client.
-    floating_size: Size,
+    floating_size: LogicalSize,
     /// Also true in full screen.
     is_maximised: bool,
     has_server_decoration: bool,
-    output_periods: HashMap<ObjectId, Period>,
-    current_output: Option<ObjectId>,
+    /// False if the host's wl_surface is too old to take damage in a scaled buffer's pixels.
+    can_scale: bool,
+    fractional_scale: Option<Scale>,
+    preferred_buffer_scale: Option<Scale>,
+    pub outputs: HostOutputs,
 }
 
 impl WindowState {
-    /// The refresh period of the output that shows the window, or else of the fastest output.
-    pub fn output_period(&self) -> Option<Period> {
-        let current_output = self.current_output.as_ref().and_then(|output| self.output_periods.get(output));
-        current_output.or_else(|| self.output_periods.values().min()).copied()
+    pub fn size(&self) -> WindowSize {
+        WindowSize { logical: self.size, scale: self.scale() }
+    }
+
+    /// Takes the most exact scale that the host has given.
+    fn scale(&self) -> Scale {
+        if !self.can_scale {
+            return Scale::ONE;
+        }
+        self.fractional_scale.or(self.preferred_buffer_scale).unwrap_or_else(|| self.outputs.scale())
+    }
+
+    /// Comes as near to this size as the current scale allows, unless the host has chosen a size.
+    pub fn prefer_pixels(&mut self, size: Size) {
+        let logical = self.scale().size_to_logical(size);
+        self.floating_size = (logical.w.max(1), logical.h.max(1)).into();
+        self.apply_suggested_size();
     }
 
     /// The edges that a drag from this position would resize, if any.
@@ -102,19 +134,30 @@ delegate_toplevel!(HostState);
 
 pub struct HostWindow {
     pub surface: WlSurface,
+    viewport: Option<WpViewport>,
     toplevel: Toplevel,
-    /// The size of the buffer that was last committed.
-    buffer_size: Option<Size>,
+    /// The sizes of the buffer and of the window in the last commit.
+    committed: Option<(Size, WindowSize)>,
+    /// What has changed since the last commit, in the window's pixels.
+    pub damage: Region,
 }
 
 impl HostWindow {
     /// Creates the window and waits for its first configure.
-    pub fn open(host: &mut Host, size: Size) -> anyhow::Result<Self> {
-        let compositor: WlCompositor = host.require(1, ignore::<WlCompositor>())?;
-        let wm_base = host.require(1, ())?;
-        host.bind_each(1..=2, || on(output_event)).for_each(drop);
+    pub fn open(host: &mut Host) -> anyhow::Result<Self> {
+        let compositor: WlCompositor = host.require(1..=6, ignore::<WlCompositor>())?;
+        let wm_base = host.require(1..=1, ())?;
+        HostOutputs::bind(host);
 
         let surface = compositor.create_surface(&host.handle, on(surface_event));
+        let can_scale = surface.version() >= REQ_DAMAGE_BUFFER_SINCE;
+        let viewporter = host.bind::<WpViewporter>(1..=1, ignore()).filter(|_| can_scale);
+        let viewport = viewporter.map(|viewporter| viewporter.get_viewport(&surface, &host.handle, ignore()));
+        if viewport.is_some()
+            && let Some(manager) = host.bind::<WpFractionalScaleManagerV1>(1..=1, ignore())
+        {
+            manager.get_fractional_scale(&surface, &host.handle, on(fractional_scale_event));
+        }
         let toplevel = Toplevel::new(&wm_base, &surface, "flipscope", "flipscope", &host.handle);
         let xdg_toplevel = &toplevel.xdg_toplevel;
         xdg_toplevel.set_min_size(MIN_SIDE, MIN_SIDE);
@@ -124,59 +167,88 @@ impl HostWindow {
             decoration.set_mode(decoration::Mode::ServerSide);
         }
         surface.commit();
-        host.state.window.floating_size = size;
+        host.state.window.can_scale = can_scale;
+        host.state.window.floating_size = DEFAULT_SIZE.into();
         host.state.window.toplevel = Some(xdg_toplevel.clone());
         host.wait_for_reply(|_| toplevel.is_configured())?;
-        Ok(Self { surface, toplevel, buffer_size: None })
+        Ok(Self { surface, viewport, toplevel, committed: None, damage: Region::default() })
     }
 
-    /// Attaches, damages and commits `buffer`.
+    /// Whether the host can stretch a buffer of any size over the window.
+    pub fn can_stretch(&self) -> bool {
+        self.viewport.is_some()
+    }
+
+    /// Attaches, damages and commits `buffer`, which was made for a window of `size`.
     pub fn commit_buffer(
         &mut self,
         buffer: &WlBuffer,
-        size: Size,
-        damage: &Region,
-        window_state: &WindowState,
+        buffer_size: Size,
+        size: WindowSize,
+        state: &WindowState,
     ) {
-        let is_resized = self.buffer_size != Some(size);
-        self.buffer_size = Some(size);
-        self.ack_configure(window_state);
+        let is_resized = self.committed.replace((buffer_size, size)) != Some((buffer_size, size));
+        if is_resized && state.can_scale {
+            self.fit_buffer(buffer_size, size);
+        }
+        self.ack_configure(state);
         self.surface.attach(Some(buffer), 0, 0);
-        let add_damage = |rect: Rect| self.surface.damage(rect.loc.x, rect.loc.y, rect.size.w, rect.size.h);
-        match damage.rects() {
-            rects if is_resized || rects.is_empty() => {
-                // Some hosts send presentation feedback only if they repaint a visible part of the window.
-                add_damage(Rect::from_size(size));
-            }
+        let request = if state.can_scale { WlSurface::damage_buffer } else { WlSurface::damage };
+        let add_damage =
+            |rect: Rect| request(&self.surface, rect.loc.x, rect.loc.y, rect.size.w, rect.size.h);
+        match self.damage.rects() {
+            _ if is_resized || buffer_size != size.pixels() => add_damage(Rect::from_size(buffer_size)),
+            // Some hosts send presentation feedback only if they repaint a visible part of the window.
+            [] => add_damage(Rect::from_size(buffer_size)),
             rects if rects.len() > MAX_DAMAGE_RECTS => {
                 rects.iter().copied().reduce(Rect::merge).into_iter().for_each(add_damage)
             }
             rects => rects.iter().copied().for_each(add_damage),
         }
+        self.damage.clear();
         self.surface.commit();
     }
 
-    /// Acknowledges the latest configure if the buffer has the configured size, and returns whether it did.
-    /// <https://wayland.app/protocols/xdg-shell#xdg_surface:request:ack_configure>
-    pub fn ack_configure(&self, window_state: &WindowState) -> bool {
-        if self.buffer_size != Some(window_state.size) {
-            return false;
+    /// Makes the buffer cover the window: by an integer buffer scale where that fits, and else by the viewport.
+    /// <https://wayland.app/protocols/fractional-scale-v1>
+    fn fit_buffer(&self, buffer_size: Size, WindowSize { logical, scale }: WindowSize) {
+        let (buffer_scale, (width, height)) = if buffer_size == logical.to_physical(scale.rounded_up()) {
+            (scale.rounded_up(), (-1, -1))
+        } else {
+            (1, logical.into())
+        };
+        self.surface.set_buffer_scale(buffer_scale);
+        if let Some(viewport) = &self.viewport {
+            viewport.set_destination(width, height);
         }
-        self.toplevel.ack_configure()
     }
-}
 
-fn output_event(state: &mut HostState, output: &WlOutput, event: wl_output::Event, _: &HostQueueHandle) {
-    if let wl_output::Event::Mode { flags: WEnum::Value(flags), refresh: millihertz @ 1_000.., .. } = event
-        && flags.contains(wl_output::Mode::Current)
-    {
-        state.window.output_periods.insert(output.id(), Period::from_hz(f64::from(millihertz) / 1e3));
+    /// Acknowledges the latest configure if the window has the configured size, and returns whether it did.
+    /// <https://wayland.app/protocols/xdg-shell#xdg_surface:request:ack_configure>
+    pub fn ack_configure(&self, state: &WindowState) -> bool {
+        self.committed.is_some_and(|(_, size)| size.logical == state.size) && self.toplevel.ack_configure()
     }
 }
 
 fn surface_event(state: &mut HostState, _: &WlSurface, event: wl_surface::Event, _: &HostQueueHandle) {
-    if let wl_surface::Event::Enter { output } = event {
-        state.window.current_output = Some(output.id());
+    match event {
+        wl_surface::Event::Enter { output } => state.window.outputs.enter(&output),
+        wl_surface::Event::Leave { output } => state.window.outputs.leave(&output),
+        wl_surface::Event::PreferredBufferScale { factor } => {
+            state.window.preferred_buffer_scale = Some(Scale::from_integer(factor))
+        }
+        _ => {}
+    }
+}
+
+fn fractional_scale_event(
+    state: &mut HostState,
+    _: &WpFractionalScaleV1,
+    event: fractional::Event,
+    _: &HostQueueHandle,
+) {
+    if let fractional::Event::PreferredScale { scale } = event {
+        state.window.fractional_scale = Some(Scale::from_120ths(scale));
     }
 }
 

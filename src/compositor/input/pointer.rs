@@ -22,7 +22,12 @@ impl Compositor {
     }
 
     /// Whether one of the surface's regions contains a position on the output. No region means the whole surface.
-    fn is_in_region(&self, region: Option<&RegionAttributes>, surface: &SurfaceState, position: Position) -> bool {
+    fn is_in_region(
+        &self,
+        region: Option<&RegionAttributes>,
+        surface: &SurfaceState,
+        position: Position,
+    ) -> bool {
         region.is_none_or(|region| region.contains((position - self.origin(surface)).to_i32_floor()))
     }
 
@@ -58,8 +63,9 @@ impl Compositor {
     /// Relative motion is sent even while the pointer is locked or at the edge of the output.
     /// <https://wayland.app/protocols/relative-pointer-unstable-v1#zwp_relative_pointer_v1:event:relative_motion>
     fn relative_motion(&mut self, delta: (f64, f64), unaccelerated: (f64, f64), time: Time) {
-        let focus =
-            self.surface_at(self.input.position).map(|surface| (surface.resource.clone(), self.origin(surface)));
+        let focus = self
+            .surface_at(self.input.position)
+            .map(|surface| (surface.resource.clone(), self.origin(surface)));
         let event = RelativeMotionEvent {
             delta: delta.into(),
             delta_unaccel: unaccelerated.into(),
@@ -201,7 +207,9 @@ impl Compositor {
         if let Some(surface) = self.pointer_focus() {
             with_pointer_constraint(&surface.resource, &self.input.pointer, |constraint| {
                 let Some(constraint) = constraint else { return };
-                if !constraint.is_active() && self.is_in_region(constraint.region(), surface, self.input.position) {
+                if !constraint.is_active()
+                    && self.is_in_region(constraint.region(), surface, self.input.position)
+                {
                     constraint.activate();
                 }
                 is_locked = constraint.is_active() && matches!(*constraint, PointerConstraint::Locked(_));

@@ -41,7 +41,8 @@ pub fn advertise_mode(wl_output: &Output, output: &backend::OutputInfo) {
         wl_output.delete_mode(old);
     }
     wl_output.set_preferred(mode);
-    let scale = Scale::Custom { advertised_integer: output.scale.rounded_up(), fractional: output.scale.as_f64() };
+    let scale =
+        Scale::Custom { advertised_integer: output.scale.rounded_up(), fractional: output.scale.as_f64() };
     let is_rescaled = wl_output.current_scale().fractional_scale() != scale.fractional_scale();
     wl_output.change_current_state(Some(mode), None, is_rescaled.then_some(scale), None);
 }
