@@ -39,6 +39,8 @@ mod scenario;
 #[cfg(feature = "cli")]
 mod scheduler;
 #[cfg(feature = "cli")]
+mod self_test;
+#[cfg(feature = "cli")]
 mod session;
 #[cfg(feature = "cli")]
 mod sim;

@@ -1,6 +1,7 @@
 //! The display backends: KMS, nested and headless. Each shows a frame and reports its flip, and leaves all
 //! scheduling to the compositor.
 
+pub mod dmabuf_client;
 mod headless;
 mod input;
 mod interface;

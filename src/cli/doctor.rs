@@ -1,4 +1,4 @@
-//! `flipscope doctor`: checks what the machine supports, without taking a seat or setting a mode.
+//! `flipscope doctor`: checks what the machine supports. Only `--self-test` takes a seat or sets a mode.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -7,21 +7,27 @@ use std::process::ExitCode;
 use clap::Args;
 use rustix::fs::{Access, access};
 
+use super::self_test::SelfTestArgs;
 use super::stdio;
 use crate::backend::{self, Card};
 use crate::render::{Gpu, Renderer, RendererChoice};
 use crate::{demo, session};
 
 const EXAMPLES: &str = "\
-It exits with 1 if there is no Vulkan driver. Anything else that is missing only rules out a backend or reduces accuracy.
+It exits with 1 if there is no Vulkan driver, or if a check of the self-test fails. Anything else that is missing only \
+rules out a backend or reduces accuracy.
 
 Examples:
   flipscope doctor
+  flipscope doctor --self-test
   VK_DRIVER_FILES=/usr/share/vulkan/icd.d/lvp_icd.json flipscope doctor";
 
 #[derive(Args, Debug)]
 #[command(after_help = EXAMPLES)]
-pub struct DoctorArgs {}
+pub struct DoctorArgs {
+    #[command(flatten)]
+    self_test: SelfTestArgs,
+}
 
 /// What is available, or an error of the form "what is missing; how to fix it".
 type CheckResult = Result<String, String>;
@@ -30,7 +36,12 @@ impl DoctorArgs {
     pub fn execute(&self) -> anyhow::Result<ExitCode> {
         // SAFETY: no thread has been started yet.
         unsafe { env::set_var(demo::NO_DEVICE_SELECT, "1") };
+        let mut results = Vec::new();
         // Each result is printed before the next check, because a broken driver may crash the process.
+        let mut print_result = |subject, result: &CheckResult| {
+            results.push((subject, result.clone().unwrap_or_else(|problem| problem)));
+            print_result(subject, result)
+        };
         print_result("Desktop", &check_desktop())?;
         print_result("Seat", &check_seat())?;
         let cards = Card::paths();
@@ -48,7 +59,8 @@ impl DoctorArgs {
         let vulkan = demo::drivers().map(|drivers| drivers.join("; ")).map_err(|error| error.to_string());
         print_result("Vulkan", &vulkan)?;
         print_result("Real time", &check_real_time())?;
-        Ok(ExitCode::from(u8::from(vulkan.is_err())))
+        let has_failed = self.self_test.run_if_asked(&results, vulkan.is_ok())?;
+        Ok(ExitCode::from(u8::from(has_failed || vulkan.is_err())))
     }
 }
 

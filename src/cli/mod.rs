@@ -15,6 +15,7 @@ mod recording_reader;
 mod replay;
 mod report;
 mod run;
+mod self_test;
 mod session;
 mod sim;
 mod stdio;

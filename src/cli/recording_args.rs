@@ -62,7 +62,7 @@ impl RecordingArgs {
         header.boottime_offset.get_or_insert_with(boottime_offset);
         let destination = match &self.output {
             Some(path) => Destination::named(path, self.force)?,
-            None => Destination::dated(date)?,
+            None => Destination::dated("flipscope", date, "jsonl")?,
         };
         let keep_last = self.keep_last.filter(|_| destination.path != Path::new("/dev/null"));
         if let Some(keep) = keep_last {

@@ -1,10 +1,10 @@
 //! `flipscope probe`: a Wayland client that checks and measures any compositor's frame timing.
 
 mod checks;
-mod client;
+pub mod client;
 mod measurements;
 mod output;
-mod stats;
+pub mod stats;
 
 use std::path::Path;
 
@@ -94,8 +94,8 @@ macro_rules! require {
     ($condition:expr, $($message:tt)+) => {
         let condition: bool = $condition;
         if !condition {
-            return Err($crate::probe::ClientError::Violation(format!($($message)+)));
+            return Err($crate::probe::client::ClientError::Violation(format!($($message)+)));
         }
     };
 }
-use require;
+pub(crate) use require;

@@ -30,6 +30,7 @@ pub(crate) enum FallbackKind {
     NoPlanes,
     NoTearing,
     NoVariableRefresh,
+    NoVblanks,
     EstimatedTimes,
 }
 
@@ -54,6 +55,7 @@ impl FallbackKind {
             Self::NoPlanes => "no_planes",
             Self::NoTearing => "no_tearing",
             Self::NoVariableRefresh => "no_variable_refresh",
+            Self::NoVblanks => "no_vblanks",
             Self::EstimatedTimes => "estimated_times",
         }
     }

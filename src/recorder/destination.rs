@@ -57,10 +57,10 @@ impl Destination {
         Ok(Self { has_contents, ..with_file(Some(file)) })
     }
 
-    /// A new file in the current folder, named after `date`.
-    pub fn dated(date: SystemTime) -> anyhow::Result<Self> {
+    /// A new file in the current folder, with `date` in its name.
+    pub fn dated(prefix: &str, date: SystemTime, extension: &str) -> anyhow::Result<Self> {
         let timestamp = humantime::format_rfc3339_seconds(date).to_string().replace(['-', ':'], "");
-        let mut path = PathBuf::from(format!("flipscope-{timestamp}.jsonl"));
+        let mut path = PathBuf::from(format!("{prefix}-{timestamp}.{extension}"));
         for attempt in 2.. {
             match File::create_new(&path) {
                 Ok(file) => {
@@ -69,7 +69,7 @@ impl Destination {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 Err(error) => return Err(cannot_write(&path, &error)),
             }
-            path = format!("flipscope-{timestamp}-{attempt}.jsonl").into();
+            path = format!("{prefix}-{timestamp}-{attempt}.{extension}").into();
         }
         unreachable!("a folder cannot hold every number")
     }

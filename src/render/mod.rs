@@ -13,7 +13,7 @@ mod view;
 
 pub use canvas::Canvas;
 pub use gpu::Gpu;
-pub use picture::{Picture, Pixels, SharedPicture, is_readable};
+pub use picture::{Picture, Pixels, SharedPicture};
 pub use region::{Point, Rect, Region, Size, clamped_rect};
 pub use renderer::{Renderer, RendererChoice};
 pub use scale::{LogicalPoint, LogicalRect, LogicalSize, Scale};

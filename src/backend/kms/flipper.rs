@@ -140,13 +140,17 @@ impl<D: FlipDevice> Flipper<D> {
     }
 
     fn estimation(&self) -> Option<Fallback> {
-        Some(FallbackKind::EstimatedTimes.because(match self.vblank_source {
+        let (kind, detail) = match self.vblank_source {
             VblankSource::Counted => return None,
-            VblankSource::Uncounted => {
-                "the driver counts no vblanks, so a flip's time is when its event was sent"
+            VblankSource::Uncounted => (
+                FallbackKind::EstimatedTimes,
+                "the driver counts no vblanks, so a flip's time is when its event was sent",
+            ),
+            VblankSource::Simulated(_) => {
+                (FallbackKind::NoVblanks, "the driver's flips wait for no vblank, so vblanks are simulated")
             }
-            VblankSource::Simulated(_) => "the driver's flips wait for no vblank, so vblanks are simulated",
-        }))
+        };
+        Some(kind.because(detail))
     }
 
     /// Whether a flip can carry a fence for the kernel to wait on. An async flip must not set one, and a flip that is held

@@ -1,8 +1,6 @@
 //! The host's linux-dmabuf: the formats that it takes, and the window's own buffers on the GPU.
 
 use std::collections::HashSet;
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 
 use smithay::backend::allocator::dmabuf::{AsDmabuf, Dmabuf};
 use smithay::backend::allocator::format::{FormatSet, get_opaque, has_alpha};
@@ -22,13 +20,11 @@ use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::{
 };
 
 use super::host::{Host, HostQueueHandle, HostState, Listener, ignore, on};
-use crate::protocol::{join, split};
+use crate::backend::dmabuf_client::{ReceivedFeedback, add_planes};
+use crate::protocol::join;
 use crate::render::{Canvas, Renderer, Scene, Size};
 
 const FORMAT: Fourcc = Fourcc::Xrgb8888;
-/// A format, four bytes of padding and a modifier.
-/// <https://wayland.app/protocols/linux-dmabuf-v1#zwp_linux_dmabuf_feedback_v1:event:format_table>
-const FORMAT_TABLE_ENTRY_BYTES: usize = 16;
 const TEST_BUFFER_SIDE: i32 = 64;
 /// Before this version of linux-dmabuf, a host lists its formats but not its device.
 /// <https://wayland.app/protocols/linux-dmabuf-v1#zwp_linux_dmabuf_v1:request:get_default_feedback>
@@ -38,7 +34,7 @@ const FEEDBACK_MIN_VERSION: u32 = 4;
 #[derive(Default)]
 pub struct DmabufSupport {
     pub global: Option<ZwpLinuxDmabufV1>,
-    format_table: Option<File>,
+    feedback: ReceivedFeedback,
     pub main_device: Option<DrmNode>,
     formats: HashSet<Format>,
     accepted_test_buffer: Option<bool>,
@@ -54,8 +50,10 @@ impl DmabufSupport {
         if let Some(feedback) = feedback {
             feedback.destroy();
         }
-        host.state.dmabuf.global = Some(global);
-        host.state.dmabuf.format_table = None;
+        let support = &mut host.state.dmabuf;
+        let ReceivedFeedback { main_device, tranches, .. } = std::mem::take(&mut support.feedback);
+        support.formats.extend(tranches.into_iter().flat_map(|tranche| tranche.formats));
+        (support.global, support.main_device) = (Some(global), main_device);
         Ok(())
     }
 
@@ -73,16 +71,6 @@ impl DmabufSupport {
             renderer.texture_formats().into_iter().filter(|&format| self.opaque_format(format).is_some());
         Some((device, formats.collect()))
     }
-
-    fn format_at(&self, index: u16) -> Option<Format> {
-        let mut entry = [0; FORMAT_TABLE_ENTRY_BYTES];
-        self.format_table
-            .as_ref()?
-            .read_exact_at(&mut entry, u64::from(index) * FORMAT_TABLE_ENTRY_BYTES as u64)
-            .ok()?;
-        let code = u32::from_ne_bytes(*entry.first_chunk()?).try_into().ok()?;
-        Some(Format { code, modifier: u64::from_ne_bytes(*entry.last_chunk()?).into() })
-    }
 }
 
 fn global_event(state: &mut HostState, _: &ZwpLinuxDmabufV1, event: global::Event, _: &HostQueueHandle) {
@@ -99,20 +87,7 @@ fn feedback_event(
     event: feedback::Event,
     _: &HostQueueHandle,
 ) {
-    let support = &mut state.dmabuf;
-    match event {
-        feedback::Event::FormatTable { fd, .. } => support.format_table = Some(fd.into()),
-        feedback::Event::MainDevice { device } => {
-            let id = device.try_into().ok().map(libc::dev_t::from_ne_bytes);
-            support.main_device = id.and_then(|id| DrmNode::from_dev_id(id).ok());
-        }
-        feedback::Event::TrancheFormats { indices } => {
-            for &index in indices.as_chunks().0 {
-                support.formats.extend(support.format_at(u16::from_ne_bytes(index)));
-            }
-        }
-        _ => {}
-    }
+    state.dmabuf.feedback.handle(event);
 }
 
 pub struct DmabufAllocator {
@@ -192,10 +167,6 @@ pub fn create_params(
     listener: Listener<ZwpLinuxBufferParamsV1>,
 ) -> ZwpLinuxBufferParamsV1 {
     let params = global.create_params(handle, listener);
-    let (high, low) = split(dmabuf.format().modifier.into());
-    let planes = dmabuf.handles().zip(dmabuf.offsets()).zip(dmabuf.strides());
-    for (plane, ((fd, offset), stride)) in (0..).zip(planes) {
-        params.add(fd, plane, offset, stride, high, low);
-    }
+    add_planes(&params, dmabuf);
     params
 }

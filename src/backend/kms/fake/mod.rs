@@ -6,5 +6,5 @@ mod profiles;
 mod session;
 
 pub use device::{FakeDevice, Fault, START};
-pub use profiles::{AMDGPU, HARDWARE, I915, I915_BEFORE_GEN_12, NVIDIA, PROFILES, Profile, VIRTIO};
+pub use profiles::{AMDGPU, HARDWARE, I915, I915_BEFORE_GEN_12, NVIDIA, PROFILES, Profile};
 pub use session::{FakeSession, fixed, variable};

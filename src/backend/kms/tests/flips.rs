@@ -113,7 +113,7 @@ fn a_driver_without_vblanks_is_held_to_the_modes_rate() {
             );
             assert!(flipper.device.flips.last().unwrap().time >= flip.time, "it was shown early");
         }
-        assert_eq!(names(&flipper.fallbacks()), ["estimated_times", "no_tearing"]);
+        assert_eq!(names(&flipper.fallbacks()), ["no_vblanks", "no_tearing"]);
         assert!(!flipper.accepts_fence(false));
     });
 }
@@ -129,7 +129,7 @@ fn a_driver_that_completes_flips_at_once_gets_simulated_vblanks() {
         let [_, BackendEvent::OutputChanged, BackendEvent::Fallback(fallback)] = &events[..] else {
             panic!("{events:?}")
         };
-        assert_eq!((&*fallback.name, flipper.timestamps()), ("estimated_times", Source::Estimated));
+        assert_eq!((&*fallback.name, flipper.timestamps()), ("no_vblanks", Source::Estimated));
         let first_vblank = flipper.device.now + ms(10.0);
         assert_eq!(report(&flip(&mut flipper, 1.0)).flip.time, first_vblank);
     });
