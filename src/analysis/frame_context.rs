@@ -4,7 +4,7 @@ use super::NOISE;
 use super::gap::GapEvidence;
 use super::output_history::{OutputHistory, PastFlip};
 use super::surface_history::SurfaceHistory;
-use crate::record::Frame;
+use crate::record::{Frame, Source};
 use crate::timing::{Msc, Period, Span, Time};
 
 /// The last frame of a surface that was shown.
@@ -43,17 +43,8 @@ impl FrameContext<'_> {
 
     /// Whether the display's clock changed since the earlier of the previous flip and the frame's start.
     pub fn clock_changed(&self) -> bool {
-        self.is_during_frame(self.output.last_clock_change)
-    }
-
-    /// Whether that was a change of its rate.
-    pub fn rate_changed(&self) -> bool {
-        self.is_during_frame(self.output.last_rate_change)
-    }
-
-    fn is_during_frame(&self, time: Option<Time>) -> bool {
         let since = self.previous.map_or(Time::MAX, |previous| previous.flip).min(self.frame.start());
-        time.is_some_and(|time| time >= since)
+        self.output.last_clock_change.is_some_and(|time| time >= since)
     }
 
     /// The shortest time from one flip to the next.
@@ -120,8 +111,9 @@ impl FrameContext<'_> {
         let Some(flippable) = self.frame.flippable() else { return false };
         let wait = self.flip - flippable;
         let has_repeated = self.last_flip.is_none_or(|last| {
-            let was_counted = last.msc.zip(self.frame.msc).is_some_and(|(last, own)| own - last >= 2);
-            was_counted || flippable - last.time >= longest - NOISE
+            let is_counted = self.frame.timestamps.unwrap_or(self.output.timestamps) == Source::Kernel;
+            let had_vblank = last.msc.zip(self.frame.msc).is_some_and(|(last, own)| own - last >= 2);
+            (is_counted && had_vblank) || flippable - last.time >= longest - NOISE
         });
         (has_repeated && wait <= self.period() + NOISE)
             || self.compensated_period(longest).is_some_and(|period| wait <= period + NOISE)

@@ -37,11 +37,10 @@ impl PastFlip {
 #[derive(Default)]
 pub struct OutputHistory {
     pub refresh: Refresh,
+    pub timestamps: Source,
     /// Whether the driver repeats slow frames sooner than the display's range needs.
     pub has_frame_rate_compensation: bool,
     pub last_clock_change: Option<Time>,
-    /// As `last_clock_change`, but not counting a jump of the phase alone.
-    pub last_rate_change: Option<Time>,
     /// Newest first.
     flips: VecDeque<PastFlip>,
     compose_time: SortedWindow,
@@ -51,13 +50,15 @@ impl OutputHistory {
     pub fn new(header: &Header) -> Self {
         let is_amdgpu = header.driver.as_deref().is_some_and(|driver| driver.starts_with("amdgpu "));
         let has_frame_rate_compensation = is_amdgpu && header.timestamps != Source::Simulated;
-        Self { refresh: header.mode.refresh, has_frame_rate_compensation, ..Self::default() }
+        Self {
+            refresh: header.mode.refresh,
+            timestamps: header.timestamps,
+            has_frame_rate_compensation,
+            ..Self::default()
+        }
     }
 
     pub fn change_clock(&mut self, refresh: Refresh, time: Time) {
-        if refresh != self.refresh {
-            self.last_rate_change = Some(time);
-        }
         self.refresh = refresh;
         self.last_clock_change = Some(time);
         self.flips.clear();

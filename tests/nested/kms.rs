@@ -9,7 +9,7 @@ use crate::host::HostCompositor;
 use crate::input_log::InputLog;
 use crate::support::guest::{self, Screenshot};
 use crate::support::vm::Vm;
-use crate::support::{Finished, Process, Session, Usage, wait_for};
+use crate::support::{Finished, Process, Session, Usage, self_test_statuses, wait_for};
 use crate::timed_client::{APP_ID, TimedClient, TimedFrame, assert_times_are_the_hosts, count_mode_changes};
 use crate::timing::Span;
 use crate::{cases, connect, headless, passthrough, scale, start_nested};
@@ -32,6 +32,7 @@ fn in_the_guest() {
         passthrough::a_buffer_is_held_until_the_host_releases_it,
         passthrough::imports_are_limited_and_end_with_their_buffers,
         the_doctor_sees_a_machine_that_runs_gles_on_the_cpu,
+        the_self_test_finds_the_hosts_times_on_the_kernels_counter,
         headless::most_times_are_the_hosts_under_headless_weston,
         headless::most_times_are_the_hosts_under_a_simulated_host,
         // Last, as it adds a DRM device.
@@ -135,6 +136,16 @@ fn the_doctor_sees_a_machine_that_runs_gles_on_the_cpu() {
         assert!(output.status.success() && text.contains(expected), "{expected}");
     }
     connect(&host.socket()).window().unwrap();
+}
+
+fn the_self_test_finds_the_hosts_times_on_the_kernels_counter() {
+    let host = HostCompositor::weston_on_kms(1, &["--renderer=pixman"]);
+    let mut doctor = Command::new("flipscope");
+    doctor.args(["doctor", "--self-test", "-o", "out.json"]).args(SMALL_OUTPUT);
+    let output = doctor.env("WAYLAND_DISPLAY", host.socket()).output().unwrap();
+    println!("{}", String::from_utf8_lossy(&output.stdout));
+    let statuses = self_test_statuses(&std::fs::read_to_string("out.json").unwrap());
+    assert_eq!(statuses, ["held", "held", "not_tried", "not_tried", "not_tried", "held"]);
 }
 
 /// Misses count even while flipscope is still learning the host's deadline.

@@ -1,6 +1,7 @@
 //! Tests a session on a text console, in the guest: VT switches, monitors, keys and an ordinary user.
 
 use std::fs;
+use std::process::Command;
 
 use flipscope::record::{Entry, InputKind, Outcome, Source};
 use rustix::process::Signal;
@@ -8,7 +9,7 @@ use wayland_client::protocol::wl_seat::WlSeat;
 
 use crate::client::{LogEvents, TestClient, rgb};
 use crate::support::guest::{self, Screenshot, shell};
-use crate::support::{Recording, Session, flipscope, wait_for};
+use crate::support::{Process, Recording, Session, flipscope, wait_for};
 
 const PIXMAN: [&str; 2] = ["--renderer", "pixman"];
 const GREEN: u32 = 0x20c040;
@@ -109,13 +110,78 @@ pub fn switching_vt_and_back_loses_no_feedback() {
     assert_survives_losing_the_display("vt", || guest::press(&["ctrl-alt-f3"]), || shell("chvt 1"));
 }
 
+fn set_monitor_status(status: &str) {
+    shell(&format!(
+        "echo {status} >/sys/class/drm/card0-Virtual-1/status; echo change >/sys/class/drm/card0/uevent"
+    ))
+}
+
 pub fn unplugging_the_monitor_loses_no_feedback() {
-    let set_status = |status: &str| {
-        shell(&format!(
-            "echo {status} >/sys/class/drm/card0-Virtual-1/status; echo change >/sys/class/drm/card0/uevent"
-        ))
+    assert_survives_losing_the_display(
+        "unplugged",
+        || set_monitor_status("off"),
+        || set_monitor_status("detect"),
+    );
+}
+
+/// Traces the session's ioctls while `act` runs and until one has `awaited` in its line. Returns the trace.
+fn trace_ioctls(session: &Session, options: &[&str], awaited: &str, act: impl FnOnce()) -> String {
+    let log = session.folder().join("strace.log");
+    let mut strace = Command::new("strace");
+    strace.args(["-q", "-e", "trace=ioctl", "-p", &session.pid().to_string(), "-o"]).arg(&log).args(options);
+    let mut strace = Process::spawn(&mut strace);
+    let status = || fs::read_to_string(format!("/proc/{}/status", session.pid())).unwrap();
+    wait_for("strace", || (!status().contains("TracerPid:\t0")).then_some(()));
+    act();
+    wait_for(awaited, || fs::read_to_string(&log).ok().filter(|trace| trace.contains(awaited)));
+    std::thread::sleep(std::time::Duration::from_millis(100));
+    strace.terminate();
+    fs::read_to_string(&log).unwrap()
+}
+
+pub fn a_hotplug_is_probed_off_the_frame_thread() {
+    let session = Session::kms(&PIXMAN);
+    let trace = trace_ioctls(&session, &["-f"], "GETCONNECTOR", || set_monitor_status("detect"));
+    let frame_thread = format!("{} ", session.pid());
+    assert!(
+        !trace.lines().any(|line| line.starts_with(&frame_thread) && line.contains("GETCONNECTOR")),
+        "{trace}"
+    );
+    session.stop();
+}
+
+pub fn a_failed_relight_is_retried() {
+    let session = Session::kms(&PIXMAN);
+    let mut client = TestClient::connect(&session);
+    let window = client.window("app");
+    let buffer = client.shm_buffer(64, 64, |_| GREEN);
+    let mut is_shown = || {
+        let frame = client.commit(&window.surface, &buffer);
+        client.wait_feedback(frame).is_some()
     };
-    assert_survives_losing_the_display("unplugged", || set_status("off"), || set_status("detect"));
+    set_monitor_status("off");
+    wait_for("the unplug", || (!is_shown()).then_some(()));
+    trace_ioctls(&session, &["-e", "inject=ioctl:error=EIO"], "INJECTED", || set_monitor_status("detect"));
+    assert!((0..200).any(|_| is_shown()), "the monitor stays dark");
+    session.stop();
+}
+
+pub fn the_header_names_the_machine_and_its_fallbacks() {
+    let finished = Session::kms(&[]).stop();
+    let header = finished.recording.header();
+    println!("{}{header:?}", finished.output);
+    assert!(header.gpu.as_ref().unwrap().contains("llvmpipe"));
+    let driver = header.driver.as_ref().unwrap();
+    assert!(driver.starts_with("virtio_gpu ") && driver.contains("Mesa"));
+    assert_eq!(
+        header.kernel.as_deref(),
+        Some(fs::read_to_string("/proc/sys/kernel/osrelease").unwrap().trim())
+    );
+    let names: Vec<_> = header.fallbacks.iter().map(|fallback| &*fallback.name).collect();
+    assert_eq!(names, ["no_tearing", "software_rendering"]);
+    for fallback in &header.fallbacks {
+        assert!(finished.output.contains(&format!("\nflipscope: {}: {}\n", fallback.name, fallback.detail)));
+    }
 }
 
 pub fn the_console_is_restored() {

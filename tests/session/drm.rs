@@ -7,7 +7,7 @@ use std::process::Command;
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 use smithay::backend::allocator::Fourcc;
 use smithay::reexports::drm::buffer::Buffer;
-use smithay::reexports::drm::{self, control::Device as _};
+use smithay::reexports::drm::{self, control::Device as _, control::syncobj};
 use wayland_client::protocol::wl_buffer::WlBuffer;
 use wayland_protocols::wp::linux_dmabuf::zv1::client::{
     zwp_linux_buffer_params_v1::Flags, zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1,
@@ -49,6 +49,20 @@ impl DrmNode {
         let format = Fourcc::Xrgb8888 as u32;
         let buffer = params.create_immed(width, height, format, Flags::empty(), &client.handle, LogEvents);
         (buffer, fd)
+    }
+
+    /// Puts the dmabuf's write fence on a point of a timeline.
+    pub fn copy_write_fence(&self, dmabuf: &OwnedFd, timeline: syncobj::Handle, point: u64) {
+        const EXPORT_SYNC_FILE: Opcode = opcode::read_write::<[u32; 2]>(b'b', 2);
+        const SYNCOBJ_FD_TO_HANDLE: Opcode = opcode::read_write::<[u32; 4]>(b'd', 0xc2);
+        let mut export = [1, 0];
+        // SAFETY: dma_buf_export_sync_file is flags, here for reading, and the new descriptor.
+        unsafe { ioctl(dmabuf, Updater::<EXPORT_SYNC_FILE, [u32; 2]>::new(&mut export)) }.unwrap();
+        let binary = self.create_syncobj(false).unwrap();
+        let mut import = [binary.into(), 1, export[1], 0];
+        // SAFETY: drm_syncobj_handle is a handle, flags, here for a sync file, the descriptor and padding.
+        unsafe { ioctl(self, Updater::<SYNCOBJ_FD_TO_HANDLE, [u32; 4]>::new(&mut import)) }.unwrap();
+        self.syncobj_timeline_transfer(binary, timeline, 0, point).unwrap();
     }
 
     /// Attaches a write fence to the dmabuf through vgem. The returned function signals it.

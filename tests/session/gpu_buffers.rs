@@ -1,10 +1,13 @@
 //! Tests dmabufs in the guest: direct scan-out, and fences that signal late.
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::thread::sleep;
+use std::time::Duration;
 
 use flipscope::record::{Outcome, Path, PathReason};
-use flipscope::timing::Span;
-use smithay::reexports::drm::control::Device as _;
+use flipscope::timing::{Span, Time};
+use rustix::process::Signal;
+use smithay::reexports::drm::control::{Device as _, syncobj};
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
 use wayland_protocols::wp::linux_drm_syncobj::v1::client::wp_linux_drm_syncobj_manager_v1::WpLinuxDrmSyncobjManagerV1;
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
@@ -16,6 +19,7 @@ use crate::support::{Session, wait_for};
 
 const SCREEN_SIZE: (u32, u32) = (1024, 768);
 const RENDERERS: [&str; 2] = ["pixman", "gles"];
+const ACQUIRE_POINT: u64 = 1;
 const RED: u32 = 0xff0000;
 const GREEN: u32 = 0x20c040;
 const BLUE: u32 = 0x2040e0;
@@ -110,13 +114,13 @@ fn assert_blocks_only_its_client(
     assert!(late.wait_feedback(blocked).unwrap().seq > last.seq);
 
     let frame = session.stop().recording.frames_of("late")[0];
-    let after_last_flip = frame.ready.unwrap() - flipscope::timing::Time::from_nanos(last.nanos);
+    let after_last_flip = frame.ready.unwrap() - Time::from_nanos(last.nanos);
     assert!((Span::ZERO..Span::from_millis(5)).contains(&after_last_flip), "{after_last_flip}");
 }
 
-/// Makes the window's next commit wait for a sync point. The returned function signals it.
+/// Makes the window's next commit wait for `ACQUIRE_POINT` of the returned timeline.
 /// <https://wayland.app/protocols/linux-drm-syncobj-v1#wp_linux_drm_syncobj_surface_v1:request:set_acquire_point>
-fn add_acquire_point(client: &mut TestClient, window: &TestWindow) -> Box<dyn FnOnce()> {
+fn add_acquire_point(client: &mut TestClient, window: &TestWindow) -> (DrmNode, syncobj::Handle) {
     let node = DrmNode::open("renderD128");
     let syncobj = node.create_syncobj(false).unwrap();
     let manager = client.bind::<WpLinuxDrmSyncobjManagerV1>();
@@ -126,14 +130,17 @@ fn add_acquire_point(client: &mut TestClient, window: &TestWindow) -> Box<dyn Fn
         LogEvents,
     );
     let syncobj_surface = manager.get_surface(&window.surface, &client.handle, LogEvents);
-    syncobj_surface.set_acquire_point(&timeline, 0, 1);
-    syncobj_surface.set_release_point(&timeline, 0, 2);
-    Box::new(move || node.syncobj_timeline_signal(&[syncobj], &[1]).unwrap())
+    syncobj_surface.set_acquire_point(&timeline, 0, ACQUIRE_POINT as u32);
+    syncobj_surface.set_release_point(&timeline, 0, ACQUIRE_POINT as u32 + 1);
+    (node, syncobj)
 }
 
 pub fn a_late_sync_point_blocks_only_its_client() {
     for renderer in RENDERERS {
-        assert_blocks_only_its_client(renderer, |client, window, _| add_acquire_point(client, window));
+        assert_blocks_only_its_client(renderer, |client, window, _| {
+            let (node, syncobj) = add_acquire_point(client, window);
+            Box::new(move || node.syncobj_timeline_signal(&[syncobj], &[ACQUIRE_POINT]).unwrap())
+        });
     }
 }
 
@@ -141,7 +148,7 @@ pub fn a_fence_that_never_signals_is_dropped_with_its_surface() {
     let session = Session::kms(&["--renderer", "pixman"]);
     let mut client = TestClient::connect(&session);
     let window = client.window("stuck");
-    let _signal = add_acquire_point(&mut client, &window);
+    let _timeline = add_acquire_point(&mut client, &window);
     let frame = client.commit(&window.surface, &DrmNode::open("card0").dmabuf(&client, (64, 64), GREEN).0);
     assert!(!client.has_feedback(frame));
     window.toplevel.destroy();
@@ -174,4 +181,66 @@ pub fn a_scanned_out_buffer_is_released_on_another_vt() {
         client.wait_feedback(frame)
     });
     assert!(presentation.flags.contains(Kind::ZeroCopy));
+}
+
+/// The compositor is stopped when the fence signals, so the time at which it notices is 30 ms too late.
+pub fn a_frame_is_ready_when_its_fence_signalled() {
+    for is_explicit in [false, true] {
+        let session = Session::kms(&["--renderer", "pixman", "--device", "card0"]);
+        let mut client = TestClient::connect(&session);
+        let window = client.window("app");
+        let card = DrmNode::open("card0");
+        let (buffer, dmabuf) = card.dmabuf(&client, (64, 64), GREEN);
+        let (_, other_dmabuf) = card.dmabuf(&client, (64, 64), GREEN);
+        client.roundtrip();
+        let signal = DrmNode::attach_write_fence(if is_explicit { &other_dmabuf } else { &dmabuf });
+        if is_explicit {
+            let (node, syncobj) = add_acquire_point(&mut client, &window);
+            node.copy_write_fence(&other_dmabuf, syncobj, ACQUIRE_POINT);
+        }
+        let frame = client.commit(&window.surface, &buffer);
+        assert!(!client.has_feedback(frame));
+        session.process.signal(Signal::STOP);
+        sleep(Duration::from_millis(10));
+        let before = now();
+        signal();
+        let after = now();
+        sleep(Duration::from_millis(30));
+        session.process.signal(Signal::CONT);
+        client.wait_feedback(frame).unwrap();
+        let ready = session.stop().recording.frames_of("app")[0].ready.unwrap();
+        assert!((before..after).contains(&ready), "{ready:?} is not between {before:?} and {after:?}");
+    }
+}
+
+fn now() -> Time {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+    Time::from_nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+}
+
+/// NVIDIA's egl-wayland 1.1.10 to 1.1.13 binds version 2, and needs its `device` event.
+pub fn wl_drm_names_the_render_node() {
+    let session = Session::kms(&["--renderer", "pixman"]);
+    let output = session.client("wayland-info").output().unwrap();
+    let text = String::from_utf8(output.stdout).unwrap();
+    let words: Vec<_> = text.split_whitespace().collect();
+    assert!(words.join(" ").contains("'wl_drm', version: 2,"), "{text}");
+    let mut client = TestClient::connect(&session);
+    client.bind::<wl_drm::wl_drm::WlDrm>().authenticate(1);
+    client.expect_event(&["wl_drm Device", "/dev/dri/renderD128"]);
+    client.expect_event(&["wl_drm Authenticated"]);
+    session.stop();
+}
+
+#[allow(unused_imports, clippy::all, clippy::undocumented_unsafe_blocks, reason = "generated")]
+mod wl_drm {
+    use wayland_client;
+    use wayland_client::protocol::*;
+
+    pub mod __interfaces {
+        use wayland_client::protocol::__interfaces::*;
+        wayland_scanner::generate_interfaces!("protocols/wl-drm.xml");
+    }
+    use self::__interfaces::*;
+    wayland_scanner::generate_client_code!("protocols/wl-drm.xml");
 }

@@ -1,6 +1,6 @@
 //! What a case can do inside the guest.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::BufReader;
 use std::path::Path;
 use std::process::Command;
@@ -29,6 +29,23 @@ pub fn press(keys: &[&str]) {
     for key in keys {
         monitor(&format!("sendkey {key}"));
     }
+}
+
+/// Moves the tablet's pointer to these fractions of the screen. QEMU's monitor can only move a mouse.
+pub fn move_pointer(x: f64, y: f64) {
+    const EV_ABS: u16 = 3;
+    const ABS_RANGE: f64 = 32_768.0;
+    let is_tablet = |name: &String| {
+        fs::read_to_string(format!("/sys/class/input/{name}/device/name"))
+            .is_ok_and(|it| it.contains("Tablet"))
+    };
+    let name = (0..32).map(|number| format!("event{number}")).find(is_tablet).unwrap();
+    // Each `input_event` is a time, a type, a code and a value. All zeros is the report that ends them.
+    let axis = |code: u16, fraction: f64| {
+        let value = (fraction * ABS_RANGE) as i32;
+        [&[0; 16][..], &EV_ABS.to_ne_bytes(), &code.to_ne_bytes(), &value.to_ne_bytes()].concat()
+    };
+    fs::write(format!("/dev/input/{name}"), [axis(0, x), axis(1, y), vec![0; 24]].concat()).unwrap();
 }
 
 /// `program` run by the guest's ordinary user, who may use seatd.

@@ -54,3 +54,12 @@ pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Option<T>) -> T {
         std::thread::sleep(Duration::from_millis(10));
     }
 }
+
+/// The status of each check in the file that `doctor --self-test` writes.
+pub fn self_test_statuses(file: &str) -> Vec<String> {
+    let json: serde_json::Value = serde_json::from_str(file).unwrap();
+    let checks = json["checks"].as_array().unwrap();
+    let names: Vec<_> = checks.iter().map(|check| &check["name"]).collect();
+    assert_eq!(names, ["flip_times", "aimed_frames", "scanout", "tearing", "variable_refresh", "layer"]);
+    checks.iter().map(|check| check["status"].as_str().unwrap().to_owned()).collect()
+}

@@ -8,11 +8,12 @@ use crate::timing::{Span, Time};
 /// The mode changed, or the vblank clock jumped, while the frame was on its way.
 ///
 /// A panel that refreshes itself while no frames come wakes with a new phase. That jump follows from the app's stall, so
-/// it does not explain a frame that was itself over a refresh late.
+/// a jump does not explain a frame that had built up most of its delay before it.
 pub fn clock_changed(late: &LateFrame) -> Option<Miss> {
     let context = late.context;
-    let follows_stall =
-        late.overshoot() > context.period() && context.previous.is_some() && !context.rate_changed();
+    let follows_stall = context.previous.is_some()
+        && context.output.last_clock_change >= Some(late.due_frame().finished())
+        && late.overshoot() > context.period().max(late.delay() / 2);
     (context.clock_changed() && !follows_stall).then(|| Cause::ClockChanged.by(late.delay()))
 }
 

@@ -153,7 +153,7 @@ fn planes_give_way_to_tearing() {
             assert!(display.assign(&[&arrow]).unwrap_err().contains("cannot tear"));
             display.flip(true);
         }
-        assert!(display.flipper.device.flips.last().unwrap().torn);
+        assert!(display.flipper.device.flips.iter().filter(|flip| flip.torn).count() >= 7);
         display.flipper.device.now = display.flipper.device.now + ms(1_000.0);
         assert_eq!(display.assign(&[&arrow]), Ok(()));
     });

@@ -84,11 +84,19 @@ fn a_wait_for_low_frame_rate_compensation_is_display_repeat() {
     // After two slow frames the driver expects another, and a quick one has to wait for an inserted refresh.
     let intervals = || [8.0; 30].into_iter().chain([30.0, 30.0, 8.0]).cycle().take(200);
     let mut session = FakeSession::start(AMDGPU, variable(48.0, 144.0), None);
-    commit_at_intervals(&mut session, intervals());
+    let mut target = session.now();
+    for interval in intervals() {
+        target = target + ms(interval);
+        session.present(PresentMode::Fifo, Some(target));
+    }
     let waits =
         session.frames.iter().filter(|(frame, _)| frame.flip.unwrap() - frame.submit.unwrap() > ms(7.0));
-    assert!(waits.count() >= 5, "the fake does not compensate");
-    assert!(session.causes_from(0).contains(&Cause::DisplayRepeat));
+    let causes: Vec<_> = waits.map(|(_, cause)| *cause).collect();
+    assert!(
+        causes.len() >= 5 && causes.iter().all(|&cause| cause == Some(Cause::DisplayRepeat)),
+        "{causes:?}"
+    );
+    // Without a target, such a wait is no miss at all.
     on_each(HARDWARE, |profile| {
         let mut random = fastrand::Rng::with_seed(1);
         let mut session = FakeSession::start(profile, variable(48.0, 144.0), None);

@@ -18,7 +18,7 @@ const COMPRESSED: Modifier = Modifier::I915_y_tiled_gen12_mc_ccs;
 fn present_immediately(session: &mut FakeSession, count: usize) -> usize {
     let mut torn_count = 0;
     for _ in 0..count {
-        session.run_until(session.now() + ms(2.3));
+        session.run_until(session.now() + ms(1.7));
         let frame = session.present(PresentMode::Immediate, None);
         let device = &session.flipper.device;
         let truth = device.flips.last().unwrap();
