@@ -30,6 +30,7 @@ pub(crate) enum FallbackKind {
     NoPlanes,
     NoTearing,
     NoVariableRefresh,
+    VariableRefreshFailed,
     NoVblanks,
     EstimatedTimes,
 }
@@ -55,6 +56,7 @@ impl FallbackKind {
             Self::NoPlanes => "no_planes",
             Self::NoTearing => "no_tearing",
             Self::NoVariableRefresh => "no_variable_refresh",
+            Self::VariableRefreshFailed => "variable_refresh_failed",
             Self::NoVblanks => "no_vblanks",
             Self::EstimatedTimes => "estimated_times",
         }

@@ -9,11 +9,6 @@ use serde_json::Value;
 use super::error::{GIVE_RECORDING_HINT, MAX_LINE_BYTES, ReadError};
 use super::{Entry, FORMAT, FRAME_PREFIX, Header, VERSION, decode};
 
-const ENTRY_TYPES: [&str; 12] = [
-    "header", "surface", "frame", "mode", "input", "fault", "loss", "end", "calls", "sample", "stack",
-    "gpu_work",
-];
-
 /// How a recording ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -172,9 +167,15 @@ fn parse_entry(line: &[u8]) -> serde_json::Result<Option<Entry>> {
     }
     let value: Value = serde_json::from_slice(line)?;
     match value["type"].as_str() {
-        Some(kind) if !ENTRY_TYPES.contains(&kind) => Ok(None),
+        Some(kind) if is_unknown_type(kind) => Ok(None),
         _ => serde_json::from_value(value).map(Some),
     }
+}
+
+/// Asks `Entry` itself, so that a new type of entry needs no second list.
+fn is_unknown_type(kind: &str) -> bool {
+    let tag_alone = serde_json::from_value::<Entry>(serde_json::json!({ "type": kind }));
+    tag_alone.is_err_and(|error| error.to_string().starts_with("unknown variant"))
 }
 
 /// Parses the first line, or says what kind of file it seems to come from.
@@ -207,7 +208,7 @@ fn parse_header(content: &[u8], line: u64) -> Result<Header, ReadError> {
         (Err(_), _) => return not_a_recording("binary data", GIVE_RECORDING_HINT),
     };
     if value["format"] != FORMAT {
-        let is_entry = value["type"].as_str().is_some_and(|kind| ENTRY_TYPES.contains(&kind));
+        let is_entry = value["type"].as_str().is_some_and(|kind| !is_unknown_type(kind));
         return if is_entry {
             not_a_recording("an entry with no header before it", "put the original's first line in front")
         } else {

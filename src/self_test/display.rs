@@ -3,7 +3,7 @@
 
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
-use super::subject::{SeenFlip, Subject, Trial, Window};
+use super::subject::{SeenFlip, Trial, Window};
 use crate::probe::client::{ClientError, Presented, Result};
 use crate::probe::require;
 use crate::probe::stats::{format_millis, grid_errors, percentile};
@@ -40,8 +40,12 @@ fn fallback_detail(header: &Header, kind: FallbackKind) -> Option<String> {
     header.fallbacks.iter().find(|fallback| fallback.is(kind)).map(|fallback| fallback.detail.clone())
 }
 
-fn require_no_fallback(header: &Header, kind: FallbackKind) -> Result<()> {
+fn fail_on_fallback(header: &Header, kind: FallbackKind) -> Result<()> {
     fallback_detail(header, kind).map_or(Ok(()), |detail| Err(ClientError::Violation(detail)))
+}
+
+fn skip_on_fallback(header: &Header, kind: FallbackKind) -> Result<()> {
+    fallback_detail(header, kind).map_or(Ok(()), not_tried)
 }
 
 fn needs_steady_refresh(header: &Header) -> Result<()> {
@@ -57,7 +61,7 @@ fn needs_steady_refresh(header: &Header) -> Result<()> {
 fn flip_times(trial: &mut Trial) -> Result<String> {
     let header = trial.subject.header().clone();
     needs_steady_refresh(&header)?;
-    require_no_fallback(&header, FallbackKind::NoVblanks)?;
+    fail_on_fallback(&header, FallbackKind::NoVblanks)?;
     trial.open(Window::Plain)?;
     let flips = (0..FRAMES).map(|_| trial.present(None)).collect::<Result<Vec<_>>>()?;
     for (flip, seen) in flips.iter().zip(trial.flips.iter()) {
@@ -84,6 +88,9 @@ fn flip_times(trial: &mut Trial) -> Result<String> {
     let counter_count = trial.flips.iter().map(|seen| seen.counters.len()).min().unwrap_or(0);
     let comparisons = (0..counter_count).map(|index| compare_with_counter(&stamped, index, period));
     match comparisons.flatten().min() {
+        None if header.timestamps == Source::Kernel => {
+            not_tried(format!("{on_grid}, but to read the vblank counter you must join the video group"))
+        }
         None => not_tried(format!("{on_grid}, but there is no vblank counter to compare them with")),
         Some((error, is_in_step)) => {
             require!(error <= COUNTER_TOLERANCE, "flip times are {} off the counter's", format_millis(error));
@@ -180,7 +187,7 @@ fn tearing(trial: &mut Trial) -> Result<String> {
     if header.backend == "nested" {
         return not_tried("nothing tears in a host's window");
     }
-    fallback_detail(header, FallbackKind::NoTearing).map_or(Ok(()), not_tried)?;
+    skip_on_fallback(header, FallbackKind::NoTearing)?;
     // The time of a torn flip says nothing of the vblanks, so they are predicted from an ordinary one.
     let ordinary = trial.open(Window::Plain)?;
     let margin = ordinary.period() / 8;
@@ -202,11 +209,10 @@ fn tearing(trial: &mut Trial) -> Result<String> {
     Ok(format!("{} of {FRAMES} frames tore, {median} after their commit at the median", delays.len()))
 }
 
-/// The flags for a session with variable refresh, if this display could have it.
-pub fn variable_refresh_flags(subject: &impl Subject) -> Result<&'static [&'static str]> {
-    match &*subject.header().backend {
-        "kms" if subject.is_vrr_capable() => Ok(&["--vrr"]),
-        "kms" => not_tried("the monitor and its driver do not offer it"),
+/// The flags for a session with variable refresh, if this backend could have it.
+pub fn variable_refresh_flags(header: &Header) -> Result<&'static [&'static str]> {
+    match &*header.backend {
+        "kms" => Ok(&["--vrr"]),
         "nested" => not_tried("the host sets the refresh rate"),
         _ => Ok(&["--vrr=30-60"]),
     }
@@ -215,7 +221,8 @@ pub fn variable_refresh_flags(subject: &impl Subject) -> Result<&'static [&'stat
 /// Frames are shown at targets that lie between the vblanks of the fixed rate.
 fn variable_refresh(trial: &mut Trial) -> Result<String> {
     let header = trial.subject.header();
-    require_no_fallback(header, FallbackKind::NoVariableRefresh)?;
+    skip_on_fallback(header, FallbackKind::NoVariableRefresh)?;
+    fail_on_fallback(header, FallbackKind::VariableRefreshFailed)?;
     let shortest = header.mode.refresh.period.span();
     let range =
         header.mode.refresh.longest.map_or(Span::ZERO, |longest| longest.span() - shortest).min(shortest);

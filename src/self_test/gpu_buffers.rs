@@ -42,7 +42,11 @@ pub fn create(client: &mut Client, surface: &ShmSurface, mode: Mode) -> Result<V
     // A GPU's driver allocates on its render node, and a software renderer on the display's own.
     let dmabufs =
         [NodeType::Render, NodeType::Primary].into_iter().find_map(|node| allocate(tranche, node, mode));
-    let no_buffers = || ClientError::Inconclusive("GBM allocates no buffer of a suggested format".to_owned());
+    let no_buffers = || {
+        ClientError::Inconclusive(
+            "you may not open the GPU, or GBM has none of the suggested formats".to_owned(),
+        )
+    };
     let mut import = |dmabuf: &Dmabuf| {
         let imported = ImportSlot::default();
         let params = global.create_params(&client.handle, imported.clone());

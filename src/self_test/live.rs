@@ -61,10 +61,6 @@ impl Subject for LiveSession {
         &self.header
     }
 
-    fn is_vrr_capable(&self) -> bool {
-        self.connectors.iter().any(|(_, connector)| connector.is_vrr_capable())
-    }
-
     fn read_counters(&mut self) -> Vec<(Msc, Time)> {
         let read = |(card, connector): &(Card, Connector)| card.query_vblank(connector.crtc_id()?).ok();
         // A monitor without a counter may be the one that shows the output, and then the others prove nothing.

@@ -45,7 +45,7 @@ fn check_display<S: Subject>(
 ) {
     let mut session = start(&[]);
     report.header = session.as_ref().ok().map(|subject| subject.header().clone());
-    let vrr_flags = session.as_ref().map_err(|_| no_session()).and_then(display::variable_refresh_flags);
+    let vrr_flags = report.header.as_ref().ok_or_else(no_session).and_then(display::variable_refresh_flags);
     for check in &display::AT_A_FIXED_RATE {
         show(run_check(check, &mut session, report));
     }

@@ -21,7 +21,6 @@ pub enum Window {
 /// A session, as its one client and the kernel see it.
 pub trait Subject {
     fn header(&self) -> &Header;
-    fn is_vrr_capable(&self) -> bool;
     /// The latest vblank of each CRTC that may be showing the output, read from the kernel and not from the session.
     fn read_counters(&mut self) -> Vec<(Msc, Time)>;
     fn now(&self) -> Time;

@@ -7,7 +7,7 @@ use super::subject::{Subject, Window};
 use super::{SelfTestReport, check_display, layer};
 use crate::backend::fake::{FakeSession, Fault, HARDWARE, PROFILES, Profile, fixed, variable};
 use crate::probe::client::{ClientError, Presented, Result};
-use crate::record::{Fallback, Frame, Header};
+use crate::record::{Fallback, FallbackKind, Frame, Header};
 use crate::timing::{Msc, PresentMode, Span, Time};
 
 /// From a flip's report until the client's next request.
@@ -21,10 +21,6 @@ struct FakeSubject {
 impl Subject for FakeSubject {
     fn header(&self) -> &Header {
         &self.session.header
-    }
-
-    fn is_vrr_capable(&self) -> bool {
-        self.session.flipper.device.profile.has_vrr
     }
 
     fn read_counters(&mut self) -> Vec<(Msc, Time)> {
@@ -68,8 +64,12 @@ impl Subject for FakeSubject {
 fn self_test(profile: Profile, hz: f64, fault: Option<Fault>) -> SelfTestReport {
     println!("{} at {hz} Hz with {fault:?}", profile.name);
     let start = |flags: &[&str]| {
-        let refresh = if flags == ["--vrr"] { variable(48.0, hz) } else { fixed(hz) };
-        Ok(FakeSubject { session: FakeSession::start(profile, refresh, fault), mode: PresentMode::Mailbox })
+        let (wants_vrr, has_vrr) = (flags == ["--vrr"], profile.has_vrr);
+        let refresh = if wants_vrr && has_vrr { variable(48.0, hz) } else { fixed(hz) };
+        let mut session = FakeSession::start(profile, refresh, fault);
+        let not_offered = [(wants_vrr && !has_vrr, FallbackKind::NoVariableRefresh, "not offered")];
+        session.header.fallbacks.extend(FallbackKind::those_that_apply(not_offered));
+        Ok(FakeSubject { session, mode: PresentMode::Mailbox })
     };
     let mut report = SelfTestReport::default();
     check_display(start, &mut report, &|finding| {

@@ -10,12 +10,15 @@ const HOST_NAME: &str = "annas-laptop";
 
 pub fn it_passes_for_an_ordinary_user_on_a_vt() {
     shell(&format!("chown tester /dev/tty1; echo {HOST_NAME} >/proc/sys/kernel/hostname"));
+    // logind would give the user at the console these rights.
+    shell("chmod o+rw /dev/dri/renderD128 /dev/dri/card0");
     let start = Instant::now();
     // The names get into doctor's own findings through the path of a desktop that is not there.
     let script = format!(
         "exec 3<>/dev/tty1; WAYLAND_DISPLAY=/home/tester/tester-on-{HOST_NAME} flipscope doctor --self-test --backend kms"
     );
     let output = guest::as_user("setsid").args(["--wait", "sh", "-c", &script]).output().unwrap();
+    shell("chmod o-rw /dev/dri/renderD128 /dev/dri/card0");
     let text = String::from_utf8_lossy(&output.stdout);
     println!("{text}it took {:?}", start.elapsed());
     assert!(output.status.success() && start.elapsed() < Duration::from_secs(60), "{output:?}");

@@ -131,7 +131,7 @@ impl<D: FlipDevice> Flipper<D> {
     }
 
     pub fn fallbacks(&self) -> Vec<Fallback> {
-        let no_vrr = self.vrr_failure.map(|failure| FallbackKind::NoVariableRefresh.because(failure));
+        let no_vrr = self.vrr_failure.map(|failure| FallbackKind::VariableRefreshFailed.because(failure));
         let no_tearing = (!self.display.can_tear && self.ticks.is_none()).then(|| {
             FallbackKind::NoTearing
                 .because("the driver has no atomic async flips, so every frame waits for a vblank")

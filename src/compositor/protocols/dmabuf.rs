@@ -147,10 +147,10 @@ fn open_syncobj_device(main_device: DrmNode) -> Option<DrmDeviceFd> {
     Gpu::open_render_node(Some(main_device)).filter(supports_syncobj_eventfd)
 }
 
-/// The fallback of a session that has a GPU, but cannot offer linux-drm-syncobj-v1.
+/// The fallback of a session whose clients can use a GPU, but which cannot offer linux-drm-syncobj-v1.
 pub fn explicit_sync_fallback(renderer: &Renderer) -> Option<Fallback> {
-    let device = main_device(renderer).filter(|_| !Gpu::nodes("renderD").is_empty())?;
-    open_syncobj_device(device).is_none().then(|| {
+    let device = Gpu::open_render_node(Some(main_device(renderer)?))?;
+    (!supports_syncobj_eventfd(&device)).then(|| {
         FallbackKind::NoExplicitSync.because(
             "explicit sync needs Linux 6.6 and a driver with timeline sync objects, so a frame without an implicit \
              fence, as on NVIDIA, counts as ready at its commit",

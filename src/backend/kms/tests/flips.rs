@@ -88,7 +88,8 @@ fn variable_refresh_is_claimed_only_if_flip_times_confirm_it() {
                     (flipper.display().refresh.is_variable(), flipper.device.is_vrr_enabled),
                     (works, works)
                 );
-                let fallback = flipper.fallbacks().into_iter().find(|it| it.name == "no_variable_refresh");
+                let fallback =
+                    flipper.fallbacks().into_iter().find(|it| it.name == "variable_refresh_failed");
                 let words = if profile.has_vrr { "keep to the mode's vblanks" } else { "refuses" };
                 assert_eq!(
                     fallback.map(|fallback| fallback.detail.contains(words)),
