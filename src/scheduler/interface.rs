@@ -52,6 +52,7 @@ pub struct PageFlip {
 
 /// What the caller must do next.
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "a box would allocate for every frame on the flip path")]
 pub enum Step<P> {
     /// Make the state of this surface's oldest queued commit current.
     Apply { surface: SurfaceId },

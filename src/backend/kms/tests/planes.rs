@@ -148,13 +148,13 @@ fn planes_give_way_to_tearing() {
         display.assign(&[&arrow]).unwrap();
         display.flip(false);
         for _ in 0..10 {
-            display.flipper.device.now = display.flipper.device.now + ms(1.0);
+            display.flipper.device.now += ms(1.0);
             display.planes.tearing_requested(display.flipper.device.now);
             assert!(display.assign(&[&arrow]).unwrap_err().contains("cannot tear"));
             display.flip(true);
         }
         assert!(display.flipper.device.flips.iter().filter(|flip| flip.torn).count() >= 7);
-        display.flipper.device.now = display.flipper.device.now + ms(1_000.0);
+        display.flipper.device.now += ms(1_000.0);
         assert_eq!(display.assign(&[&arrow]), Ok(()));
     });
 }

@@ -86,7 +86,7 @@ fn a_wait_for_low_frame_rate_compensation_is_display_repeat() {
     let mut session = FakeSession::start(AMDGPU, variable(48.0, 144.0), None);
     let mut target = session.now();
     for interval in intervals() {
-        target = target + ms(interval);
+        target += ms(interval);
         session.present(PresentMode::Fifo, Some(target));
     }
     let waits =

@@ -16,7 +16,7 @@ fn start(
     steps: &str,
 ) -> anyhow::Result<Flipper<FakeDevice>> {
     let mut flipper = Flipper::fake(profile, refresh, fault);
-    flipper.device.now = flipper.device.now + TICK * 2;
+    flipper.device.now += TICK * 2;
     flipper.emulate_ticks(rate_steps(steps).unwrap(), flipper.device.now).map(|()| flipper)
 }
 
