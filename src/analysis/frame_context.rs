@@ -116,20 +116,10 @@ impl FrameContext<'_> {
             (is_counted && had_vblank) || flippable - last.time >= longest - NOISE
         });
         (has_repeated && wait <= self.period() + NOISE)
-            || self.compensated_period(longest).is_some_and(|period| wait <= period + NOISE)
-    }
-
-    /// The longest that a refresh lasts, if the frame before was slow enough for low-frame-rate compensation. The driver
-    /// then expects the same frame time again, and fills it with two or more refreshes of a fixed length. See
-    /// `apply_below_the_range` in the kernel's `drivers/gpu/drm/amd/display/modules/freesync/freesync.c`.
-    fn compensated_period(&self, longest: Span) -> Option<Span> {
-        const EXIT_MARGIN: Span = Span::from_micros(3_750);
-        let mut flips = self.output.flips_before(self.flip);
-        let frame_time = flips.next()?.time - flips.next()?.time;
-        let is_active = self.output.has_frame_rate_compensation
-            && longest >= self.period() * 2
-            && frame_time > longest - EXIT_MARGIN;
-        is_active.then(|| longest.min(frame_time / 2))
+            || self
+                .last_flip
+                .and_then(|last| last.compensated_period)
+                .is_some_and(|period| wait <= period + NOISE)
     }
 
     /// When the frame could first have been shown, had the compositor and the display been on time.

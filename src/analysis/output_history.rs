@@ -19,6 +19,8 @@ pub struct PastFlip {
     pub flippable: Time,
     pub time: Time,
     pub msc: Option<Msc>,
+    /// The longest that a refresh lasts after this flip, if the driver is compensating for a low frame rate.
+    pub compensated_period: Option<Span>,
     /// When the compositor handled the flip event and sent presentation feedback.
     pub feedback: Time,
     /// Set if the compositor or the display made the flip late.
@@ -39,7 +41,7 @@ pub struct OutputHistory {
     pub refresh: Refresh,
     pub timestamps: Source,
     /// Whether the driver repeats slow frames sooner than the display's range needs.
-    pub has_frame_rate_compensation: bool,
+    has_frame_rate_compensation: bool,
     pub last_clock_change: Option<Time>,
     /// Newest first.
     flips: VecDeque<PastFlip>,
@@ -73,6 +75,20 @@ impl OutputHistory {
         self.compose_time.median().unwrap_or_default()
     }
 
+    /// After a slow frame the driver expects the same frame time again, and fills it with two or more refreshes of a fixed
+    /// length. It goes on doing so until a frame is clearly quicker. See `apply_below_the_range` in the kernel's
+    /// `drivers/gpu/drm/amd/display/modules/freesync/freesync.c`.
+    fn compensated_period(&self, flip: Time) -> Option<Span> {
+        const MAX_MARGIN: Span = Span::from_micros(2_500);
+        let (last, longest) = (self.flips.front()?, self.refresh.longest?.span());
+        let margin = MAX_MARGIN.min(longest - self.refresh.period.span() * 2);
+        let threshold = longest - if last.compensated_period.is_some() { margin * 3 / 2 } else { margin / 2 };
+        let frame_time = flip - last.time;
+        let is_active =
+            self.has_frame_rate_compensation && margin >= Span::ZERO && frame_time > threshold - NOISE;
+        is_active.then(|| longest.min(frame_time / 2))
+    }
+
     /// Records that `frame` was shown at `time`. Frames of several surfaces can share one flip.
     pub fn record_flip(&mut self, frame: &Frame, time: Time, miss: Option<Miss>) {
         let system_miss = miss.filter(|miss| miss.cause.is_system() && miss.cause != Cause::LatchEarly);
@@ -90,6 +106,7 @@ impl OutputHistory {
             flippable: frame.flippable().unwrap_or(time),
             time,
             msc: frame.msc,
+            compensated_period: self.compensated_period(time),
             feedback: frame.answered,
             system_miss,
         });

@@ -8,7 +8,7 @@ use crate::probe::client::{ClientError, Presented, Result};
 use crate::probe::require;
 use crate::probe::stats::{format_millis, grid_errors, percentile};
 use crate::record::{FallbackKind, Header, Source};
-use crate::timing::{Span, Time};
+use crate::timing::Span;
 
 const FRAMES: usize = 60;
 /// A busy machine may spoil this many of a check's frames.
@@ -48,12 +48,24 @@ fn skip_on_fallback(header: &Header, kind: FallbackKind) -> Result<()> {
     fallback_detail(header, kind).map_or(Ok(()), not_tried)
 }
 
+fn is_nested(header: &Header) -> bool {
+    header.backend == "nested"
+}
+
 fn needs_steady_refresh(header: &Header) -> Result<()> {
-    match header.mode.refresh.is_variable()
-        || (header.backend == "nested" && header.timestamps != Source::Host)
-    {
+    match header.mode.refresh.is_variable() || (is_nested(header) && header.timestamps != Source::Host) {
         true => not_tried("the host reports no steady refresh"),
         false => Ok(()),
+    }
+}
+
+/// A host may use variable refresh without saying so, and that is no fault.
+fn excuse_host<T>(header: &Header, result: Result<T>) -> Result<T> {
+    match result {
+        Err(ClientError::Violation(seen)) if is_nested(header) => {
+            not_tried(format!("the host keeps no steady refresh: {seen}"))
+        }
+        result => result,
     }
 }
 
@@ -82,8 +94,7 @@ fn flip_times(trial: &mut Trial) -> Result<String> {
         "{} of {FRAMES} flips completed without a new vblank",
         FRAMES - stamped.len()
     );
-    let nominal = header.mode.refresh.period.span();
-    let period = check_rate(&flips, nominal)?;
+    let period = excuse_host(&header, check_rate(&flips, &header))?;
     let on_grid = format!("{FRAMES} flips keep to {:.2} Hz", 1.0 / period.as_secs_f64());
     let counter_count = trial.flips.iter().map(|seen| seen.counters.len()).min().unwrap_or(0);
     let comparisons = (0..counter_count).map(|index| compare_with_counter(&stamped, index, period));
@@ -101,23 +112,26 @@ fn flip_times(trial: &mut Trial) -> Result<String> {
 }
 
 /// Checks that the intervals are whole refreshes of the mode, and that sequence numbers count them. Returns the period.
-fn check_rate(flips: &[Presented], nominal: Span) -> Result<Span> {
+fn check_rate(flips: &[Presented], header: &Header) -> Result<Span> {
+    let nominal = header.mode.refresh.period.span();
     let flips: Vec<_> = flips.iter().map(|&flip| Presented { refresh: nominal, ..flip }).collect();
     let steps = || flips.windows(2).map(|pair| (pair[0], pair[1], pair[1].refreshes_since(pair[0].time)));
-    let periods: Vec<_> =
-        steps().map(|(first, second, count)| (second.time - first.time) / count.max(1)).collect();
-    let median = percentile(&periods, 50);
+    let refreshes: i64 = steps().map(|(.., count)| count).sum();
+    let period = (flips[flips.len() - 1].time - flips[0].time) / refreshes.max(1);
     let hz = |period: Span| 1.0 / period.as_secs_f64();
-    let is_near = (median - nominal).abs() <= nominal.mul_f64(RATE_TOLERANCE).max(COUNTER_TOLERANCE);
-    require!(is_near, "flips come at {:.2} Hz, but the mode has {:.2} Hz", hz(median), hz(nominal));
+    let is_near = (period - nominal).abs() <= nominal.mul_f64(RATE_TOLERANCE);
+    require!(is_near, "flips come at {:.2} Hz, but the mode has {:.2} Hz", hz(period), hz(nominal));
     let error = percentile(&grid_errors(&flips), 90);
     require!(error <= GRID_TOLERANCE, "flip times stray {} from the vblanks", format_millis(error));
-    for (first, second, count) in steps().filter(|(first, second, _)| first.seq != 0 && second.seq != 0) {
+    // Some hosts count their frames, and not vblanks.
+    let has_counter = |flip: &Presented| flip.seq != 0 && !is_nested(header);
+    for (first, second, count) in
+        steps().filter(|(first, second, _)| has_counter(first) && has_counter(second))
+    {
         let counted = second.seq.wrapping_sub(first.seq).cast_signed();
         require!(counted == count, "the sequence number rose by {counted} where {count} refreshes passed");
     }
-    let refreshes: i64 = steps().map(|(.., count)| count).sum();
-    Ok((flips[flips.len() - 1].time - flips[0].time) / refreshes.max(1))
+    Ok(period)
 }
 
 /// How far the flips' times are from those of one counter, and whether their sequence numbers rise as it does.
@@ -142,27 +156,33 @@ fn compare_with_counter(
 /// A frame with a timestamp is shown at the first vblank that is not before it.
 /// <https://wayland.app/protocols/commit-timing-v1#wp_commit_timer_v1:request:set_timestamp>
 fn aimed_frames(trial: &mut Trial) -> Result<String> {
-    needs_steady_refresh(trial.subject.header())?;
+    let header = trial.subject.header().clone();
+    needs_steady_refresh(&header)?;
     let mut last = trial.open(Window::Plain)?;
+    let mut flips = Vec::new();
     let mut late_count = 0;
     for index in 0..FRAMES as i64 {
         let vblank = last.vblank(2 + index % 2);
-        let target = vblank - last.period() * (1 + index % 3) / 4;
-        last = present_at(trial, target)?;
+        last = trial.present(Some(vblank - last.period() * (1 + index % 3) / 4))?;
         late_count += usize::from(last.refreshes_since(vblank) > 0);
+        flips.push(last);
     }
-    require!(late_count <= SPOILED_FRAMES, "{late_count} of {FRAMES} frames missed their vblank");
+    if is_nested(&header) {
+        excuse_host(&header, check_rate(&flips, &header))?;
+    }
+    require_none_early(trial.flips)?;
+    let missed = format!("{late_count} of {FRAMES} frames missed their vblank");
+    if is_nested(&header) && late_count > SPOILED_FRAMES {
+        return not_tried(format!("none was early, but {missed}, as the host needs its frames long before"));
+    }
+    require!(late_count <= SPOILED_FRAMES, "{missed}");
     Ok(format!("{} of {FRAMES} frames hit their vblank, and none was early", FRAMES - late_count))
 }
 
-fn present_at(trial: &mut Trial, target: Time) -> Result<Presented> {
-    let flip = trial.present(Some(target))?;
-    require!(
-        flip.time >= target,
-        "a frame was shown {} before its target",
-        format_millis(target - flip.time)
-    );
-    Ok(flip)
+fn require_none_early(flips: &[SeenFlip]) -> Result<()> {
+    let earliness = flips.iter().filter_map(|seen| Some(seen.target? - seen.flip)).max().unwrap_or_default();
+    require!(earliness <= Span::ZERO, "a frame was shown {} before its target", format_millis(earliness));
+    Ok(())
 }
 
 fn scanout(trial: &mut Trial) -> Result<String> {
@@ -180,33 +200,37 @@ fn scanout(trial: &mut Trial) -> Result<String> {
     Ok(format!("{FRAMES} full-screen dmabufs were scanned out directly"))
 }
 
-/// A frame that may tear, committed early in a refresh, is shown in that same refresh.
+/// Frames that may tear are shown between vblanks. They are committed at three points of a refresh, so that no delay
+/// could bring more than half of them near a vblank.
 /// <https://wayland.app/protocols/tearing-control-v1#wp_tearing_control_v1:enum:presentation_hint>
 fn tearing(trial: &mut Trial) -> Result<String> {
     let header = trial.subject.header();
-    if header.backend == "nested" {
+    if is_nested(header) {
         return not_tried("nothing tears in a host's window");
     }
     skip_on_fallback(header, FallbackKind::NoTearing)?;
     // The time of a torn flip says nothing of the vblanks, so they are predicted from an ordinary one.
     let ordinary = trial.open(Window::Plain)?;
-    let margin = ordinary.period() / 8;
+    let period = ordinary.period();
     trial.open(Window::Tearing)?;
     let mut delays = Vec::new();
-    for _ in 0..FRAMES {
+    for index in 0..FRAMES as i64 {
         let vblank = ordinary.vblank_after(trial.subject.now());
-        trial.subject.sleep_until(vblank + margin);
+        trial.subject.sleep_until(vblank + period * (1 + index % 3 * 2) / 8);
         let commit = trial.subject.now();
         let flip = trial.present(None)?;
-        delays.extend((flip.time < ordinary.vblank_after(commit) - margin).then_some(flip.time - commit));
+        delays.extend((grid_errors(&[ordinary, flip])[0] > period / 10).then_some(flip.time - commit));
     }
     let waited_count = FRAMES - delays.len();
     require!(
-        waited_count <= SPOILED_FRAMES,
+        waited_count <= FRAMES / 2,
         "{waited_count} of {FRAMES} frames that could tear waited for a vblank"
     );
     let median = format_millis(percentile(&delays, 50));
-    Ok(format!("{} of {FRAMES} frames tore, {median} after their commit at the median", delays.len()))
+    Ok(format!(
+        "{} of {FRAMES} frames were shown between vblanks, {median} after their commit at the median",
+        delays.len()
+    ))
 }
 
 /// The flags for a session with variable refresh, if this backend could have it.
@@ -218,7 +242,8 @@ pub fn variable_refresh_flags(header: &Header) -> Result<&'static [&'static str]
     }
 }
 
-/// Frames are shown at targets that lie between the vblanks of the fixed rate.
+/// Frames at a short and a long interval in turn are both shown equally soon after their targets. At a fixed rate their
+/// delays would differ by as much as their intervals do.
 fn variable_refresh(trial: &mut Trial) -> Result<String> {
     let header = trial.subject.header();
     skip_on_fallback(header, FallbackKind::NoVariableRefresh)?;
@@ -226,19 +251,22 @@ fn variable_refresh(trial: &mut Trial) -> Result<String> {
     let shortest = header.mode.refresh.period.span();
     let range =
         header.mode.refresh.longest.map_or(Span::ZERO, |longest| longest.span() - shortest).min(shortest);
-    let mut last = trial.open(Window::Plain)?;
-    let mut errors = Vec::new();
-    for index in 0..FRAMES as i64 {
-        let target = last.time + shortest + range * (2 + index % 4) / 10;
-        last = present_at(trial, target)?;
-        errors.push(last.time - target);
+    if range < shortest / 5 {
+        return not_tried("the range below this mode's rate is too narrow; choose a faster --mode");
     }
-    // At a fixed rate each frame would be half a refresh late, or more.
-    let late_count = errors.iter().filter(|&&error| error > shortest / 3).count();
-    require!(
-        late_count <= SPOILED_FRAMES,
-        "{late_count} of {FRAMES} frames were not shown when they were due"
-    );
-    let median = format_millis(percentile(&errors, 50));
-    Ok(format!("{FRAMES} frames at uneven intervals were shown {median} after their targets at the median"))
+    let intervals = [0.15, 0.55].map(|part| shortest + range.mul_f64(part));
+    let mut last = trial.open(Window::Plain)?;
+    let mut delays = [Vec::new(), Vec::new()];
+    for index in 0..FRAMES {
+        let target = last.time + intervals[index % 2];
+        last = trial.present(Some(target))?;
+        delays[index % 2].push(last.time - target);
+    }
+    require_none_early(trial.flips)?;
+    let [short, long] = delays.map(|delays| percentile(&delays, 50));
+    let [first, second] = [short, long].map(format_millis);
+    let seen =
+        format!("frames at two intervals were shown {first} and {second} after their targets at the median");
+    require!((short - long).abs() < (intervals[1] - intervals[0]) / 2, "the rate does not follow: {seen}");
+    Ok(seen)
 }

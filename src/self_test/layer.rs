@@ -30,7 +30,8 @@ pub(super) fn judge(frames: &[Frame]) -> Result<String> {
     require!(shown >= MIN_FRAMES, "only {shown} Vulkan frames were shown");
     let unjoined = count(|frame| frame.present.is_none());
     require!(unjoined == 0, "{unjoined} of {total} commits were not joined to a present call");
-    let is_in_order = frames.windows(2).all(|pair| pair[1].present_id == pair[0].present_id.map(|id| id + 1));
+    let is_in_order =
+        frames.windows(2).all(|pair| pair[0].present_id.is_some_and(|id| pair[1].present_id == Some(id + 1)));
     require!(is_in_order, "present ids were lost or joined to the wrong commit");
     let disordered = count(|frame| {
         ![frame.acquire, frame.present, Some(frame.commit), frame.ready, frame.shown()]

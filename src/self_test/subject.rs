@@ -40,8 +40,8 @@ pub trait Subject {
 pub struct SeenFlip {
     pub commit: Time,
     #[serde(skip_serializing_if = "Option::is_none")]
-    target: Option<Time>,
-    flip: Time,
+    pub target: Option<Time>,
+    pub flip: Time,
     received: Time,
     seq: u64,
     refresh: Span,

@@ -5,7 +5,7 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
 use super::Status::{Failed, Held, NotTried};
 use super::subject::{Subject, Window};
 use super::{SelfTestReport, check_display, layer};
-use crate::backend::fake::{FakeSession, Fault, HARDWARE, PROFILES, Profile, fixed, variable};
+use crate::backend::fake::{AMDGPU, FakeSession, Fault, HARDWARE, PROFILES, Profile, fixed, variable};
 use crate::probe::client::{ClientError, Presented, Result};
 use crate::record::{Fallback, FallbackKind, Frame, Header};
 use crate::timing::{Msc, PresentMode, Span, Time};
@@ -121,6 +121,33 @@ fn each_fault_fails_its_own_check_and_says_why() {
     }
 }
 
+/// The self-test does not rely on the session's own check of variable refresh, nor on an instant compositor.
+#[test]
+fn a_slow_gpu_at_a_high_rate_is_no_fault_and_a_rate_that_sticks_later_is_one() {
+    for gpu_micros in (0..2_000).step_by(100) {
+        for sticks in [false, true] {
+            let start = |flags: &[&str]| {
+                let refresh = if flags.is_empty() { fixed(500.0) } else { variable(48.0, 500.0) };
+                let mut session = FakeSession::start(AMDGPU, refresh, None);
+                session.gpu_time = Span::from_micros(gpu_micros);
+                session.flipper.device.fault = sticks.then_some(Fault::IgnoresVrr);
+                Ok(FakeSubject { session, mode: PresentMode::Mailbox })
+            };
+            let mut report = SelfTestReport::default();
+            check_display(start, &mut report, &|_| {});
+            let [.., tearing, vrr] = &report.findings[..] else { unreachable!() };
+            let expected = (Held, if sticks { Failed } else { Held });
+            assert_eq!(
+                (tearing.status, vrr.status),
+                expected,
+                "{gpu_micros}: {} {}",
+                tearing.detail,
+                vrr.detail
+            );
+        }
+    }
+}
+
 #[test]
 fn a_session_that_cannot_start_is_one_failure() {
     let mut report = SelfTestReport::default();
@@ -150,6 +177,9 @@ fn the_layer_fails_on_each_kind_of_wrong_record() {
     assert!(judged(|_| {}).starts_with("Ok"));
     assert!(judged(|frames| frames.truncate(3)).contains("only 3 Vulkan frames"));
     assert!(judged(|frames| frames[5].present = None).contains("not joined"));
+    assert!(
+        judged(|frames| frames.iter_mut().for_each(|frame| frame.present_id = None)).contains("present ids")
+    );
     assert!(judged(|frames| frames.swap(5, 6)).contains("present ids"));
     assert!(judged(|frames| frames[5].present = frames[6].present).contains("out of order"));
     assert!(

@@ -132,10 +132,17 @@ pub fn dmabufs_pass_through_to_weston() {
     game.finish();
 }
 
-pub fn dmabufs_pass_through_to_sway() {
-    let host = HostCompositor::sway("gles2");
-    host.swaymsg("output * scale 1.5");
+/// A pointer over the window would make flipscope draw a cursor above the buffer.
+fn sway_without_pointer(renderer: &str) -> HostCompositor {
+    let host = HostCompositor::sway(renderer);
     host.swaymsg("seat - hide_cursor 100");
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    host
+}
+
+pub fn dmabufs_pass_through_to_sway() {
+    let host = sway_without_pointer("gles2");
+    host.swaymsg("output * scale 1.5");
     // The first client follows the scale. The second does not, so the host enlarges its buffers.
     for (width, height) in [(1023, 768), (682, 512)] {
         let mut game = Game::start(&host.socket(), &["--renderer", "pixman"], (width, height), (682, 512));
@@ -156,11 +163,12 @@ fn dmabuf_with_stride_zero(client: &TestClient) -> WlBuffer {
 }
 
 pub fn a_host_without_dmabufs_gets_composed_frames() {
-    let host = HostCompositor::sway("pixman");
+    let host = sway_without_pointer("pixman");
     let mut game = Game::start(&host.socket(), &["--renderer", "pixman"], SCREEN_SIZE, (1024, 768));
     game.settle();
     game.present_composed(0, PathReason::Refused);
     assert_eq!(Screenshot::take("refused").at(5, 5), rgb(COLOURS[0]));
+    assert!(game.session.output().contains("flipscope: no_scanout: the host takes no dmabufs"));
     game.finish();
 }
 

@@ -50,7 +50,11 @@ pub fn the_hud_needs_an_overlay_plane() {
         finished.recording.frames_of("direct").pop().unwrap().path_reason,
         Some(PathReason::Overlapped)
     );
-    assert!(finished.unwrapped_output().contains("the display has no overlay plane"), "{}", finished.output);
+    assert!(
+        finished.unwrapped_output().contains("the display has no usable overlay plane"),
+        "{}",
+        finished.output
+    );
     let summary = finished.recording.summary();
     assert!(summary.to_string().contains("\"no_planes\""), "{summary}");
 }

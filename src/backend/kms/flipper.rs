@@ -3,6 +3,7 @@
 //! <https://docs.kernel.org/gpu/drm-kms.html#vertical-blanking>
 
 use std::io;
+use std::os::fd::OwnedFd;
 
 use anyhow::Context;
 use smithay::reexports::wayland_protocols::wp::presentation_time::server::wp_presentation_feedback::Kind;
@@ -17,6 +18,7 @@ use crate::backend::{BackendEvent, FlipReport};
 use crate::record::{Fallback, FallbackKind, Source};
 use crate::scenario::values::RateSteps;
 use crate::scheduler::{DisplayTiming, PageFlip, Sequence, SimulatedDisplay};
+use crate::sys::fence::is_readable;
 use crate::timing::{Msc, Refresh, Span, Time};
 
 /// The kernel truncates the time in a flip event to whole microseconds.
@@ -45,8 +47,8 @@ enum VblankSource {
 enum FlipState {
     /// The request is to be committed at this time.
     Waiting(Time, FlipCommit),
-    /// The commit was accepted, and its flip event has not come yet.
-    Sent { at: Time, is_async: bool },
+    /// The commit was accepted, and its flip event has not come yet. `fence` is kept until it is seen to have signalled.
+    Sent { at: Time, is_async: bool, fence: Option<OwnedFd> },
     /// The flip's event has come, but hardware sends that when the blanking starts, and its timestamp is that of the
     /// first pixel out. The report is kept until that time.
     Completed(FlipReport),
@@ -225,11 +227,16 @@ impl<D: FlipDevice> Flipper<D> {
         let is_due = self.next_wakeup().is_some_and(|time| time <= now);
         let Some(mut pending) = self.pending.take() else { return Ok(()) };
         pending.state = match (pending.state, flip_event) {
-            (FlipState::Sent { at, is_async }, Some(event)) => {
+            (FlipState::Sent { at, is_async, .. }, Some(event)) => {
                 FlipState::Completed(self.report(event, at, is_async, pending.simulated_flip, now))
             }
             (FlipState::Waiting(_, request), _) if is_due && now < pending.deadline => {
                 self.send(request, false, now)?
+            }
+            // The kernel keeps a flip for as long as the GPU takes, so the driver's time counts only from then.
+            (FlipState::Sent { at, is_async, fence: Some(fence) }, None) if is_due => {
+                pending.deadline = now + FLIP_TIMEOUT;
+                FlipState::Sent { at, is_async, fence: Some(fence).filter(|fence| !is_readable(fence)) }
             }
             (state @ FlipState::Completed(_), _) => state,
             _ if is_due => {
@@ -267,7 +274,7 @@ impl<D: FlipDevice> Flipper<D> {
             let is_delayed = is_first
                 && self.quirks.delays_first_async_flip_under_vrr
                 && self.display.refresh.is_variable();
-            return Ok(FlipState::Sent { at: now, is_async: is_async && !is_delayed });
+            return Ok(FlipState::Sent { at: now, is_async: is_async && !is_delayed, fence: request.fence });
         };
         if error.raw_os_error() == Some(libc::EBUSY) {
             return Ok(FlipState::Waiting(now + BUSY_RETRY_DELAY, request));

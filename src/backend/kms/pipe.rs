@@ -15,6 +15,7 @@ use super::card::{Card, Connector, Properties};
 use super::device::{FlipCommit, FlipDevice, PlaneBuffer, PlaneChanges, PlaneState, UpperPlane};
 use super::framebuffer::Framebuffer;
 use super::modes::DrmMode;
+use super::quirks::may_use_plane;
 use crate::render::{Rect, Size};
 use crate::sys::now;
 use crate::timing::{Msc, Span, Time};
@@ -132,7 +133,8 @@ impl Pipe {
         mode: DrmMode,
     ) -> io::Result<Self> {
         let plane = card.properties(plane)?;
-        let upper_planes = [UpperPlane::Overlay, UpperPlane::Cursor].into_iter().filter_map(|kind| {
+        let kinds = [UpperPlane::Overlay, UpperPlane::Cursor].into_iter();
+        let upper_planes = kinds.filter(|&kind| may_use_plane(&card.driver, kind)).filter_map(|kind| {
             Some(PipePlane {
                 kind,
                 properties: card.find_upper_plane(kind, crtc, &plane)?,

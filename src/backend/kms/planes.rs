@@ -33,6 +33,8 @@ pub struct Planes {
     tested: Vec<(Layout, bool)>,
     tearing_until: Time,
     has_lost_flip: bool,
+    /// The planes that a lost flip may have turned on.
+    may_be_on: [bool; 2],
 }
 
 impl Planes {
@@ -45,6 +47,7 @@ impl Planes {
             tested: Vec::new(),
             tearing_until: Time::ZERO,
             has_lost_flip: false,
+            may_be_on: [false; 2],
         }
     }
 
@@ -94,7 +97,7 @@ impl Planes {
         let plane = PLANES[slot];
         if !device.has_plane(plane) {
             return Err(match plane {
-                UpperPlane::Overlay => "the display has no overlay plane",
+                UpperPlane::Overlay => "the display has no usable overlay plane",
                 UpperPlane::Cursor => "the display has no cursor plane",
             });
         }
@@ -149,7 +152,8 @@ impl Planes {
     }
 
     fn changes_to(&self, next: [Option<Copied>; 2]) -> PlaneChanges {
-        let changed = (0..PLANES.len()).filter(|&slot| next[slot] != self.current[slot]);
+        let changed =
+            (0..PLANES.len()).filter(|&slot| next[slot] != self.current[slot] || self.may_be_on[slot]);
         changed.map(|slot| (PLANES[slot], next[slot].map(|copied| copied.state))).collect()
     }
 
@@ -159,12 +163,16 @@ impl Planes {
 
     pub fn flipped(&mut self) {
         self.current = self.next;
+        self.may_be_on = [false; 2];
     }
 
     /// Returns whether the flip used a plane. If so, none is used again.
     pub fn flip_lost(&mut self) -> bool {
         let used_plane = self.next.iter().any(Option::is_some);
-        self.has_lost_flip |= used_plane;
+        if used_plane {
+            self.has_lost_flip = true;
+            self.may_be_on = self.next.map(|copied| copied.is_some());
+        }
         used_plane
     }
 }

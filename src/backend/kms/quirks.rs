@@ -3,6 +3,7 @@
 use smithay::backend::allocator::Modifier;
 use smithay::backend::allocator::format::FormatSet;
 
+use super::device::UpperPlane;
 use crate::timing::Span;
 
 /// These drivers generate vblanks with a timer, so a flip is in time right up to the vblank's timestamp.
@@ -47,6 +48,12 @@ impl DriverQuirks {
             delays_first_async_flip_under_vrr: is_nvidia,
         }
     }
+}
+
+/// Using an overlay plane is reported to break NVIDIA's display, although the test-only commit succeeds.
+/// <https://github.com/Smithay/smithay/blob/v0.7.0/anvil/src/udev.rs>
+pub fn may_use_plane(driver: &str, plane: UpperPlane) -> bool {
+    driver != NVIDIA || plane == UpperPlane::Cursor
 }
 
 /// Those of a plane's `formats` that an async flip can show, if that is not all of them. `listed` is the plane's

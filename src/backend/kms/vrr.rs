@@ -22,6 +22,7 @@ pub fn is_refresh_variable(
 ) -> bool {
     let period = refresh.period.span();
     let range = refresh.longest.map_or(Span::ZERO, |longest| longest.span() - period).min(period);
+    let tolerance = (period / 16).min(range / 4).as_secs_f64() / period.as_secs_f64();
     let mut flip_at = |time| {
         let committed = device.wait(time);
         device.flip(commit, false).ok()?;
@@ -33,7 +34,7 @@ pub fn is_refresh_variable(
     for delay in DELAYS.into_iter().cycle().take(MAX_TRIALS) {
         let Some(time) = flip_at(previous + period + range.mul_f64(delay)) else { return false };
         let phase = ((time - previous).as_secs_f64() / period.as_secs_f64()).fract();
-        let is_off_grid = phase.min(1.0 - phase) > 1.0 / 16.0;
+        let is_off_grid = phase.min(1.0 - phase) > tolerance;
         recent = (recent << 1 | u32::from(is_off_grid)) % (1 << DELAYS.len());
         if recent.count_ones() >= MIN_OFF_GRID {
             return true;

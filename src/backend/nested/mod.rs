@@ -375,7 +375,8 @@ impl Backend for Nested {
                 "the host and the GPU share no buffers, so each frame is copied through memory",
             ),
             (
-                self.allows_passthrough && self.scanout_formats.is_none(),
+                self.allows_passthrough
+                    && self.scanout_formats.as_ref().is_none_or(|(_, formats)| formats.indexset().is_empty()),
                 FallbackKind::NoScanout,
                 "the host takes no dmabufs from clients, so each frame is composed here and again by the host",
             ),

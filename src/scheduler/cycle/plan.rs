@@ -103,8 +103,10 @@ impl<P> Scheduler<P> {
         if has_fixed_rate || apps().any(SurfaceQueue::has_unlatched) {
             return None;
         }
-        let last_frame = apps().filter_map(SurfaceQueue::last_frame_time).max();
         let wait = MIN_REDRAW_WAIT.max(self.period() * ACTIVE_WITHIN_PERIODS);
+        // An occasional frame, as for a blinking caret, must not freeze the cursor.
+        let animating = apps().filter(|queue| queue.draws_more_often_than(wait));
+        let last_frame = animating.filter_map(SurfaceQueue::last_frame_time).max();
         let active_until = last_frame.map(|time| time + wait).filter(|&until| until > now);
         let free_msc = msc + self.clock.min_vblanks_between_flips();
         let free_time = now.max(self.clock.grid().time_of(msc)) + self.period();

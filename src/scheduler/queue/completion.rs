@@ -107,6 +107,9 @@ impl<P> SurfaceQueue<P> {
             if let Some(CompletedFlip { msc, time, .. }) = flip
                 && is_frame
             {
+                if let Some(previous) = self.previous_frame.filter(|previous| previous.time < time) {
+                    self.frame_interval = time - previous.time;
+                }
                 self.previous_frame = Some(PreviousFrame { epoch: clock.epoch(), msc, time });
             }
         }

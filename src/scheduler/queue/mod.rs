@@ -75,6 +75,8 @@ pub struct SurfaceQueue<P> {
     is_paced: bool,
     is_cursor: bool,
     previous_frame: Option<PreviousFrame>,
+    /// From the flip of the frame before `previous_frame` to that one's.
+    frame_interval: Span,
     /// What the first queued commit was waiting for when it was last checked.
     blocker: Option<Blocker>,
     is_visible: bool,
@@ -99,6 +101,7 @@ impl<P> SurfaceQueue<P> {
             is_paced: false,
             is_cursor: false,
             previous_frame: None,
+            frame_interval: Span::ZERO,
             blocker: None,
             is_visible: false,
             is_removed: false,
@@ -145,6 +148,11 @@ impl<P> SurfaceQueue<P> {
 
     pub fn last_frame_time(&self) -> Option<Time> {
         self.previous_frame.map(|previous| previous.time)
+    }
+
+    /// Whether its last two frames, if it has had two, were shown less than `span` apart.
+    pub fn draws_more_often_than(&self, span: Span) -> bool {
+        self.frame_interval < span
     }
 
     /// Whether the surface has shown a frame since `time`, or has a commit queued.

@@ -8,6 +8,7 @@ use super::profiles::{AsyncRule, FlipEvents, Profile};
 use crate::backend::kms::device::{
     FlipCommit, FlipDevice, PlaneBuffer, PlaneChanges, PlaneState, UpperPlane,
 };
+use crate::backend::kms::quirks::may_use_plane;
 use crate::render::Size;
 use crate::timing::{Msc, Refresh, Span, Time};
 
@@ -284,7 +285,7 @@ impl FlipDevice for FakeDevice {
     }
 
     fn has_plane(&self, plane: UpperPlane) -> bool {
-        plane == UpperPlane::Cursor || self.profile.has_overlay
+        (plane == UpperPlane::Cursor || self.profile.has_overlay) && may_use_plane(self.profile.driver, plane)
     }
 
     fn plane_buffer(&mut self, plane: UpperPlane, index: usize, picture: Size) -> Option<PlaneBuffer<'_>> {

@@ -80,7 +80,9 @@ fn a_timestamp_far_in_the_future_is_neither_believed_nor_waited_for() {
 #[test]
 fn variable_refresh_is_claimed_only_if_flip_times_confirm_it() {
     on_each(PROFILES, |profile| {
-        for refresh in [variable(48.0, 144.0), variable(48.0, 60.0), variable(48.0, 360.0)] {
+        for refresh in
+            [variable(48.0, 144.0), variable(48.0, 50.0), variable(48.0, 60.0), variable(48.0, 360.0)]
+        {
             for fault in [None, Some(Fault::IgnoresVrr)] {
                 let flipper = Flipper::fake(profile, refresh, fault);
                 let works = profile.has_vrr && fault.is_none();
@@ -179,6 +181,19 @@ fn a_refused_or_unconfirmed_flip_is_reported_lost() {
             (flip(&mut flipper, 1.0), flipper.device.now),
             (vec![BackendEvent::FlipLost], START + ms(1_012.0))
         );
+    });
+}
+
+#[test]
+fn a_flip_is_not_lost_while_the_gpu_stalls() {
+    on_each(PROFILES.into_iter().filter(|profile| !profile.refuses_fences), |profile| {
+        let mut flipper = start(profile, None);
+        let (unsignalled, _writer) = std::io::pipe().unwrap();
+        flipper.device.fence_time = START + ms(3_500.0);
+        let commit = FlipCommit { fence: Some(unsignalled.into()), ..FlipCommit::of(Modifier::Linear) };
+        flipper.submit(commit, false, START).unwrap();
+        let events = std::iter::repeat_with(|| flipper.step(Time::MAX)).find(|events| !events.is_empty());
+        assert!(report(&events.unwrap()).flip.time > START + ms(3_499.0));
     });
 }
 

@@ -110,7 +110,11 @@ fn the_hud_takes_an_overlay_plane_and_is_never_redrawn_while_on_screen() {
             let both = [Some(((8, 8), byte, byte)), Some(((500, 500), 9, 0))];
             assert_eq!(
                 show_hud(byte),
-                if profile.has_overlay { Ok(both) } else { Err("the display has no overlay plane") }
+                if profile.has_overlay && profile.driver != "nvidia-drm" {
+                    Ok(both)
+                } else {
+                    Err("the display has no usable overlay plane")
+                }
             );
         }
     });
@@ -137,6 +141,9 @@ fn what_no_plane_can_show_is_composed_with_the_reason() {
         display.assign(&[&arrow]).unwrap();
         assert!(display.planes.flip_lost());
         assert!(display.assign(&[&arrow]).unwrap_err().contains("failed a flip"));
+        // The lost flip may have turned the plane on after all.
+        assert_eq!(display.planes.changes(), [(UpperPlane::Cursor, None)]);
+        assert_eq!([display.flip(false), display.flip(false)], [1, 0]);
     });
 }
 

@@ -107,6 +107,17 @@ fn a_wait_for_low_frame_rate_compensation_is_display_repeat() {
 }
 
 #[test]
+fn a_rate_just_inside_the_range_is_not_taken_for_a_compensated_one() {
+    let mut session = FakeSession::start(AMDGPU, variable(40.0, 144.0), None);
+    let start = session.now();
+    for index in 1..=30 {
+        session.flipper.device.delays = Vec::from_iter((index == 30).then_some(ms(2.0)));
+        session.present(PresentMode::Fifo, Some(start + ms(21.5) * index));
+    }
+    assert_eq!(session.causes_from(29), [Cause::FlipLate]);
+}
+
+#[test]
 fn a_slow_driver_under_variable_refresh_is_still_flip_late() {
     on_each(HARDWARE, |profile| {
         let mut session = FakeSession::start(profile, variable(48.0, 144.0), None);
@@ -141,6 +152,15 @@ fn the_cursor_and_the_hud_do_not_delay_a_frame_under_variable_refresh() {
         session.run_until(session.now() + ms(60.0));
         assert_eq!(session.flipper.device.flips.len(), 101);
     });
+}
+
+#[test]
+fn the_cursor_does_not_wait_for_an_app_that_seldom_draws() {
+    let mut session = FakeSession::start(I915, variable(48.0, 144.0), None);
+    commit_at_intervals(&mut session, [500.0; 3]);
+    session.scheduler.damage();
+    session.run_until(session.now() + ms(8.0));
+    assert_eq!(session.flipper.device.flips.len(), 4);
 }
 
 #[test]
