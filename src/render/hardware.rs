@@ -16,9 +16,9 @@ impl Renderer {
             Some(fs::read_to_string(path).ok()?.trim().trim_start_matches("0x").to_owned())
         };
         let id =
-            read_id("vendor").zip(read_id("device")).map(|(vendor, device)| format!("[{vendor}:{device}]"));
+            read_id("vendor").zip(read_id("device")).map(|(vendor, device)| format!("PCI {vendor}:{device}"));
         let words: Vec<_> = self.gpu().map(|gpu| gpu.name.clone()).into_iter().chain(id).collect();
-        (!words.is_empty()).then(|| words.join(" "))
+        (!words.is_empty()).then(|| words.join(", "))
     }
 
     /// The kernel's driver, which comes first, and the GLES driver, each with its version.
