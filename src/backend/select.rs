@@ -34,7 +34,7 @@ pub struct OpenedBackend {
 }
 
 fn opened(name: &'static str, (backend, renderer): (impl Backend + 'static, Renderer)) -> OpenedBackend {
-    let fallbacks = backend.fallbacks(&renderer).into_iter().chain(renderer.fallbacks()).collect();
+    let fallbacks = backend.fallbacks(&renderer).into_iter().chain(renderer.fallback()).collect();
     OpenedBackend { backend: Box::new(backend), renderer, name, reason: None, fallbacks }
 }
 

@@ -38,27 +38,27 @@ impl DoctorArgs {
         unsafe { env::set_var(demo::NO_DEVICE_SELECT, "1") };
         let mut results = Vec::new();
         // Each result is printed before the next check, because a broken driver may crash the process.
-        let mut print_result = |subject, result: &CheckResult| {
+        let mut print_and_keep = |subject, result: &CheckResult| {
             results.push((subject, result.clone().unwrap_or_else(|problem| problem)));
             print_result(subject, result)
         };
-        print_result("Desktop", &check_desktop())?;
-        print_result("Seat", &check_seat())?;
+        print_and_keep("Desktop", &check_desktop())?;
+        print_and_keep("Seat", &check_seat())?;
         let cards = Card::paths();
         if let Some(problem) = backend::missing_nvidia_module(Path::new(backend::MODULES)) {
-            print_result("DRM device", &Err(problem.to_owned()))?;
+            print_and_keep("DRM device", &Err(problem.to_owned()))?;
         } else if cards.is_empty() {
             let fix = "load your GPU's kernel driver, or give the container /dev/dri";
             let problem = "none in /dev/dri, so --backend kms is unavailable";
-            print_result("DRM device", &Err(format!("{problem}; {fix}")))?;
+            print_and_keep("DRM device", &Err(format!("{problem}; {fix}")))?;
         }
         for path in &cards {
-            print_result("DRM device", &check_card(path))?;
+            print_and_keep("DRM device", &check_card(path))?;
         }
-        print_result("Render node", &check_render_node())?;
+        print_and_keep("Render node", &check_render_node())?;
         let vulkan = demo::drivers().map(|drivers| drivers.join("; ")).map_err(|error| error.to_string());
-        print_result("Vulkan", &vulkan)?;
-        print_result("Real time", &check_real_time())?;
+        print_and_keep("Vulkan", &vulkan)?;
+        print_and_keep("Real time", &check_real_time())?;
         let has_failed = self.self_test.run_if_asked(&results, vulkan.is_ok())?;
         Ok(ExitCode::from(u8::from(has_failed || vulkan.is_err())))
     }

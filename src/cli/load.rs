@@ -242,7 +242,11 @@ impl LoadArgs {
             (!self.generate.is_empty(), "generate", PacerName::Framegen),
             (!self.generate_gpu.is_empty(), "generate-gpu", PacerName::Framegen),
         ] {
-            ensure!(!is_given || names.contains(&pacer), "--{flag} needs --pacer {}", pacer_name(pacer));
+            ensure!(
+                !is_given || names.contains(&pacer),
+                "--{flag} needs --pacer {}",
+                super::value_name(pacer)
+            );
         }
         if self.early_input && names.contains(&PacerName::Framegen) {
             bail!("under framegen the game acquires nothing; leave out --early-input");
@@ -280,7 +284,7 @@ impl LoadArgs {
             }
             Strategy::Framegen => (PacerName::Framegen, Some(("generate", setup.generated.to_string()))),
         };
-        set("pacer", Some(pacer_name(pacer)));
+        set("pacer", Some(super::value_name(pacer)));
         if let Some((name, value)) = pacer_option {
             set(name, Some(value));
         }
@@ -310,10 +314,6 @@ impl LoadArgs {
         }
         settings
     }
-}
-
-fn pacer_name(pacer: PacerName) -> String {
-    pacer.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 
 /// Formats a number with at most six decimal places.

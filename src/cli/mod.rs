@@ -24,7 +24,7 @@ use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::FmtSpan;
 
@@ -105,6 +105,11 @@ pub fn main() -> ExitCode {
     };
     init_logging();
     cli.command.execute().unwrap_or_else(|error| fail(&format!("{error:#}")))
+}
+
+/// The word that selects `value` on the command line.
+fn value_name(value: impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 
 /// Sends the log events that `RUST_LOG` selects to standard error.

@@ -4,12 +4,11 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use anyhow::Context;
-use clap::{Args, ValueEnum};
+use clap::Args;
 
-use super::stdio;
+use super::{stdio, value_name};
 use crate::backend::BackendChoice;
-use crate::recorder::Destination;
+use crate::recorder::{Destination, cannot_write};
 use crate::render::RendererChoice;
 use crate::report::format;
 use crate::scenario::values;
@@ -52,10 +51,6 @@ fn checked_mode(text: &str) -> Result<String, String> {
     values::mode(text).map(|_| text.to_owned())
 }
 
-fn name_of(value: Option<impl ValueEnum>) -> Option<String> {
-    Some(value?.to_possible_value()?.get_name().to_owned())
-}
-
 impl SelfTestArgs {
     /// Returns whether a check failed. `machine` is what `doctor` has found so far.
     pub fn run_if_asked(&self, machine: &[(&str, String)], has_vulkan: bool) -> anyhow::Result<bool> {
@@ -73,15 +68,15 @@ impl SelfTestArgs {
         let json = report.to_json(machine, &PrivateNames::of_this_process());
         let name = format::escape_control(&destination.path.to_string_lossy());
         let written = destination.open().and_then(|mut file| file.write_all(format!("{json}\n").as_bytes()));
-        written.with_context(|| format!("cannot write {name}; choose another file with -o"))?;
+        written.map_err(|error| cannot_write(&destination.path, &error))?;
         stdio::print(ending(&report, &name))?;
         Ok(report.count(Status::Failed) > 0)
     }
 
     fn session_flags(&self) -> Vec<String> {
         let options = [
-            ("backend", name_of(self.backend)),
-            ("renderer", name_of(self.renderer)),
+            ("backend", self.backend.map(value_name)),
+            ("renderer", self.renderer.map(value_name)),
             ("mode", self.mode.clone()),
             ("device", self.device.clone()),
             ("connector", self.connector.clone()),

@@ -7,8 +7,9 @@ use calloop::{Interest, Mode, PostAction};
 
 use super::Compositor;
 use crate::scheduler::FlipRequest;
-use crate::sys::fence::{is_readable, signal_time};
+use crate::sys::fence::signal_time;
 use crate::sys::now;
+use crate::sys::poll::is_readable;
 use crate::timing::Time;
 
 /// The fence of a composition that the GPU had not finished when its flip was due to be submitted.

@@ -15,8 +15,9 @@ use super::content_update::ContentUpdate;
 use super::protocols::DmabufGlobals;
 use super::{Compositor, limits};
 use crate::scheduler::{CommitId, SurfaceId};
-use crate::sys::fence::{export_write_fences, is_readable, signal_time};
+use crate::sys::fence::{export_write_fences, signal_time};
 use crate::sys::now;
+use crate::sys::poll::is_readable;
 use crate::timing::Time;
 
 /// Descriptors that become readable when rendering has finished, or the error from obtaining them.

@@ -6,9 +6,7 @@
 use super::Compositor;
 use super::surface::Surfaces;
 use super::windows::Placement;
-use crate::render::{
-    Layer, LogicalPoint, LogicalSize, Point, Rect, Region, Scale, SceneElement, clamped_rect,
-};
+use crate::render::{LogicalPoint, LogicalSize, Point, Rect, Region, Scale, SceneElement, clamped_rect};
 use crate::scheduler::SurfaceId;
 
 /// The space between tiles, through which windows in a lower layer of tiles stay visible.
@@ -105,11 +103,6 @@ impl Compositor {
         self.lay_out_popups(&mut elements);
         self.input_element_count = elements.len();
         self.lay_out_overlays(&mut elements);
-        for element in &mut elements[self.input_element_count..] {
-            if element.layer == Layer::Window {
-                element.layer = Layer::Overlay;
-            }
-        }
         self.scene.arrange(self.output.size, elements);
         self.notify_surfaces(&was_mapped);
         self.update_keyboard_focus();

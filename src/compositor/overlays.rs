@@ -7,7 +7,7 @@ use super::Compositor;
 use crate::hud::HudPicture;
 use crate::recorder::HudFeed;
 use crate::render::{
-    Layer, Picture, Pixels, Point, Rect, Region, Scale, SceneElement, SharedPicture, Size, SurfaceView,
+    ElementKind, Picture, Pixels, Point, Rect, Region, Scale, SceneElement, SharedPicture, Size, SurfaceView,
     clamped_rect,
 };
 use crate::scheduler::SurfaceId;
@@ -71,17 +71,23 @@ fn arrow(scale: Scale) -> SharedPicture {
 impl Compositor {
     pub(super) fn lay_out_overlays(&mut self, elements: &mut Vec<SceneElement>) {
         let scale = self.output.scale;
+        let first_overlay = elements.len();
         if let Some(hud) = &self.overlays.hud {
             let opaque = Region::of(Rect::from_size(hud.borrow().view().size));
             elements.push(SceneElement::new(None, hud, scale.point_to_pixels(HUD_POSITION.into()), opaque));
         }
-        if !self.input.shows_pointer {
-            return;
-        }
         let pointer: Point = self.input.position.to_physical(scale.as_f64()).to_i32_floor();
-        if let Some(icon) = self.overlays.drag_icon {
+        if let Some(icon) = self.overlays.drag_icon.filter(|_| self.input.shows_pointer) {
             self.surfaces.lay_out(icon, pointer, scale, elements);
         }
+        elements[first_overlay..].iter_mut().for_each(|element| element.kind = ElementKind::Overlay);
+        if self.input.shows_pointer {
+            self.lay_out_cursor(pointer, elements);
+        }
+    }
+
+    fn lay_out_cursor(&mut self, pointer: Point, elements: &mut Vec<SceneElement>) {
+        let scale = self.output.scale;
         let first_cursor_element = elements.len();
         let client_cursor = match &self.overlays.cursor {
             CursorImageStatus::Surface(cursor) => self.surfaces.id_of(cursor),
@@ -104,7 +110,7 @@ impl Compositor {
             elements.push(SceneElement::new(None, &self.overlays.arrow, pointer, Region::default()));
         }
         for element in &mut elements[first_cursor_element..] {
-            element.layer = Layer::Cursor { hotspot: pointer - element.rect.loc };
+            element.kind = ElementKind::Cursor { hotspot: pointer - element.rect.loc };
         }
     }
 

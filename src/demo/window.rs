@@ -4,12 +4,12 @@ use std::io::ErrorKind;
 
 use anyhow::{Context, Result, anyhow};
 use ash::vk;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use wayland_client::backend::{ReadEventsGuard, WaylandError};
+use wayland_client::backend::WaylandError;
 use wayland_client::globals::{GlobalListContents, registry_queue_init};
 use wayland_client::protocol::{wl_compositor::WlCompositor, wl_registry::WlRegistry, wl_surface::WlSurface};
 use wayland_client::{ConnectError, Connection, Dispatch, EventQueue, Proxy, QueueHandle, delegate_noop};
 
+use crate::sys::poll::is_readable;
 use crate::sys::toplevel::{self, Toplevel, ToplevelHandler, delegate_toplevel};
 
 /// The window is small, so that a software driver needs only a small part of a refresh to draw it.
@@ -77,7 +77,8 @@ impl DemoWindow {
         // The socket is polled first, because a read with no data would wait for any other thread that is
         // polling the connection.
         let guard = self.queue.prepare_read();
-        let read_error = guard.filter(is_readable).and_then(|guard| guard.read().err());
+        let read_error =
+            guard.filter(|guard| is_readable(guard.connection_fd())).and_then(|guard| guard.read().err());
         let flush_error = self.queue.flush().err();
         if let Some(error) = read_error.into_iter().chain(flush_error).find(is_fatal) {
             return Err(error).context(CONNECTION_LOST);
@@ -89,11 +90,6 @@ impl DemoWindow {
     pub fn is_closed(&self) -> bool {
         self.state.is_closed
     }
-}
-
-fn is_readable(guard: &ReadEventsGuard) -> bool {
-    let socket = guard.connection_fd();
-    poll(&mut [PollFd::new(&socket, PollFlags::IN)], Some(&Timespec::default())) == Ok(1)
 }
 
 delegate_noop!(WindowState: WlCompositor);

@@ -2,11 +2,11 @@
 
 use std::io::{IsTerminal, stderr};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::{process, termios};
 
 use super::stats::LiveStats;
 use crate::report::format::{count, millis, plural, shorten};
+use crate::sys::poll::is_writable;
 
 const ERASE_LINE: &str = "\r\x1b[K";
 
@@ -51,8 +51,7 @@ impl Drop for StatusLine {
 fn try_write(text: &str) -> bool {
     let terminal = stderr();
     let in_background = termios::tcgetpgrp(&terminal).is_ok_and(|group| group != process::getpgrp());
-    let writable = poll(&mut [PollFd::new(&terminal, PollFlags::OUT)], Some(&Timespec::default())) == Ok(1);
-    if in_background || !writable {
+    if in_background || !is_writable(&terminal) {
         return false;
     }
     rustix::io::write(&terminal, text.as_bytes()).is_ok()

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, ErrorKind, Read};
 use std::path::Path;
 
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::error::{GIVE_RECORDING_HINT, MAX_LINE_BYTES, ReadError};
@@ -166,9 +167,9 @@ fn parse_entry(line: &[u8]) -> serde_json::Result<Option<Entry>> {
         return serde_json::from_str(text).map(Entry::GpuWork).map(Some);
     }
     let value: Value = serde_json::from_slice(line)?;
-    match value["type"].as_str() {
-        Some(kind) if is_unknown_type(kind) => Ok(None),
-        _ => serde_json::from_value(value).map(Some),
+    match Entry::deserialize(&value) {
+        Err(_) if value["type"].as_str().is_some_and(is_unknown_type) => Ok(None),
+        entry => entry.map(Some),
     }
 }
 

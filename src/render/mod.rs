@@ -17,5 +17,5 @@ pub use picture::{Picture, Pixels, SharedPicture};
 pub use region::{Point, Rect, Region, Size, clamped_rect};
 pub use renderer::{Renderer, RendererChoice};
 pub use scale::{LogicalPoint, LogicalRect, LogicalSize, Scale};
-pub use scene::{Layer, Scene, SceneElement};
+pub use scene::{ElementKind, Scene, SceneElement};
 pub use view::SurfaceView;

@@ -22,7 +22,7 @@ use super::picture::Texture;
 use super::region::intersection;
 use super::{Canvas, Gpu, Picture, Pixels, Point, Rect, Region, Scene};
 use crate::record::{Fallback, FallbackKind};
-use crate::sys::fence::{self, is_readable};
+use crate::sys::poll::{is_readable, wait_readable};
 
 const BACKGROUND: Color32F = Color32F::new(0.06, 0.07, 0.09, 1.0);
 
@@ -42,7 +42,7 @@ enum RendererKind {
 
 pub struct Renderer {
     kind: RendererKind,
-    /// The device for clients' dmabufs and sync objects.
+    /// The device for clients' dmabufs.
     device: Option<DrmDeviceFd>,
     /// Why `auto` did not choose GLES.
     gles_error: Option<anyhow::Error>,
@@ -82,7 +82,7 @@ impl Renderer {
     }
 
     /// What makes composition slower than it would be on a GPU with a full driver.
-    pub fn fallbacks(&self) -> Option<Fallback> {
+    pub fn fallback(&self) -> Option<Fallback> {
         match (self.gpu(), &self.gles_error) {
             (None, error) => error.as_ref().map(|error| {
                 FallbackKind::SoftwareRendering.because(format!("{error:#}, so pixman composes on the CPU"))
@@ -185,7 +185,8 @@ impl Renderer {
     /// Blocks until the GPU has finished, which is acceptable only while no frames are being shown.
     pub fn finish(&mut self) {
         if let Some(fence) = self.fence.take() {
-            fence::wait(fence);
+            // The kernel resets a GPU that hangs, so every fence signals.
+            wait_readable(fence, None);
         }
     }
 }

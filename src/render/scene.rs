@@ -12,7 +12,7 @@ use crate::record::PathReason;
 
 /// What an element is, which decides the kind of plane that could show it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Layer {
+pub enum ElementKind {
     Window,
     /// The HUD or a drag-and-drop icon.
     Overlay,
@@ -28,7 +28,7 @@ pub struct SceneElement {
     pub surface: Option<u64>,
     pub(super) picture: SharedPicture,
     pub rect: Rect,
-    pub layer: Layer,
+    pub kind: ElementKind,
     /// Relative to `rect`.
     pub(super) opaque: Region,
     /// The part of the output where no opaque element above hides it.
@@ -43,7 +43,7 @@ impl SceneElement {
             surface,
             picture: picture.clone(),
             rect,
-            layer: Layer::Window,
+            kind: ElementKind::Window,
             opaque,
             visible: Region::default(),
         }
@@ -152,7 +152,9 @@ impl Scene {
 
     /// The visible elements above the windows, from the bottom up.
     pub fn overlays(&self) -> impl Iterator<Item = &SceneElement> {
-        self.elements.iter().filter(|element| element.layer != Layer::Window && !element.visible.is_empty())
+        self.elements
+            .iter()
+            .filter(|element| element.kind != ElementKind::Window && !element.visible.is_empty())
     }
 
     /// The opaque dmabuf that is all there is to see, if the display `can_show` its view.
@@ -168,7 +170,7 @@ impl Scene {
         let visible_elements = || {
             self.elements
                 .iter()
-                .filter(|element| element.layer == Layer::Window && !element.visible.is_empty())
+                .filter(|element| element.kind == ElementKind::Window && !element.visible.is_empty())
         };
         let is_dmabuf = |element: &&SceneElement| element.picture.borrow().dmabuf().is_some();
         let element = visible_elements().find(is_dmabuf).ok_or(PathReason::NotDmabuf)?;

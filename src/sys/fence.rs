@@ -1,10 +1,9 @@
-//! GPU fences as file descriptors: whether one has signalled, and when it did.
+//! GPU fences as sync files: exporting one, and reading when it signalled.
 //! <https://docs.kernel.org/driver-api/sync_file.html>
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
 use super::now;
@@ -42,19 +41,6 @@ struct SyncFenceInfo {
 struct DmaBufExportSyncFile {
     flags: u32,
     fd: i32,
-}
-
-/// Polls without blocking: whether a fence has signalled or, for a dmabuf's plane, whether all writes to it have
-/// finished.
-/// <https://docs.kernel.org/driver-api/dma-buf.html#implicit-fence-poll-support>
-pub fn is_readable(fd: impl AsFd) -> bool {
-    let no_wait = Timespec { tv_sec: 0, tv_nsec: 0 };
-    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&no_wait))) == Ok(1)
-}
-
-/// Blocks until a fence signals. The kernel resets a GPU that hangs, so every fence does.
-pub fn wait(fd: impl AsFd) {
-    let _ = rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&fd, PollFlags::IN)], None));
 }
 
 /// The kernel's time for when the last fence of a sync file signalled. `None` if one has not, or if `fd` is not a sync

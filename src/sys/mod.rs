@@ -1,8 +1,10 @@
-//! Thin wrappers around the operating system: the clock, timers, fences, processes and the client side of xdg-shell.
+//! Thin wrappers around the operating system: the clock, timers, polling, fences, processes and the client side of xdg-shell.
 
 mod clock;
 #[cfg(feature = "cli")]
 pub mod fence;
+#[cfg(feature = "cli")]
+pub mod poll;
 #[cfg(feature = "cli")]
 pub mod process;
 mod scheduler_stats;

@@ -3,19 +3,17 @@
 use std::ffi::OsString;
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 
 use serde_json::json;
+
+use crate::support::build_shared_library;
 
 const LAYER_NAME: &str = "VK_LAYER_TEST_fake_driver";
 
 /// Builds the layer in `folder`, and returns the variables that load it below flipscope's.
 pub fn build(folder: &Path) -> [(&'static str, OsString); 2] {
     let library = folder.join("fake_driver.so");
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/layer/fake_driver.c");
-    let flags = ["-O2", "-shared", "-fPIC", "-std=c11", "-Wall", "-Wextra", "-Werror", source, "-o"];
-    let status = Command::new("cc").args(flags).arg(&library).status().unwrap();
-    assert!(status.success());
+    build_shared_library("layer/fake_driver.c", &library);
     let layer = json!({
         "name": LAYER_NAME,
         "type": "GLOBAL",

@@ -15,14 +15,13 @@ use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 use crate::host::HostCompositor;
 use crate::logging::client::{LogEvents, Presentation, TestClient, TestWindow, rgb};
 use crate::logging::drm::DrmNode;
-use crate::support::guest::Screenshot;
+use crate::support::guest::{SCREEN_SIZE, Screenshot};
 use crate::support::{Session, wait_for};
 use crate::timed_client::parse_host_flips;
 use crate::timing::Time;
 use crate::{connect, start_nested};
 
 const APP_ID: &str = "direct";
-const SCREEN_SIZE: (u32, u32) = (1024, 768);
 const COLOURS: [u32; 2] = [0x20_c0_40, 0x20_40_e0];
 const RED: u32 = 0xff_00_00;
 

@@ -14,10 +14,9 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
 
 use crate::client::{LogEvents, TestClient, TestWindow, rgb};
 use crate::drm::DrmNode;
-use crate::support::guest::{self, Screenshot};
-use crate::support::{Session, wait_for};
+use crate::support::guest::{self, SCREEN_SIZE, Screenshot};
+use crate::support::{Session, now, wait_for};
 
-const SCREEN_SIZE: (u32, u32) = (1024, 768);
 const RENDERERS: [&str; 2] = ["pixman", "gles"];
 const ACQUIRE_POINT: u64 = 1;
 const RED: u32 = 0xff0000;
@@ -211,11 +210,6 @@ pub fn a_frame_is_ready_when_its_fence_signalled() {
         let ready = session.stop().recording.frames_of("app")[0].ready.unwrap();
         assert!((before..after).contains(&ready), "{ready:?} is not between {before:?} and {after:?}");
     }
-}
-
-fn now() -> Time {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
-    Time::from_nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
 }
 
 /// NVIDIA's egl-wayland 1.1.10 to 1.1.13 binds version 2, and needs its `device` event.

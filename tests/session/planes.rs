@@ -5,10 +5,9 @@ use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::
 
 use crate::client::TestClient;
 use crate::drm::DrmNode;
-use crate::support::guest;
+use crate::support::guest::{self, SCREEN_SIZE};
 use crate::support::{Session, wait_for};
 
-const SCREEN_SIZE: (u32, u32) = (1024, 768);
 const GREEN: u32 = 0x20c040;
 
 /// Where the kernel shows the cursor plane, if that is on.

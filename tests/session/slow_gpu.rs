@@ -10,7 +10,7 @@ use flipscope::timing::Span;
 
 use crate::client::TestClient;
 use crate::support::guest::{self, shell};
-use crate::support::{Session, flipscope_path};
+use crate::support::{Session, build_shared_library, flipscope_path};
 
 const GPU_TIME_FILE: &str = "/tmp/slow-gpu-micros";
 const SMALL_GLES_OUTPUT: [&str; 4] = ["--renderer", "gles", "--mode", "640x480"];
@@ -19,9 +19,7 @@ const SMALL_GLES_OUTPUT: [&str; 4] = ["--renderer", "gles", "--mode", "640x480"]
 pub fn build() -> PathBuf {
     let library = Path::new(env!("CARGO_TARGET_TMPDIR")).join("slow_gpu.so");
     if !guest::is_inside() {
-        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/session/slow_gpu.c");
-        let flags = ["-O2", "-shared", "-fPIC", "-std=c11", "-Wall", "-Wextra", "-Werror", source, "-o"];
-        assert!(Command::new("cc").args(flags).arg(&library).status().unwrap().success());
+        build_shared_library("session/slow_gpu.c", &library);
     }
     library
 }

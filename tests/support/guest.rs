@@ -11,6 +11,9 @@ pub(super) const CASE: &str = "FLIPSCOPE_GUEST_CASE";
 /// The folder that the host sees. Writing to it makes the counted clock leap, so do that after measuring.
 pub const JOB: &str = "/job";
 
+/// The size of the display's preferred mode.
+pub const SCREEN_SIZE: (u32, u32) = (1024, 768);
+
 pub fn is_inside() -> bool {
     Path::new("/run/rig-job.log").exists()
 }

@@ -13,6 +13,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use flipscope::timing::Time;
+
 pub use probe_results::ProbeResults;
 pub use recording::Recording;
 pub use session::{Finished, Process, Session};
@@ -62,4 +64,17 @@ pub fn self_test_statuses(file: &str) -> Vec<String> {
     let names: Vec<_> = checks.iter().map(|check| &check["name"]).collect();
     assert_eq!(names, ["flip_times", "aimed_frames", "scanout", "tearing", "variable_refresh", "layer"]);
     checks.iter().map(|check| check["status"].as_str().unwrap().to_owned()).collect()
+}
+
+/// The time on `CLOCK_MONOTONIC`.
+pub fn now() -> Time {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+    Time::from_nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+}
+
+/// Compiles a C file, whose path is relative to `tests`, into a shared library.
+pub fn build_shared_library(source: &str, library: &Path) {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests").join(source);
+    let flags = ["-O2", "-shared", "-fPIC", "-std=c11", "-Wall", "-Wextra", "-Werror", "-o"];
+    assert!(Command::new("cc").args(flags).arg(library).arg(source).status().unwrap().success());
 }

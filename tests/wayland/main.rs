@@ -27,6 +27,7 @@ use flipscope::timing;
 
 use client::Client;
 use support::Session;
+use support::now;
 
 /// A small output with a high refresh rate keeps the tests quick.
 const SMALL_MODE: [&str; 2] = ["--mode", "640x480@120"];
@@ -34,10 +35,4 @@ const SMALL_MODE: [&str; 2] = ["--mode", "640x480@120"];
 fn connect(session: &Session) -> Client {
     Client::connect(&session.socket(), timing::Span::from_secs_f64(support::WAIT_TIMEOUT.as_secs_f64()))
         .unwrap()
-}
-
-/// The time on `CLOCK_MONOTONIC`.
-fn now() -> timing::Time {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
-    timing::Time::from_nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
 }

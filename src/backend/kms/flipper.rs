@@ -18,7 +18,7 @@ use crate::backend::{BackendEvent, FlipReport};
 use crate::record::{Fallback, FallbackKind, Source};
 use crate::scenario::values::RateSteps;
 use crate::scheduler::{DisplayTiming, PageFlip, Sequence, SimulatedDisplay};
-use crate::sys::fence::is_readable;
+use crate::sys::poll::is_readable;
 use crate::timing::{Msc, Refresh, Span, Time};
 
 /// The kernel truncates the time in a flip event to whole microseconds.
@@ -138,10 +138,10 @@ impl<D: FlipDevice> Flipper<D> {
             FallbackKind::NoTearing
                 .because("the driver has no atomic async flips, so every frame waits for a vblank")
         });
-        [self.estimation(), no_vrr, no_tearing].into_iter().flatten().collect()
+        [self.timestamp_fallback(), no_vrr, no_tearing].into_iter().flatten().collect()
     }
 
-    fn estimation(&self) -> Option<Fallback> {
+    fn timestamp_fallback(&self) -> Option<Fallback> {
         let (kind, detail) = match self.vblank_source {
             VblankSource::Counted => return None,
             VblankSource::Uncounted => (
@@ -233,7 +233,7 @@ impl<D: FlipDevice> Flipper<D> {
             (FlipState::Waiting(_, request), _) if is_due && now < pending.deadline => {
                 self.send(request, false, now)?
             }
-            // The kernel keeps a flip for as long as the GPU takes, so the driver's time counts only from then.
+            // The kernel keeps a flip for as long as the GPU takes, so the timeout starts again until the fence signals.
             (FlipState::Sent { at, is_async, fence: Some(fence) }, None) if is_due => {
                 pending.deadline = now + FLIP_TIMEOUT;
                 FlipState::Sent { at, is_async, fence: Some(fence).filter(|fence| !is_readable(fence)) }
@@ -350,7 +350,7 @@ impl<D: FlipDevice> Flipper<D> {
         if matches!(self.vblank_source, VblankSource::Counted) && self.vblank_score == 0 {
             self.stop_counting(now);
             events.push(BackendEvent::OutputChanged);
-            events.extend(self.estimation().map(BackendEvent::Fallback));
+            events.extend(self.timestamp_fallback().map(BackendEvent::Fallback));
         }
         let can_tear = self.quirks.can_tear && !self.holds_flips() && self.async_flips.are_accepted();
         if can_tear != std::mem::replace(&mut self.display.can_tear, can_tear) {

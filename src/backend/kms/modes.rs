@@ -3,6 +3,7 @@
 use anyhow::anyhow;
 use drm_ffi::{DRM_MODE_FLAG_DBLSCAN, DRM_MODE_FLAG_INTERLACE, DRM_MODE_TYPE_PREFERRED, drm_mode_modeinfo};
 
+use crate::render::Size;
 use crate::scenario::values::{ModeRequest, RateRange};
 use crate::timing::{Period, Span};
 
@@ -16,6 +17,11 @@ pub struct DrmMode(pub drm_mode_modeinfo);
 impl DrmMode {
     pub fn size(&self) -> (u32, u32) {
         (self.0.hdisplay.into(), self.0.vdisplay.into())
+    }
+
+    /// `size`, as the type that scenes and planes use.
+    pub fn output_size(&self) -> Size {
+        (i32::from(self.0.hdisplay), i32::from(self.0.vdisplay)).into()
     }
 
     pub fn is_preferred(&self) -> bool {

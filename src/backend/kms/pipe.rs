@@ -4,10 +4,8 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
-use std::time::Duration;
 
 use memmap2::MmapMut;
-use rustix::event::{PollFd, PollFlags, poll};
 use smithay::backend::allocator::Fourcc;
 use smithay::reexports::drm::control::{self, AtomicCommitFlags as Flags, Device as _, crtc, plane};
 
@@ -18,7 +16,8 @@ use super::modes::DrmMode;
 use super::quirks::may_use_plane;
 use crate::render::{Rect, Size};
 use crate::sys::now;
-use crate::timing::{Msc, Span, Time};
+use crate::sys::poll::wait_readable;
+use crate::timing::{Msc, Time};
 
 /// Properties that the previous user of the display may have left set, and that would tint, rotate or blank
 /// the output.
@@ -168,8 +167,7 @@ impl Pipe {
         let blob = self.card.fd.create_property_blob(&self.mode.0)?.into();
         self.disable_other_objects()?;
         let crtc = u64::from(self.crtc.object);
-        let (width, height) = self.mode.size();
-        let rect = Rect::from_size((width as i32, height as i32).into());
+        let rect = Rect::from_size(self.mode.output_size());
         self.commit.set(&self.connector, CONNECTOR_RESETS.into_iter().chain([("CRTC_ID", crtc)]));
         self.commit.set(
             &self.crtc,
@@ -262,10 +260,7 @@ impl FlipDevice for Pipe {
     }
 
     fn wait(&mut self, deadline: Time) -> Time {
-        let _ = rustix::io::retry_on_intr(|| {
-            let timeout = Duration::from((deadline - now()).max(Span::ZERO)).try_into().ok();
-            poll(&mut [PollFd::new(&self.card.fd, PollFlags::IN)], timeout.as_ref())
-        });
+        wait_readable(&self.card.fd, Some(deadline));
         now()
     }
 
@@ -278,12 +273,8 @@ impl FlipDevice for Pipe {
     }
 
     fn plane_buffer(&mut self, kind: UpperPlane, index: usize, picture: Size) -> Option<PlaneBuffer<'_>> {
-        let (width, height) = self.mode.size();
-        let limit = if kind == UpperPlane::Cursor {
-            self.card.cursor_size()
-        } else {
-            (width as i32, height as i32).into()
-        };
+        let limit =
+            if kind == UpperPlane::Cursor { self.card.cursor_size() } else { self.mode.output_size() };
         if picture.w > limit.w || picture.h > limit.h {
             return None;
         }

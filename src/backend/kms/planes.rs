@@ -2,7 +2,7 @@
 //! <https://docs.kernel.org/gpu/drm-kms.html#plane-abstraction>
 
 use super::device::{FlipDevice, PlaneChanges, PlaneState, UpperPlane};
-use crate::render::{Layer, Point, Rect, SceneElement, Size};
+use crate::render::{ElementKind, Point, Rect, SceneElement, Size};
 use crate::timing::{Span, Time};
 
 /// From the bottom up.
@@ -66,7 +66,7 @@ impl Planes {
         now: Time,
     ) -> Result<(), &'static str> {
         self.clear();
-        let is_cursor = |element: &SceneElement| matches!(element.layer, Layer::Cursor { .. });
+        let is_cursor = |element: &SceneElement| matches!(element.kind, ElementKind::Cursor { .. });
         let elements = match *overlays {
             [] => return Ok(()),
             _ if self.has_lost_flip => return Err("the driver failed a flip that used its planes"),
@@ -120,7 +120,8 @@ impl Planes {
                 (index, buffer.framebuffer, buffer.size)
             }
         };
-        let hotspot = if let Layer::Cursor { hotspot } = element.layer { hotspot } else { Point::default() };
+        let hotspot =
+            if let ElementKind::Cursor { hotspot } = element.kind { hotspot } else { Point::default() };
         let copied = Copied {
             version,
             index,

@@ -28,7 +28,7 @@ pub fn create<'a>(
         choices.iter().flat_map(FormatSet::iter).filter(|format| format.modifier == Modifier::Invalid);
     choices.push(implicit.copied().collect());
     let mut blank = Scene::default();
-    blank.arrange((mode.size().0 as i32, mode.size().1 as i32).into(), Vec::new());
+    blank.arrange(mode.output_size(), Vec::new());
     let mut create_pair = |formats: Option<&FormatSet>| {
         let mut create_target = || {
             let (framebuffer, mut canvas) = match renderer.gpu().zip(formats) {

@@ -108,7 +108,7 @@ impl Screen {
             card: card.clone(),
             allows_scanout: !options.no_scanout,
             lacks_vrr: wants_vrr && !uses_vrr,
-            planes: Planes::new((mode.size().0 as i32, mode.size().1 as i32).into()),
+            planes: Planes::new(mode.output_size()),
             render_targets,
             imports: Vec::new(),
             current: PlaneContent::Composited(0),
@@ -152,10 +152,9 @@ impl Screen {
     }
 
     pub fn output(&self) -> OutputInfo {
-        let (width, height) = self.mode.size();
         OutputInfo {
             name: self.connector.clone(),
-            size: (width as i32, height as i32).into(),
+            size: self.mode.output_size(),
             scale: Scale::ONE,
             display: self.flipper.display(),
             timestamps: self.flipper.timestamps(),
@@ -233,8 +232,8 @@ impl Screen {
         if tear {
             self.planes.tearing_requested(now());
         }
-        // If nothing changed, one pixel is named, as the kernel treats a flip without clips as fully damaged. That suits
-        // a change between composition and scan-out, after which the overlays are in the primary plane or not.
+        // The kernel treats a flip without clips as fully damaged, so if nothing changed, one pixel is named. A switch
+        // between composition and scan-out has no clips, because it moves the overlays into or out of the primary plane.
         // https://docs.kernel.org/gpu/drm-kms.html#damage-tracking-properties
         let is_same_path = discriminant(&self.current) == discriminant(&self.next);
         let damage = is_same_path.then(|| self.damage.unwrap_or(Rect::from_size((1, 1).into())));

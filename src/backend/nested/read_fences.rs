@@ -4,11 +4,13 @@
 //! uses explicit sync does not wait for those, so its release point must not be signalled before them.
 //! <https://docs.kernel.org/driver-api/dma-buf.html#implicit-fence-poll-support>
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 
-use rustix::event::{PollFd, PollFlags, Timespec, epoll, poll};
+use rustix::event::epoll;
 use smithay::backend::renderer::utils::Buffer;
 use smithay::wayland::dmabuf::get_dmabuf;
+
+use crate::sys::poll::is_writable;
 
 #[derive(Default)]
 pub struct ReadFences {
@@ -29,14 +31,9 @@ impl ReadFences {
     }
 
     pub fn release_signalled(&mut self, epoll: &OwnedFd) {
-        for (_, plane) in self.waiting.extract_if(.., |(_, plane)| is_writable(plane.as_fd())) {
+        for (_, plane) in self.waiting.extract_if(.., |(_, plane)| is_writable(plane)) {
             // Closing the descriptor would not remove it, because the dmabuf stays open.
             let _ = epoll::delete(epoll, plane);
         }
     }
-}
-
-fn is_writable(plane: BorrowedFd) -> bool {
-    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&plane, PollFlags::OUT)], Some(&Timespec::default())))
-        == Ok(1)
 }

@@ -8,7 +8,7 @@ use crate::backend::kms::device::{FlipCommit, UpperPlane};
 use crate::backend::kms::fake::{FakeDevice, Fault, HARDWARE, PROFILES, Profile, fixed};
 use crate::backend::kms::flipper::Flipper;
 use crate::backend::kms::planes::Planes;
-use crate::render::{Layer, Picture, Pixels, Region, SceneElement, SharedPicture, SurfaceView};
+use crate::render::{ElementKind, Picture, Pixels, Region, SceneElement, SharedPicture, SurfaceView};
 use crate::timing::Time;
 
 const HOTSPOT: (i32, i32) = (2, 3);
@@ -65,14 +65,14 @@ fn picture(side: i32, byte: u8) -> SharedPicture {
     )
 }
 
-fn element(picture: &SharedPicture, layer: Layer, position: (i32, i32)) -> SceneElement {
+fn element(picture: &SharedPicture, kind: ElementKind, position: (i32, i32)) -> SceneElement {
     let mut element = SceneElement::new(None, picture, position.into(), Region::default());
-    element.layer = layer;
+    element.kind = kind;
     element
 }
 
 fn cursor(picture: &SharedPicture, position: (i32, i32)) -> SceneElement {
-    element(picture, Layer::Cursor { hotspot: HOTSPOT.into() }, position)
+    element(picture, ElementKind::Cursor { hotspot: HOTSPOT.into() }, position)
 }
 
 #[test]
@@ -101,7 +101,7 @@ fn the_hud_takes_an_overlay_plane_and_is_never_redrawn_while_on_screen() {
         let arrow = cursor(&picture(16, 9), (500, 500));
         let mut show_hud = |byte| {
             let before = display.shown(UpperPlane::Overlay);
-            display.assign(&[&element(&picture(300, byte), Layer::Overlay, (8, 8)), &arrow])?;
+            display.assign(&[&element(&picture(300, byte), ElementKind::Overlay, (8, 8)), &arrow])?;
             assert_eq!(display.shown(UpperPlane::Overlay), before);
             display.flip(false);
             Ok([UpperPlane::Overlay, UpperPlane::Cursor].map(|plane| display.shown(plane)))
