@@ -18,7 +18,7 @@ use crate::render::RendererChoice;
 use crate::scenario::inject::{Injection, Injector};
 use crate::scenario::values::{self, ModeRequest, RateRange, RateSteps};
 use crate::session::{self, Child, Socket};
-use crate::sys::now;
+use crate::sys::{kernel_release, now};
 use crate::timing::{Period, Span};
 
 #[derive(Args, Debug)]
@@ -185,7 +185,7 @@ impl SessionArgs {
         header.renderer = Some(opened.renderer.name().to_owned());
         header.gpu = opened.renderer.gpu_name();
         header.driver = opened.renderer.driver_name();
-        header.kernel = Some(rustix::system::uname().release().to_string_lossy().into_owned());
+        header.kernel = Some(kernel_release());
         header.fallbacks = opened.fallbacks.clone();
         header.fallbacks.extend(explicit_sync_fallback(&opened.renderer));
         header.output = output.name;

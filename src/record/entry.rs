@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Calls, Fallback, Frame, GpuWork, Sample, Stack};
+use super::{Calls, Fallback, Frame, GpuWork, PRODUCER, Sample, Stack};
 use crate::timing::{Msc, Period, PresentMode, Refresh, Span, Time};
 
 /// The value of [`Header::format`].
@@ -116,7 +116,7 @@ impl Header {
         Self {
             format: FORMAT.to_owned(),
             version: VERSION,
-            producer: concat!("flipscope ", env!("CARGO_PKG_VERSION")).to_owned(),
+            producer: PRODUCER.to_owned(),
             start,
             backend: backend.to_owned(),
             timestamps,

@@ -27,5 +27,7 @@ pub(crate) use fallback::FallbackKind;
 pub use frame::{Frame, FrameType, Outcome, Path, PathReason, StartSource};
 pub use reader::{Ending, Reader};
 
+/// The name and release of this program, as its files give them.
+pub(crate) const PRODUCER: &str = concat!("flipscope ", env!("CARGO_PKG_VERSION"));
 /// How the line of a frame begins, as this crate writes it.
 pub(crate) const FRAME_PREFIX: &str = r#"{"type":"frame","#;

@@ -48,6 +48,10 @@ fn skip_on_fallback(header: &Header, kind: FallbackKind) -> Result<()> {
     fallback_detail(header, kind).map_or(Ok(()), not_tried)
 }
 
+fn hz(period: Span) -> f64 {
+    1.0 / period.as_secs_f64()
+}
+
 fn is_nested(header: &Header) -> bool {
     header.backend == "nested"
 }
@@ -95,7 +99,7 @@ fn flip_times(trial: &mut Trial) -> Result<String> {
         FRAMES - stamped.len()
     );
     let period = excuse_host(&header, check_rate(&flips, &header))?;
-    let on_grid = format!("{FRAMES} flips keep to {:.2} Hz", 1.0 / period.as_secs_f64());
+    let on_grid = format!("{FRAMES} flips keep to {:.2} Hz", hz(period));
     let counter_count = trial.flips.iter().map(|seen| seen.counters.len()).min().unwrap_or(0);
     let comparisons = (0..counter_count).map(|index| compare_with_counter(&stamped, index, period));
     match comparisons.flatten().min() {
@@ -118,7 +122,6 @@ fn check_rate(flips: &[Presented], header: &Header) -> Result<Span> {
     let steps = || flips.windows(2).map(|pair| (pair[0], pair[1], pair[1].refreshes_since(pair[0].time)));
     let refreshes: i64 = steps().map(|(.., count)| count).sum();
     let period = (flips[flips.len() - 1].time - flips[0].time) / refreshes.max(1);
-    let hz = |period: Span| 1.0 / period.as_secs_f64();
     let is_near = (period - nominal).abs() <= nominal.mul_f64(RATE_TOLERANCE);
     require!(is_near, "flips come at {:.2} Hz, but the mode has {:.2} Hz", hz(period), hz(nominal));
     let error = percentile(&grid_errors(&flips), 90);

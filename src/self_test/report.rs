@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 use super::PrivateNames;
 use super::subject::SeenFlip;
 use crate::probe::client::{ClientError, Result};
-use crate::record::{Fallback, Header, Source};
+use crate::record::{Fallback, Header, PRODUCER, Source};
+use crate::sys::kernel_release;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -25,7 +26,7 @@ pub struct Finding {
 
 #[derive(Default)]
 pub struct SelfTestReport {
-    /// That of the first session, if it started.
+    /// The header of the first session's recording, if that session started.
     pub header: Option<Header>,
     pub fallbacks: Vec<Fallback>,
     pub findings: Vec<Finding>,
@@ -97,8 +98,8 @@ impl SelfTestReport {
         });
         let flips = self.findings.iter().filter(|finding| !finding.flips.is_empty());
         json!({
-            "producer": concat!("flipscope ", env!("CARGO_PKG_VERSION")),
-            "kernel": names.remove_from(&rustix::system::uname().release().to_string_lossy()),
+            "producer": PRODUCER,
+            "kernel": clean(&kernel_release()),
             "machine": Value::from_iter(machine),
             "session": session,
             "fallbacks": Value::from_iter(fallbacks),

@@ -19,3 +19,9 @@ pub use clock::{sleep_until, timespec};
 pub use scheduler_stats::SchedulerStats;
 #[cfg(feature = "cli")]
 pub use timer::TimerFd;
+
+/// What `uname -r` prints.
+#[cfg(feature = "cli")]
+pub fn kernel_release() -> String {
+    rustix::system::uname().release().to_string_lossy().into_owned()
+}

@@ -105,9 +105,7 @@ fn with_gles() {
     assert!(!present_with_gles(&weston.socket(), "read-back"));
 
     // llvmpipe makes its buffers as dumb buffers, which a render node refuses. So the card is mounted over it.
-    let run =
-        |command: &[&str]| assert!(Command::new(command[0]).args(&command[1..]).status().unwrap().success());
-    run(&["mount", "--bind", "/dev/dri/card0", "/dev/dri/renderD128"]);
+    guest::shell("mount --bind /dev/dri/card0 /dev/dri/renderD128");
     assert!(present_with_gles(&weston.socket(), "dmabuf"));
     drop(weston);
     // Weston's dmabuf feedback has no main device here, so flipscope is the host for that path.
@@ -116,7 +114,7 @@ fn with_gles() {
     connect(&host.socket());
     assert!(present_with_gles(&host.socket(), "dmabuf-feedback"));
     host.stop();
-    run(&["umount", "/dev/dri/renderD128"]);
+    guest::shell("umount /dev/dri/renderD128");
 }
 
 /// `doctor` runs under a desktop, and must leave it working.

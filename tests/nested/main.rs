@@ -11,11 +11,11 @@ pub mod sys;
 #[path = "../../src/sys/toplevel.rs"]
 pub mod toplevel;
 
+pub mod from_session_tests;
 mod headless;
 mod host;
 mod input_log;
 mod kms;
-pub mod logging;
 mod passthrough;
 mod scale;
 mod timed_client;

@@ -12,9 +12,9 @@ use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLi
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 use wayland_protocols::wp::viewporter::client::wp_viewporter::WpViewporter;
 
+use crate::from_session_tests::client::{LogEvents, Presentation, TestClient, TestWindow, rgb};
+use crate::from_session_tests::drm::DrmNode;
 use crate::host::HostCompositor;
-use crate::logging::client::{LogEvents, Presentation, TestClient, TestWindow, rgb};
-use crate::logging::drm::DrmNode;
 use crate::support::guest::{SCREEN_SIZE, Screenshot};
 use crate::support::{Session, wait_for};
 use crate::timed_client::parse_host_flips;

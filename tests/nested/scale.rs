@@ -11,8 +11,8 @@ use wayland_protocols::xdg::shell::client::xdg_positioner::{Anchor, Gravity};
 use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 use wayland_protocols::xdg::xdg_output::zv1::client::zxdg_output_manager_v1::ZxdgOutputManagerV1;
 
+use crate::from_session_tests::client::{LogEvents, TestClient, TestWindow, rgb};
 use crate::host::HostCompositor;
-use crate::logging::client::{LogEvents, TestClient, TestWindow, rgb};
 use crate::start_nested;
 use crate::support::guest::Screenshot;
 use crate::support::{Session, wait_for};

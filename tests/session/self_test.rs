@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use crate::support::guest::{self, shell};
 use crate::support::{Session, flipscope, self_test_statuses};
 
-const HOST_NAME: &str = "annas-laptop";
+const HOST_NAME: &str = "lab-laptop";
 
 pub fn it_passes_for_an_ordinary_user_on_a_vt() {
     shell(&format!("chown tester /dev/tty1; echo {HOST_NAME} >/proc/sys/kernel/hostname"));

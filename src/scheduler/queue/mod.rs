@@ -75,7 +75,7 @@ pub struct SurfaceQueue<P> {
     is_paced: bool,
     is_cursor: bool,
     previous_frame: Option<PreviousFrame>,
-    /// From the flip of the frame before `previous_frame` to that one's.
+    /// The time between the flips of its last two frames, or zero until it has shown two.
     frame_interval: Span,
     /// What the first queued commit was waiting for when it was last checked.
     blocker: Option<Blocker>,
