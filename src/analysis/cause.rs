@@ -14,6 +14,7 @@ pub enum Cause {
     LatchEarly,
     FlipLate,
     FeedbackLate,
+    HostLate,
     DisplayRepeat,
     Replaced,
     Hidden,
@@ -37,7 +38,7 @@ struct CauseText {
 
 impl Cause {
     /// In the order of the discriminants, so that a cause can index an array.
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 16] = [
         Self::AppLate,
         Self::GpuLate,
         Self::Queued,
@@ -47,6 +48,7 @@ impl Cause {
         Self::LatchEarly,
         Self::FlipLate,
         Self::FeedbackLate,
+        Self::HostLate,
         Self::DisplayRepeat,
         Self::Replaced,
         Self::Hidden,
@@ -85,6 +87,9 @@ impl Cause {
             }
             Self::FlipLate => ("flip_late", "the display flipped late", "after it should have"),
             Self::FeedbackLate => ("feedback_late", "feedback on the flip before came late", "after it"),
+            Self::HostLate => {
+                ("host_late", "the host compositor was late", "after it should have been shown")
+            }
             Self::DisplayRepeat => {
                 ("display_repeat", "the display was repeating the old frame", "of waiting")
             }
@@ -103,7 +108,12 @@ impl Cause {
     pub fn is_system(self) -> bool {
         matches!(
             self,
-            Self::WakeLate | Self::ComposeLate | Self::LatchEarly | Self::FlipLate | Self::FeedbackLate
+            Self::WakeLate
+                | Self::ComposeLate
+                | Self::LatchEarly
+                | Self::FlipLate
+                | Self::FeedbackLate
+                | Self::HostLate
         )
     }
 

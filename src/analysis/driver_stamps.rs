@@ -27,11 +27,11 @@ pub struct DriverStamps {
 }
 
 impl DriverStamps {
-    /// Takes the surface's next shown frame, and returns whether its target is a driver's stamp.
-    pub fn observe(&mut self, frame: &Frame, flip: Time) -> bool {
-        let could_be_mesas = frame.mode == PresentMode::Fifo
-            && frame.present.is_none()
-            && frame.empty_commit_follows != Some(false);
+    /// Takes the surface's next shown frame, and returns whether its target is a driver's stamp. An active
+    /// layer keeps the driver from making any.
+    pub fn observe(&mut self, frame: &Frame, flip: Time, has_active_layer: bool) -> bool {
+        let could_be_mesas =
+            frame.mode == PresentMode::Fifo && !has_active_layer && frame.empty_commit_follows != Some(false);
         let stamp = frame.target_time.filter(|_| could_be_mesas);
         let is_drivers = stamp.is_some_and(|stamp| self.judge(stamp, frame));
         self.flips.truncate(MAX_FLIPS - 1);

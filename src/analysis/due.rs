@@ -37,6 +37,9 @@ pub fn longest_usual_hold(interval: Span, frame: &Frame) -> i64 {
 
 impl FrameContext<'_> {
     pub fn due(&self) -> Due {
+        if self.frame.was_hidden {
+            return self.due_after_hiding();
+        }
         let (by_rhythm, gap) = self.due_by_rhythm();
         // An app that aims each frame from the present time hits its target even after a freeze.
         let was_frozen = by_rhythm.is_some_and(|due| self.frame.presented() - due >= MIN_FREEZE)
@@ -55,8 +58,9 @@ impl FrameContext<'_> {
                 is_uneven,
             };
         }
-        let missed_flip =
-            self.earliest_flip().filter(|&earliest| self.flip - earliest > self.stutter_threshold());
+        let missed_flip = self
+            .earliest_flip()
+            .filter(|&earliest| self.flip - earliest > self.stutter_threshold() && !self.is_usual_for_host());
         let time = by_rhythm.into_iter().chain(missed_flip).min();
         let verdict = match (time, gap) {
             (Some(_), _) => Verdict::Stuttered,
@@ -66,6 +70,23 @@ impl FrameContext<'_> {
             (None, None) => Verdict::Shown,
         };
         Due { verdict, time, gap, is_uneven: false }
+    }
+
+    /// Every frame that was on its way while the window was hidden is excused, and the first of them ends a pause.
+    fn due_after_hiding(&self) -> Due {
+        let usual = self.surface.cadence.usual_interval(self.period()).unwrap_or(self.period());
+        let gap = self.previous.filter(|previous| self.flip - previous.flip > usual * 2).map(|_| Gap::Pause);
+        let verdict = if gap.is_some() { Verdict::AfterPause } else { Verdict::Shown };
+        Due { verdict, time: None, gap, is_uneven: false }
+    }
+
+    /// A host needs more time for some frames than for others, so one that has not waited clearly longer than usual
+    /// is late only if it breaks the cadence.
+    fn is_usual_for_host(&self) -> bool {
+        let wait = self.flip - self.frame.finished();
+        // Without a fixed rate the host may still repaint once a refresh, so a whole refresh more is no sign of a miss.
+        let margin = self.period() * if self.on_fixed_vblank() { 3 } else { 5 } / 4;
+        self.is_observed() && self.output.usual_host_wait().is_none_or(|usual| wait - usual < margin)
     }
 
     /// When the app owed a frame, if this one came later, and the part of the wait in which it owed none.
@@ -126,9 +147,14 @@ impl FrameContext<'_> {
             return Some(due(self.time_of(target)?, msc < target, msc > target));
         }
         let target = frame.target_time?;
+        let is_early = target - self.flip > self.tolerance();
+        if self.is_observed() && self.on_fixed_vblank() && !is_early {
+            let vblank = self.vblank_from(target);
+            return Some(due(vblank, false, vblank < self.flip));
+        }
         let max_delay =
             if self.on_fixed_vblank() { self.msc_period() } else { self.usual_latch_to_flip() + NOISE };
-        Some(due(target, target - self.flip > self.tolerance(), self.flip - target > max_delay))
+        Some(due(target, is_early, self.flip - target > max_delay))
     }
 
     /// With tearing or VRR every delay shows in the flip time, but only a long one is a stutter. Waiting for

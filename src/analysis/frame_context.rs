@@ -5,7 +5,7 @@ use super::gap::GapEvidence;
 use super::output_history::{OutputHistory, PastFlip};
 use super::surface_history::SurfaceHistory;
 use crate::record::{Frame, Source};
-use crate::timing::{Msc, Period, Span, Time};
+use crate::timing::{Grid, Msc, Period, Span, Time};
 
 /// The last frame of a surface that was shown.
 #[derive(Clone, Copy)]
@@ -39,6 +39,17 @@ impl FrameContext<'_> {
     /// Whether the frame was shown at a vblank of a fixed refresh rate or at a tick, rather than torn or under VRR.
     pub fn on_fixed_vblank(&self) -> bool {
         !self.output.refresh.is_variable() && !self.frame.torn
+    }
+
+    /// Whether a host compositor showed the frame, so that nothing is known between its being ready and its flip.
+    pub fn is_observed(&self) -> bool {
+        self.output.host.is_some()
+    }
+
+    /// The first vblank at or after `time`, counted back from the frame's own flip. It is that flip at the latest.
+    pub fn vblank_from(&self, time: Time) -> Time {
+        let grid = Grid { msc: Msc(1 << 32), time: self.flip, period: self.frame.msc_period() };
+        grid.time_of(grid.first_at_or_after(time)).min(self.flip)
     }
 
     /// Whether the display's clock changed since the earlier of the previous flip and the frame's start.
@@ -83,9 +94,9 @@ impl FrameContext<'_> {
         }
     }
 
-    /// How long it usually takes from a latch until the display can flip.
+    /// How long it usually takes from a latch until the display can flip. For a host, the lead that it was seen to need.
     pub fn usual_latch_to_flip(&self) -> Span {
-        self.output.usual_compose_time() + self.guard()
+        self.output.host_lead().unwrap_or_else(|| self.output.usual_compose_time() + self.guard())
     }
 
     /// The time of vblank `msc`, extrapolated from the frame's own flip.
@@ -97,7 +108,7 @@ impl FrameContext<'_> {
     /// When a frame had to be ready to be shown at `due`. The lead allows for the compositor's worst recent
     /// case, but a later frame is still latched, so the app only has to allow for the usual case.
     pub fn deadline(&self, due: Time) -> Time {
-        if !self.on_fixed_vblank() {
+        if !self.on_fixed_vblank() || self.is_observed() {
             return due - self.usual_latch_to_flip();
         }
         due - self.frame.lead.unwrap_or_default().min(self.usual_latch_to_flip() + NOISE)
@@ -128,6 +139,11 @@ impl FrameContext<'_> {
     }
 
     fn earliest_vblank(&self) -> Option<Time> {
+        if self.is_observed() {
+            let after_previous =
+                self.previous.map_or(Time::ZERO, |previous| previous.flip + self.tolerance());
+            return Some(self.vblank_from(after_previous.max(self.frame.ready? + self.output.host_lead()?)));
+        }
         let earliest_msc = self.frame.earliest_msc?;
         let latch_msc = self.frame.latch_msc?;
         let use_earliest_msc = if latch_msc < earliest_msc {

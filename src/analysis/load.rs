@@ -32,7 +32,7 @@ impl Load {
         let submit = frame.first_submit.unwrap_or(frame.presented());
         // A software driver waits for the work inside the present call.
         let was_pending = frame.finished() > frame.commit || stages.gpu >= NOISE;
-        let was_presented_at_once = frame.first_submit.is_some() && frame.presented() - submit < NOISE;
+        let was_presented_at_once = frame.first_submit.is_some() && frame.unthrottled() - submit < NOISE;
         let gpu_end = match wait_end.filter(|&end| end > submit) {
             _ if was_pending => Some(frame.finished()),
             None => was_presented_at_once.then_some(frame.finished()),

@@ -13,6 +13,7 @@ mod due;
 mod frame_context;
 mod frame_work;
 mod gap;
+mod host_lead;
 mod load;
 mod output_history;
 mod patterns;
@@ -56,6 +57,8 @@ const MAX_PROCESSES: usize = 128;
 /// Analyses a recording's entries, which must come in order.
 pub struct Analyser {
     output: OutputHistory,
+    /// Under `observe` these take the place of `output`, one for each surface.
+    host_outputs: Option<BTreeMap<u64, (OutputHistory, Time)>>,
     /// Each with the time of its last entry.
     surfaces: BTreeMap<u64, (Box<SurfaceAnalyser>, Time)>,
     processes: BTreeMap<u32, (ProcessHistory, Time)>,
@@ -84,7 +87,14 @@ fn recently_used<K: Ord + Copy, V: Default>(
 impl Analyser {
     pub fn new(header: &Header) -> Self {
         let output = OutputHistory::new(header);
-        Self { output, surfaces: BTreeMap::new(), processes: BTreeMap::new(), now: header.start }
+        let host_outputs = header.is_observed().then(BTreeMap::new);
+        Self {
+            output,
+            host_outputs,
+            surfaces: BTreeMap::new(),
+            processes: BTreeMap::new(),
+            now: header.start,
+        }
     }
 
     /// Takes the next entry, and returns its analysis if it is a frame.
@@ -117,11 +127,19 @@ impl Analyser {
         let surface = recently_used(&mut self.surfaces, frame.surface, self.now, MAX_SURFACES);
         let process =
             surface.owner.pid.map(|pid| recently_used(&mut self.processes, pid, self.now, MAX_PROCESSES));
+        let output = match &mut self.host_outputs {
+            Some(outputs) => {
+                let output = recently_used(outputs, frame.surface, self.now, MAX_SURFACES);
+                output.follow_host(frame);
+                output
+            }
+            None => &mut self.output,
+        };
         let analysis =
-            surface.analyse(frame, &self.output, process.as_deref().unwrap_or(&ProcessHistory::default()));
+            surface.analyse(frame, output, process.as_deref().unwrap_or(&ProcessHistory::default()));
         if let Some(flip) = frame.shown() {
             process.into_iter().for_each(|process| process.add_shown_frame(frame));
-            self.output.record_flip(frame, flip, analysis.miss);
+            output.record_flip(frame, flip, analysis.miss);
         }
         analysis
     }

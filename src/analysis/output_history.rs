@@ -1,11 +1,13 @@
-//! The output's refresh rate and recent flips, which all surfaces share.
+//! The output's refresh rate and recent flips, which all surfaces share. Under `observe` each surface has its own, as
+//! each may be on another monitor.
 
 use std::collections::VecDeque;
 
+use super::host_lead::HostLead;
 use super::surface_history::SortedWindow;
 use super::{Cause, Miss, NOISE};
-use crate::record::{Frame, Header, Source};
-use crate::timing::{Msc, Refresh, Span, Time};
+use crate::record::{Frame, Header, Path, Source};
+use crate::timing::{Msc, Period, Refresh, Span, Time};
 
 const MAX_FLIPS: usize = 8;
 
@@ -36,6 +38,14 @@ impl PastFlip {
     }
 }
 
+/// How a host showed a frame. The lead that it needs depends on each of these.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct HostFlip {
+    output: Option<u32>,
+    torn: bool,
+    path: Option<Path>,
+}
+
 #[derive(Default)]
 pub struct OutputHistory {
     pub refresh: Refresh,
@@ -46,6 +56,9 @@ pub struct OutputHistory {
     /// Newest first.
     flips: VecDeque<PastFlip>,
     compose_time: SortedWindow,
+    /// Only under `observe`.
+    pub host: Option<HostLead>,
+    last_host_flip: Option<HostFlip>,
 }
 
 impl OutputHistory {
@@ -64,6 +77,35 @@ impl OutputHistory {
         self.refresh = refresh;
         self.last_clock_change = Some(time);
         self.flips.clear();
+    }
+
+    /// Under `observe`, takes what a frame says of the host and its output, before that frame is analysed.
+    pub fn follow_host(&mut self, frame: &Frame) {
+        let host = self.host.get_or_insert_default();
+        let Some(flip) = frame.shown() else { return };
+        // A host does not say how long a variable refresh can last.
+        let refresh =
+            Refresh { period: frame.period, longest: frame.variable_refresh.then_some(Period::from_hz(1.0)) };
+        let this = HostFlip { output: frame.output, torn: frame.torn, path: frame.path };
+        let last = self.last_host_flip.replace(this);
+        let has_moved = last.is_some_and(|last| (last.output, self.refresh) != (frame.output, refresh));
+        if has_moved || last != Some(this) {
+            *host = HostLead::default();
+        }
+        host.push(frame, flip);
+        if has_moved {
+            self.change_clock(refresh, flip);
+        }
+        self.refresh = refresh;
+    }
+
+    pub fn host_lead(&self) -> Option<Span> {
+        self.host.as_ref()?.lead()
+    }
+
+    /// How long a frame usually waits for the host, from ready to flip.
+    pub fn usual_host_wait(&self) -> Option<Span> {
+        self.host.as_ref()?.usual_wait()
     }
 
     /// Newest first.

@@ -61,7 +61,9 @@ impl SurfaceAnalyser {
             // Frames are missing from the file, and the gap must not count as the app's stutter.
             *self = Self { owner: self.owner, ..Self::default() };
         }
-        let has_driver_stamp = frame.shown().is_some_and(|flip| self.driver_stamps.observe(frame, flip));
+        let has_active_layer = frame.present.is_some() && output.host.is_none();
+        let has_driver_stamp =
+            frame.shown().is_some_and(|flip| self.driver_stamps.observe(frame, flip, has_active_layer));
         let unstamped = has_driver_stamp.then(|| without_target(frame));
         let frame = unstamped.as_ref().unwrap_or(frame);
         let start_interval = self.note_start(frame);
@@ -71,6 +73,7 @@ impl SurfaceAnalyser {
         let frame = paced.as_ref().unwrap_or(frame);
         let last = self.last.as_ref().map(|(frame, load)| (frame, *load));
         let last_feedback = self.previous.as_ref().map_or(Time::ZERO, |previous| previous.frame.answered);
+        let last_feedback = last_feedback.max(frame.frame_callback.unwrap_or_default());
         let work = last
             .map(|(last, _)| FrameWork::of(frame, last.commit, last_feedback.max(last.finished()), process));
         let load = Load::of(frame, work.as_ref(), last);
@@ -96,6 +99,7 @@ impl SurfaceAnalyser {
             load,
             mismatched_clock,
             has_driver_stamp,
+            host_lead: output.host_lead(),
             // The starts of a pacing thread's frames do not say what they depict.
             animation_error: analysis
                 .animation_error
@@ -206,6 +210,10 @@ impl SurfaceAnalyser {
         };
         if let Some(previous) = &self.previous {
             history.ready_interval.push(frame.finished() - previous.frame.finished());
+            if let Some(callback) = frame.frame_callback {
+                history.flip_to_callback.push(callback - previous.flip);
+                history.callback_to_ready.push(frame.finished() - callback);
+            }
         }
         history.start_to_due.push(analysis.due.unwrap_or(flip) - work_start(frame));
         let times = StageTimes::of(frame);

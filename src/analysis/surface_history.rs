@@ -17,6 +17,9 @@ pub struct SurfaceHistory {
     pub gpu_time: SpanWindow,
     /// From one shown frame being ready to the next.
     pub ready_interval: SpanWindow,
+    /// Under `observe`: from the previous flip to the frame callback that a frame followed, and from that until it was ready.
+    pub flip_to_callback: SpanWindow,
+    pub callback_to_ready: SpanWindow,
     pub cadence: Cadence,
     pub has_had_rhythm: bool,
     /// For how many more frames the surface counts as drawing on demand.
@@ -38,13 +41,13 @@ pub fn work_start(frame: &Frame) -> Time {
 pub struct StageTimes {
     /// From the frame's start to its present, without any wait in acquire.
     pub app: Span,
-    /// From its present until its buffer is ready.
+    /// From its present until its buffer is ready, without any wait for a frame callback.
     pub gpu: Span,
 }
 
 impl StageTimes {
     pub fn of(frame: &Frame) -> Self {
-        Self { app: frame.presented() - work_start(frame), gpu: frame.finished() - frame.presented() }
+        Self { app: frame.presented() - work_start(frame), gpu: frame.finished() - frame.unthrottled() }
     }
 
     pub fn longest(self) -> Span {

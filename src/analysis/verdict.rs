@@ -72,6 +72,8 @@ pub struct FrameAnalysis {
     pub uneven: bool,
     /// Its commit-timing timestamp was made by the driver, so it was judged as a frame without a target.
     pub has_driver_stamp: bool,
+    /// Under `observe`, the lead that the host had been seen to need.
+    pub host_lead: Option<Span>,
     /// When it should have been shown, if it had a target or missed.
     pub due: Option<Time>,
     /// If it was late, when it had to be ready.

@@ -76,9 +76,9 @@ pub struct Header {
     /// none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub boottime_offset: Option<Span>,
-    /// `kms`, `nested`, `headless` or `sim`.
+    /// `kms`, `nested`, `headless`, `observe` or `sim`.
     pub backend: String,
-    /// `gles` or `pixman`. Simulations have none.
+    /// `gles` or `pixman`. Simulations and `observe` have none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub renderer: Option<String>,
     /// The GPU that composed, or else the one that drove the display. Absent if there was none.
@@ -123,6 +123,17 @@ impl Header {
             mode,
             ..Self::default()
         }
+    }
+}
+
+#[cfg(feature = "cli")]
+impl Header {
+    /// The backend of a recording that the proxy made.
+    pub(crate) const OBSERVE: &str = "observe";
+
+    /// Whether another compositor showed the frames, so that its latches are unknown.
+    pub(crate) fn is_observed(&self) -> bool {
+        self.backend == Self::OBSERVE
     }
 }
 
@@ -179,6 +190,9 @@ pub struct Surface {
     /// For a subsurface, the role of the surface at the root of its tree. Absent if that has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub root_role: Option<String>,
+    /// Under `observe`: the name of the host's output that showed its latest frame.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub output: Option<String>,
     /// How many swapchain images the app cycles through. Absent unless the layer or the simulator gave the
     /// number.
     #[serde(skip_serializing_if = "Option::is_none")]

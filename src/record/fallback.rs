@@ -33,6 +33,10 @@ pub(crate) enum FallbackKind {
     VariableRefreshFailed,
     NoVblanks,
     EstimatedTimes,
+    SoftwareTimes,
+    HiddenGlobals,
+    OlderGlobals,
+    SandboxSocket,
 }
 
 #[cfg(feature = "cli")]
@@ -59,6 +63,10 @@ impl FallbackKind {
             Self::VariableRefreshFailed => "variable_refresh_failed",
             Self::NoVblanks => "no_vblanks",
             Self::EstimatedTimes => "estimated_times",
+            Self::SoftwareTimes => "software_times",
+            Self::HiddenGlobals => "hidden_globals",
+            Self::OlderGlobals => "older_globals",
+            Self::SandboxSocket => "sandbox_socket",
         }
     }
 

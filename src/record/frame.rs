@@ -68,7 +68,12 @@ pub struct Frame {
     /// Claimed by the client: when the app first submitted commands for the frame, to the queue that presents.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub first_submit: Option<Time>,
-    /// When the commit reached the compositor.
+    /// Under `observe`: when the host answered the frame callback of the previous frame's commit, if that was before
+    /// this frame's commit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub frame_callback: Option<Time>,
+    /// When the commit reached the compositor or, under `observe`, the proxy. There, for a synchronized subsurface,
+    /// it is the parent's commit that applied it.
     pub commit: Time,
     /// When the buffer's fences signalled. Equal to `commit` if they already had, or there were none.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -144,6 +149,15 @@ pub struct Frame {
     /// Whether it was flipped between vblanks.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub torn: bool,
+    /// Under `observe`: whether the host vouched for no fixed refresh rate when it showed the frame.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub variable_refresh: bool,
+    /// Under `observe`: the host's number for the output that showed it. Absent if the host named none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub output: Option<u32>,
+    /// Under `observe`: whether the window was hidden at some time between the previous frame's commit and `answered`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub was_hidden: bool,
     /// For a torn flip on a simulated display, the line at which it tore. Otherwise absent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scanline: Option<u32>,
@@ -201,6 +215,11 @@ impl Frame {
     /// From its start to its flip. A generated frame has none, as it brings no input of its own to the screen.
     pub(crate) fn latency(&self) -> Option<Span> {
         self.shown().filter(|_| !self.is_generated()).map(|flip| flip - self.start())
+    }
+
+    /// When it was handed over and the driver had stopped waiting, inside the present call, for a frame callback.
+    pub(crate) fn unthrottled(&self) -> Time {
+        self.frame_callback.map_or(self.presented(), |callback| callback.max(self.presented()))
     }
 
     /// When composition was done. A flip that had to wait for the GPU counts as composed once it was also submitted.

@@ -31,3 +31,9 @@ pub use reader::{Ending, Reader};
 pub(crate) const PRODUCER: &str = concat!("flipscope ", env!("CARGO_PKG_VERSION"));
 /// How the line of a frame begins, as this crate writes it.
 pub(crate) const FRAME_PREFIX: &str = r#"{"type":"frame","#;
+
+/// App ids and titles are cut to 200 characters.
+#[cfg(feature = "cli")]
+pub(crate) fn truncate_name(name: &str) -> &str {
+    name.char_indices().nth(200).map_or(name, |(end, _)| &name[..end])
+}

@@ -39,6 +39,9 @@ pub fn for_surface(surface: &SurfaceSummary, recording: &RecordingSummary) -> Ve
     let mut advice: Vec<_> = advice.chain(general.into_iter().flatten()).collect();
     advice.dedup();
     advice.truncate(MAX_ADVICE);
+    if recording.is_observed() {
+        advice.iter_mut().for_each(|text| *text = text.replace("try --", "try `flipscope run` with --"));
+    }
     advice
 }
 
@@ -227,6 +230,10 @@ fn for_cause(cause: Cause, surface: &SurfaceSummary, recording: &RecordingSummar
             "Not the app's doing: flips that were handed over in time still missed. Suspect the driver or the host."
                 .to_owned(),
         ),
+        Cause::HostLate => Some(format!(
+            "Not the app's doing: the desktop's compositor held frames up for as much as {worst}. Record it with \
+             `flipscope run` from a text console to see the app without that."
+        )),
         Cause::DisplayRepeat => Some(format!(
             "Below {} fps the display repeats frames, and a new one has to wait for that: present each frame \
              twice, or run faster.",

@@ -98,7 +98,7 @@ const COLUMNS: &[Column] = &[
     ("TimeInMs", |row| Some(Millis(row.frame.presented() - row.header.start))),
     ("MsBetweenPresents", |row| row.analysis.present_interval.map(Millis)),
     ("MsBetweenDisplayChange", |row| row.analysis.interval.map(Millis)),
-    ("MsRenderPresentLatency", |row| FrameStage::Gpu.span(row.frame).map(Millis)),
+    ("MsRenderPresentLatency", |row| row.frame.ready.map(|ready| Millis(ready - row.frame.presented()))),
     ("MsUntilDisplayed", |row| row.frame.shown().map(|flip| Millis(flip - row.frame.presented()))),
     ("MsAnimationError", |row| row.analysis.animation_error.map(Millis)),
     ("Surface", |row| Some(Number(row.frame.surface))),

@@ -8,6 +8,7 @@ use crate::timing::{Span, Time};
 pub enum FrameStage {
     Acquire,
     App,
+    Throttle,
     Gpu,
     Queue,
     Compose,
@@ -24,19 +25,34 @@ struct StageRow {
 
 impl FrameStage {
     /// In the order of the discriminants, so that a stage can index an array.
-    pub const ALL: [Self; 7] =
-        [Self::Acquire, Self::App, Self::Gpu, Self::Queue, Self::Compose, Self::Flip, Self::Feedback];
+    pub const ALL: [Self; 8] = [
+        Self::Acquire,
+        Self::App,
+        Self::Throttle,
+        Self::Gpu,
+        Self::Queue,
+        Self::Compose,
+        Self::Flip,
+        Self::Feedback,
+    ];
 
     /// The stages whose durations add up to a frame's latency.
-    pub const LATENCY: [Self; 5] = [Self::App, Self::Gpu, Self::Queue, Self::Compose, Self::Flip];
+    pub const LATENCY: [Self; 6] =
+        [Self::App, Self::Throttle, Self::Gpu, Self::Queue, Self::Compose, Self::Flip];
 
     fn row(self) -> StageRow {
         let row = |name, description, begin, end| StageRow { name, description, begin, end };
         match self {
             Self::Acquire => row("acquire", "waiting for an image", Stamp::AcquireBegin, Stamp::Acquire),
             Self::App => row("app", "start to present", Stamp::AppStart, Stamp::PresentOrCommit),
-            Self::Gpu => row("gpu", "present to buffer ready", Stamp::PresentOrCommit, Stamp::Ready),
-            Self::Queue => row("queue", "ready to latch", Stamp::ReadyOrCommit, Stamp::LatchOrDiscard),
+            Self::Throttle => row(
+                "throttle",
+                "in present, waiting for a frame callback",
+                Stamp::Present,
+                Stamp::ThrottleEnd,
+            ),
+            Self::Gpu => row("gpu", "present to buffer ready", Stamp::Unthrottled, Stamp::Ready),
+            Self::Queue => row("queue", "ready to latch", Stamp::ReadyOrCommit, Stamp::QueueEnd),
             Self::Compose => {
                 row("compose", "latch to submit, or to GPU done", Stamp::Latch, Stamp::Flippable)
             }

@@ -38,15 +38,21 @@ stamps! {
     FirstSubmit => from(|frame| frame.first_submit).label("the app first submitted commands *"),
     Present => from(|frame| frame.present).label("the app called present *"),
     PresentOrCommit => from(|frame| Some(frame.presented())).html("present"),
+    FrameCallback => from(|frame| frame.frame_callback).label("the host answered the last frame callback"),
+    /// That time, if the driver waited for it inside the present call.
+    ThrottleEnd => from(|frame| frame.frame_callback.filter(|&callback| callback > frame.presented())),
+    Unthrottled => from(|frame| Some(frame.unthrottled())).html("unthrottled"),
     /// The HTML page gives the other stamps relative to this one, so it has a column of its own there.
     Commit => from(|frame| Some(frame.commit)).label("the commit reached the compositor"),
     Ready => from(|frame| frame.ready).label("its buffer was ready"),
     ReadyOrCommit => from(|frame| Some(frame.finished())).html("ready"),
     Target => from(|frame| frame.target_time).label("-- the time that the app asked for").csv("TargetNs"),
     LatchDue => from(|frame| frame.latch_due).label("-- the compositor meant to latch it"),
-    Latch => from(|frame| frame.latch).label("the compositor latched it").html("latch"),
+    Latch => from(|frame| frame.latch).label("the compositor latched it"),
+    /// A host's latch cannot be seen, so there a frame counts as queued until its flip.
+    LatchOrFlip => from(|frame| frame.latch.or(frame.shown())).html("latch"),
     /// When the frame left the queue.
-    LatchOrDiscard => from(|frame| Some(frame.latch.unwrap_or(frame.answered))),
+    QueueEnd => from(|frame| Some(frame.latch.or(frame.shown()).unwrap_or(frame.answered))),
     Composed => from(|frame| frame.composed).label("it had been composed"),
     Submit => from(|frame| frame.submit).label("the flip had been handed to the display"),
     GpuComposed => from(|frame| frame.gpu_composed).label("the GPU had finished composing"),

@@ -32,13 +32,12 @@ pub struct Summariser {
     /// Why `--stacks` got no stack, the first time that it did not.
     stack_error: Option<String>,
     first_commit: Option<Time>,
+    has_flipped: bool,
     now: Time,
 }
 
 impl Summariser {
     pub fn new(header: &Header) -> Self {
-        let refresh = header.mode.refresh;
-        let hertz = |period: crate::timing::Period| (period.as_hz() * 1e3).round() / 1e3;
         let mut recording = RecordingSummary {
             backend: header.backend.clone(),
             renderer: header.renderer.clone(),
@@ -50,13 +49,9 @@ impl Summariser {
             date: header.date.clone(),
             command: header.command.clone(),
             settings: header.settings.clone(),
-            width: header.mode.width,
-            height: header.mode.height,
-            refresh_hz: hertz(refresh.period),
-            lowest_refresh_hz: refresh.longest.map(hertz),
-            tick_hz: header.mode.tick.map(hertz),
             ..RecordingSummary::default()
         };
+        recording.set_mode(header.mode);
         header.fallbacks.iter().for_each(|fallback| recording.add_fallback(fallback));
         Self {
             header: header.clone(),
@@ -69,6 +64,7 @@ impl Summariser {
             stacks: RecentStacks::default(),
             stack_error: None,
             first_commit: None,
+            has_flipped: false,
             now: header.start,
         }
     }
@@ -85,6 +81,7 @@ impl Summariser {
             (Entry::Frame(frame), Some(analysis)) => {
                 self.now = self.now.max(frame.answered);
                 self.first_commit.get_or_insert(frame.commit);
+                self.has_flipped |= frame.shown().is_some();
                 self.ensure_totals(frame.surface);
                 if let Some(totals) = self.totals.get_mut(&frame.surface) {
                     totals.add_frame(frame, analysis, &self.header, &self.stacks);
@@ -110,7 +107,8 @@ impl Summariser {
             }
             (Entry::Mode(change), _) => {
                 self.header.mode = change.mode;
-                self.recording.clock_changes += 1;
+                // Which monitor an observed window opens on is known only at its first flip.
+                self.recording.clock_changes += u64::from(self.has_flipped || !self.header.is_observed());
             }
             (Entry::Fallback(fallback), _) => self.recording.add_fallback(fallback),
             (Entry::Fault(_), _) => self.recording.injected_faults += 1,
@@ -167,12 +165,16 @@ impl Summariser {
         let duration = self.first_commit.map_or(Span::ZERO, |first| self.now - first);
         let mut warnings = warnings::for_recording(&self.header, self.recording.lost_entries, &windows);
         warnings.extend(self.stack_error.clone());
-        let recording = RecordingSummary {
+        let mut recording = RecordingSummary {
             duration_s: duration.as_secs_f64(),
             auxiliary_surfaces: self.recording.auxiliary_surfaces + auxiliary.len() as u64,
             warnings,
             ..self.recording.clone()
         };
+        if let Some((_, busiest)) = windows.first().filter(|_| self.header.is_observed()) {
+            recording.set_mode(busiest.last_mode.unwrap_or(self.header.mode));
+            recording.output = busiest.surface.output.clone().unwrap_or(recording.output);
+        }
         for surface in &mut surfaces {
             surface.final_freeze = surface.id.and_then(|id| self.analyser.final_freeze(id)).map(|freeze| {
                 FinalFreeze { duration_s: (freeze.until - freeze.since).as_secs_f64(), reason: freeze.reason }

@@ -8,8 +8,8 @@ use super::bound::Bound;
 use super::worst::{HitchGroup, WorstFrame};
 use super::{FrameStage, Stats, format};
 use crate::analysis::{Cause, Pattern, Reason};
-use crate::record::{Fallback, Source, StartSource};
-use crate::timing::PresentMode;
+use crate::record::{Fallback, Header, Mode, Source, StartSource};
+use crate::timing::{Period, PresentMode};
 
 /// Far more than there are kinds, so that only a damaged file reaches it.
 const MAX_FALLBACKS: usize = 32;
@@ -100,6 +100,11 @@ pub struct SurfaceSummary {
     /// How long before a vblank the display needed a flip, as of the last frame shown.
     #[serde(skip)]
     pub guard_ms: f64,
+    /// Only under `observe`: the shortest time from a frame's being ready to its flip.
+    pub host_lead_ms: Option<f64>,
+    /// Whether the window was hidden during one of its pauses.
+    #[serde(skip)]
+    pub was_hidden: bool,
     /// The presenting thread's work on a frame.
     pub cpu_time_ms: Stats,
     /// Its waits for the GPU, and those for anything else but the display.
@@ -207,6 +212,18 @@ impl Summary {
 }
 
 impl RecordingSummary {
+    pub(super) fn is_observed(&self) -> bool {
+        self.backend == Header::OBSERVE
+    }
+
+    pub(super) fn set_mode(&mut self, mode: Mode) {
+        let hertz = |period: Period| (period.as_hz() * 1e3).round() / 1e3;
+        (self.width, self.height) = (mode.width, mode.height);
+        self.refresh_hz = hertz(mode.refresh.period);
+        self.lowest_refresh_hz = mode.refresh.longest.map(hertz);
+        self.tick_hz = mode.tick.map(hertz);
+    }
+
     /// Keeps the first fallback of each name.
     pub(super) fn add_fallback(&mut self, fallback: &Fallback) {
         if self.fallbacks.len() < MAX_FALLBACKS {

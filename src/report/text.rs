@@ -24,6 +24,11 @@ impl fmt::Display for Summary {
             None if self.recording.auxiliary_surfaces > 0 => {
                 writeln!(f, "No window's frames were recorded.")?
             }
+            None if self.recording.is_observed() => writeln!(
+                f,
+                "No frames were recorded: no client committed a buffer. The program may have used X11, or handed its\n  \
+                 work to a copy that was already running: unset DISPLAY, or close that copy."
+            )?,
             None => writeln!(f, "No frames were recorded: no client committed a buffer.")?,
         }
         write_row(f, "Recorded", &self.recording.to_string())?;
@@ -39,16 +44,21 @@ impl fmt::Display for Summary {
 
 impl fmt::Display for RecordingSummary {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let place =
+            if self.is_observed() { format!("the desktop's {}", self.output) } else { self.backend.clone() };
         write!(
             f,
             "{:.1} s on {}, {}x{} at ",
             self.duration_s,
-            escape_control(&self.backend),
+            escape_control(&place),
             self.width,
             self.height
         )?;
-        if let Some(lowest) = self.lowest_refresh_hz {
-            write!(f, "{lowest} to ")?;
+        match self.lowest_refresh_hz {
+            // A host does not give its range.
+            Some(_) if self.is_observed() => write!(f, "no fixed rate, up to ")?,
+            Some(lowest) => write!(f, "{lowest} to ")?,
+            None => {}
         }
         match self.tick_hz {
             Some(tick) => {
@@ -117,6 +127,11 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
         "Queue depth",
         &format!("{:.1} earlier frames at a commit, at most {}", depth.mean, depth.max),
     )?;
+    if let Some(lead) = surface.host_lead_ms {
+        let text =
+            format!("{} was enough: the shortest time from a frame's being ready to its flip", millis(lead));
+        write_row(f, "Host's lead", &text)?;
+    }
 
     writeln!(f, "  {:<20}{:>9}{:>9}{:>9}", "Times in ms", "p50", "p99", "max")?;
     let mut times = |label: &str, stats: Stats, note: &str| {
@@ -125,7 +140,9 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
     };
     times("latency", surface.latency_ms, &latency_note(surface))?;
     for stage in FrameStage::LATENCY.into_iter().filter(|&stage| surface.stage(stage).max > Some(0.0)) {
-        times(&format!("  {}", stage.name()), surface.stage(stage), stage.describe())?;
+        let is_in_host = stage == FrameStage::Queue && surface.host_lead_ms.is_some();
+        let note = if is_in_host { "ready to flip, in the host" } else { stage.describe() };
+        times(&format!("  {}", stage.name()), surface.stage(stage), note)?;
     }
     times("CPU time", surface.cpu_time_ms, "the presenting thread's work")?;
     if surface.gpu_busy_ms.count > 0 {

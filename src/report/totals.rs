@@ -12,7 +12,7 @@ use super::warnings::WhatIfEvidence;
 use super::worst::{WorstFrame, WorstFrames};
 use super::{FrameStage, Stats, format};
 use crate::analysis::{Cause, FrameAnalysis, Gap, Load, PatternFinder, Reason, Verdict};
-use crate::record::{Frame, Header, Path, Source, StartSource, Surface};
+use crate::record::{Frame, Header, Mode, Path, Source, StartSource, Surface};
 use crate::timing::{Period, PresentMode, Span, Time};
 
 /// Frames that stay on screen for more refresh periods than this are counted as if they had stayed that long.
@@ -29,10 +29,14 @@ pub struct SurfaceTotals {
     pub last_seen: Time,
     pub surface: Surface,
     pub what_if: WhatIfEvidence,
+    /// The display's mode at the last frame that was shown at its rate.
+    pub last_mode: Option<Mode>,
     mode: PresentMode,
     period: Period,
     tick: Option<Period>,
     guard: Span,
+    host_lead: Option<Span>,
+    was_hidden: bool,
     /// The first flip and the last.
     flips: Option<(Time, Time)>,
     pub times: FrameTimes,
@@ -103,6 +107,7 @@ impl SurfaceTotals {
             title: surface.title.as_ref().map(shorten),
             role: surface.role.as_ref().map(shorten),
             root_role: surface.root_role.as_ref().map(shorten),
+            output: surface.output.as_ref().map(shorten),
             ..*surface
         };
     }
@@ -136,8 +141,13 @@ impl SurfaceTotals {
         let Some(flip) = frame.shown() else { return };
 
         self.flips.get_or_insert((flip, flip)).1 = flip;
+        if header.mode.refresh.period == frame.period {
+            self.last_mode = Some(header.mode);
+        }
         self.counts.uneven += u64::from(analysis.uneven);
-        self.guard = frame.guard.unwrap_or_default();
+        self.guard = frame.guard.or(analysis.host_lead).unwrap_or_default();
+        self.host_lead = self.host_lead.into_iter().chain(analysis.host_lead).min();
+        self.was_hidden |= frame.was_hidden && analysis.gap.is_some();
         self.add_latency(frame);
         self.generated_spacing
             .push(frame, flip, analysis, |error| self.times.generated_spacing_error.add(error));
@@ -148,7 +158,9 @@ impl SurfaceTotals {
         if let Some(frame_time) = analysis.frame_time {
             self.add_frame_time(frame_time, analysis);
             self.real_frame_times += u64::from(!frame.is_generated());
-            if !frame.torn && !header.mode.refresh.is_variable() {
+            let is_variable =
+                if header.is_observed() { frame.variable_refresh } else { header.mode.refresh.is_variable() };
+            if !frame.torn && !is_variable {
                 let hold = frame_time.as_nanos() as f64 * 1e3 / frame.msc_period().as_picos() as f64;
                 let max_hold = (i64::from(MAX_HOLD) * frame.shortest_hold()).min(MAX_HOLD_IN_TICKS);
                 *self.holds.entry(((hold + 0.5) as u32).min(max_hold as u32)).or_default() += 1;
@@ -298,6 +310,8 @@ impl SurfaceTotals {
             tick_ms: self.tick.map(|tick| tick.span().as_millis_f64()),
             shortest_hold: self.period.in_ticks(self.tick),
             guard_ms: self.guard.as_millis_f64(),
+            host_lead_ms: self.host_lead.map(Span::as_millis_f64),
+            was_hidden: self.was_hidden,
             cpu_time_ms: times.cpu.stats(),
             gpu_wait_ms: times.gpu_wait.stats(),
             own_wait_ms: times.own_wait.stats(),

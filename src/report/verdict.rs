@@ -179,7 +179,8 @@ fn gaps(surface: &SurfaceSummary) -> impl Iterator<Item = String> {
     });
     let pauses = (counts.pauses > 0).then(|| {
         format!(
-            "It had nothing to draw for {}, in {}.",
+            "It {}had nothing to draw for {}, in {}.",
+            if surface.was_hidden { "was hidden or " } else { "" },
             seconds(surface.paused_s),
             plural(counts.pauses, "pause")
         )

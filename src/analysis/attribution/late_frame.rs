@@ -106,10 +106,16 @@ fn side_with_more_delay<'a>(context: &FrameContext<'a>, due: Time) -> Side<'a> {
     let Some(earliest_flip) = context.earliest_flip() else { return Side::Unknown };
     let earliest_flip = earliest_flip.min(context.flip).max(due);
     let client_part = earliest_flip - due;
-    let system_part = context.flip - earliest_flip;
+    // A host that claims no fixed rate may still repaint once a refresh. A late frame's wait for the next repaint
+    // is then not the host's fault.
+    let may_have_missed_repaint = context.is_observed()
+        && !context.on_fixed_vblank()
+        && context.frame.finished() > context.deadline(due);
+    let repaint_wait = if may_have_missed_repaint { context.period() } else { Span::ZERO };
+    let system_part = context.flip - earliest_flip - repaint_wait;
     let tolerance = context.tolerance();
     let system_added_more = system_part > tolerance && system_part + tolerance > client_part;
-    if system_added_more || client_part <= Span::ZERO {
+    if system_added_more || (client_part <= Span::ZERO && !may_have_missed_repaint) {
         Side::System(SystemDelay { ready_frame: context.frame, missed_flip: earliest_flip })
     } else {
         Side::Client(ClientDelay { earliest_flip })

@@ -1,8 +1,9 @@
-//! Gives each late frame one cause: that of the first rule in [`RULES`] whose evidence is present.
+//! Gives each late frame one cause: that of the first rule whose evidence is present.
 //!
-//! To add a rule, write a function in [`client`] or [`system`] and put it in the list.
+//! To add a rule, write a function in [`client`], [`system`] or [`host`] and put it in a list.
 
 mod client;
+mod host;
 mod late_frame;
 mod system;
 
@@ -14,7 +15,8 @@ use crate::timing::Time;
 /// Returns a cause if the rule's evidence is present. A rule may assume that no earlier rule matched.
 type Rule = fn(&LateFrame) -> Option<Miss>;
 
-const RULES: &[Rule] = &[
+/// For flipscope's own compositor.
+const COMPOSITOR_RULES: &[Rule] = &[
     system::clock_changed,
     // Most of the delay came after a frame was ready.
     system::replaced_frame_missed_early_latch,
@@ -32,8 +34,23 @@ const RULES: &[Rule] = &[
     system::tick_taken_by_another_flip,
     system::commit_read_late,
     client::rate_mismatch,
-    // The frame missed its deadline because it started late.
     system::stall_delayed_start,
+];
+
+/// In their place under `observe`.
+const HOST_RULES: &[Rule] = &[
+    system::clock_changed,
+    host::ready_in_time,
+    client::target_already_passed,
+    client::queued_behind_previous_frame,
+    host::frame_callback_late,
+    client::rate_mismatch,
+    host::just_past_known_lead,
+];
+
+/// These follow either list.
+const CLIENT_RULES: &[Rule] = &[
+    // The frame missed its deadline because it started late.
     client::previous_miss_delayed_start,
     client::previous_gpu_work_delayed_start,
     client::started_late,
@@ -46,7 +63,12 @@ const RULES: &[Rule] = &[
 /// Why a frame was shown after `due`.
 pub fn attribute_late(context: &FrameContext, due: Time) -> Miss {
     let late = LateFrame::new(context, due);
-    RULES.iter().find_map(|rule| rule(&late)).unwrap_or(Cause::Unknown.by(late.delay()))
+    let first_rules = if context.is_observed() { HOST_RULES } else { COMPOSITOR_RULES };
+    first_rules
+        .iter()
+        .chain(CLIENT_RULES)
+        .find_map(|rule| rule(&late))
+        .unwrap_or(Cause::Unknown.by(late.delay()))
 }
 
 /// Why a frame was shown before `due`. Only a change of the display's clock can explain that.

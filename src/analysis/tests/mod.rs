@@ -2,6 +2,7 @@
 //! against injected faults.
 
 mod gaps;
+mod host;
 mod patterns;
 mod reasons;
 

@@ -43,7 +43,7 @@
  * @property {{name: string, text: string}[]} reasons
  */
 /** @typedef {Float32Array | Float64Array} Column */
-/** @typedef {'acquireBegin'|'acquire'|'start'|'present'|'ready'|'latch'|'submit'|'flip'|'answered'|'due'|'deadline'|'stallStart'} Moment */
+/** @typedef {'acquireBegin'|'acquire'|'start'|'present'|'unthrottled'|'ready'|'latch'|'submit'|'flip'|'answered'|'due'|'deadline'|'stallStart'} Moment */
 
 /** @param {string} id */
 export function element(id) {

@@ -17,7 +17,7 @@ const PIXELS_A_FRAME = 2;
 export const LANES = [
   { name: 'Acquire', from: 'acquireBegin', to: 'acquire', top: 40, height: 28, rows: 1 },
   { name: 'App', from: 'start', to: 'present', top: 68, height: 32, rows: 1 },
-  { name: 'GPU', from: 'present', to: 'ready', top: 100, height: 38, rows: 2 },
+  { name: 'GPU', from: 'unthrottled', to: 'ready', top: 100, height: 38, rows: 2 },
   { name: 'Queue', from: 'ready', to: 'latch', top: 138, height: 52, rows: 3 },
   { name: 'Compose', from: 'latch', to: 'submit', top: 190, height: 28, rows: 1 },
   { name: 'Flip', from: 'submit', to: 'flip', top: 218, height: 28, rows: 1 },

@@ -18,9 +18,10 @@ use crate::timing::Time;
 /// Ids start high, so that they do not collide with those of a system trace that this one is appended to.
 const FIRST_ID: u64 = 0x666c_6970 << 32;
 const SEQUENCE_ID: u32 = 0x666c_6970;
-const STAGES: [FrameStage; 6] = [
+const STAGES: [FrameStage; 7] = [
     FrameStage::Acquire,
     FrameStage::App,
+    FrameStage::Throttle,
     FrameStage::Gpu,
     FrameStage::Queue,
     FrameStage::Compose,

@@ -45,7 +45,8 @@ fn the_summary_gives_the_figures_of_known_frames() {
     assert_eq!(surface.verdict, "1 of 100 frames (1.0%) was late: the app presented late.");
     assert_eq!((surface.fps, surface.latency_ms.p99), (Some(98.02), Some(9.0)));
     assert_eq!(surface.cadence, [(1, 98), (3, 1)].into());
-    assert_eq!(FrameStage::LATENCY.map(|stage| surface.stage(stage).p50.unwrap()), [2.0, 2.0, 4.0, 0.5, 0.5]);
+    let stages = FrameStage::LATENCY.map(|stage| surface.stage(stage).p50);
+    assert_eq!(stages, [Some(2.0), None, Some(2.0), Some(4.0), Some(0.5), Some(0.5)]);
     assert_eq!((surface.worst[0].frame, surface.worst[0].late_ms), (50, 20.0));
 }
 
