@@ -94,6 +94,33 @@
     </event>
   </interface>
 
+  <interface name="flipscope_observer_v1" version="4">
+    <description summary="a factory for swapchains that only report">
+      A proxy in front of another compositor offers this in place of
+      flipscope_timing_manager_v1. It records the descriptions of frames and
+      does not pass them on. So a description changes nothing about how its
+      frame is shown, targets are ignored, and its swapchains get no events.
+
+      Its version is that of the swapchains that it makes, and starts at 4.
+    </description>
+
+    <request name="destroy" type="destructor">
+      <description summary="unbind">
+        Swapchains are unaffected.
+      </description>
+    </request>
+
+    <request name="get_swapchain">
+      <description summary="start describing frames on a surface">
+        As flipscope_timing_manager_v1.get_swapchain.
+      </description>
+      <arg name="id" type="new_id" interface="flipscope_swapchain_v1"/>
+      <arg name="surface" type="object" interface="wl_surface"/>
+      <arg name="images" type="uint" summary="how many images the app cycles through, or 0"/>
+      <arg name="app" type="string" allow-null="true" summary="the app's name, for a window without an app id"/>
+    </request>
+  </interface>
+
   <interface name="flipscope_swapchain_v1" version="4">
     <description summary="a stream of described frames on one surface">
       begin_frame opens a description and the set requests fill it in. It

@@ -27,6 +27,8 @@ mod probe;
 #[cfg(any(feature = "cli", feature = "layer"))]
 mod protocol;
 #[cfg(feature = "cli")]
+mod proxy;
+#[cfg(feature = "cli")]
 mod recorder;
 #[cfg(feature = "cli")]
 mod render;

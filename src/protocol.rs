@@ -1,4 +1,4 @@
-//! The generated bindings for flipscope-timing-v1, and helpers for 64-bit Wayland arguments.
+//! The generated bindings for flipscope-timing-v1 and wl_drm, and helpers for 64-bit Wayland arguments.
 
 /// Stands for a time or a duration that the client does not know.
 pub const UNKNOWN: u64 = u64::MAX;
@@ -51,3 +51,17 @@ macro_rules! bindings {
 bindings!(client, wayland_client, generate_client_code);
 #[cfg(feature = "cli")]
 bindings!(server, wayland_server, generate_server_code);
+
+#[cfg(feature = "cli")]
+#[allow(unused_imports, clippy::all, clippy::undocumented_unsafe_blocks, reason = "generated")]
+pub mod drm {
+    use wayland_server;
+    use wayland_server::protocol::*;
+
+    pub mod __interfaces {
+        use wayland_server::protocol::__interfaces::*;
+        wayland_scanner::generate_interfaces!("protocols/wl-drm.xml");
+    }
+    use self::__interfaces::*;
+    wayland_scanner::generate_server_code!("protocols/wl-drm.xml");
+}

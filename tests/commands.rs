@@ -93,8 +93,7 @@ fn groff_renders_the_man_page_without_a_warning() {
 
 #[test]
 fn the_readmes_example_records_vkcube() {
-    let has_old_name = Command::new("sh").args(["-c", "command -v vkcube-wayland"]).output().unwrap().status;
-    let vkcube = if has_old_name.success() { "vkcube-wayland" } else { "vkcube" };
+    let vkcube = support::vkcube();
     let folder = TempDir::new().unwrap();
     for line in include_str!("../README.md").lines().filter_map(|line| line.strip_prefix("flipscope ")) {
         let (command, _comment) = line.split_once('#').unwrap();

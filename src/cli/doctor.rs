@@ -10,7 +10,9 @@ use rustix::fs::{Access, access};
 use super::self_test::SelfTestArgs;
 use super::stdio;
 use crate::backend::{self, Card};
+use crate::proxy::HostInfo;
 use crate::render::{Gpu, Renderer, RendererChoice};
+use crate::report::format::escape_control;
 use crate::{demo, session};
 
 const EXAMPLES: &str = "\
@@ -43,6 +45,7 @@ impl DoctorArgs {
             print_result(subject, result)
         };
         print_and_keep("Desktop", &check_desktop())?;
+        print_and_keep("Observe", &check_observe())?;
         print_and_keep("Seat", &check_seat())?;
         let cards = Card::paths();
         if let Some(problem) = backend::missing_nvidia_module(Path::new(backend::MODULES)) {
@@ -89,6 +92,13 @@ fn check_desktop() -> CheckResult {
             name.display()
         )),
     }
+}
+
+fn check_observe() -> CheckResult {
+    let host = HostInfo::query().map_err(|error| error.to_string())?;
+    let notes =
+        host.fallbacks.iter().map(|fallback| format!("\n{:18}But {}", "", escape_control(&fallback.detail)));
+    Ok(format!("`flipscope observe` can record apps on this desktop{}", notes.collect::<String>()))
 }
 
 fn check_seat() -> CheckResult {

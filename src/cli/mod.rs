@@ -6,8 +6,10 @@ mod doctor;
 #[cfg(test)]
 mod fuzz;
 mod install_layer;
+mod live_session;
 mod load;
 mod manual;
+mod observe;
 mod outputs;
 mod probe;
 mod recording_args;
@@ -37,6 +39,7 @@ const ERROR_STATUS: u8 = 2;
 const EXAMPLES: &str = "\
 Examples:
   flipscope demo
+  flipscope observe -o game.jsonl -- ./game
   flipscope run -o game.jsonl -- ./game
   flipscope report game.jsonl --format html -o game.html
   flipscope doctor";
@@ -50,6 +53,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a program on your own Wayland desktop, record its frames and summarise them
+    Observe(observe::ObserveArgs),
     /// Run a program under the compositor, record its frames and summarise them
     Run(Box<run::RunArgs>),
     /// Run the bundled Vulkan client and summarise its frames
@@ -78,6 +83,7 @@ enum Command {
 impl Command {
     fn execute(self) -> anyhow::Result<ExitCode> {
         match self {
+            Self::Observe(args) => args.execute(),
             Self::Run(args) => args.execute(),
             Self::Demo(args) => args.execute(),
             Self::Sim(args) => args.execute(),

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 
 use clap::{Args, value_parser};
 
+use super::live_session::command_from;
 use super::session::{SessionArgs, SessionPlan};
 use crate::compositor::WhatIf;
 use crate::scenario::values;
@@ -66,15 +67,10 @@ impl RunArgs {
             ("swap-interval", swap_interval.map(|count| count.to_string())),
             ("snap", snap.map(|snap| snap.to_string())),
         ];
-        let command = self.command.split_first().map(|(program, arguments)| {
-            let mut command = Command::new(program);
-            command.args(arguments);
-            command
-        });
         let settings: BTreeMap<_, _> =
             settings.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect();
         self.session.serve(SessionPlan {
-            command,
+            command: command_from(&self.command),
             what_if: WhatIf {
                 images,
                 present_mode,

@@ -6,18 +6,17 @@ use std::process::{Command, ExitCode};
 
 use anyhow::bail;
 use clap::Args;
-use rustix::process::Signal;
 
+use super::live_session::{LiveSession, command_line};
 use super::recording_args::RecordingArgs;
-use super::stdio::print_to_stderr;
 use crate::backend::{self, BackendChoice, OpenedBackend, OutputInfo};
 use crate::compositor::{Server, ServerSettings, WhatIf, explicit_sync_fallback};
-use crate::layer::install::StagedLayer;
+use crate::layer::install::{Purpose, StagedLayer};
 use crate::record::{Fallback, Header, Source};
 use crate::render::RendererChoice;
 use crate::scenario::inject::{Injection, Injector};
 use crate::scenario::values::{self, ModeRequest, RateRange, RateSteps};
-use crate::session::{self, Child, Socket};
+use crate::session::{self, Socket};
 use crate::sys::{kernel_release, now};
 use crate::timing::{Period, Span};
 
@@ -105,12 +104,13 @@ impl SessionArgs {
         let signals = session::block_signals()?;
         let inherited_settings = session::InheritedSettings::save_and_tune();
         let (socket, listener) = Socket::bind(self.socket.as_deref())?;
-        let layer = plan.command.as_ref().map(|_| StagedLayer::new(socket.folder())).transpose()?;
+        let layer =
+            plan.command.as_ref().map(|_| StagedLayer::new(socket.folder(), Purpose::Run)).transpose()?;
         let opened = backend::open(self.backend, &self.backend_options())?;
 
         let is_real_time = if self.no_realtime { false } else { session::request_real_time() };
         let header = self.header(&opened, &plan, is_real_time);
-        let startup_message = startup_message(&opened, &header.fallbacks);
+        let mut startup_message = startup_message(&opened, &header.fallbacks);
         let settings = ServerSettings {
             latch_lead: self.latch_lead,
             what_if: WhatIf { gpu_time: self.gpu_time, ..plan.what_if },
@@ -120,49 +120,23 @@ impl SessionArgs {
             synthetic_input: self.synthetic_input,
         };
         let start_recorder = || self.recording.start(header);
-        let mut server = Server::new(opened.backend, opened.renderer, listener, settings, start_recorder)?;
+        let server = Server::new(opened.backend, opened.renderer, listener, settings, start_recorder)?;
 
         if let (Some(command), Some(layer)) = (&mut plan.command, &layer) {
             socket.set_display_env(command);
             layer.enable(command);
         }
-        let mut child =
-            match plan.command.map(|command| Child::spawn(command, inherited_settings)).transpose() {
-                Ok(child) => child,
-                Err(error) => {
-                    server.finish().discard();
-                    return Err(error);
-                }
-            };
-        print_to_stderr(&startup_message);
-        if child.is_none() {
-            print_to_stderr(&format!(
-                "flipscope: serving until Ctrl+C, on WAYLAND_DISPLAY={}\n",
-                socket.address().display()
-            ));
+        if plan.command.is_none() {
+            let address = socket.address();
+            startup_message +=
+                &format!("flipscope: serving until Ctrl+C, on WAYLAND_DISPLAY={}\n", address.display());
         }
-
-        let served = session::supervise(
-            &mut server,
-            signals,
-            child.as_mut(),
-            self.screenshot.as_deref(),
-            print_to_stderr,
-        );
-        if served.is_err()
-            && let Some(child) = &child
-        {
-            child.signal(Signal::TERM);
-        }
-        let passed = self.recording.finish(server.finish(), now());
-        if let Some(signal) = child.as_ref().and_then(|child| child.crash_signal()) {
-            print_to_stderr(&format!(
-                "flipscope: the command crashed with {signal}; run it in a debugger to see where\n"
-            ));
-        }
-        let passed = served.and(passed)?;
-        let status = child.map_or(Some(0), |child| child.exit_code()).unwrap_or(1);
-        Ok(ExitCode::from(if status == 0 { u8::from(!passed) } else { status }))
+        let screenshot = |server: &mut Server| {
+            self.screenshot.iter().for_each(|path| session::save_screenshot(server, path));
+        };
+        let recording = &self.recording;
+        LiveSession { recording, signals, inherited_settings, command: plan.command, startup_message }
+            .run(server, screenshot)
     }
 
     fn backend_options(&self) -> backend::BackendOptions {
@@ -189,11 +163,7 @@ impl SessionArgs {
         header.fallbacks = opened.fallbacks.clone();
         header.fallbacks.extend(explicit_sync_fallback(&opened.renderer));
         header.output = output.name;
-        let words = plan
-            .command
-            .iter()
-            .flat_map(|command| [command.get_program()].into_iter().chain(command.get_args()));
-        header.command = words.map(|word| word.to_string_lossy().into_owned()).collect();
+        header.command = plan.command.as_ref().map(command_line).unwrap_or_default();
         let faults: Vec<_> = self.inject.iter().map(Injection::to_string).collect();
         let settings = [
             ("latch-lead", self.latch_lead.map(|lead| lead.to_string())),

@@ -1,6 +1,5 @@
 //! Accepts clients, and counts what each one uses so that it can be held to the limits.
 
-use std::fs;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -12,6 +11,7 @@ use wayland_server::{Client, DisplayHandle};
 
 use super::leaked_objects::LeakedObjects;
 use super::{Compositor, limits};
+use crate::sys::process;
 
 /// A client's objects are counted at most once in this many of its requests.
 const MIN_OBJECT_CHECK_INTERVAL: usize = 256;
@@ -114,10 +114,7 @@ impl Compositor {
         if connected >= limits::MAX_CLIENTS {
             return warn!("refused a client: {connected} are connected");
         }
-        let pid =
-            rustix::net::sockopt::socket_peercred(&stream).ok().map(|peer| peer.pid.as_raw_pid() as u32);
-        let comm = pid.and_then(|pid| fs::read_to_string(format!("/proc/{pid}/comm")).ok());
-        let process_name = comm.map_or_else(|| "unknown".to_owned(), |name| name.trim_end().to_owned());
+        let (pid, process_name) = process::peer_of(&stream);
         let state =
             ClientState { pid, process_name, _client_count: self.client_count.clone(), ..Default::default() };
         let inserted = self.display.insert_client(stream, Arc::new(state));

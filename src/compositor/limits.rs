@@ -47,8 +47,6 @@ pub const MAX_CLIENTS: usize = 2_048;
 /// A data source's further MIME types are ignored once it has this many, or this many bytes of them.
 pub const MAX_MIME_TYPES: usize = 64;
 pub const MAX_MIME_TYPE_BYTES: usize = 4_096;
-/// App ids and titles are truncated to this many characters in the recording.
-pub const MAX_NAME_LENGTH: usize = 200;
 
 impl Limit {
     pub fn error_message(self) -> String {

@@ -29,6 +29,7 @@ use wayland_server::DisplayHandle;
 pub use self::protocols::{WhatIf, explicit_sync_fallback};
 pub use self::server::{Server, ServerSettings};
 use crate::backend::{Backend, OutputInfo};
+use crate::layer::install::LayerCheck;
 use crate::recorder::Recorder;
 use crate::render::{Renderer, Scene};
 use crate::sampler::{OverdueWatch, Sampler};
@@ -51,7 +52,7 @@ struct Compositor {
     frame_callbacks: frame_callbacks::FrameCallbacks,
     scheduler: Scheduler<feedback::CommitPayload>,
     presenter: presenter::Presenter,
-    layer_check: layer_check::LayerCheck,
+    layer_check: LayerCheck,
     overdue: OverdueWatch,
     sampler: Sampler,
 

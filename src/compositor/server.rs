@@ -10,7 +10,7 @@ use tracing::warn;
 use wayland_server::{Display, ListeningSocket};
 
 use super::clients::ClientState;
-use super::layer_check::LayerCheck;
+use super::layer_check;
 use super::overlays::Overlays;
 use super::presenter::Presenter;
 use super::protocols::{ProtocolStates, count_registries, new_output};
@@ -119,7 +119,7 @@ impl Server {
             .insert_source(hud_source, |(), (), state| state.update_hud())
             .map_err(|error| error.error)?;
 
-        let layer_check = LayerCheck::start(&loop_handle)?;
+        let layer_check = layer_check::start(&loop_handle)?;
 
         let recorder = start_recorder()?;
         let sampler = match Sampler::start(recorder.evidence_sink(), settings.stacks) {

@@ -5,9 +5,9 @@ use smithay::wayland::seat::CURSOR_IMAGE_ROLE;
 use smithay::wayland::shell::xdg::XdgToplevelSurfaceData;
 use wayland_server::protocol::wl_surface::WlSurface;
 
+use super::Compositor;
 use super::clients::ClientState;
-use super::{Compositor, limits};
-use crate::record::{self, Entry};
+use crate::record::{self, Entry, truncate_name};
 use crate::scheduler::SurfaceId;
 
 impl Compositor {
@@ -49,6 +49,7 @@ impl Compositor {
                 pid: client.pid,
                 role: role.map(str::to_owned),
                 root_role: root_role.map(str::to_owned),
+                output: None,
                 images: surface.swapchain_images,
                 app_images: surface.app_images,
                 app_present_mode: surface.app_present_mode,
@@ -68,8 +69,4 @@ impl Compositor {
             self.record_surface_description(id);
         }
     }
-}
-
-fn truncate_name(name: &str) -> &str {
-    name.char_indices().nth(limits::MAX_NAME_LENGTH).map_or(name, |(end, _)| &name[..end])
 }

@@ -17,7 +17,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::layer::install::StagedLayer;
+use crate::layer::install::{Purpose, StagedLayer};
 use crate::pacer::Strategy;
 use crate::scenario::workload::AppSetup;
 use crate::timing::Refresh;
@@ -50,7 +50,7 @@ pub fn run(mut setup: AppSetup, fullscreen: bool) -> Result<()> {
 /// started.
 fn enable_layer() -> Result<StagedLayer> {
     let folder = env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from).filter(|folder| folder.is_dir());
-    let layer = StagedLayer::new(&folder.unwrap_or_else(env::temp_dir))?;
+    let layer = StagedLayer::new(&folder.unwrap_or_else(env::temp_dir), Purpose::Run)?;
     // The command is never run; it only collects the environment variables that enable the layer.
     let mut command = Command::new("");
     layer.enable(&mut command);

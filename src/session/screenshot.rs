@@ -3,10 +3,11 @@
 use std::io::BufWriter;
 use std::path::Path;
 
+use crate::compositor::Server;
 use crate::render::Canvas;
 
 /// Writes a temporary file and renames it, so that no reader sees a partial image.
-pub fn save(canvas: &Canvas, path: &Path) -> anyhow::Result<()> {
+fn save(canvas: &Canvas, path: &Path) -> anyhow::Result<()> {
     let width = canvas.rows().next().map_or(0, |row| row.len() / 4);
     let height = canvas.rows().count();
     let pixels = canvas.rows().flat_map(|row| row.chunks_exact(4));
@@ -21,4 +22,10 @@ pub fn save(canvas: &Canvas, path: &Path) -> anyhow::Result<()> {
     writer.finish()?;
     file.persist(path)?;
     Ok(())
+}
+
+pub fn save_screenshot(server: &mut Server, path: &Path) {
+    if let Err(error) = server.screenshot().and_then(|canvas| save(&canvas, path)) {
+        tracing::warn!("cannot save {}: {error:#}", path.display());
+    }
 }

@@ -1,15 +1,11 @@
-//! Runs the compositor until the command and the windows that it started are gone, or the user stops the session.
-
-use std::path::Path;
+//! Runs the compositor or the proxy until the command and the windows that it started are gone, or the user stops the session.
 
 use calloop::signals::Signal::{SIGCHLD, SIGINT, SIGUSR1};
 use rustix::process::Signal;
-use tracing::warn;
 
 use super::lingering::{CHECK_INTERVAL, Descendants, Lingering};
 use super::signals::SignalSource;
-use super::{Child, screenshot};
-use crate::compositor::Server;
+use super::{Child, Service};
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
@@ -46,15 +42,21 @@ impl LeftBehind {
     }
 
     /// Returns whether the session should go on. `has_reaped` says whether a process has just exited.
-    fn check(&mut self, server: &Server, child: &Child, has_reaped: bool, tell_user: impl Fn(&str)) -> bool {
+    fn check<S: Service>(
+        &mut self,
+        server: &S,
+        child: &Child,
+        has_reaped: bool,
+        tell_user: impl Fn(&str),
+    ) -> bool {
         let now = now();
         match self.window_owner {
-            Some(owner) if server.window_owners().any(|pid| pid == owner) => return true,
+            Some(owner) if server.awaited_processes().any(|pid| pid == owner) => return true,
             Some(_) => self.lingering = Lingering::new(now),
             None if !has_reaped && self.next_check > Some(now) => return true,
             None => {}
         }
-        self.window_owner = server.window_owners().find(|&pid| child.has_descendant(pid));
+        self.window_owner = server.awaited_processes().find(|&pid| child.has_descendant(pid));
         let has_window = self.window_owner.is_some();
         let descendants =
             if has_window { Descendants::WithWindow } else { child.descendants_without_window() };
@@ -62,10 +64,10 @@ impl LeftBehind {
         self.next_check = (!has_window).then_some(now + CHECK_INTERVAL);
         // A helper that exits just after the command is not worth a message.
         if goes_on && !self.is_announced && (has_window || now - self.exited_at >= CHECK_INTERVAL) {
-            tell_user(
-                "flipscope: the command has exited; recording goes on while a program that it started has a window \
-                 or may open one\n",
-            );
+            tell_user(&format!(
+                "flipscope: the command has exited; recording goes on while a program that it started {}\n",
+                S::AWAITED_WHILE
+            ));
             self.is_announced = true;
         }
         goes_on
@@ -74,11 +76,11 @@ impl LeftBehind {
 
 /// A request to stop is passed on to the command, and a second one kills it. The compositor keeps running meanwhile,
 /// because the command may be waiting for a frame.
-pub fn supervise(
-    server: &mut Server,
+pub fn supervise<S: Service>(
+    server: &mut S,
     signals: SignalSource,
     mut child: Option<&mut Child>,
-    screenshot_path: Option<&Path>,
+    on_user_signal: impl Fn(&mut S),
     tell_user: impl Fn(&str),
 ) -> anyhow::Result<()> {
     server.watch_signals(signals)?;
@@ -89,7 +91,7 @@ pub fn supervise(
         for signal in &received {
             match signal {
                 SIGCHLD => child.iter_mut().for_each(|child| child.reap()),
-                SIGUSR1 => screenshot_path.into_iter().for_each(|path| save_screenshot(server, path)),
+                SIGUSR1 => on_user_signal(server),
                 SIGINT => stop_signal = Some(Signal::INT),
                 _ => stop_signal = Some(Signal::TERM),
             }
@@ -133,12 +135,5 @@ pub fn supervise(
             CommandState::Killing { give_up_at } => Some(give_up_at),
         };
         server.dispatch(deadline)?;
-    }
-}
-
-fn save_screenshot(server: &mut Server, path: &Path) {
-    let saved = server.screenshot().and_then(|canvas| screenshot::save(&canvas, path));
-    if let Err(error) = saved {
-        warn!("cannot save {}: {error:#}", path.display());
     }
 }

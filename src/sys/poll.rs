@@ -23,6 +23,11 @@ pub fn is_writable(fd: impl AsFd) -> bool {
     is_ready_within(fd, PollFlags::OUT, || Some(Span::ZERO))
 }
 
+/// Whether a socket's peer has closed it. Does not block.
+pub fn has_hung_up(fd: impl AsFd) -> bool {
+    is_ready_within(fd, PollFlags::empty(), || Some(Span::ZERO))
+}
+
 /// Blocks until `fd` is readable or `deadline` has come.
 pub fn wait_readable(fd: impl AsFd, deadline: Option<Time>) {
     is_ready_within(fd, PollFlags::IN, || Some((deadline? - now()).max(Span::ZERO)));

@@ -1,6 +1,7 @@
 //! Reads the process tree from /proc.
 
 use std::fs;
+use std::os::fd::AsFd;
 
 use rustix::process::Pid;
 
@@ -66,6 +67,13 @@ pub fn descendants(root: Pid, except: &[Pid]) -> Vec<Pid> {
         next += 1;
     }
     tree.split_off(1)
+}
+
+/// The id and the name of the process that connected `socket`.
+pub fn peer_of(socket: impl AsFd) -> (Option<u32>, String) {
+    let pid = rustix::net::sockopt::socket_peercred(socket).ok().map(|peer| peer.pid.as_raw_pid() as u32);
+    let name = pid.and_then(|pid| fs::read_to_string(format!("/proc/{pid}/comm")).ok());
+    (pid, name.map_or_else(|| "unknown".to_owned(), |name| name.trim_end().to_owned()))
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Runs Weston, sway, Mutter or KWin as the host of a nested session.
+//! Runs Weston, sway, Mutter or KWin as the host of a nested or an observed session.
 
 use std::fs::{self, File};
 use std::os::unix::net::UnixStream;
@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::support::{Process, Usage, guest, isolate, rig, wait_for};
@@ -48,9 +49,20 @@ impl HostCompositor {
         Self::start_configured(sway, config)
     }
 
+    pub fn headless_sway() -> Self {
+        let mut sway = rig::with_current_mesa("sway");
+        sway.env("WLR_BACKENDS", "headless").env("WLR_RENDERER", "pixman");
+        Self::start_configured(sway, "xwayland disable\nswaybg_command -\noutput * mode 640x480\n")
+    }
+
     pub fn headless_mutter() -> Self {
-        let options = "--wayland --headless --no-x11 --virtual-monitor 640x480@60 --wayland-display";
-        Self::start_on_a_bus("mutter", options, TempDir::new().unwrap())
+        Self::headless_mutter_with(&["640x480@60"])
+    }
+
+    pub fn headless_mutter_with(monitors: &[&str]) -> Self {
+        let monitors: String = monitors.iter().map(|mode| format!("--virtual-monitor {mode} ")).collect();
+        let options = format!("--wayland --headless --no-x11 {monitors}--wayland-display");
+        Self::start_on_a_bus("mutter", &options, TempDir::new().unwrap())
     }
 
     pub fn virtual_kwin() -> Self {
@@ -60,7 +72,11 @@ impl HostCompositor {
         let copying =
             Command::new("cp").arg(rig::tree().join("usr/bin/kwin_wayland")).arg(folder.path()).status();
         assert!(copying.unwrap().success());
-        Self::start_on_a_bus("./kwin_wayland", "--virtual --width 640 --height 480 --socket", folder)
+        Self::start_on_a_bus(
+            "./kwin_wayland",
+            "--no-lockscreen --virtual --width 640 --height 480 --socket",
+            folder,
+        )
     }
 
     fn start_configured(mut command: Command, config: &str) -> Self {
@@ -120,6 +136,10 @@ impl HostCompositor {
 
     pub fn socket(&self) -> PathBuf {
         self.folder.path().join(SOCKET)
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.process.signal(signal);
     }
 
     pub fn swaymsg(&self, command: &str) {

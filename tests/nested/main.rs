@@ -13,7 +13,7 @@ pub mod toplevel;
 
 pub mod from_session_tests;
 mod headless;
-mod host;
+pub mod host;
 mod input_log;
 mod kms;
 mod passthrough;

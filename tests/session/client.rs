@@ -11,8 +11,8 @@ use std::sync::Arc;
 use wayland_client::backend::ObjectData;
 use wayland_client::globals::{GlobalList, GlobalListContents, registry_queue_init};
 use wayland_client::protocol::{
-    wl_buffer::WlBuffer, wl_compositor::WlCompositor, wl_data_offer::WlDataOffer, wl_registry::WlRegistry,
-    wl_shm, wl_surface::WlSurface,
+    wl_buffer::WlBuffer, wl_compositor::WlCompositor, wl_data_offer::WlDataOffer, wl_output::WlOutput,
+    wl_registry::WlRegistry, wl_shm, wl_surface::WlSurface,
 };
 use wayland_client::{Connection, Dispatch, EventQueue, Proxy, QueueHandle};
 use wayland_protocols::wp::fifo::v1::client::{wp_fifo_manager_v1::WpFifoManagerV1, wp_fifo_v1::WpFifoV1};
@@ -142,6 +142,12 @@ impl TestClient {
 
     pub fn bind<I: Proxy<Event: std::fmt::Debug> + 'static>(&self) -> I {
         self.globals.bind(&self.handle, 1..=I::interface().version, LogEvents).unwrap()
+    }
+
+    pub fn outputs(&self) -> Vec<WlOutput> {
+        let globals =
+            self.globals.contents().clone_list().into_iter().filter(|global| global.interface == "wl_output");
+        globals.map(|global| self.globals.registry().bind(global.name, 1, &self.handle, LogEvents)).collect()
     }
 
     pub fn roundtrip(&mut self) {

@@ -12,8 +12,11 @@ use wayland_client::protocol::wl_buffer::WlBuffer;
 use wayland_protocols::wp::linux_dmabuf::zv1::client::{
     zwp_linux_buffer_params_v1::Flags, zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1,
 };
+use wayland_protocols::wp::linux_drm_syncobj::v1::client::wp_linux_drm_syncobj_manager_v1::WpLinuxDrmSyncobjManagerV1;
 
-use super::client::{LogEvents, TestClient};
+use super::client::{LogEvents, TestClient, TestWindow};
+
+pub const ACQUIRE_POINT: u64 = 1;
 
 pub struct DrmNode(File);
 
@@ -81,4 +84,21 @@ impl DrmNode {
             unsafe { ioctl(&vgem, Updater::<VGEM_FENCE_SIGNAL, [u32; 2]>::new(&mut signal)) }.unwrap();
         }
     }
+}
+
+/// Makes the window's next commit wait for `ACQUIRE_POINT` of the returned timeline.
+/// <https://wayland.app/protocols/linux-drm-syncobj-v1#wp_linux_drm_syncobj_surface_v1:request:set_acquire_point>
+pub fn add_acquire_point(client: &mut TestClient, window: &TestWindow) -> (DrmNode, syncobj::Handle) {
+    let node = DrmNode::open("renderD128");
+    let syncobj = node.create_syncobj(false).unwrap();
+    let manager = client.bind::<WpLinuxDrmSyncobjManagerV1>();
+    let timeline = manager.import_timeline(
+        node.syncobj_to_fd(syncobj, false).unwrap().as_fd(),
+        &client.handle,
+        LogEvents,
+    );
+    let syncobj_surface = manager.get_surface(&window.surface, &client.handle, LogEvents);
+    syncobj_surface.set_acquire_point(&timeline, 0, ACQUIRE_POINT as u32);
+    syncobj_surface.set_release_point(&timeline, 0, ACQUIRE_POINT as u32 + 1);
+    (node, syncobj)
 }

@@ -1,24 +1,22 @@
 //! Tests dmabufs in the guest: direct scan-out, and fences that signal late.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::thread::sleep;
 use std::time::Duration;
 
 use flipscope::record::{Outcome, Path, PathReason};
 use flipscope::timing::{Span, Time};
 use rustix::process::Signal;
-use smithay::reexports::drm::control::{Device as _, syncobj};
+use smithay::reexports::drm::control::Device as _;
 use wayland_protocols::wp::linux_dmabuf::zv1::client::zwp_linux_dmabuf_v1::ZwpLinuxDmabufV1;
-use wayland_protocols::wp::linux_drm_syncobj::v1::client::wp_linux_drm_syncobj_manager_v1::WpLinuxDrmSyncobjManagerV1;
 use wayland_protocols::wp::presentation_time::client::wp_presentation_feedback::Kind;
 
 use crate::client::{LogEvents, TestClient, TestWindow, rgb};
-use crate::drm::DrmNode;
+use crate::drm::{ACQUIRE_POINT, DrmNode, add_acquire_point};
 use crate::support::guest::{self, SCREEN_SIZE, Screenshot};
 use crate::support::{Session, now, wait_for};
 
 const RENDERERS: [&str; 2] = ["pixman", "gles"];
-const ACQUIRE_POINT: u64 = 1;
 const RED: u32 = 0xff0000;
 const GREEN: u32 = 0x20c040;
 const BLUE: u32 = 0x2040e0;
@@ -115,23 +113,6 @@ fn assert_blocks_only_its_client(
     let frame = session.stop().recording.frames_of("late")[0];
     let after_last_flip = frame.ready.unwrap() - Time::from_nanos(last.nanos);
     assert!((Span::ZERO..Span::from_millis(5)).contains(&after_last_flip), "{after_last_flip}");
-}
-
-/// Makes the window's next commit wait for `ACQUIRE_POINT` of the returned timeline.
-/// <https://wayland.app/protocols/linux-drm-syncobj-v1#wp_linux_drm_syncobj_surface_v1:request:set_acquire_point>
-fn add_acquire_point(client: &mut TestClient, window: &TestWindow) -> (DrmNode, syncobj::Handle) {
-    let node = DrmNode::open("renderD128");
-    let syncobj = node.create_syncobj(false).unwrap();
-    let manager = client.bind::<WpLinuxDrmSyncobjManagerV1>();
-    let timeline = manager.import_timeline(
-        node.syncobj_to_fd(syncobj, false).unwrap().as_fd(),
-        &client.handle,
-        LogEvents,
-    );
-    let syncobj_surface = manager.get_surface(&window.surface, &client.handle, LogEvents);
-    syncobj_surface.set_acquire_point(&timeline, 0, ACQUIRE_POINT as u32);
-    syncobj_surface.set_release_point(&timeline, 0, ACQUIRE_POINT as u32 + 1);
-    (node, syncobj)
 }
 
 pub fn a_late_sync_point_blocks_only_its_client() {

@@ -4,7 +4,7 @@
 pub mod support;
 
 mod apps;
-mod client;
+pub mod client;
 mod clipboard;
 mod console;
 mod desktop;

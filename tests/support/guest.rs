@@ -1,5 +1,6 @@
 //! What a case can do inside the guest.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::BufReader;
 use std::path::Path;
@@ -95,4 +96,15 @@ impl Screenshot {
     pub fn count(&self, test: impl Fn([u8; 3]) -> bool) -> usize {
         self.pixels.iter().filter(|&&pixel| test(pixel)).count()
     }
+}
+
+/// Runs `action`, and returns the time in nanoseconds of each vblank that the kernel traced meanwhile, by its sequence.
+pub fn trace_vblanks(action: impl FnOnce()) -> HashMap<u64, u64> {
+    let tracepoint = "/sys/kernel/tracing/events/drm/drm_vblank_event/enable";
+    std::fs::write(tracepoint, "1").unwrap();
+    action();
+    std::fs::write(tracepoint, "0").unwrap();
+    let field = |line: &str, name| line.split_once(name)?.1.split(',').next()?.parse().ok();
+    let trace = std::fs::read_to_string("/sys/kernel/tracing/trace").unwrap();
+    trace.lines().filter_map(|line| field(line, " seq=").zip(field(line, " time="))).collect()
 }

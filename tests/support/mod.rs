@@ -78,3 +78,9 @@ pub fn build_shared_library(source: &str, library: &Path) {
     let flags = ["-O2", "-shared", "-fPIC", "-std=c11", "-Wall", "-Wextra", "-Werror", "-o"];
     assert!(Command::new("cc").args(flags).arg(library).arg(source).status().unwrap().success());
 }
+
+/// The name of the system's vkcube for Wayland, which changed in Debian 13.
+pub fn vkcube() -> &'static str {
+    let has_old_name = Command::new("sh").args(["-c", "command -v vkcube-wayland"]).output().unwrap().status;
+    if has_old_name.success() { "vkcube-wayland" } else { "vkcube" }
+}

@@ -1,4 +1,4 @@
-//! A running `flipscope run`, and other processes that end with the test.
+//! A running `flipscope run` or `flipscope observe`, and other processes that end with the test.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -14,6 +14,8 @@ use super::guest::Screenshot;
 use super::{Recording, flipscope_path, isolate, wait_for};
 
 const SOCKET: &str = "under-test";
+/// `observe` has no option for its socket's name, and takes this one.
+const OBSERVE_SOCKET: &str = "flipscope-0";
 const RECORDING: &str = "recording.jsonl";
 const SCREENSHOT: &str = "screenshot.png";
 
@@ -53,10 +55,11 @@ impl Drop for Process {
     }
 }
 
-/// `flipscope run` in a private runtime folder.
+/// `flipscope run` or `flipscope observe` in a private runtime folder.
 pub struct Session {
     pub process: Process,
     folder: TempDir,
+    socket: &'static str,
 }
 
 /// What a session left behind.
@@ -92,18 +95,35 @@ impl Session {
 
     /// As `start`, with the command that runs flipscope prepared by the caller.
     pub fn start_with(mut flipscope: Command, backend: &str, arguments: &[&str]) -> Self {
+        flipscope.args(["run", "--backend", backend, "--socket", SOCKET, "--screenshot", SCREENSHOT]);
+        Self::launch(flipscope, SOCKET, arguments)
+    }
+
+    /// Starts `observe` in front of the compositor at `host`. Without a command it waits for the test's own clients.
+    pub fn observe(host: &Path, arguments: &[&str]) -> Self {
+        Self::observe_with(Command::new(flipscope_path()), host, arguments)
+    }
+
+    /// As `observe`, with the command that runs flipscope prepared by the caller.
+    pub fn observe_with(mut flipscope: Command, host: &Path, arguments: &[&str]) -> Self {
+        flipscope.env("WAYLAND_DISPLAY", host).arg("observe");
+        let idle_command: &[&str] =
+            if arguments.contains(&"--") { &[] } else { &["--", "sleep", "infinity"] };
+        Self::launch(flipscope, OBSERVE_SOCKET, &[arguments, idle_command].concat())
+    }
+
+    fn launch(mut flipscope: Command, socket: &'static str, arguments: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
         let log = File::create(folder.path().join("log")).unwrap();
         let host = flipscope.get_envs().find(|(name, _)| *name == "WAYLAND_DISPLAY");
         let host = host.and_then(|(_, value)| value).map(OsStr::to_owned);
         isolate(&mut flipscope, folder.path())
             .envs(host.map(|host| ("WAYLAND_DISPLAY", host)))
-            .args(["run", "--backend", backend, "--socket", SOCKET, "--screenshot", SCREENSHOT])
             .args(if arguments.contains(&"-o") { &[][..] } else { &["-o", RECORDING] })
             .args(arguments)
             .stdout(log.try_clone().unwrap())
             .stderr(log);
-        let mut session = Self { process: Process::spawn(&mut flipscope), folder };
+        let mut session = Self { process: Process::spawn(&mut flipscope), folder, socket };
         wait_for("flipscope's socket", || {
             // The socket exists before the backend is open, and a client's timeout should not include that wait.
             let listening = if arguments.contains(&"--") {
@@ -124,7 +144,7 @@ impl Session {
     }
 
     pub fn socket(&self) -> PathBuf {
-        self.folder().join(SOCKET)
+        self.folder().join(self.socket)
     }
 
     pub fn recording_path(&self) -> PathBuf {
@@ -156,7 +176,7 @@ impl Session {
 
     /// Points `command` at this session.
     pub fn serve<'a>(&self, command: &'a mut Command) -> &'a mut Command {
-        isolate(command, self.folder()).env("WAYLAND_DISPLAY", SOCKET)
+        isolate(command, self.folder()).env("WAYLAND_DISPLAY", self.socket)
     }
 
     /// `program` as a client of this session.
@@ -182,6 +202,12 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
+        // Unlike SIGKILL, this ends the idle command too.
+        if self.socket == OBSERVE_SOCKET && self.process.is_running() {
+            self.process.signal(Signal::TERM);
+            self.process.signal(Signal::CONT);
+            let _ = self.process.0.wait();
+        }
         if std::thread::panicking() {
             eprintln!("flipscope's output:\n{}", self.output());
         }

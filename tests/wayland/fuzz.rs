@@ -10,9 +10,10 @@ use wayland_client::backend::protocol::{AllowNull, ArgumentType, Interface, Mess
 use wayland_protocols::{wp, xdg};
 
 use crate::raw_client::{self, Object, RawClient, RawWindow};
-use crate::support::Session;
+use crate::support::{Finished, Session};
 use crate::{connect, now};
 
+const HOST_ARGUMENTS: [&str; 2] = ["--mode", "320x240@1000"];
 const ATTEMPTS_PER_CLIENT: usize = 300;
 const EXTREME_VALUES: [u32; 8] =
     [0, u32::MAX, i32::MAX as u32, i32::MIN as u32, 999_999_999, 1 << 16, 1 << 30, -256i32 as u32];
@@ -25,6 +26,7 @@ fn global_interfaces() -> Vec<&'static Interface> {
         &raw_client::WL_SEAT_INTERFACE,
         &raw_client::WL_OUTPUT_INTERFACE,
         &raw_client::WL_DATA_DEVICE_MANAGER_INTERFACE,
+        &raw_client::FLIPSCOPE_OBSERVER_V1_INTERFACE,
         &raw_client::FLIPSCOPE_TIMING_MANAGER_V1_INTERFACE,
         wp::commit_timing::v1::client::wp_commit_timing_manager_v1::WpCommitTimingManagerV1::interface(),
         wp::fifo::v1::client::wp_fifo_manager_v1::WpFifoManagerV1::interface(),
@@ -211,10 +213,20 @@ fn completes_a_frame(session: &Session) -> bool {
 
 #[test]
 fn random_requests_neither_crash_nor_stall_the_compositor() {
-    let seeds = std::env::var("SEEDS").unwrap_or("0..1000".into());
+    assert!(fuzz(Session::headless(&HOST_ARGUMENTS), "0..1000").status.success());
+}
+
+#[test]
+fn random_requests_neither_crash_nor_stall_the_proxy() {
+    let host = Session::headless(&HOST_ARGUMENTS);
+    let recording = fuzz(Session::observe(&host.socket(), &[]), "0..300").recording;
+    assert!(recording.frames().count() >= 300);
+}
+
+fn fuzz(mut session: Session, default_seeds: &str) -> Finished {
+    let seeds = std::env::var("SEEDS").unwrap_or(default_seeds.into());
     let (start, end) = seeds.split_once("..").unwrap();
     let seeds = start.parse::<u64>().unwrap()..end.parse().unwrap();
-    let mut session = Session::headless(&["--mode", "320x240@1000"]);
     let known: Vec<_> = global_interfaces().iter().map(|interface| interface.name).collect();
     for global in RawClient::connect(&session).globals.keys() {
         assert!(known.contains(&global.as_str()), "add {global} to the fuzzer");
@@ -244,5 +256,5 @@ fn random_requests_neither_crash_nor_stall_the_compositor() {
         "the clients are disconnected too soon to find anything"
     );
     connect(&session).window().unwrap();
-    assert!(session.stop().status.success());
+    session.stop()
 }

@@ -1,6 +1,5 @@
 //! The tests that run in the guest, on the counted clock: flipscope on KMS, and the timing cases of other files.
 
-use std::collections::HashMap;
 use std::fs;
 use std::time::Duration;
 
@@ -9,6 +8,7 @@ use flipscope::timing::{Msc, Span};
 use tempfile::TempDir;
 
 use crate::errors::assert_fails_with;
+use crate::support::guest;
 use crate::support::guest::Screenshot;
 use crate::support::vm::Vm;
 use crate::support::{self, ProbeResults, Process, Session, wait_for};
@@ -61,36 +61,27 @@ fn a_thousand_frames_hit_their_targets_and_get_prompt_feedback() {
     assert!(probe.value("feedback-delay", "p50_ms") <= 0.2);
 }
 
-/// The time in nanoseconds of each vblank that the kernel has traced, by its sequence.
-fn traced_vblanks() -> HashMap<u64, u64> {
-    let field = |line: &str, name| line.split_once(name)?.1.split(',').next()?.parse().ok();
-    let trace = fs::read_to_string("/sys/kernel/tracing/trace").unwrap();
-    trace.lines().filter_map(|line| field(line, " seq=").zip(field(line, " time="))).collect()
-}
-
 fn feedback_matches_the_kernels_vblank_trace() {
-    let tracepoint = "/sys/kernel/tracing/events/drm/drm_vblank_event/enable";
     let session = start_session();
     let mut client = connect(&session);
-    fs::write(tracepoint, "1").unwrap();
     let (window, mut flip) = client.window().unwrap();
     let timer = client.timer(&window.surface).unwrap();
     let mut flips = Vec::new();
-    for round in 0..300 {
-        // The longest pauses let the kernel switch vblank interrupts off.
-        // https://docs.kernel.org/gpu/drm-kms.html#vertical-blanking
-        let refreshes = if round % 100 == 99 { 600 } else { 2 + round % 3 };
-        let target = flip.vblank(refreshes) - Span::from_micros(500);
-        timer.set_timestamp(target);
-        flip = client.present_and_wait(&window.surface).unwrap();
-        assert!(
-            flip.time >= target && flip.time < target + flip.period(),
-            "round {round}: {flip:?} for {target:?}"
-        );
-        flips.push(flip);
-    }
-    fs::write(tracepoint, "0").unwrap();
-    let traced = traced_vblanks();
+    let traced = guest::trace_vblanks(|| {
+        for round in 0..300 {
+            // The longest pauses let the kernel switch vblank interrupts off.
+            // https://docs.kernel.org/gpu/drm-kms.html#vertical-blanking
+            let refreshes = if round % 100 == 99 { 600 } else { 2 + round % 3 };
+            let target = flip.vblank(refreshes) - Span::from_micros(500);
+            timer.set_timestamp(target);
+            flip = client.present_and_wait(&window.surface).unwrap();
+            assert!(
+                flip.time >= target && flip.time < target + flip.period(),
+                "round {round}: {flip:?} for {target:?}"
+            );
+            flips.push(flip);
+        }
+    });
     let recording = session.stop().recording;
     assert_eq!((&*recording.header().backend, recording.header().timestamps), ("kms", Source::Kernel));
     for flip in flips {

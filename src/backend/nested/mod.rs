@@ -33,7 +33,7 @@ use host::{Host, HostState};
 use passthrough::ClientFrame;
 use read_fences::ReadFences;
 use seat::HostSeat;
-use timing::HostTiming;
+pub use timing::{HostTiming, Presented};
 use window::{HostWindow, WindowSize};
 
 /// If no feedback comes for this long after a commit's vblank, the window is assumed to be hidden.

@@ -155,6 +155,11 @@ impl HostTiming {
         }
     }
 
+    /// The report of a flip between vblanks, which says nothing of the display's timing.
+    pub fn torn(&mut self, presented: Presented) -> FlipReport {
+        self.flip_report(Sequence::Unknown, presented.time, Source::Host, presented.flags)
+    }
+
     /// The report of a flip that the host has not confirmed.
     pub fn estimated(&mut self, time: Time) -> FlipReport {
         self.flip_report(Sequence::Unknown, time, Source::Estimated, Kind::empty())

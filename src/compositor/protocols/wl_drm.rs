@@ -5,22 +5,9 @@
 use smithay::backend::drm::{DrmNode, NodeType};
 use wayland_server::{Client, DisplayHandle, New, Resource};
 
-use self::generated::wl_drm::{Error, Request, WlDrm};
 use super::dispatch::{Init, RequestHandler, global, route};
 use crate::compositor::Compositor;
-
-#[allow(unused_imports, clippy::all, clippy::undocumented_unsafe_blocks, reason = "generated")]
-mod generated {
-    use wayland_server;
-    use wayland_server::protocol::*;
-
-    pub mod __interfaces {
-        use wayland_server::protocol::__interfaces::*;
-        wayland_scanner::generate_interfaces!("protocols/wl-drm.xml");
-    }
-    use self::__interfaces::*;
-    wayland_scanner::generate_server_code!("protocols/wl-drm.xml");
-}
+use crate::protocol::drm::wl_drm::{Error, Request, WlDrm};
 
 global!(@impl WlDrm, String, |_, _, _, resource: New<WlDrm>, path: &String, init: &mut Init| {
     let drm = init.init(resource, ());

@@ -51,9 +51,18 @@ struct SharedState {
     reading: bool,
 }
 
-/// flipscope's settings, if `WAYLAND_DISPLAY` names it. This opens a separate connection, because the layer
+/// The two ways in which an app can run with flipscope.
+#[derive(Clone, Copy)]
+pub enum Session {
+    /// flipscope is its compositor.
+    Run(WhatIfSettings),
+    /// flipscope is a proxy in front of its compositor.
+    Observe,
+}
+
+/// flipscope's session, if `WAYLAND_DISPLAY` names one. This opens a separate connection, because the layer
 /// must list its extensions before the app passes it a `wl_display`.
-pub fn flipscope_settings() -> Option<WhatIfSettings> {
+pub fn find_session() -> Option<Session> {
     // `connect_to_env` would consume `WAYLAND_SOCKET`, which the app needs.
     let folder = PathBuf::from(env::var_os("XDG_RUNTIME_DIR").unwrap_or_default());
     let socket = folder.join(env::var_os("WAYLAND_DISPLAY").unwrap_or_else(|| "wayland-0".into()));
@@ -62,7 +71,9 @@ pub fn flipscope_settings() -> Option<WhatIfSettings> {
     }
     let connection =
         CompositorConnection::new(Connection::from_socket(UnixStream::connect(socket).ok()?).ok()?)?;
-    Some(connection.with_state(|state| state.tracker.display.settings))
+    Some(connection.with_state(|state| {
+        if state.is_observed() { Session::Observe } else { Session::Run(state.tracker.display.settings) }
+    }))
 }
 
 impl CompositorConnection {

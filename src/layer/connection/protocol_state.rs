@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use wayland_client::protocol::wl_callback::{self, WlCallback};
 use wayland_client::protocol::wl_registry::{self, WlRegistry};
 use wayland_client::protocol::wl_surface::WlSurface;
-use wayland_client::{Connection, Dispatch, Proxy, QueueHandle, WEnum};
+use wayland_client::{Connection, Dispatch, Proxy, QueueHandle, WEnum, delegate_noop};
 
 use super::frame_requests::{send_description, send_work, wire_mode};
 use crate::layer::logic::{
@@ -13,6 +13,7 @@ use crate::layer::logic::{
     QueueFull, Serial, SurfaceKey, SwapchainKey, WhatIfSettings,
 };
 use crate::protocol::client::MODES;
+use crate::protocol::client::flipscope_observer_v1::FlipscopeObserverV1;
 use crate::protocol::client::flipscope_swapchain_v1::{self as swapchain, FlipscopeSwapchainV1, Stage};
 use crate::protocol::client::flipscope_timing_manager_v1::{
     self as manager, ClockFlags, FlipscopeTimingManagerV1, Setting,
@@ -33,6 +34,8 @@ pub struct ProtocolState {
     queue: QueueHandle<Self>,
     globals_listed: bool,
     manager: Option<FlipscopeTimingManagerV1>,
+    /// In place of `manager` under `flipscope observe`.
+    observer: Option<FlipscopeObserverV1>,
     swapchains: BTreeMap<SwapchainKey, SwapchainProxy>,
     /// Swapchains that the app has destroyed, kept until the events of their queued frames have come.
     destroyed_swapchains: Vec<(SwapchainKey, FlipscopeSwapchainV1)>,
@@ -47,6 +50,7 @@ impl ProtocolState {
             queue,
             globals_listed: false,
             manager: None,
+            observer: None,
             swapchains: BTreeMap::new(),
             destroyed_swapchains: Vec::new(),
         }
@@ -56,8 +60,13 @@ impl ProtocolState {
     pub(super) fn is_flipscope(&self) -> Option<bool> {
         match self.manager {
             Some(_) => (self.tracker.display.timing_revision() > 0).then_some(true),
-            None => self.globals_listed.then_some(false),
+            None => self.globals_listed.then_some(self.is_observed()),
         }
+    }
+
+    /// Whether the connection leads through flipscope's proxy to another compositor.
+    pub fn is_observed(&self) -> bool {
+        self.observer.is_some()
     }
 
     /// Completes the frames that are due, and destroys the proxies that expect no more events.
@@ -73,6 +82,9 @@ impl ProtocolState {
         if let Some(manager) = self.manager.take() {
             manager.destroy();
         }
+        if let Some(observer) = self.observer.take() {
+            observer.destroy();
+        }
     }
 
     pub fn create_swapchain(
@@ -85,8 +97,13 @@ impl ProtocolState {
         app_name: &str,
     ) -> SwapchainKey {
         let key = self.tracker.add_swapchain(surface.id().as_ptr() as SurfaceKey, image_count, mode);
-        if let Some(manager) = &self.manager {
-            let proxy = manager.get_swapchain(surface, image_count, Some(app_name.into()), &self.queue, ());
+        let app = Some(app_name.into());
+        let proxy = match (&self.manager, &self.observer) {
+            (Some(manager), _) => Some(manager.get_swapchain(surface, image_count, app, &self.queue, ())),
+            (_, Some(observer)) => Some(observer.get_swapchain(surface, image_count, app, &self.queue, ())),
+            _ => None,
+        };
+        if let Some(proxy) = proxy {
             if proxy.version() >= swapchain::REQ_SET_HANDLE_SINCE {
                 let (high, low) = split(handle);
                 proxy.set_handle(high, low);
@@ -133,9 +150,23 @@ impl ProtocolState {
         Ok(Some(description.serial))
     }
 
+    /// As [`Self::present`], for an observed swapchain. The driver handles the frame's target and its results, and no
+    /// event will say what became of it.
+    pub fn report_present(&mut self, key: SwapchainKey, present: &PresentRequest, work: &FrameEvidence) {
+        let untimed = PresentRequest { google: None, target: None, query: None, ..*present };
+        if let Ok(Some(serial)) = self.present(key, &untimed, work) {
+            self.tracker.record_outcome(serial, PresentOutcome::Discarded);
+        }
+    }
+
     /// Withdraws the description of a frame that the driver failed to present.
     pub fn cancel_present(&mut self, key: SwapchainKey, serial: Serial, out_of_date: bool) {
         self.tracker.cancel(key, serial, out_of_date);
+        self.withdraw_description(key);
+    }
+
+    /// Does nothing to a frame that has been committed.
+    pub fn withdraw_description(&self, key: SwapchainKey) {
         if let Some(swapchain) = self.swapchains.get(&key) {
             swapchain.proxy.cancel_frame();
         }
@@ -168,15 +199,19 @@ impl Dispatch<WlRegistry, ()> for ProtocolState {
         _: &Connection,
         queue: &QueueHandle<Self>,
     ) {
-        if let wl_registry::Event::Global { name, interface, version } = event
-            && interface == FlipscopeTimingManagerV1::interface().name
-        {
-            state.manager.get_or_insert_with(|| {
-                registry.bind(name, version.min(FlipscopeTimingManagerV1::interface().version), queue, ())
-            });
+        let wl_registry::Event::Global { name, interface, version } = event else { return };
+        let (manager, observer) = (FlipscopeTimingManagerV1::interface(), FlipscopeObserverV1::interface());
+        if interface == manager.name {
+            state.manager.get_or_insert_with(|| registry.bind(name, version.min(manager.version), queue, ()));
+        } else if interface == observer.name {
+            state
+                .observer
+                .get_or_insert_with(|| registry.bind(name, version.min(observer.version), queue, ()));
         }
     }
 }
+
+delegate_noop!(ProtocolState: FlipscopeObserverV1);
 
 impl Dispatch<WlCallback, ()> for ProtocolState {
     fn event(

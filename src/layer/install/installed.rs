@@ -6,8 +6,8 @@ use std::{env, fs, io};
 use anyhow::{Context, bail};
 
 use super::{
-    ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, MANIFEST_NAME, is_noexec, write_atomically,
-    write_manifest,
+    ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, MANIFEST_NAME, Purpose, is_noexec,
+    write_atomically, write_manifest,
 };
 
 const LAYER_NAME: &str = "VK_LAYER_FLIPSCOPE_timing";
@@ -51,7 +51,7 @@ impl Installation {
             bail!("{} is mounted noexec: give another folder with --data-dir", self.data_dir.display());
         }
         write_atomically(&folder, LIBRARY_NAME, LIBRARY)?;
-        write_manifest(&self.data_dir, LAYER_NAME, ENABLE_VALUE, &folder.join(LIBRARY_NAME))
+        write_manifest(&self.data_dir, LAYER_NAME, ENABLE_VALUE, &folder.join(LIBRARY_NAME), Purpose::Run)
     }
 
     /// Removes the manifest and the library, and returns whether either existed.

@@ -1,5 +1,6 @@
 //! Writes the embedded Vulkan layer to disk as the library and manifest that the loader needs.
 
+mod check;
 mod installed;
 mod missing;
 mod staged;
@@ -8,8 +9,8 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::Context;
+pub use check::LayerCheck;
 pub use installed::Installation;
-pub use missing::why_missing;
 use rustix::fs::{StatVfsMountFlags, statvfs};
 use serde_json::json;
 pub use staged::StagedLayer;
@@ -25,15 +26,31 @@ const MANIFEST_NAME: &str = "VkLayer_flipscope.json";
 const ENABLE_VARIABLE: &str = "FLIPSCOPE_LAYER";
 const DISABLE_VARIABLE: &str = "FLIPSCOPE_NO_LAYER";
 
+/// What a copy of the layer is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Run,
+    /// The app must find the same extensions as without the layer.
+    Observe,
+}
+
 /// Writes the manifest of a layer that loads when [`ENABLE_VARIABLE`] is `enable_value`.
 ///
 /// The layer is implicit because only then do apps see its instance extension before they have an
 /// instance. Device extensions are left out: the loader would offer them under any compositor.
 /// <https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#layer-manifest-file-format>
-fn write_manifest(data_dir: &Path, name: &str, enable_value: &str, library: &Path) -> anyhow::Result<()> {
+fn write_manifest(
+    data_dir: &Path,
+    name: &str,
+    enable_value: &str,
+    library: &Path,
+    purpose: Purpose,
+) -> anyhow::Result<()> {
     let library = library.to_str().with_context(|| {
         format!("the Vulkan loader cannot name {}: use a folder whose path is UTF-8", library.display())
     })?;
+    let extension = (purpose == Purpose::Run)
+        .then(|| json!({ "name": "VK_EXT_surface_maintenance1", "spec_version": "1" }));
     let manifest = json!({
         "file_format_version": "1.2.0",
         "layer": {
@@ -43,7 +60,7 @@ fn write_manifest(data_dir: &Path, name: &str, enable_value: &str, library: &Pat
             "api_version": "1.4.335",
             "implementation_version": "1",
             "description": concat!("flipscope ", env!("CARGO_PKG_VERSION"), " present timing"),
-            "instance_extensions": [{ "name": "VK_EXT_surface_maintenance1", "spec_version": "1" }],
+            "instance_extensions": extension.as_slice(),
             "enable_environment": { ENABLE_VARIABLE: enable_value },
             "disable_environment": { DISABLE_VARIABLE: "1" },
         },

@@ -13,7 +13,8 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use tempfile::TempDir;
 
 use super::{
-    ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, is_noexec, write_atomically, write_manifest,
+    ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, Purpose, is_noexec, write_atomically,
+    write_manifest,
 };
 
 const FOLDER_PREFIX: &str = "flipscope-layer-";
@@ -31,7 +32,7 @@ pub struct StagedLayer {
 
 impl StagedLayer {
     /// Puts the layer in a new folder under `runtime_dir`.
-    pub fn new(runtime_dir: &Path) -> anyhow::Result<Self> {
+    pub fn new(runtime_dir: &Path, purpose: Purpose) -> anyhow::Result<Self> {
         let folder = path::absolute(runtime_dir)
             .and_then(|parent| tempfile::Builder::new().prefix(FOLDER_PREFIX).tempdir_in(parent))
             .with_context(|| {
@@ -46,7 +47,13 @@ impl StagedLayer {
             write_atomically(folder.path(), LIBRARY_NAME, LIBRARY)?;
             (folder.path().join(LIBRARY_NAME), None)
         };
-        write_manifest(folder.path(), &format!("{NAME_PREFIX}{enable_value}"), &enable_value, &library)?;
+        write_manifest(
+            folder.path(),
+            &format!("{NAME_PREFIX}{enable_value}"),
+            &enable_value,
+            &library,
+            purpose,
+        )?;
         Ok(Self { folder, enable_value, _memfd: memfd })
     }
 
@@ -102,7 +109,7 @@ mod tests {
     #[test]
     fn the_users_own_search_paths_are_kept() {
         let runtime = tempfile::tempdir().unwrap();
-        let staged = StagedLayer::new(runtime.path()).unwrap();
+        let staged = StagedLayer::new(runtime.path(), Purpose::Run).unwrap();
         let folder = staged.folder.path().display();
         let mut command = Command::new("app");
         command.env("XDG_DATA_DIRS", "").env("VK_IMPLICIT_LAYER_PATH", "/mine");
@@ -120,7 +127,7 @@ mod tests {
     #[test]
     fn each_session_has_its_own_enable_value_and_removes_its_files() {
         let runtime = tempfile::tempdir().unwrap();
-        let sessions = [(); 2].map(|()| StagedLayer::new(runtime.path()).unwrap());
+        let sessions = [(); 2].map(|()| StagedLayer::new(runtime.path(), Purpose::Run).unwrap());
         assert_ne!(sessions[0].enable_value, sessions[1].enable_value);
         drop(sessions);
         assert_eq!(runtime.path().read_dir().unwrap().count(), 0);

@@ -9,6 +9,7 @@ use ash::vk;
 use super::ffi::{entry_point, is_error, require, span_from_nanos};
 use super::objects::{DeviceData, ManagedSwapchain};
 use super::{frame_start, maintenance, timed_calls};
+use crate::layer::logic::OutOfDate;
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
@@ -92,11 +93,7 @@ fn acquire_throttled(
         let driver_timeout = (deadline - now()).clamp(Span::ZERO, MAX_DRIVER_WAIT);
         let (result, image) = try_acquire(driver_timeout.as_nanos().unsigned_abs());
         if let Some(image) = image {
-            connection.with_state(|state| {
-                state.tracker.swapchain(*key).map(|swapchain| swapchain.acquire(image, called_at, now()))
-            })?;
-            timed_calls::add_time_in_call(now() - called_at);
-            frame_start::after_acquire();
+            note_acquired(managed, image, called_at)?;
             return result.result();
         }
         // Drivers report a lost connection as out of date, which would make the app recreate its
@@ -109,4 +106,14 @@ fn acquire_throttled(
             return Err(vk::Result::TIMEOUT);
         }
     }
+}
+
+/// Notes that the acquire which began at `called_at` has just given the app `image`.
+pub fn note_acquired(managed: &ManagedSwapchain, image: u32, called_at: Time) -> Result<(), OutOfDate> {
+    managed.connection.with_state(|state| {
+        state.tracker.swapchain(managed.key).map(|swapchain| swapchain.acquire(image, called_at, now()))
+    })?;
+    timed_calls::add_time_in_call(now() - called_at);
+    frame_start::after_acquire();
+    Ok(())
 }

@@ -43,8 +43,11 @@ fn mark_thread(is_present_wait: bool) -> ThreadSample {
     sample
 }
 
-pub fn after_present_wait() {
-    mark_thread(true);
+/// A wait that could not block may stand anywhere in the app's loop, so it is no evidence.
+pub fn after_present_wait(timeout: u64) {
+    if timeout > 0 {
+        mark_thread(true);
+    }
 }
 
 /// A present wait since the thread's last present is the better evidence, so its mark stays.

@@ -13,7 +13,7 @@ use super::ffi::{OutputArray, entry_point, enumerate, require, slice_from_raw, v
 use super::objects::{Dispatchable, HandleMap, INSTANCES, InstanceData, InstanceFunctions};
 use super::types::{Features, InstanceLink, LAYER_LINK_INFO};
 use crate::layer::api;
-use crate::layer::connection::flipscope_settings;
+use crate::layer::connection::{Session, find_session};
 
 /// Keeps the app's name well within the size limit of a Wayland message.
 const MAX_APP_NAME_CHARS: usize = 200;
@@ -57,7 +57,7 @@ pub unsafe extern "system" fn create(
         // SAFETY: this is the next layer's `vkGetInstanceProcAddr`.
         let has_active_copy_below = unsafe { next_proc_addr(handle, api::GET_CLOCK.as_ptr()) }.is_some();
         let can_be_active = extensions.contains(&vk::KHR_WAYLAND_SURFACE_NAME) && !has_active_copy_below;
-        let settings = can_be_active.then(flipscope_settings).flatten();
+        let session = can_be_active.then(find_session).flatten();
         INSTANCES.insert(
             handle.dispatch_key(),
             InstanceData {
@@ -70,8 +70,9 @@ pub unsafe extern "system" fn create(
                 },
                 next_proc_addr,
                 next_physical_proc_addr: layer_link.pfn_next_get_physical_device_proc_addr,
-                active: settings.is_some(),
-                measures_gpu_time: settings.is_some_and(|settings| settings.gpu_time),
+                active: matches!(session, Some(Session::Run(_))),
+                passive: matches!(session, Some(Session::Observe)),
+                measures_gpu_time: matches!(session, Some(Session::Run(settings)) if settings.gpu_time),
                 may_query_features: has_properties2
                     || app.is_some_and(|app| app.api_version >= vk::API_VERSION_1_1),
                 // SAFETY: valid usage.

@@ -11,8 +11,8 @@ use super::extensions::Extensions;
 use super::objects::{DeviceData, InstanceData};
 use super::types::NegotiateLayerInterface;
 use super::{
-    acquire, calibration, device, frame_counter, frame_start, instance, maintenance, present, queries, queue,
-    surface, swapchain, timed_calls,
+    acquire, calibration, device, frame_counter, frame_start, instance, maintenance, passive, present,
+    queries, queue, surface, swapchain, timed_calls,
 };
 use crate::layer::api;
 
@@ -22,8 +22,10 @@ const INTERFACE_VERSION: u32 = 2;
 #[derive(Clone, Copy)]
 enum Intercept {
     Always,
-    /// The next layer has the command. The compositor need not be flipscope.
+    /// The next layer has the command, and the layer is not passive. The compositor need not be flipscope.
     IfNextHas,
+    /// The next layer has the command, and the layer is active or passive. Such a hook changes nothing for the app.
+    IfRecordingAndNextHas,
     /// The next layer has the command, and the app runs under flipscope.
     IfActiveAndNextHas,
     /// The app runs under flipscope and, for a device, has enabled one of these extensions.
@@ -53,7 +55,7 @@ fn instance_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
             "vkDestroyInstance" => instance::destroy,
             "vkCreateDevice" => device::create,
         }
-        Intercept::IfActiveAndNextHas => {
+        Intercept::IfRecordingAndNextHas => {
             "vkCreateWaylandSurfaceKHR" => surface::create_wayland,
             "vkCreateXcbSurfaceKHR" => surface::create_xcb,
             "vkCreateXlibSurfaceKHR" => surface::create_xlib,
@@ -93,19 +95,15 @@ fn device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
         return Some((Intercept::IfEnabled(Extensions::SWAPCHAIN), to_void_function(function)));
     }
     if let Some(function) = timed_calls::hook(name) {
-        return Some((Intercept::IfActiveAndNextHas, to_void_function(function)));
+        return Some((Intercept::IfRecordingAndNextHas, to_void_function(function)));
     }
     hooks! { name;
         Intercept::Always => {
             "vkGetDeviceProcAddr" => get_device_proc_addr,
             "vkDestroyDevice" => device::destroy,
         }
-        Intercept::IfActiveAndNextHas => {
-            "vkCreateSwapchainKHR" => swapchain::create,
+        Intercept::IfRecordingAndNextHas => {
             "vkDestroySwapchainKHR" => swapchain::destroy,
-            "vkAcquireNextImageKHR" => acquire::acquire,
-            "vkAcquireNextImage2KHR" => acquire::acquire2,
-            "vkQueuePresentKHR" => present::present,
             "vkQueueSubmit" => queue::submit,
             "vkQueueSubmit2" | "vkQueueSubmit2KHR" => queue::submit2,
             "vkQueueBindSparse" => queue::bind_sparse,
@@ -113,6 +111,12 @@ fn device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
             "vkDeviceWaitIdle" => queue::device_wait_idle,
             "vkSetLatencyMarkerNV" => frame_start::set_latency_marker,
             "vkAntiLagUpdateAMD" => frame_start::anti_lag_update,
+        }
+        Intercept::IfActiveAndNextHas => {
+            "vkCreateSwapchainKHR" => swapchain::create,
+            "vkAcquireNextImageKHR" => acquire::acquire,
+            "vkAcquireNextImage2KHR" => acquire::acquire2,
+            "vkQueuePresentKHR" => present::present,
             "vkReleaseSwapchainImagesKHR" => maintenance::release,
             "vkGetCalibratedTimestampsEXT" => calibration::timestamps,
         }
@@ -141,21 +145,38 @@ fn device_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
     }
 }
 
+/// The hooks that a passive layer has in place of those above.
+fn passive_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
+    hooks! { name;
+        Intercept::IfRecordingAndNextHas => {
+            "vkCreateSwapchainKHR" => passive::create_swapchain,
+            "vkAcquireNextImageKHR" => passive::acquire,
+            "vkAcquireNextImage2KHR" => passive::acquire2,
+            "vkQueuePresentKHR" => passive::present,
+            "vkWaitForPresentKHR" => passive::wait,
+            "vkWaitForPresent2KHR" => passive::wait2,
+        }
+    }
+}
+
 /// Chooses between this layer's function and the next layer's.
 ///
 /// A command that is not enabled must resolve to null, so most hooks apply only if `next` finds it too:
 /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkGetDeviceProcAddr.html>
 fn resolve(
+    name: &CStr,
     hook: Option<(Intercept, PFN_vkVoidFunction)>,
     instance: &InstanceData,
     device: Option<&DeviceData>,
     next: impl FnOnce() -> PFN_vkVoidFunction,
 ) -> PFN_vkVoidFunction {
+    let hook = passive_hook(name).filter(|_| instance.passive).or(hook);
     let Some((condition, function)) = hook else { return next() };
     let is_enabled = |extensions| device.is_none_or(|device| device.enabled.intersects(extensions));
     match condition {
         Intercept::Always => function,
-        Intercept::IfNextHas => next().and(function),
+        Intercept::IfNextHas if !instance.passive => next().and(function),
+        Intercept::IfRecordingAndNextHas if instance.active || instance.passive => next().and(function),
         Intercept::IfActiveAndNextHas if instance.active => next().and(function),
         Intercept::IfEnabled(extensions) if instance.active && is_enabled(extensions) => function,
         _ => next(),
@@ -169,14 +190,15 @@ unsafe extern "system" fn get_instance_proc_addr(
     name: *const c_char,
 ) -> PFN_vkVoidFunction {
     // SAFETY: valid usage.
-    let hook = instance_hook(unsafe { CStr::from_ptr(name) });
+    let command = unsafe { CStr::from_ptr(name) };
+    let hook = instance_hook(command);
     // These commands are looked up before an instance exists, when `handle` must not be dereferenced.
     if let Some((Intercept::Always, function)) = hook {
         return function;
     }
     let instance = InstanceData::lookup(handle).ok()?;
     // SAFETY: the caller's arguments, passed on.
-    resolve(hook, &instance, None, || unsafe { (instance.next_proc_addr)(handle, name) })
+    resolve(command, hook, &instance, None, || unsafe { (instance.next_proc_addr)(handle, name) })
 }
 
 /// Lets the loader find physical-device commands that are newer than it is.
@@ -187,9 +209,10 @@ unsafe extern "system" fn get_physical_device_proc_addr(
 ) -> PFN_vkVoidFunction {
     let instance = InstanceData::lookup(handle).ok()?;
     // SAFETY: valid usage.
-    let hook = physical_device_hook(unsafe { CStr::from_ptr(name) });
+    let command = unsafe { CStr::from_ptr(name) };
+    let hook = physical_device_hook(command);
     // SAFETY: the caller's arguments, passed on.
-    resolve(hook, &instance, None, || unsafe { instance.next_physical_proc_addr?(handle, name) })
+    resolve(command, hook, &instance, None, || unsafe { instance.next_physical_proc_addr?(handle, name) })
 }
 
 unsafe extern "system" fn get_device_proc_addr(
@@ -198,9 +221,12 @@ unsafe extern "system" fn get_device_proc_addr(
 ) -> PFN_vkVoidFunction {
     let device = DeviceData::lookup(handle).ok()?;
     // SAFETY: valid usage.
-    let hook = device_hook(unsafe { CStr::from_ptr(name) });
+    let command = unsafe { CStr::from_ptr(name) };
+    let hook = device_hook(command);
     // SAFETY: the caller's arguments, passed on.
-    resolve(hook, &device.instance, Some(&device), || unsafe { (device.next_proc_addr)(handle, name) })
+    resolve(command, hook, &device.instance, Some(&device), || unsafe {
+        (device.next_proc_addr)(handle, name)
+    })
 }
 
 /// Agrees on the interface version with the loader and gives it the layer's `GetProcAddr` functions.

@@ -22,6 +22,7 @@ mod loader;
 mod maintenance;
 mod modes;
 mod objects;
+mod passive;
 mod present;
 mod queries;
 mod queue;

@@ -72,6 +72,7 @@ functions!(DeviceFunctions {
     queue_wait_idle: vk::PFN_vkQueueWaitIdle = c"vkQueueWaitIdle",
     create_swapchain: vk::PFN_vkCreateSwapchainKHR = c"vkCreateSwapchainKHR",
     destroy_swapchain: vk::PFN_vkDestroySwapchainKHR = c"vkDestroySwapchainKHR",
+    swapchain_images: vk::PFN_vkGetSwapchainImagesKHR = c"vkGetSwapchainImagesKHR",
     acquire: vk::PFN_vkAcquireNextImageKHR = c"vkAcquireNextImageKHR",
     acquire2: vk::PFN_vkAcquireNextImage2KHR = c"vkAcquireNextImage2KHR",
     release: vk::PFN_vkReleaseSwapchainImagesEXT = c"vkReleaseSwapchainImagesKHR" | c"vkReleaseSwapchainImagesEXT",
@@ -140,6 +141,8 @@ pub struct InstanceData {
     pub next_physical_proc_addr: Option<types::GetPhysicalDeviceProcAddr>,
     /// Whether the app has enabled Wayland surfaces and its compositor is flipscope.
     pub active: bool,
+    /// Whether it has enabled them and runs under `flipscope observe`, where the layer only reports.
+    pub passive: bool,
     pub measures_gpu_time: bool,
     /// Whether the instance's version or extensions let the layer itself call `vkGetPhysicalDeviceFeatures2`.
     pub may_query_features: bool,

@@ -51,8 +51,8 @@ impl SwapchainStatus {
 }
 
 /// The arrays of a `VkPresentInfoKHR` and its chain. Each is empty or has one element per swapchain.
-struct PresentArrays<'a> {
-    swapchains: &'a [vk::SwapchainKHR],
+pub struct PresentArrays<'a> {
+    pub swapchains: &'a [vk::SwapchainKHR],
     images: &'a [u32],
     ids: &'a [u64],
     ids2: &'a [u64],
@@ -65,7 +65,7 @@ struct PresentArrays<'a> {
 impl<'a> PresentArrays<'a> {
     /// # Safety
     /// `info` is valid, and `chain` is its chain.
-    unsafe fn read(info: &'a vk::PresentInfoKHR, chain: Chain<'a>) -> Self {
+    pub unsafe fn read(info: &'a vk::PresentInfoKHR, chain: Chain<'a>) -> Self {
         macro_rules! elements {
             ($structure:ty, $field:ident) => {
                 chain.find::<$structure>().map_or(&[][..], |found| {
@@ -89,7 +89,7 @@ impl<'a> PresentArrays<'a> {
     }
 
     /// Collects the elements that belong to the swapchain at `index`.
-    fn request(&self, index: usize, called_at: Time, start_evidence: StartEvidence) -> PresentRequest {
+    pub fn request(&self, index: usize, called_at: Time, start_evidence: StartEvidence) -> PresentRequest {
         let timing = self.timings.get(index);
         PresentRequest {
             image_index: self.images[index],
@@ -181,7 +181,7 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
 }
 
 /// The calls and the GPU work go with the first swapchain of a present, and leave nothing for the others.
-fn take_work(
+pub fn take_work(
     device: &DeviceData,
     queue: vk::Queue,
     managed: &ManagedSwapchain,

@@ -59,10 +59,7 @@ impl ManagedSwapchain {
         let result =
             self.connection.wait(deadline, |state| state.tracker.present_wait_result(self.key, id))?;
         result?;
-        // A wait that could not block may stand anywhere in the app's loop.
-        if timeout > 0 {
-            frame_start::after_present_wait();
-        }
+        frame_start::after_present_wait(timeout);
         Ok(())
     }
 }

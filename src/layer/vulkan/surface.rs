@@ -131,8 +131,11 @@ impl InstanceData {
         let mut siblings = self.surfaces.values().into_iter().filter(|surface| surface.display == display);
         let existing = siblings.find_map(|sibling| sibling.connection.get().cloned());
         // SAFETY: the app keeps the display during this call, and for as long as a surface that has had a swapchain.
+        let connect = || unsafe { CompositorConnection::from_app_display(display as *mut _) }.map(Arc::new);
+        // The app may have connected to another session than the one that its environment names.
         existing
-            .or_else(|| unsafe { CompositorConnection::from_app_display(display as *mut _) }.map(Arc::new))
+            .or_else(connect)
+            .filter(|connection| connection.with_state(|state| state.is_observed()) == self.passive)
     }
 
     /// Whether the driver itself takes the ids of VK_KHR_present_id2 on this surface. It must have the extension.

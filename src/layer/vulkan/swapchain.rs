@@ -1,6 +1,7 @@
 //! Creates and destroys swapchains. On flipscope the driver's swapchain uses MAILBOX, and the tracker keeps
 //! the present mode and image count that the app asked for.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use ash::prelude::VkResult;
@@ -10,7 +11,7 @@ use super::chain::{Chain, ChainEdit};
 use super::extensions::Extensions;
 use super::ffi::{entry_point, require, void_entry_point};
 use super::modes;
-use super::objects::{DeviceData, ManagedSwapchain, SwapchainData};
+use super::objects::{DeviceData, ManagedSurface, ManagedSwapchain, SwapchainData};
 use super::timed_calls::TimedCall;
 use super::types::{SWAPCHAIN_PRESENT_ID_2, SWAPCHAIN_PRESENT_TIMING, SWAPCHAIN_PRESENT_WAIT_2};
 use crate::layer::connection::CompositorConnection;
@@ -58,31 +59,39 @@ pub unsafe extern "system" fn create(
 
         let managed =
             connection.zip(image_count).zip(surface).and_then(|((connection, image_count), surface)| {
-                // SAFETY: the app keeps the `wl_surface` for as long as the Vulkan surface.
-                let wl_surface = unsafe { connection.wrap_surface(surface.wl_surface as *mut _) }?;
-                let mode = modes::from_vulkan(info.present_mode).unwrap_or_default();
-                let app_name = &device.instance.app_name;
-                let key = connection.with_state(|state| {
-                    state.create_swapchain(
-                        created.as_raw(),
-                        &wl_surface,
-                        image_count,
-                        info.min_image_count,
-                        mode,
-                        app_name,
-                    )
-                });
-                Some(ManagedSwapchain {
-                    connection,
-                    key,
-                    retired: Default::default(),
-                    passes_present_id2,
-                    account: surface.account.clone(),
-                })
+                let managed = track(&device, connection, &surface, info, *created, image_count)?;
+                Some(ManagedSwapchain { passes_present_id2, ..managed })
             });
         device.swapchains.insert(*created, SwapchainData { managed, released_images: Default::default() });
         Ok(())
     })
+}
+
+/// Tells the tracker and the compositor of a swapchain that the driver has created from `info`.
+pub fn track(
+    device: &DeviceData,
+    connection: Arc<CompositorConnection>,
+    surface: &ManagedSurface,
+    info: &vk::SwapchainCreateInfoKHR,
+    swapchain: vk::SwapchainKHR,
+    image_count: u32,
+) -> Option<ManagedSwapchain> {
+    // SAFETY: the app keeps the `wl_surface` for as long as the Vulkan surface.
+    let wl_surface = unsafe { connection.wrap_surface(surface.wl_surface as *mut _) }?;
+    let mode = modes::from_vulkan(info.present_mode).unwrap_or_default();
+    let app_name = &device.instance.app_name;
+    let key = connection.with_state(|state| {
+        state.create_swapchain(
+            swapchain.as_raw(),
+            &wl_surface,
+            image_count,
+            info.min_image_count,
+            mode,
+            app_name,
+        )
+    });
+    let account = surface.account.clone();
+    Some(ManagedSwapchain { connection, key, retired: Default::default(), passes_present_id2: true, account })
 }
 
 /// The creation flags that the driver must not see, because the layer handles them or the driver lacks them.

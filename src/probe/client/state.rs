@@ -26,7 +26,7 @@ pub type CallbackTime = Arc<OnceLock<Time>>;
 #[derive(Default)]
 pub struct ClientState {
     /// The name and version of each global, by interface.
-    pub(super) globals: HashMap<String, (u32, u32)>,
+    pub globals: HashMap<String, (u32, u32)>,
     clock: Option<libc::clockid_t>,
     /// The size that the latest configure suggested, in which 0 leaves that side to the client.
     pub suggested_size: (i32, i32),
