@@ -31,6 +31,7 @@ const FLIPSCOPE_TUNED: &str =
     "flipscope run --backend kms --renderer pixman --socket wayland-1 --latch-lead 250us";
 const WESTON: &str =
     "weston --backend=drm --renderer=pixman --socket=wayland-1 --idle-time=0 --config=$PWD/config";
+const FLOATING: &str = "for_window [title=vkcube] floating enable";
 const SWAY: &str = "env WLR_RENDERER=pixman sway --config config";
 
 pub const COMPOSITORS: [Compositor; 8] = [
@@ -39,7 +40,7 @@ pub const COMPOSITORS: [Compositor; 8] = [
     Compositor { name: "weston", command: WESTON, config: "" },
     Compositor { name: "weston-1ms", command: WESTON, config: "[core]\nrepaint-window=1" },
     Compositor { name: "weston-4ms", command: WESTON, config: "[core]\nrepaint-window=4" },
-    Compositor { name: "sway", command: SWAY, config: "" },
+    Compositor { name: "sway", command: SWAY, config: FLOATING },
     Compositor { name: "sway-1ms", command: SWAY, config: "output * max_render_time 1" },
     Compositor { name: "sway-4ms", command: SWAY, config: "output * max_render_time 4" },
 ];
@@ -111,7 +112,7 @@ fn median(mut figures: Vec<&Figure>) -> String {
 }
 
 impl Compositor {
-    fn start(&self, folder: &Path) -> (Process, PathBuf) {
+    pub fn start(&self, folder: &Path) -> (Process, PathBuf) {
         fs::write(folder.join("config"), format!("{}\n", self.config)).unwrap();
         let log = File::create(folder.join("log")).unwrap();
         let mut command = Command::new("sh");

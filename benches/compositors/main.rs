@@ -1,4 +1,4 @@
-//! Benchmarks flipscope against Weston and sway on KMS, and alone with many clients.
+//! Benchmarks flipscope against Weston and sway on KMS, alone with many clients, and as a proxy in front of them.
 //! docs/figures.md has the method.
 //!
 //! The arguments pick parts and compositors: `make bench ARGS='counted flipscope sway-1ms'`.
@@ -11,6 +11,7 @@ pub mod support;
 pub mod toplevel;
 
 mod comparison;
+mod observe;
 mod scale;
 
 use std::path::Path;
@@ -24,7 +25,7 @@ use client::Client;
 use support::guest;
 use support::vm::{Vm, own_name};
 
-const PARTS: [&str; 3] = ["counted", "wall", "scale"];
+const PARTS: [&str; 4] = ["counted", "wall", "scale", "observe"];
 const WALL_ROUNDS: usize = 5;
 /// On the wall clock the search for each lead takes minutes.
 const BOOT_TIMEOUT: Duration = Duration::from_secs(3_600);
@@ -49,6 +50,10 @@ fn main() -> ExitCode {
         let named: Vec<_> = all.iter().copied().filter(|name| is_named(name)).collect();
         if named.is_empty() { all.to_vec() } else { named }
     };
+    if guest::is_inside() && is_named("observe") {
+        println!("{}", observe::measure(&chosen(&names)));
+        return ExitCode::SUCCESS;
+    }
     if guest::is_inside() {
         let rounds = if chosen(&PARTS) == ["wall"] { WALL_ROUNDS } else { 1 };
         println!("{}", comparison::measure(&chosen(&names), rounds));
@@ -59,10 +64,18 @@ fn main() -> ExitCode {
         if part == "scale" {
             println!("\nHeadless, on this machine's own clock\n\n{}", scale::measure());
         } else {
-            println!("\nKMS in the guest, on the {part} clock\n");
+            let title = if part == "observe" {
+                "counted clock, without and with `observe`"
+            } else {
+                &format!("{part} clock")
+            };
+            println!("\nKMS in the guest, on the {title}\n");
             let vm = if part == "wall" { Vm::wall() } else { Vm::counted() };
-            let is_left_out = |name: &str| {
-                part == "wall" && comparison::COUNTED_CLOCK_ONLY.contains(&name) && !is_named(name)
+            let is_left_out = |name: &str| match part {
+                _ if is_named(name) => false,
+                "wall" => comparison::COUNTED_CLOCK_ONLY.contains(&name),
+                "observe" => !observe::HOSTS.contains(&name),
+                _ => false,
             };
             let compositors: Vec<_> = chosen(&names).into_iter().filter(|name| !is_left_out(name)).collect();
             let script = format!("cd /tmp && {} {part} {}", own_name(), compositors.join(" "));
