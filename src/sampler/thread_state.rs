@@ -79,6 +79,11 @@ pub fn from_system_call(text: &str, descriptor_target: impl FnOnce(u64) -> Strin
     })
 }
 
+/// Whether the contents of `syscall` show a timed wait that goes on after a stop, such as the one for taking a stack.
+pub fn is_restarted(text: &str) -> bool {
+    text.split(' ').next().and_then(|number| number.parse().ok()) == Some(libc::SYS_restart_syscall)
+}
+
 /// From the contents of `wchan`, which takes less privilege to read.
 pub fn from_wait_channel(name: &str) -> Option<ThreadState> {
     WAIT_CHANNELS.iter().find(|(part, _)| name.contains(part)).map(|&(_, state)| state)

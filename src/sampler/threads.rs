@@ -40,6 +40,8 @@ pub struct ThreadReader {
     presenting_tid: Option<u32>,
     last_stats: BTreeMap<u32, SchedulerStats>,
     listed: Vec<ListedThread>,
+    /// The state in which each thread was last seen while it was not running.
+    last_waits: BTreeMap<u32, ThreadState>,
 }
 
 /// The value of a `Key: value` line.
@@ -54,7 +56,13 @@ fn own_id(status: &str) -> Option<u32> {
 
 impl ThreadReader {
     pub fn new(presenter: Presenter) -> Self {
-        Self { presenter, presenting_tid: None, last_stats: BTreeMap::new(), listed: Vec::new() }
+        Self {
+            presenter,
+            presenting_tid: None,
+            last_stats: BTreeMap::new(),
+            listed: Vec::new(),
+            last_waits: BTreeMap::new(),
+        }
     }
 
     /// Empty if the file cannot be read.
@@ -104,6 +112,8 @@ impl ThreadReader {
                 }));
             }
         }
+        let states = listed.iter().map(|thread| (thread.tid, thread.state()));
+        self.last_waits.extend(states.filter(|&(_, state)| state != ThreadState::Running));
         (self.last_stats, self.listed) = (stats, listed);
         self.listed.first().is_some_and(|main| main.tid == pid).then_some(&self.listed)
     }
@@ -140,7 +150,10 @@ impl ThreadReader {
             target.unwrap_or_default().to_string_lossy().into_owned()
         };
         let by_channel = || thread_state::from_wait_channel(&self.file(tid, "wchan"));
-        match thread_state::from_system_call(&self.file(tid, "syscall"), descriptor_target) {
+        let call = self.file(tid, "syscall");
+        match thread_state::from_system_call(&call, descriptor_target) {
+            // The wait channel of a restarted call may name only the kernel's entry point.
+            None if thread_state::is_restarted(&call) => by_channel().or(self.last_waits.get(&tid).copied()),
             // A named pipe has a path, as a file has.
             Some(ThreadState::Io) => by_channel().or(Some(ThreadState::Io)),
             by_call => by_call.or_else(by_channel),
