@@ -47,4 +47,5 @@ setup-build:
 
 setup-test:
 	@setup/install setup/build.txt setup/test.txt
+	@setup/32-bit-target
 	@setup/cargo-tools $(TOOLS) cargo-nextest cargo-deny cargo-semver-checks

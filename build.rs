@@ -4,15 +4,44 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
+const TARGET_32: &str = "i686-unknown-linux-gnu";
+
 fn main() {
     // wayland-scanner reads the XML without telling cargo, so the nested build needs this line too.
     rerun_if_changed("protocols");
     // The nested build also runs this script, but without the `cli` feature.
     if cfg!(feature = "cli") {
-        let library = build_layer();
+        let library = build_layer(&cargo_variable("TARGET")).expect("the Vulkan layer did not build");
         watch_layer_inputs(&library);
         println!("cargo::rustc-env=FLIPSCOPE_LAYER_LIBRARY={}", library.display());
+        println!("cargo::rustc-env=FLIPSCOPE_LAYER_LIBRARY_32={}", build_32_bit_layer().display());
     }
+}
+
+/// Returns an empty file unless this is x86-64, and Rust's 32-bit target and a linker for it are installed.
+fn build_32_bit_layer() -> PathBuf {
+    if cargo_variable("TARGET") == "x86_64-unknown-linux-gnu" && has_target(TARGET_32) {
+        match build_layer(TARGET_32) {
+            Some(library) => return library,
+            None => println!("cargo::warning=the layer for 32-bit games did not build; install gcc-multilib"),
+        }
+    }
+    let empty = PathBuf::from(cargo_variable("OUT_DIR")).join("no-layer");
+    fs::write(&empty, "").expect("cannot write to OUT_DIR");
+    empty
+}
+
+fn has_target(target: &str) -> bool {
+    let output =
+        Command::new(cargo_variable("RUSTC")).args(["--print=target-libdir", "--target", target]).output();
+    let Some(folder) = output.ok().and_then(|output| String::from_utf8(output.stdout).ok()) else {
+        return false;
+    };
+    let folder = Path::new(folder.trim_end());
+    // rustup changes this list when it adds a target.
+    let components = folder.ancestors().nth(2).map(|rustlib| rustlib.join("components"));
+    components.iter().filter(|file| file.exists()).for_each(|file| rerun_if_changed(&file.to_string_lossy()));
+    folder.exists()
 }
 
 fn rerun_if_changed(path: &str) {
@@ -23,9 +52,8 @@ fn cargo_variable(name: &str) -> String {
     env::var(name).unwrap_or_else(|_| panic!("cargo sets {name} for build scripts"))
 }
 
-/// Runs a nested cargo build and returns the path of the shared library.
-fn build_layer() -> PathBuf {
-    let target = cargo_variable("TARGET");
+/// Runs a nested cargo build and returns the path of the shared library, unless the build fails.
+fn build_layer(target: &str) -> Option<PathBuf> {
     let profile_dir = cargo_variable("PROFILE");
     let profile = if profile_dir == "release" { "release" } else { "dev" };
     let target_dir = PathBuf::from(cargo_variable("OUT_DIR")).join("layer");
@@ -33,7 +61,7 @@ fn build_layer() -> PathBuf {
     let mut cargo = Command::new(cargo_variable("CARGO"));
     cargo
         .args(["rustc", "--quiet", "--lib", "--crate-type=cdylib", "--no-default-features"])
-        .args(["--features=layer", "--profile", profile, "--target", &target, "--target-dir"])
+        .args(["--features=layer", "--profile", profile, "--target", target, "--target-dir"])
         .arg(&target_dir);
     // Whatever the user's profile says, a panic must unwind to be caught before it reaches the app.
     for setting in ["panic='unwind'", "strip=true", "incremental=false"] {
@@ -50,8 +78,7 @@ fn build_layer() -> PathBuf {
     cargo.env("CARGO_BUILD_DEP_INFO_BASEDIR", cargo_variable("CARGO_MANIFEST_DIR"));
 
     let status = cargo.status().expect("cannot start cargo to build the Vulkan layer");
-    assert!(status.success(), "the Vulkan layer did not build");
-    target_dir.join(target).join(profile_dir).join("libflipscope.so")
+    status.success().then(|| target_dir.join(target).join(profile_dir).join("libflipscope.so"))
 }
 
 /// Makes cargo run this script again when anything that went into `library` changes.

@@ -121,6 +121,107 @@
     </request>
   </interface>
 
+  <interface name="flipscope_x11_v1" version="1">
+    <description summary="present to an X window without Xwayland">
+      Xwayland passes on no present mode and no target, and does not say
+      which present a commit carries. So a client may present to a surface of
+      its own, which the compositor shows in place of the X window.
+
+      The global is offered while the compositor has an X display.
+    </description>
+
+    <enum name="error">
+      <entry name="role" value="0" summary="the surface has another role, or a stand-in object"/>
+    </enum>
+
+    <request name="destroy" type="destructor">
+      <description summary="unbind">
+        Stand-ins are unaffected.
+      </description>
+    </request>
+
+    <request name="get_stand_in">
+      <description summary="give a surface the role of standing in for an X window">
+        The window may be at any depth of the tree, and need not be mapped. The
+        X server must have created it already.
+      </description>
+      <arg name="id" type="new_id" interface="flipscope_stand_in_v1"/>
+      <arg name="surface" type="object" interface="wl_surface"/>
+      <arg name="window" type="uint" summary="a window on the compositor's X display"/>
+    </request>
+
+    <event name="display">
+      <description summary="the compositor's X display">
+        Sent on binding.
+      </description>
+      <arg name="number" type="uint" summary="N in the socket's name, /tmp/.X11-unix/XN"/>
+    </event>
+  </interface>
+
+  <interface name="flipscope_stand_in_v1" version="1">
+    <description summary="a surface that is shown in place of an X window">
+      While the window is viewable, the surface's buffer is shown from the
+      window's corner, pixel for pixel, and cut off where the window or an
+      ancestor ends. Input goes to the X window.
+    </description>
+
+    <request name="destroy" type="destructor">
+      <description summary="stop standing in"/>
+    </request>
+
+    <request name="withdraw">
+      <description summary="the client presents through the X server for now">
+        The surface is not shown until its next commit with a buffer.
+      </description>
+    </request>
+
+    <event name="configure">
+      <description summary="the window's size, and whether to stand in for it">
+        Sent soon after creation and after each change, so it may lag behind
+        what the X server says. A stand-in is not usable while another X
+        window is drawn over the window within its toplevel, or while the
+        window is off screen. A window that does not exist has no size.
+      </description>
+      <arg name="width" type="uint"/>
+      <arg name="height" type="uint"/>
+      <arg name="usable" type="uint" summary="1 or 0"/>
+    </event>
+  </interface>
+
+  <interface name="flipscope_x11_observer_v1" version="4">
+    <description summary="report presents to an X window">
+      Offered on a socket of its own, which FLIPSCOPE_X11_SOCKET names, as
+      an X11 desktop has no compositor to put a proxy in front of. Its
+      swapchains are like those of flipscope_observer_v1, and so is its version.
+    </description>
+
+    <request name="destroy" type="destructor">
+      <description summary="unbind">
+        Swapchains are unaffected.
+      </description>
+    </request>
+
+    <request name="get_swapchain">
+      <description summary="start describing frames on an X window">
+        A later wl_display.sync is answered only when the observer receives
+        the window's events, or has found that it cannot.
+      </description>
+      <arg name="id" type="new_id" interface="flipscope_swapchain_v1"/>
+      <arg name="window" type="uint"/>
+      <arg name="images" type="uint" summary="how many images the app cycles through, or 0"/>
+      <arg name="app" type="string" allow-null="true" summary="the app's name, for a window without a class"/>
+      <arg name="display" type="uint" summary="as in flipscope_x11_v1.display"/>
+    </request>
+
+    <request name="present">
+      <description summary="end the open description">
+        Takes the place of the commit. It is sent, and flushed, before the
+        frame goes to the X server.
+      </description>
+      <arg name="swapchain" type="object" interface="flipscope_swapchain_v1"/>
+    </request>
+  </interface>
+
   <interface name="flipscope_swapchain_v1" version="4">
     <description summary="a stream of described frames on one surface">
       begin_frame opens a description and the set requests fill it in. It

@@ -48,6 +48,8 @@ mod session;
 mod sim;
 #[cfg(any(feature = "cli", feature = "layer"))]
 mod sys;
+#[cfg(feature = "cli")]
+mod x11;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

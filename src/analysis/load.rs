@@ -34,6 +34,7 @@ impl Load {
         let was_pending = frame.finished() > frame.commit || stages.gpu >= NOISE;
         let was_presented_at_once = frame.first_submit.is_some() && frame.unthrottled() - submit < NOISE;
         let gpu_end = match wait_end.filter(|&end| end > submit) {
+            _ if frame.ready.is_none() => None,
             _ if was_pending => Some(frame.finished()),
             None => was_presented_at_once.then_some(frame.finished()),
             wait_end => wait_end,

@@ -10,9 +10,11 @@ use rustix::fs::{Access, access};
 use super::self_test::SelfTestArgs;
 use super::stdio;
 use crate::backend::{self, Card};
-use crate::proxy::HostInfo;
+use crate::layer::install;
+use crate::proxy::Desktop;
 use crate::render::{Gpu, Renderer, RendererChoice};
 use crate::report::format::escape_control;
+use crate::x11::INSTALL_XWAYLAND;
 use crate::{demo, session};
 
 const EXAMPLES: &str = "\
@@ -61,6 +63,10 @@ impl DoctorArgs {
         print_and_keep("Render node", &check_render_node())?;
         let vulkan = demo::drivers().map(|drivers| drivers.join("; ")).map_err(|error| error.to_string());
         print_and_keep("Vulkan", &vulkan)?;
+        print_and_keep("Xwayland", &check_xwayland())?;
+        if cfg!(target_arch = "x86_64") {
+            print_and_keep("32-bit layer", &check_32_bit_layer())?;
+        }
         print_and_keep("Real time", &check_real_time())?;
         let has_failed = self.self_test.run_if_asked(&results, vulkan.is_ok())?;
         Ok(ExitCode::from(u8::from(has_failed || vulkan.is_err())))
@@ -95,7 +101,9 @@ fn check_desktop() -> CheckResult {
 }
 
 fn check_observe() -> CheckResult {
-    let host = HostInfo::query().map_err(|error| error.to_string())?;
+    let Desktop::Wayland(host) = Desktop::query().map_err(|error| error.to_string())? else {
+        return Ok("`flipscope observe` can record Vulkan apps on this X11 desktop".to_owned());
+    };
     let notes =
         host.fallbacks.iter().map(|fallback| format!("\n{:18}But {}", "", escape_control(&fallback.detail)));
     Ok(format!("`flipscope observe` can record apps on this desktop{}", notes.collect::<String>()))
@@ -159,6 +167,24 @@ fn check_render_node() -> CheckResult {
     match renderer.gpu().is_some_and(|gpu| gpu.is_software()) {
         true => Err(format!("GLES on {} runs on the CPU; {fix}", name.display())),
         false => Ok(format!("GLES runs on {}", name.display())),
+    }
+}
+
+fn check_xwayland() -> CheckResult {
+    let folders = env::var_os("PATH").unwrap_or_default();
+    let mut candidates = env::split_paths(&folders).map(|folder| folder.join("Xwayland"));
+    match candidates.find(|path| access(path, Access::EXEC_OK).is_ok()) {
+        Some(_) => Ok("`flipscope run` can run X11 apps".to_owned()),
+        None => Err(format!("not found, so `flipscope run` cannot run X11 apps; {INSTALL_XWAYLAND}")),
+    }
+}
+
+fn check_32_bit_layer() -> CheckResult {
+    match install::has_32_bit_layer() {
+        true => Ok("built in, for 32-bit x86 games".to_owned()),
+        false => Err("not built in, so a 32-bit game is recorded without the layer; run `rustup target add \
+            i686-unknown-linux-gnu`, install gcc-multilib, and build flipscope again"
+            .to_owned()),
     }
 }
 

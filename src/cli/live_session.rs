@@ -7,6 +7,7 @@ use rustix::process::Signal;
 
 use super::recording_args::RecordingArgs;
 use super::stdio::print_to_stderr;
+use crate::record::Source;
 use crate::session::{self, Child, InheritedSettings, Service, SignalSource};
 use crate::sys::now;
 
@@ -22,6 +23,16 @@ pub fn command_from(words: &[OsString]) -> Option<Command> {
 pub fn command_line(command: &Command) -> Vec<String> {
     let words = [command.get_program()].into_iter().chain(command.get_args());
     words.map(|word| word.to_string_lossy().into_owned()).collect()
+}
+
+/// Completes "flip times are".
+pub fn timestamp_source(source: Source) -> &'static str {
+    match source {
+        Source::Kernel => "the kernel's",
+        Source::Host => "the host's",
+        Source::Simulated => "simulated",
+        Source::Estimated => "estimated",
+    }
 }
 
 pub struct LiveSession<'a> {

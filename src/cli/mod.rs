@@ -21,6 +21,7 @@ mod self_test;
 mod session;
 mod sim;
 mod stdio;
+mod steam;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -53,7 +54,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run a program on your own Wayland desktop, record its frames and summarise them
+    /// Run a program on your own desktop, record its frames and summarise them
     Observe(observe::ObserveArgs),
     /// Run a program under the compositor, record its frames and summarise them
     Run(Box<run::RunArgs>),
@@ -100,6 +101,11 @@ impl Command {
 }
 
 pub fn main() -> ExitCode {
+    if let Err(error) = steam::start_log() {
+        print_to_stderr(&format!(
+            "flipscope: cannot write to ~/flipscope ({error}), so files go to the current folder\n"
+        ));
+    }
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(error)

@@ -1,15 +1,16 @@
 //! `flipscope observe`: runs a program on the user's own desktop, through a proxy that records its frames.
 
+use std::env;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::{Context, bail};
 use clap::Args;
 
-use super::live_session::{LiveSession, command_from, command_line};
+use super::live_session::{LiveSession, command_from, command_line, timestamp_source};
 use super::recording_args::RecordingArgs;
 use crate::layer::install::{Purpose, StagedLayer};
-use crate::proxy::{HostInfo, Proxy};
+use crate::proxy::{Desktop, Proxy, X11Observer};
 use crate::record::{Header, Source};
 use crate::report::format::escape_control;
 use crate::session::{self, InheritedSettings, Socket};
@@ -18,7 +19,8 @@ use crate::sys::{kernel_release, now};
 const EXAMPLES: &str = "\
 Examples:
   flipscope observe -- ./game
-  flipscope observe --stacks --keep-last 30s -o game.jsonl -- ./game";
+  flipscope observe --stacks --keep-last 30s -o game.jsonl -- ./game
+  flipscope observe -- %command%                  as a game's launch options in Steam";
 
 #[derive(Args, Debug)]
 #[command(after_help = EXAMPLES)]
@@ -72,30 +74,54 @@ impl ObserveArgs {
             bail!("{switch} changes the app, which `observe` never does; give it to `flipscope run`");
         }
         let mut command = command_from(&self.command).context("give a program to run")?;
-        let host = HostInfo::query()?;
+        let desktop = Desktop::query()?;
         let signals = session::block_signals()?;
         let inherited_settings = InheritedSettings::save_and_tune();
         let (socket, listener) = Socket::bind(None)?;
         let layer = StagedLayer::new(socket.folder(), Purpose::Observe)?;
-        // The rest of the environment stays, as the app is on its own desktop.
-        command.env("WAYLAND_DISPLAY", socket.address()).env_remove("WAYLAND_SOCKET");
         layer.enable(&mut command);
+        let x11_display = env::var("DISPLAY").ok().filter(|name| !name.is_empty());
+        let x11 = x11_display.as_ref().map(|_| {
+            let path = layer.name_x11_socket(&mut command);
+            X11Observer::bind(&path)
+                .with_context(|| format!("cannot listen on {} (check XDG_RUNTIME_DIR)", path.display()))
+        });
+        let x11 = x11.transpose()?;
 
-        let mut header = Header::new(Header::OBSERVE, Source::Host, host.mode, now());
+        let (mut header, place, wayland) = match desktop {
+            Desktop::Wayland(host) => {
+                // The rest of the environment stays, as the app is on its own desktop.
+                command.env("WAYLAND_DISPLAY", socket.address()).env_remove("WAYLAND_SOCKET");
+                let header = Header::new(Header::OBSERVE, Source::Host, host.mode, now());
+                let place = host.socket.to_string_lossy().into_owned();
+                (
+                    Header { fallbacks: host.fallbacks, output: host.output, ..header },
+                    place,
+                    Some((listener, host.socket)),
+                )
+            }
+            Desktop::X11(server) => {
+                let header = Header::new(Header::OBSERVE, server.timestamps, server.mode, now());
+                (
+                    Header { output: server.output, ..header },
+                    format!("X display {}", x11_display.unwrap_or_default()),
+                    None,
+                )
+            }
+        };
         header.kernel = Some(kernel_release());
-        header.fallbacks = host.fallbacks.clone();
-        header.output = host.output.clone();
         header.command = command_line(&command);
         let settings = [("stacks", self.stacks), ("no-realtime", !session::request_real_time())];
         let in_force = settings.into_iter().filter(|&(_, is_set)| is_set);
         header.settings = in_force.map(|(name, _)| (name.to_owned(), "true".to_owned())).collect();
 
         let startup_message = format!(
-            "flipscope: observing on {}, flip times are the host's\n",
-            escape_control(&host.socket.to_string_lossy())
+            "flipscope: observing on {}, flip times are {}\n",
+            escape_control(&place),
+            timestamp_source(header.timestamps)
         );
         let recording = &self.recording;
-        let proxy = Proxy::new(listener, host, self.stacks, || recording.start(header))?;
+        let proxy = Proxy::new(wayland, x11, header.mode, self.stacks, || recording.start(header))?;
         LiveSession { recording, signals, inherited_settings, command: Some(command), startup_message }
             .run(proxy, |_| ())
     }

@@ -1,13 +1,13 @@
 //! The options for writing a recording and for `--fail-on` gates, which several subcommands share.
 
-use std::path::{Path, PathBuf};
+use std::path::{self, Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::bail;
 use clap::Args;
 
 use super::stdio::print_to_stderr;
-use super::values;
+use super::{steam, values};
 use crate::record::Header;
 use crate::recorder::{Destination, FinishedRecording, Recorder};
 use crate::report::gate::{self, Gate};
@@ -32,7 +32,7 @@ impl GateArgs {
 
 #[derive(Args, Debug, Default)]
 pub struct RecordingArgs {
-    /// Where to record [default: a new, dated file in the current folder]
+    /// Where to record [default: a new, dated file in the current folder, or under Steam in ~/flipscope]
     #[arg(short, long, value_name = "FILE", help_heading = "Recording")]
     output: Option<PathBuf>,
     /// Overwrite the file if it exists
@@ -60,9 +60,14 @@ impl RecordingArgs {
         let date = SystemTime::now();
         header.date.get_or_insert_with(|| humantime::format_rfc3339_millis(date).to_string());
         header.boottime_offset.get_or_insert_with(boottime_offset);
-        let destination = match &self.output {
-            Some(path) => Destination::named(path, self.force)?,
-            None => Destination::dated("flipscope", date, "jsonl")?,
+        let destination = match (&self.output, steam::log_path()) {
+            // The reader of the summary does not know the working folder.
+            (Some(path), Some(_)) if path != Path::new("-") => {
+                Destination::named(&path::absolute(path)?, self.force)?
+            }
+            (Some(path), _) => Destination::named(path, self.force)?,
+            (None, Some(log)) => Destination::named(&log.with_extension("jsonl"), false)?,
+            (None, None) => Destination::dated("flipscope", date, "jsonl")?,
         };
         let keep_last = self.keep_last.filter(|_| destination.path != Path::new("/dev/null"));
         if let Some(keep) = keep_last {

@@ -31,6 +31,9 @@ const MAX_SNAP: Span = Span::from_millis(1_000);
 pub struct RunArgs {
     #[command(flatten)]
     session: SessionArgs,
+    /// Give the program no X display, so that one which can choose uses Wayland
+    #[arg(long, help_heading = "Session")]
+    no_xwayland: bool,
     /// Give each swapchain this many images
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=16), help_heading = WHAT_IF)]
     images: Option<u32>,
@@ -71,6 +74,7 @@ impl RunArgs {
             settings.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect();
         self.session.serve(SessionPlan {
             command: command_from(&self.command),
+            offers_x11: !self.no_xwayland,
             what_if: WhatIf {
                 images,
                 present_mode,

@@ -7,18 +7,19 @@ use std::process::{Command, ExitCode};
 use anyhow::bail;
 use clap::Args;
 
-use super::live_session::{LiveSession, command_line};
+use super::live_session::{LiveSession, command_line, timestamp_source};
 use super::recording_args::RecordingArgs;
 use crate::backend::{self, BackendChoice, OpenedBackend, OutputInfo};
 use crate::compositor::{Server, ServerSettings, WhatIf, explicit_sync_fallback};
 use crate::layer::install::{Purpose, StagedLayer};
-use crate::record::{Fallback, Header, Source};
+use crate::record::{Fallback, FallbackKind, Header};
 use crate::render::RendererChoice;
 use crate::scenario::inject::{Injection, Injector};
 use crate::scenario::values::{self, ModeRequest, RateRange, RateSteps};
 use crate::session::{self, Socket};
 use crate::sys::{kernel_release, now};
 use crate::timing::{Period, Span};
+use crate::x11::DisplaySocket;
 
 #[derive(Args, Debug)]
 pub struct SessionArgs {
@@ -89,6 +90,7 @@ pub struct SessionArgs {
 pub struct SessionPlan {
     /// Without one, the session serves until it is stopped.
     pub command: Option<Command>,
+    pub offers_x11: bool,
     pub what_if: WhatIf,
     /// The names of the what-if switches among `settings`.
     pub what_if_names: Vec<String>,
@@ -106,7 +108,14 @@ impl SessionArgs {
         let (socket, listener) = Socket::bind(self.socket.as_deref())?;
         let layer =
             plan.command.as_ref().map(|_| StagedLayer::new(socket.folder(), Purpose::Run)).transpose()?;
-        let opened = backend::open(self.backend, &self.backend_options())?;
+        let mut opened = backend::open(self.backend, &self.backend_options())?;
+        let x11_display = plan.offers_x11.then(DisplaySocket::bind).transpose().unwrap_or_else(|error| {
+            let detail =
+                format!("X11 apps cannot run, as no X display could be made: {error}; make /tmp writable");
+            opened.fallbacks.push(FallbackKind::NoXwayland.because(detail));
+            None
+        });
+        let x11_name = x11_display.as_ref().map(DisplaySocket::name);
 
         let is_real_time = if self.no_realtime { false } else { session::request_real_time() };
         let header = self.header(&opened, &plan, is_real_time);
@@ -118,16 +127,26 @@ impl SessionArgs {
             hud: self.hud,
             stacks: self.stacks,
             synthetic_input: self.synthetic_input,
+            x11_display,
         };
         let start_recorder = || self.recording.start(header);
         let server = Server::new(opened.backend, opened.renderer, listener, settings, start_recorder)?;
 
         if let (Some(command), Some(layer)) = (&mut plan.command, &layer) {
-            socket.set_display_env(command);
+            socket.set_display_env(command, x11_name.as_deref());
             layer.enable(command);
+            if x11_name.is_some() {
+                // If the socket is on another file system, the layer still finds it through WAYLAND_DISPLAY.
+                let _ = std::fs::hard_link(
+                    socket.folder().join(socket.address()),
+                    layer.name_x11_socket(command),
+                );
+            }
         }
         if plan.command.is_none() {
             let address = socket.address();
+            startup_message
+                .extend(x11_name.map(|name| format!("flipscope: X11 apps can use DISPLAY={name}\n")));
             startup_message +=
                 &format!("flipscope: serving until Ctrl+C, on WAYLAND_DISPLAY={}\n", address.display());
         }
@@ -194,12 +213,7 @@ fn startup_message(opened: &OpenedBackend, fallbacks: &[Fallback]) -> String {
         (_, Some(tick)) => format!("up to {highest:.3} Hz on a tick of {:.3} Hz", tick.as_hz()),
         (None, None) => format!("{highest:.3} Hz"),
     };
-    let timestamp_source = match timestamps {
-        Source::Kernel => "the kernel's",
-        Source::Host => "the host's",
-        Source::Simulated => "simulated",
-        Source::Estimated => "estimated",
-    };
+    let timestamp_source = timestamp_source(timestamps);
     let reason = opened.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
     let backend = opened.name;
     let renderer = opened.renderer.name();

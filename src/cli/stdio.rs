@@ -16,6 +16,7 @@ pub fn print(text: impl AsRef<[u8]>) -> anyhow::Result<()> {
 /// Writes to standard error. Unlike `eprint!`, it does not panic if the terminal or the reader has gone.
 pub fn print_to_stderr(text: &str) {
     let _ = io::stderr().write_all(text.as_bytes());
+    super::steam::log(text);
 }
 
 /// A writer that discards its output once the reader has closed the pipe.

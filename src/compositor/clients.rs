@@ -68,6 +68,7 @@ pub struct ClientState {
     pub compositor: CompositorClientState,
     pub pid: Option<u32>,
     pub process_name: String,
+    pub is_xwayland: bool,
     pub usage: Arc<ClientUsage>,
     leaked_objects: Mutex<LeakedObjects>,
     /// A clone of `Compositor::client_count`.
@@ -121,5 +122,10 @@ impl Compositor {
         if let Err(error) = inserted {
             warn!("refused a client: {error}");
         }
+    }
+
+    /// Its surfaces belong to the processes of its own clients, so it has none itself.
+    pub(super) fn accept_xwayland(&mut self, stream: UnixStream) -> std::io::Result<Client> {
+        self.display.insert_client(stream, Arc::new(ClientState { is_xwayland: true, ..Default::default() }))
     }
 }

@@ -29,6 +29,7 @@ impl Compositor {
     pub(super) fn queue_commit(&mut self, id: SurfaceId) {
         let now = now();
         let _span = debug_span!("commit", surface = id).entered();
+        self.find_x11_window_of(id);
         let surface = &mut self.surfaces[id];
         let mut update = with_states(&surface.resource, |states| {
             ContentUpdate::take(states, &surface.committed_layout, surface.viewport.as_ref(), |buffer| {
@@ -66,8 +67,10 @@ impl Compositor {
             let is_recorded = self.record_surface_description(id);
             if !is_recorded {
                 payload.frame = None;
+                self.surfaces[id].frame_count -= 1;
             }
             self.check_for_missing_layer(id);
+            self.end_withdrawal(id);
         }
         match &payload.frame {
             Some(frame) => self.expect_next_frame(id, frame, now),
@@ -211,7 +214,7 @@ impl Compositor {
         let Some(surface) = self.surfaces.get_mut(id) else { return };
         let Some(update) = surface.updates.pop_front() else { return };
         let pixels = update.buffer.map(|buffer| Pixels::Client { buffer, surface: surface.resource.clone() });
-        let view = update.layout.view.map(|view| view.at_scale(self.output.scale));
+        let view = update.layout.view.map(|view| surface.shown_view(view, self.output.scale));
         match (view, &surface.picture, pixels) {
             (Some(view), Some(picture), pixels) => picture.borrow_mut().update(pixels, view, &update.damage),
             (Some(view), None, Some(pixels)) => surface.picture = Some(Picture::new(pixels, view)),
@@ -275,6 +278,7 @@ impl Compositor {
     /// Forgets a destroyed surface, discarding its feedback and unblocking whatever waited for it.
     pub(super) fn remove_surface(&mut self, id: SurfaceId) {
         self.unlink_subsurface(id);
+        self.remove_stand_in(id);
         let Some(surface) = self.surfaces.remove(id) else { return };
         ClientState::of(&surface.client).usage.surfaces.decrement();
         self.scheduler.remove_surface(id);

@@ -79,7 +79,7 @@ impl Compositor {
         let scale = self.output.scale;
         for surface in self.surfaces.iter_mut() {
             if let Some((picture, view)) = surface.picture.as_ref().zip(surface.layout.view) {
-                picture.borrow_mut().update(None, view.at_scale(scale), &Region::default());
+                picture.borrow_mut().update(None, surface.shown_view(view, scale), &Region::default());
             }
             surface.send_preferred_scale(scale);
         }
@@ -111,8 +111,15 @@ impl Compositor {
 
     fn lay_out_windows(&mut self, elements: &mut Vec<SceneElement>) {
         let scale = self.output.scale;
-        for window in &self.windows.stack {
+        for index in 0..self.windows.stack.len() {
+            let window = &self.windows.stack[index];
             let Some(placement) = window.placement else { continue };
+            if let Some(toplevel) = window.x11().cloned() {
+                let surface = window.surface;
+                self.surfaces.lay_out(surface, scale.point_to_pixels(toplevel.rect.loc), scale, elements);
+                self.lay_out_stand_ins(surface, &toplevel, elements);
+                continue;
+            }
             let layout = &self.surfaces[window.surface].layout;
             let geometry = layout.window_geometry();
             let position = if layout.is_fullscreen_or_maximized {

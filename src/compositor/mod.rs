@@ -22,6 +22,7 @@ mod stalls;
 mod surface;
 mod surface_description;
 mod windows;
+mod x11;
 
 use calloop::LoopHandle;
 use wayland_server::DisplayHandle;
@@ -57,6 +58,7 @@ struct Compositor {
     sampler: Sampler,
 
     windows: windows::Windows,
+    x11: x11::X11State,
     overlays: overlays::Overlays,
     input: input::InputState,
     scene: Scene,

@@ -253,9 +253,7 @@ impl Compositor {
                     self.output.display.can_tear = can_tear;
                     self.scheduler.set_can_tear(can_tear);
                 }
-                BackendEvent::Fallback(fallback) => {
-                    self.recorder.record(Entry::Fallback(Fallback { time: Some(now()), ..fallback }))
-                }
+                BackendEvent::Fallback(fallback) => self.record_fallback(fallback),
                 BackendEvent::Input(event) => self.handle_input(event),
                 BackendEvent::Keymap(keymap) => self.set_keymap(keymap),
                 BackendEvent::Record(entry) => self.recorder.record(*entry),
@@ -264,6 +262,10 @@ impl Compositor {
         }
         self.presenter.backend_events = events;
         Ok(())
+    }
+
+    pub(super) fn record_fallback(&mut self, fallback: Fallback) {
+        self.recorder.record(Entry::Fallback(Fallback { time: Some(now()), ..fallback }));
     }
 
     fn handle_flip(&mut self, report: FlipReport) {

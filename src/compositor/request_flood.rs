@@ -155,10 +155,12 @@ impl Compositor {
     /// Whether a disconnected client still has a surface with a role. A latch could send that client an event that
     /// names an object, which would panic.
     fn has_window_of_disconnected_client(&mut self) -> bool {
-        self.surfaces
-            .iter_mut()
-            .map(|surface| &surface.resource)
-            .any(|surface| surface.is_alive() && surface.client().is_none() && get_role(surface).is_some())
+        self.surfaces.iter_mut().any(|surface| {
+            let resource = &surface.resource;
+            resource.is_alive()
+                && resource.client().is_none()
+                && (surface.x11_window.is_some() || get_role(resource).is_some())
+        })
     }
 
     /// Runs the scheduler if it is due, then leaves the CPU to the kernel's commit worker if a flip was submitted.

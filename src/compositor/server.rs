@@ -9,7 +9,6 @@ use calloop::{EventLoop, Interest, LoopHandle, Mode, PostAction};
 use tracing::warn;
 use wayland_server::{Display, ListeningSocket};
 
-use super::clients::ClientState;
 use super::layer_check;
 use super::overlays::Overlays;
 use super::presenter::Presenter;
@@ -24,6 +23,7 @@ use crate::scenario::inject::Injector;
 use crate::scheduler::Scheduler;
 use crate::sys::{TimerFd, now};
 use crate::timing::{Period, Span, Time};
+use crate::x11::DisplaySocket;
 
 /// How long to wait for a pending flip when the session ends.
 const LAST_FLIP_TIMEOUT: Span = Span::from_millis(1_500);
@@ -39,6 +39,8 @@ pub struct ServerSettings {
     pub stacks: bool,
     /// How often to make up pointer motion, if at all.
     pub synthetic_input: Option<Period>,
+    /// Where X11 clients may connect.
+    pub x11_display: Option<DisplaySocket>,
 }
 
 /// The compositor with its event loop.
@@ -148,6 +150,7 @@ impl Server {
             overdue: Default::default(),
             sampler,
             windows: Default::default(),
+            x11: Default::default(),
             overlays: Overlays::new(hud, settings.hud, output.scale),
             input,
             scene: Default::default(),
@@ -161,6 +164,9 @@ impl Server {
             received_signals: Vec::new(),
             fatal_error: None,
         };
+        if let Some(display) = settings.x11_display {
+            state.offer_x11(display);
+        }
         state.query_vblank(now());
         state.invalidate_layout();
         Ok(Self { state, event_loop, wake_timer })
@@ -200,7 +206,11 @@ impl Server {
         let surfaces =
             self.state.windows.stack.iter().filter_map(|window| self.state.surfaces.get(window.surface));
         let mapped = surfaces.filter(|surface| surface.committed_layout.view.is_some());
-        mapped.filter_map(|surface| ClientState::of(&surface.client).pid)
+        mapped.filter_map(|surface| surface.pid())
+    }
+
+    pub fn xwayland_pid(&self) -> Option<u32> {
+        self.state.x11.xwayland_pid()
     }
 
     /// Draws the current scene into memory.

@@ -1,7 +1,6 @@
 //! Has the sampler look at a client while its next frame is overdue.
 
 use super::Compositor;
-use super::clients::ClientState;
 use crate::record::Frame;
 use crate::sampler::Presenter;
 use crate::scheduler::SurfaceId;
@@ -15,7 +14,7 @@ impl Compositor {
         // A surface without a role is never shown. Godot animates its cursor on one, from a thread of its own.
         let has_role =
             surface.recorded_description.as_ref().is_some_and(|description| description.role.is_some());
-        if let Some(pid) = ClientState::of(&surface.client).pid.filter(|_| has_role) {
+        if let Some(pid) = surface.pid().filter(|_| has_role) {
             self.overdue.commit(id, frame.index, Presenter { pid, thread: frame.thread }, now);
         }
     }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::{Index, IndexMut};
+use std::sync::Arc;
 
 use smithay::backend::renderer::utils::Buffer;
 use smithay::reexports::wayland_protocols::wp::fractional_scale::v1::server::wp_fractional_scale_v1::WpFractionalScaleV1;
@@ -13,12 +14,15 @@ use wayland_server::protocol::wl_buffer::WlBuffer;
 use wayland_server::protocol::wl_surface::WlSurface;
 use wayland_server::{Client, Resource};
 
+use super::clients::ClientState;
 use super::content_update::{ContentUpdate, LayoutState};
 use super::protocols::{SwapchainFrame, Viewport};
+use super::x11::Crop;
 use crate::record;
-use crate::render::{LogicalPoint, Point, Rect, Region, SharedPicture};
+use crate::render::{LogicalPoint, Point, Rect, Region, Scale, SharedPicture, SurfaceView};
 use crate::scheduler::{CommitId, SurfaceId};
 use crate::timing::{PresentMode, Time};
+use crate::x11::WindowDescription;
 
 /// An extension object, of which a surface may have only one of each kind.
 #[derive(Clone, Copy)]
@@ -99,7 +103,7 @@ pub struct SurfaceState {
     pub committed_layout: LayoutState,
     /// Committed and not yet applied, oldest first.
     pub updates: VecDeque<ContentUpdate>,
-    /// How many commits had a buffer.
+    /// How many commits had a buffer and were recorded.
     pub frame_count: u64,
     /// The image count and the app's name, as the latest swapchain gave them.
     pub swapchain_images: Option<u32>,
@@ -111,6 +115,10 @@ pub struct SurfaceState {
     pub frames_before_empty_commit: u64,
     /// The description that was last written to the recording.
     pub recorded_description: Option<record::Surface>,
+    /// For one of Xwayland's surfaces or a stand-in, the X toplevel that it shows.
+    pub x11_window: Option<Arc<WindowDescription>>,
+    /// Only for a stand-in.
+    pub crop: Option<Crop>,
 
     /// This and the fields below are the applied state.
     pub layout: LayoutState,
@@ -127,6 +135,16 @@ pub struct SurfaceState {
 }
 
 impl SurfaceState {
+    /// The process that draws it.
+    pub fn pid(&self) -> Option<u32> {
+        ClientState::of(&self.client).pid.or_else(|| self.x11_window.as_ref()?.pid)
+    }
+
+    /// How a buffer that was committed with `view` is shown on the output.
+    pub fn shown_view(&self, view: SurfaceView, scale: Scale) -> SurfaceView {
+        self.crop.and_then(|crop| crop.view(view.buffer_size)).unwrap_or(view).at_scale(scale)
+    }
+
     /// Gives access to the pending stack, and marks it as changed for the next commit.
     pub fn pending_stack_mut(&mut self) -> &mut Vec<StackEntry> {
         self.pending.is_restacked = true;
@@ -187,6 +205,8 @@ impl Surfaces {
             app_present_mode: None,
             frames_before_empty_commit: 0,
             recorded_description: None,
+            x11_window: None,
+            crop: None,
             layout: LayoutState::default(),
             stack,
             picture: None,

@@ -11,26 +11,36 @@ use crate::record::{self, Entry, truncate_name};
 use crate::scheduler::SurfaceId;
 
 impl Compositor {
-    /// Records the surface's description if it has changed. Returns false for a cursor, whose frames are not recorded.
+    /// Records the surface's description if it has changed. Returns false for a surface whose frames are not
+    /// recorded: a cursor, or one of Xwayland's that shows no app's drawing.
     pub(super) fn record_surface_description(&mut self, id: SurfaceId) -> bool {
         let surface = &self.surfaces[id];
         let role = with_states(&surface.resource, |states| states.role);
         let is_cursor = role == Some(CURSOR_IMAGE_ROLE);
+        let client = ClientState::of(&surface.client);
+        let x11 = surface.x11_window.as_deref();
+        if client.is_xwayland && (x11.is_none() || self.is_behind_stand_in(id)) {
+            return false;
+        }
+        let role = role.or(x11.map(|_| record::X11_WINDOW_ROLE));
+        let process_name =
+            x11.filter(|_| client.is_xwayland).map_or(&client.process_name, |x11| &x11.process_name);
         // A surface can have frames before it becomes a cursor, and then the recording must say what it was.
         if is_cursor && surface.recorded_description.is_none() {
             return false;
         }
         // A subsurface takes its app and title from its toplevel.
         let root = self.surfaces.self_and_ancestors(id).last().unwrap_or(surface);
-        let client = ClientState::of(&surface.client);
         let new_description = with_states(&root.resource, |states| {
             let toplevel = states.data_map.get::<XdgToplevelSurfaceData>().and_then(|data| data.lock().ok());
             let app_id = toplevel
                 .as_ref()
                 .and_then(|toplevel| toplevel.app_id.as_deref())
-                .filter(|app| !app.is_empty());
-            let app = truncate_name(app_id.or(surface.vulkan_app.as_deref()).unwrap_or(&client.process_name));
+                .filter(|app| !app.is_empty())
+                .or_else(|| x11?.class.as_deref());
+            let app = truncate_name(app_id.or(surface.vulkan_app.as_deref()).unwrap_or(process_name));
             let title = toplevel.as_ref().and_then(|toplevel| toplevel.title.as_deref()).map(truncate_name);
+            let title = title.or_else(|| x11?.title.as_deref());
             let root_role = states.role.filter(|_| root.id != id);
             // Compared before anything is copied, as this runs for every frame.
             let is_unchanged = surface.recorded_description.as_ref().is_some_and(|old| {
@@ -46,7 +56,7 @@ impl Compositor {
                 id,
                 app: app.to_owned(),
                 title: title.map(str::to_owned),
-                pid: client.pid,
+                pid: surface.pid(),
                 role: role.map(str::to_owned),
                 root_role: root_role.map(str::to_owned),
                 output: None,

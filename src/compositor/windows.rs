@@ -11,6 +11,7 @@ use wayland_server::{Client, Resource};
 use super::Compositor;
 use crate::render::LogicalPoint;
 use crate::scheduler::SurfaceId;
+use crate::x11;
 
 /// The states in which a window is given the size of the output.
 const OUTPUT_SIZED_STATES: [State; 2] = [State::Fullscreen, State::Maximized];
@@ -24,11 +25,27 @@ pub struct Placement {
     pub position: LogicalPoint,
 }
 
+pub enum WindowRole {
+    Xdg(ToplevelSurface),
+    /// Its window manager decides its position and its size.
+    X11(x11::Toplevel),
+}
+
 pub struct ToplevelWindow {
     pub surface: SurfaceId,
-    pub toplevel: ToplevelSurface,
+    pub role: WindowRole,
     /// `None` while it is unmapped.
     pub placement: Option<Placement>,
+}
+
+impl ToplevelWindow {
+    pub fn xdg(&self) -> Option<&ToplevelSurface> {
+        if let WindowRole::Xdg(toplevel) = &self.role { Some(toplevel) } else { None }
+    }
+
+    pub fn x11(&self) -> Option<&x11::Toplevel> {
+        if let WindowRole::X11(toplevel) = &self.role { Some(toplevel) } else { None }
+    }
 }
 
 pub struct Popup {
@@ -60,9 +77,10 @@ impl Windows {
             .for_each(|popup| popup.has_grab = true);
     }
 
-    /// The topmost mapped window.
+    /// The topmost mapped window. An X11 menu counts only if there is no other.
     pub fn top(&self) -> Option<&ToplevelWindow> {
-        self.stack.iter().rfind(|window| window.placement.is_some())
+        let mapped = self.stack.iter().filter(|window| window.placement.is_some());
+        mapped.max_by_key(|window| window.x11().is_none_or(|toplevel| toplevel.takes_focus))
     }
 
     pub fn raise(&mut self, surface: SurfaceId) {
@@ -87,7 +105,7 @@ impl Compositor {
         toplevel.reset_initial_configure_sent();
         self.fit_to_output(&toplevel);
         self.windows.remove(surface);
-        self.windows.stack.push(ToplevelWindow { surface, toplevel, placement: None });
+        self.windows.stack.push(ToplevelWindow { surface, role: WindowRole::Xdg(toplevel), placement: None });
     }
 
     pub(super) fn add_popup(&mut self, handle: PopupSurface) {
@@ -113,8 +131,8 @@ impl Compositor {
         if was_mapped && is_mapped {
             return true;
         }
-        if let Some(ToplevelWindow { toplevel, .. }) =
-            self.windows.stack.iter().find(|window| window.surface == id)
+        if let Some(toplevel) =
+            self.windows.stack.iter().find(|window| window.surface == id).and_then(ToplevelWindow::xdg)
         {
             match (was_mapped, is_mapped) {
                 (_, true) => return toplevel.ensure_configured(),
@@ -157,6 +175,20 @@ impl Compositor {
         }
     }
 
+    pub(super) fn toggle_fullscreen(&mut self) {
+        match self.windows.top().map(|window| window.xdg().cloned()) {
+            Some(Some(toplevel)) => {
+                let is_fullscreen =
+                    toplevel.with_pending_state(|state| state.states.contains(State::Fullscreen));
+                self.set_window_state(&toplevel, State::Fullscreen, !is_fullscreen);
+            }
+            Some(None) => {
+                self.x11.wish(|wishes| wishes.fullscreen_toggles = wishes.fullscreen_toggles.wrapping_add(1))
+            }
+            None => {}
+        }
+    }
+
     /// Gives the output's size to a full-screen or maximized window, and to every window as its bounds.
     /// <https://wayland.app/protocols/xdg-shell#xdg_toplevel:event:configure_bounds>
     fn fit_to_output(&self, toplevel: &ToplevelSurface) {
@@ -172,7 +204,7 @@ impl Compositor {
 
     /// Reconfigures the windows after the output's size may have changed.
     pub(super) fn fit_windows(&self) {
-        for ToplevelWindow { toplevel, .. } in &self.windows.stack {
+        for toplevel in self.windows.stack.iter().filter_map(ToplevelWindow::xdg) {
             self.fit_to_output(toplevel);
             if toplevel.has_pending_changes() {
                 reconfigure(toplevel);
@@ -224,7 +256,8 @@ impl Compositor {
     pub(super) fn update_keyboard_focus(&mut self) {
         let top = self.windows.top().map(|window| window.surface);
         for window in self.windows.stack.iter().filter(|window| window.placement.is_some()) {
-            let has_changed = window.toplevel.with_pending_state(|state| {
+            let Some(toplevel) = window.xdg() else { continue };
+            let has_changed = toplevel.with_pending_state(|state| {
                 if Some(window.surface) == top {
                     state.states.set(State::Activated)
                 } else {
@@ -232,9 +265,11 @@ impl Compositor {
                 }
             });
             if has_changed {
-                reconfigure(&window.toplevel);
+                reconfigure(toplevel);
             }
         }
+        let x11_focus = self.windows.top().and_then(ToplevelWindow::x11).map(|toplevel| toplevel.window);
+        self.x11.wish(|wishes| wishes.focus = x11_focus);
         let grabbing_popups = self.windows.popups.iter().filter(|popup| popup.has_grab);
         let top_popup = grabbing_popups
             .filter_map(|popup| self.surfaces.get(popup.surface))

@@ -20,6 +20,9 @@ mod vulkan;
 #[cfg(any(feature = "layer", test))]
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+/// Names the socket that the layer uses for X11 windows. An X11 app may have no `WAYLAND_DISPLAY`.
+pub const X11_SOCKET_VARIABLE: &str = "FLIPSCOPE_X11_SOCKET";
+
 /// Locks `mutex` even if it is poisoned, so that a panic fails one Vulkan call and not all later ones.
 #[cfg(any(feature = "layer", test))]
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

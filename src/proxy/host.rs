@@ -1,6 +1,7 @@
 //! A connection to the host compositor, and what can be learnt from it before the app starts.
 
 use std::env;
+use std::ffi::OsString;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
@@ -14,6 +15,7 @@ use super::host_globals::HostGlobals;
 use super::message::{self, Argument, Message};
 use super::objects::{DISPLAY_ID, Objects};
 use super::stream::{Received, Stream};
+use super::x11::X11Desktop;
 use crate::record::{Fallback, Mode};
 use crate::sys::now;
 use crate::sys::poll::wait_readable;
@@ -53,7 +55,26 @@ impl HostLink {
     }
 }
 
-/// The compositor that the environment names.
+/// The desktop that the environment names.
+pub enum Desktop {
+    Wayland(HostInfo),
+    X11(X11Desktop),
+}
+
+impl Desktop {
+    /// Fails, with the remedy, unless there is a desktop that reports when it shows frames.
+    pub fn query() -> anyhow::Result<Self> {
+        match ["WAYLAND_DISPLAY", "DISPLAY"].map(|name| env::var_os(name).filter(|value| !value.is_empty())) {
+            [Some(name), _] => HostInfo::query(name).map(Self::Wayland),
+            [None, Some(_)] => X11Desktop::query().map(Self::X11),
+            [None, None] => bail!(
+                "WAYLAND_DISPLAY is not set, nor is DISPLAY, so there is no desktop to observe; {USE_RUN}"
+            ),
+        }
+    }
+}
+
+/// A Wayland compositor.
 pub struct HostInfo {
     pub socket: PathBuf,
     /// The name and the mode of its first output.
@@ -64,11 +85,7 @@ pub struct HostInfo {
 }
 
 impl HostInfo {
-    /// Fails, with the remedy, unless there is a host that reports when it shows frames.
-    pub fn query() -> anyhow::Result<Self> {
-        let Some(name) = env::var_os("WAYLAND_DISPLAY").filter(|name| !name.is_empty()) else {
-            bail!("WAYLAND_DISPLAY is not set, so there is no Wayland desktop to observe; {USE_RUN}");
-        };
+    fn query(name: OsString) -> anyhow::Result<Self> {
         let socket = PathBuf::from(env::var_os("XDG_RUNTIME_DIR").unwrap_or_default()).join(name);
         let host = socket.display();
         let mut link = HostLink::connect(&socket).map_err(|error| {

@@ -12,10 +12,11 @@ use smallvec::SmallVec;
 use tracing::warn;
 use wayland_server::ListeningSocket;
 
-use super::HostInfo;
+use super::X11Observer;
 use super::connection::Connection;
 use super::host::HostLink;
 use super::watcher::{Recording, Watcher};
+use crate::record::Mode;
 use crate::recorder::Recorder;
 use crate::sys::now;
 use crate::timing::{Span, Time};
@@ -31,11 +32,13 @@ enum Source {
     Fence(usize),
     Client(usize),
     Host(usize),
+    X11,
 }
 
 pub struct Proxy {
-    listener: ListeningSocket,
-    host_socket: PathBuf,
+    /// The proxy's socket, and the host's. An X11 desktop has neither.
+    wayland: Option<(ListeningSocket, PathBuf)>,
+    x11: Option<X11Observer>,
     connections: Vec<Connection>,
     recording: Recording,
     /// Only for calloop's source of signals. The sockets are polled directly, as what to wait for changes often.
@@ -45,15 +48,16 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn new(
-        listener: ListeningSocket,
-        host: HostInfo,
+        wayland: Option<(ListeningSocket, PathBuf)>,
+        x11: Option<X11Observer>,
+        mode: Mode,
         takes_stacks: bool,
         start_recorder: impl FnOnce() -> anyhow::Result<Recorder>,
     ) -> anyhow::Result<Self> {
         let signal_loop = EventLoop::try_new()?;
-        let recording = Recording::start(start_recorder()?, &host, takes_stacks)?;
+        let recording = Recording::start(start_recorder()?, mode, takes_stacks)?;
         let (connections, received_signals) = (Vec::new(), Vec::new());
-        Ok(Self { listener, host_socket: host.socket, connections, recording, signal_loop, received_signals })
+        Ok(Self { wayland, x11, connections, recording, signal_loop, received_signals })
     }
 
     /// Makes each signal from `source` end the sleep in `dispatch`, and keeps it for `take_signals`.
@@ -73,6 +77,7 @@ impl Proxy {
     pub fn connected_processes(&self) -> impl Iterator<Item = u32> {
         let open = self.connections.iter().filter(|connection| !connection.relay.client.has_ended);
         open.filter_map(|connection| connection.pid)
+            .chain(self.x11.iter().flat_map(X11Observer::connected_processes))
     }
 
     /// Sleeps until there are events, or at the latest `until`, and handles them.
@@ -86,6 +91,7 @@ impl Proxy {
             match source {
                 Source::Signals => self.signal_loop.dispatch(Duration::ZERO, &mut self.received_signals)?,
                 Source::Listener => self.accept(),
+                Source::X11 => self.x11.iter_mut().for_each(|x11| x11.dispatch(&mut self.recording)),
                 Source::Fence(index) => {
                     _ = self.connections[index].relay.watch(|watcher, _| watcher.check_fences())
                 }
@@ -105,7 +111,12 @@ impl Proxy {
     fn poll(&self, until: Option<Time>) -> rustix::io::Result<SmallVec<[(Source, bool); 8]>> {
         let mut sources = SmallVec::<[(Source, BorrowedFd, PollFlags); 16]>::new();
         sources.push((Source::Signals, self.signal_loop.as_fd(), PollFlags::IN));
-        sources.push((Source::Listener, self.listener.as_fd(), PollFlags::IN));
+        sources.extend(
+            self.wayland.iter().map(|(listener, _)| (Source::Listener, listener.as_fd(), PollFlags::IN)),
+        );
+        sources.extend(
+            self.x11.iter().flat_map(X11Observer::descriptors).map(|fd| (Source::X11, fd, PollFlags::IN)),
+        );
         for (index, connection) in self.connections.iter().enumerate() {
             // Fences come first, as a frame's feedback may be waiting too.
             let fences = connection.relay.watcher.iter().flat_map(Watcher::fences);
@@ -132,8 +143,9 @@ impl Proxy {
     }
 
     fn accept(&mut self) {
-        let Ok(Some(client)) = self.listener.accept() else { return };
-        match HostLink::connect(&self.host_socket) {
+        let Some((listener, host_socket)) = &self.wayland else { return };
+        let Ok(Some(client)) = listener.accept() else { return };
+        match HostLink::connect(host_socket) {
             Ok(host) => self.connections.push(Connection::new(client, host)),
             Err(error) => warn!("cannot connect a client to the host: {error}"),
         }
@@ -146,6 +158,7 @@ impl Proxy {
         for connection in &mut self.connections {
             connection.relay.stop_watching(&mut self.recording);
         }
+        self.x11.iter_mut().for_each(|x11| x11.finish(&mut self.recording));
         self.recording.finish()
     }
 }

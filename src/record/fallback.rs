@@ -37,6 +37,9 @@ pub(crate) enum FallbackKind {
     HiddenGlobals,
     OlderGlobals,
     SandboxSocket,
+    NoXwayland,
+    XwaylandExited,
+    X11Unjoined,
 }
 
 #[cfg(feature = "cli")]
@@ -67,6 +70,9 @@ impl FallbackKind {
             Self::HiddenGlobals => "hidden_globals",
             Self::OlderGlobals => "older_globals",
             Self::SandboxSocket => "sandbox_socket",
+            Self::NoXwayland => "no_xwayland",
+            Self::XwaylandExited => "xwayland_exited",
+            Self::X11Unjoined => "x11_unjoined",
         }
     }
 

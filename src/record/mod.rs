@@ -37,3 +37,9 @@ pub(crate) const FRAME_PREFIX: &str = r#"{"type":"frame","#;
 pub(crate) fn truncate_name(name: &str) -> &str {
     name.char_indices().nth(200).map_or(name, |(end, _)| &name[..end])
 }
+
+/// The [`Surface::role`] of an X window, and of the surface that the layer presents to in its place.
+#[cfg(feature = "cli")]
+pub(crate) const X11_WINDOW_ROLE: &str = "x11_window";
+#[cfg(feature = "cli")]
+pub(crate) const STAND_IN_ROLE: &str = "x11_stand_in";

@@ -1,5 +1,6 @@
 //! Chooses and opens the file or pipe for a recording. An existing file is overwritten only with `--force`.
 
+use std::ffi::OsStr;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufWriter, ErrorKind, Write};
 use std::os::fd::AsFd;
@@ -57,10 +58,12 @@ impl Destination {
         Ok(Self { has_contents, ..with_file(Some(file)) })
     }
 
-    /// A new file in the current folder, with `date` in its name.
-    pub fn dated(prefix: &str, date: SystemTime, extension: &str) -> anyhow::Result<Self> {
+    /// A new file whose path is `prefix` and then `date`.
+    pub fn dated(prefix: impl AsRef<OsStr>, date: SystemTime, extension: &str) -> anyhow::Result<Self> {
         let timestamp = humantime::format_rfc3339_seconds(date).to_string().replace(['-', ':'], "");
-        let mut path = PathBuf::from(format!("{prefix}-{timestamp}.{extension}"));
+        let with_ending =
+            |ending: String| PathBuf::from([prefix.as_ref(), ending.as_ref()].join("-".as_ref()));
+        let mut path = with_ending(format!("{timestamp}.{extension}"));
         for attempt in 2.. {
             match File::create_new(&path) {
                 Ok(file) => {
@@ -69,7 +72,7 @@ impl Destination {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 Err(error) => return Err(cannot_write(&path, &error)),
             }
-            path = format!("{prefix}-{timestamp}-{attempt}.{extension}").into();
+            path = with_ending(format!("{timestamp}-{attempt}.{extension}"));
         }
         unreachable!("a folder cannot hold every number")
     }

@@ -57,6 +57,9 @@ impl Bound {
             })
         } else if is_work_bound {
             Some(if cpu.is_some_and(|cpu| cpu >= gpu) { Self::Cpu } else { Self::Gpu })
+        } else if !surface.has_ready_times() {
+            // A slow GPU would look the same as the display.
+            None
         } else {
             // It neither works nor waits by itself for most of the frame.
             (cpu.is_some() || surface.counts.targeted * 2 > surface.counts.presented).then_some(Self::Display)

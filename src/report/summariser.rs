@@ -150,7 +150,9 @@ impl Summariser {
 
     /// The summary of what has been pushed so far.
     pub fn finish(&self) -> Summary {
-        let with_frames = self.totals.iter().filter(|(_, totals)| totals.counts.frames > 0);
+        let with_frames = self.totals.iter().filter(|(_, totals)| {
+            totals.counts.frames > 0 && !self.totals.values().any(|other| totals.is_backdrop_of(other))
+        });
         let (auxiliary, mut windows): (Vec<_>, Vec<_>) = with_frames
             .map(|(&id, totals)| (id, &**totals))
             .partition(|(_, totals)| self.only.is_none() && totals.is_auxiliary());
@@ -174,6 +176,9 @@ impl Summariser {
         if let Some((_, busiest)) = windows.first().filter(|_| self.header.is_observed()) {
             recording.set_mode(busiest.last_mode.unwrap_or(self.header.mode));
             recording.output = busiest.surface.output.clone().unwrap_or(recording.output);
+            if busiest.counts.presented > 0 && busiest.counts.estimated == busiest.counts.presented {
+                recording.timestamps = crate::record::Source::Estimated;
+            }
         }
         for surface in &mut surfaces {
             surface.final_freeze = surface.id.and_then(|id| self.analyser.final_freeze(id)).map(|freeze| {

@@ -233,6 +233,11 @@ impl RecordingSummary {
 }
 
 impl SurfaceSummary {
+    /// Whether it is known when its frames' rendering ended. Under `observe` on X11 it is not.
+    pub fn has_ready_times(&self) -> bool {
+        self.stage(FrameStage::Gpu).count > 0
+    }
+
     /// The length of the unit in which `cadence` counts.
     pub fn hold_unit_ms(&self) -> f64 {
         self.tick_ms.unwrap_or(self.refresh_ms)

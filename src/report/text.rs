@@ -26,8 +26,8 @@ impl fmt::Display for Summary {
             }
             None if self.recording.is_observed() => writeln!(
                 f,
-                "No frames were recorded: no client committed a buffer. The program may have used X11, or handed its\n  \
-                 work to a copy that was already running: unset DISPLAY, or close that copy."
+                "No frames were recorded: no client committed a buffer. The program may have used X11 without\n  \
+                 Vulkan, which needs `flipscope run`. Or it handed its work to a copy that was already running: close that."
             )?,
             None => writeln!(f, "No frames were recorded: no client committed a buffer.")?,
         }
@@ -140,8 +140,11 @@ fn write_surface(f: &mut Formatter<'_>, surface: &SurfaceSummary) -> fmt::Result
     };
     times("latency", surface.latency_ms, &latency_note(surface))?;
     for stage in FrameStage::LATENCY.into_iter().filter(|&stage| surface.stage(stage).max > Some(0.0)) {
-        let is_in_host = stage == FrameStage::Queue && surface.host_lead_ms.is_some();
-        let note = if is_in_host { "ready to flip, in the host" } else { stage.describe() };
+        let note = match stage {
+            FrameStage::Queue if !surface.has_ready_times() => "present to flip, with the GPU's work",
+            FrameStage::Queue if surface.host_lead_ms.is_some() => "ready to flip, in the host",
+            _ => stage.describe(),
+        };
         times(&format!("  {}", stage.name()), surface.stage(stage), note)?;
     }
     times("CPU time", surface.cpu_time_ms, "the presenting thread's work")?;

@@ -112,6 +112,14 @@ impl SurfaceTotals {
         };
     }
 
+    /// Whether this is an X window that showed only its background, until `other` stood in for it.
+    pub fn is_backdrop_of(&self, other: &Self) -> bool {
+        let roles = [self, other].map(|totals| totals.surface.role.as_deref());
+        self.counts.frames <= 1
+            && roles == [Some(crate::record::X11_WINDOW_ROLE), Some(crate::record::STAND_IN_ROLE)]
+            && self.surface.pid == other.surface.pid
+    }
+
     /// Whether the surface is no part of a window. A cursor has no role until a pointer enters its client's window.
     pub fn is_auxiliary(&self) -> bool {
         match self.surface.root_role.as_ref().or(self.surface.role.as_ref()) {

@@ -99,13 +99,15 @@ fn explain(missing: MissingLayer) -> &'static str {
             "its environment lacks FLIPSCOPE_LAYER; start it with `flipscope run` and pass the environment on, or \
              see `flipscope install-layer`"
         }
-        MissingLayer::OtherArchitecture => "it is built for another CPU architecture than flipscope",
+        MissingLayer::OtherArchitecture => {
+            "it is built for another CPU architecture; for a 32-bit game, `flipscope doctor` says how to add the layer"
+        }
         MissingLayer::NotLoaded => {
             "the Vulkan loader did not load it, as when a container hides its files; VK_LOADER_DEBUG=layer says why"
         }
         MissingLayer::Inactive => {
-            "the layer was loaded but stayed inactive, as its instance has no Wayland surfaces or its \
-             WAYLAND_DISPLAY does not name flipscope"
+            "the layer was loaded but stayed inactive, as its instance has no Wayland or X11 surfaces, or its \
+             display is not flipscope's"
         }
     }
 }

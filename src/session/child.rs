@@ -17,14 +17,13 @@ use crate::timing::Span;
 pub struct Child {
     pid: Pid,
     status: Option<WaitStatus>,
-    /// flipscope's children from before the command started, such as libseat's built-in server. They are never
-    /// signalled.
-    earlier_children: Vec<Pid>,
+    /// flipscope's own children, such as libseat's built-in server and Xwayland. They are never signalled.
+    own_children: Vec<Pid>,
 }
 
 impl Child {
     pub fn spawn(mut command: Command, inherited_settings: InheritedSettings) -> anyhow::Result<Self> {
-        let earlier_children = descendants(getpid(), &[]);
+        let own_children = descendants(getpid(), &[]);
         // The command's orphans become flipscope's children, so that none is missed when the session is stopped.
         set_child_subreaper(Some(getpid()))?;
         // SAFETY: both calls are plain system calls, which are safe between fork and exec.
@@ -44,7 +43,12 @@ impl Child {
             }
             _ => anyhow!("cannot run {name:?}: {error}"),
         })?;
-        Ok(Self { pid: Pid::from_child(&child), status: None, earlier_children })
+        Ok(Self { pid: Pid::from_child(&child), status: None, own_children })
+    }
+
+    /// Notes a child that flipscope has started for itself since the command started.
+    pub fn leave_out(&mut self, pid: u32) {
+        self.own_children.extend(Pid::from_raw(pid as i32).filter(|pid| !self.own_children.contains(pid)));
     }
 
     /// The exit code as a shell would report it, once the command has ended.
@@ -67,7 +71,7 @@ impl Child {
 
     /// Whether the command, or any process that it started, still exists.
     pub fn has_live_processes(&self) -> bool {
-        self.status.is_none() || !descendants(getpid(), &self.earlier_children).is_empty()
+        self.status.is_none() || !descendants(getpid(), &self.own_children).is_empty()
     }
 
     /// Whether `pid` was started by the command, directly or not.
@@ -77,12 +81,12 @@ impl Child {
             return self.has_live_processes();
         }
         let ancestors = std::iter::successors(Pid::from_raw(pid as i32), |&pid| process::parent(pid));
-        ancestors.take_while(|pid| !self.earlier_children.contains(pid)).skip(1).any(|pid| pid == getpid())
+        ancestors.take_while(|pid| !self.own_children.contains(pid)).skip(1).any(|pid| pid == getpid())
     }
 
     /// What the processes that the command started are doing, given that none has a window.
     pub fn descendants_without_window(&self) -> Descendants {
-        let pids = descendants(getpid(), &self.earlier_children);
+        let pids = descendants(getpid(), &self.own_children);
         if pids.is_empty() {
             return Descendants::Gone;
         }
@@ -95,6 +99,7 @@ impl Child {
 
     /// Collects every child that has exited, adopted orphans included.
     pub fn reap(&mut self) {
+        let _children = process::lock_children();
         while let Ok(Some((pid, status))) = rustix::io::retry_on_intr(|| wait(WaitOptions::NOHANG)) {
             // A thread that `--stacks` has stopped is reported here too.
             if pid == self.pid && !status.stopped() {
@@ -105,7 +110,7 @@ impl Child {
 
     /// Signals the command and everything that descends from it.
     pub fn signal(&self, signal: Signal) {
-        let mut targets = descendants(getpid(), &self.earlier_children);
+        let mut targets = descendants(getpid(), &self.own_children);
         if self.status.is_none() && !targets.contains(&self.pid) {
             targets.push(self.pid);
         }

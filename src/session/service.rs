@@ -14,6 +14,8 @@ pub trait Service {
 
     /// The processes for which a session goes on after its command has exited.
     fn awaited_processes(&self) -> impl Iterator<Item = u32>;
+    /// A process that it has started for itself, and that is not the command's.
+    fn own_process(&self) -> Option<u32>;
     fn watch_signals(&mut self, source: SignalSource) -> anyhow::Result<()>;
     fn take_signals(&mut self) -> Vec<Signal>;
     fn take_quit_request(&mut self) -> bool;
@@ -49,6 +51,10 @@ impl Service for Server {
         self.window_owners()
     }
 
+    fn own_process(&self) -> Option<u32> {
+        self.xwayland_pid()
+    }
+
     fn take_quit_request(&mut self) -> bool {
         Self::take_quit_request(self)
     }
@@ -62,6 +68,10 @@ impl Service for Proxy {
     /// With or without a window, as the end of the proxy would end the process's connection.
     fn awaited_processes(&self) -> impl Iterator<Item = u32> {
         self.connected_processes()
+    }
+
+    fn own_process(&self) -> Option<u32> {
+        None
     }
 
     fn take_quit_request(&mut self) -> bool {

@@ -64,13 +64,14 @@ impl Socket {
         if self.private_folder.is_some() { self.folder.join(&self.name) } else { self.name.clone() }
     }
 
-    /// Sets a command's environment so that it connects to this socket and to no other display.
-    pub fn set_display_env(&self, command: &mut Command) {
+    /// Sets a command's environment so that it connects to this socket or to `x11_display`, and to no other display.
+    pub fn set_display_env(&self, command: &mut Command, x11_display: Option<&str>) {
         command
             .env("XDG_RUNTIME_DIR", &self.folder)
             .env("WAYLAND_DISPLAY", &self.name)
             .env("XDG_SESSION_TYPE", "wayland");
         command.env_remove("DISPLAY").env_remove("WAYLAND_SOCKET");
+        command.envs(x11_display.map(|name| ("DISPLAY", name)));
     }
 }
 

@@ -88,6 +88,9 @@ pub fn supervise<S: Service>(
     loop {
         let mut stop_signal = server.take_quit_request().then_some(Signal::TERM);
         let received = server.take_signals();
+        if let Some((child, pid)) = child.as_mut().zip(server.own_process()) {
+            child.leave_out(pid);
+        }
         for signal in &received {
             match signal {
                 SIGCHLD => child.iter_mut().for_each(|child| child.reap()),

@@ -12,6 +12,7 @@ mod scheduler_stats;
 mod timer;
 #[cfg(feature = "cli")]
 pub mod toplevel;
+pub mod x11_socket;
 
 pub use clock::{now, read_clock};
 #[cfg(feature = "cli")]

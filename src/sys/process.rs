@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::fd::AsFd;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rustix::process::Pid;
 
@@ -14,6 +15,13 @@ const CPU_TIME_FIELDS: std::ops::Range<usize> = 11..15;
 const SYSTEM_TIME_FIELD: usize = 12;
 /// The unit of those times, which is `USER_HZ` on every architecture that Mesa runs on.
 const CLOCK_TICK: Span = Span::from_millis(10);
+
+/// Held to reap any child, and to spawn one on another thread. The standard library panics if a child that failed to
+/// exec is reaped under it.
+pub fn lock_children() -> MutexGuard<'static, ()> {
+    static CHILDREN: Mutex<()> = Mutex::new(());
+    CHILDREN.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// A numeric field of a /proc/PID/stat file. Index 0 is the process's state, the first field after its name.
 pub fn stat_field(stat: &[u8], index: usize) -> Option<i32> {
@@ -72,8 +80,12 @@ pub fn descendants(root: Pid, except: &[Pid]) -> Vec<Pid> {
 /// The id and the name of the process that connected `socket`.
 pub fn peer_of(socket: impl AsFd) -> (Option<u32>, String) {
     let pid = rustix::net::sockopt::socket_peercred(socket).ok().map(|peer| peer.pid.as_raw_pid() as u32);
+    (pid, name(pid))
+}
+
+pub fn name(pid: Option<u32>) -> String {
     let name = pid.and_then(|pid| fs::read_to_string(format!("/proc/{pid}/comm")).ok());
-    (pid, name.map_or_else(|| "unknown".to_owned(), |name| name.trim_end().to_owned()))
+    name.map_or_else(|| "unknown".to_owned(), |name| name.trim_end().to_owned())
 }
 
 #[cfg(test)]

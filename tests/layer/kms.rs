@@ -20,6 +20,7 @@ const WARM_UP_FRAMES: u64 = 10;
 fn in_the_guest() {
     Vm::counted().run(cases![
         half_rate_hits_its_first_legal_vblank,
+        an_xcb_client_hits_every_target,
         earliest_and_margin_predict_a_late_start,
         n_images_give_n_minus_one_refreshes,
         relative_targets_keep_their_cadence,
@@ -34,6 +35,7 @@ fn in_the_guest() {
         reasons::stacks_name_the_function_and_are_taken_only_while_a_frame_is_overdue,
         reasons::where_tracing_is_forbidden_the_summary_says_so_and_still_gives_the_reason,
         reasons::following_each_switch_that_the_advice_names_makes_the_frames_more_even,
+        reasons::x11_apps_get_the_same_reasons_and_stacks,
         reasons::gpu_work_lies_between_the_first_submit_and_the_present,
     ]);
 }
@@ -54,6 +56,14 @@ fn after_warm_up(frames: &[Frame]) -> &[Frame] {
 }
 
 fn half_rate_hits_its_first_legal_vblank() {
+    assert_half_rate_is_hit(Scenario::new(Mesa::Host), 999);
+}
+
+fn an_xcb_client_hits_every_target() {
+    assert_half_rate_is_hit(Scenario::new(Mesa::Host).on_x11(), 1_000);
+}
+
+fn assert_half_rate_is_hit(scenario: Scenario, min_hits: usize) {
     const FRAMES: u64 = 1_000;
     let app = |swapchain: &Swapchain| {
         let mut last_flip = warm_up(swapchain);
@@ -74,7 +84,7 @@ fn half_rate_hits_its_first_legal_vblank() {
         records.extend(swapchain.display_timings());
         (period, records)
     };
-    Scenario::new(Mesa::Host).run_on_kms(
+    scenario.run_on_kms(
         || with_swapchain(OLD_EXTENSIONS, SwapchainOptions::fifo(3), app),
         |(period, records), frames| {
             let frames = after_warm_up(frames);
@@ -85,7 +95,7 @@ fn half_rate_hits_its_first_legal_vblank() {
             let elapsed = records[records.len() - 1].actual - records[0].actual;
             let measured_period = elapsed / msc_steps(frames).iter().sum::<i64>() as u64;
             println!("{hits} of {FRAMES} hit; refreshDuration {period} ns, measured {measured_period} ns");
-            assert!(frames.len() as u64 == FRAMES && hits >= 999 && on_target == hits);
+            assert!(frames.len() as u64 == FRAMES && hits >= min_hits && on_target == hits);
             assert!(frames.iter().all(|frame| frame.msc >= frame.target_msc));
             assert!(measured_period.abs_diff(period) < 1_000);
             // Each frame was queued well ahead, so its earliest vblank is the one after the previous frame's.

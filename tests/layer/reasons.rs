@@ -72,6 +72,30 @@ pub fn a_threads_state_gives_the_reason_with_or_without_the_layer() {
     }
 }
 
+/// Without the layer its frames go through Xwayland, as those of OpenGL do.
+pub fn x11_apps_get_the_same_reasons_and_stacks() {
+    let app = |swapchain: &Swapchain| {
+        for stall in [|| (), pack_saved_game, || sleep(STALL), wait_for_the_loader] {
+            stall();
+            // The software driver does not wait for vblanks on X11.
+            (0..FRAMES_BETWEEN * 10).for_each(|_| {
+                frames(swapchain, 1);
+                sleep(4 * MS);
+            });
+        }
+    };
+    for (role, scenario) in [
+        ("x11_stand_in", with_options("--stacks")),
+        ("x11_window", with_options("--stacks").app_env("FLIPSCOPE_NO_LAYER", "1")),
+    ] {
+        let Some(finished) = record(role, scenario.on_x11(), app) else { continue };
+        let (surface, output) = (surface(&finished), finished.unwrapped_output());
+        let expected = json!({ "computing": 1, "sleeping": 1, "blocked": 1 });
+        assert_eq!((&surface["role"], &surface["reasons"]), (&json!(role), &expected), "{output}");
+        assert!(output.contains("pack_saved_game"), "{output}");
+    }
+}
+
 pub fn vulkan_calls_give_the_reason_on_the_frames_thread_or_one_that_it_waited_for() {
     let app = || {
         let app = App::default();

@@ -63,8 +63,11 @@ pub fn app_result<T: DeserializeOwned>(output: &str) -> T {
     serde_json::from_str(line.unwrap_or_else(|| panic!("the app did not finish:\n{output}"))).unwrap()
 }
 
+/// Leaves out the background that Xwayland commits for an X11 window.
 pub fn recorded_frames(finished: &Finished) -> Vec<Frame> {
-    finished.recording.frames().copied().collect()
+    let is_xwaylands =
+        |id| finished.recording.surfaces().any(|it| it.id == id && it.role.as_deref() == Some("x11_window"));
+    finished.recording.frames().filter(|frame| !is_xwaylands(frame.surface)).copied().collect()
 }
 
 impl Scenario {
@@ -102,6 +105,11 @@ impl Scenario {
     pub fn app_env(mut self, name: &str, value: &str) -> Self {
         self.app_environment.push(format!("{name}={value}"));
         self
+    }
+
+    /// Has the app's windows be X11 windows, on an instance that has not enabled Wayland.
+    pub fn on_x11(self) -> Self {
+        self.app_env(crate::client::USE_X11, "1")
     }
 
     /// An old validation layer would report errors in this app's valid calls, so it is only loaded below the layer.

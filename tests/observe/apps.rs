@@ -1,7 +1,6 @@
 //! Ordinary programs under each desktop's compositor, and the layer's leaving them as they are.
 
 use std::collections::BTreeMap;
-use std::fs;
 
 use flipscope::timing::PresentMode;
 use tempfile::TempDir;
@@ -32,25 +31,11 @@ const APPS: [(&str, bool, &str); 5] = [
     ),
 ];
 
-/// A Godot project that turns one rectangle.
-const GODOT_FILES: [(&str, &str); 3] = [
-    (
-        "project.godot",
-        "config_version=5\n[application]\nconfig/name=\"godot\"\nrun/main_scene=\"res://main.tscn\"\n",
-    ),
-    (
-        "main.tscn",
-        "[gd_scene format=3]\n[ext_resource type=\"Script\" path=\"res://main.gd\" id=\"1\"]\n\
-         [node name=\"Main\" type=\"ColorRect\"]\noffset_right=64\noffset_bottom=64\nscript=ExtResource(\"1\")\n",
-    ),
-    ("main.gd", "extends ColorRect\nfunc _process(delta):\n\trotation += delta\n"),
-];
 const FRAMES: u64 = 20;
 
 /// `variables` are for the apps.
 fn assert_apps_are_recorded(host: &HostCompositor, variables: &[&str]) {
-    let home = TempDir::new().unwrap();
-    GODOT_FILES.iter().for_each(|(name, text)| fs::write(home.path().join(name), text).unwrap());
+    let home = support::godot_project();
     let home_variable = format!("HOME={}", home.path().display());
     for (app, uses_vulkan, command) in APPS {
         let prefix = [

@@ -9,12 +9,14 @@ mod clipboard;
 mod console;
 mod desktop;
 mod drm;
+mod games;
 mod gpu_buffers;
 mod launchers;
 mod planes;
 mod self_test;
 mod signals;
 mod slow_gpu;
+mod x11;
 
 use support::vm::Vm;
 
@@ -42,6 +44,8 @@ fn in_the_guest() {
         console::the_console_is_restored,
         console::an_ordinary_user_gets_kms_on_a_vt,
         console::keys_cycle_windows_and_quit,
+        x11::a_game_gets_keys_relative_motion_and_a_locked_pointer,
+        x11::only_the_sessions_own_user_may_connect,
         // Last, as these add a DRM device.
         gpu_buffers::a_late_implicit_fence_blocks_only_its_client,
         gpu_buffers::a_frame_is_ready_when_its_fence_signalled,

@@ -8,6 +8,7 @@ pub mod rig;
 mod session;
 mod usage;
 pub mod vm;
+pub mod x11;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -30,7 +31,9 @@ pub fn flipscope_path() -> PathBuf {
 
 /// Keeps `command` away from the desktop that the tests run on, and makes `folder` its runtime and working folder.
 pub fn isolate<'a>(command: &'a mut Command, folder: &Path) -> &'a mut Command {
-    for name in ["WAYLAND_DISPLAY", "WAYLAND_SOCKET", "DISPLAY", "RUST_LOG"] {
+    for name in
+        ["WAYLAND_DISPLAY", "WAYLAND_SOCKET", "DISPLAY", "RUST_LOG", "SteamAppId", "STEAM_COMPAT_APP_ID"]
+    {
         command.env_remove(name);
     }
     command.env("XDG_RUNTIME_DIR", folder).current_dir(folder)
@@ -83,4 +86,25 @@ pub fn build_shared_library(source: &str, library: &Path) {
 pub fn vkcube() -> &'static str {
     let has_old_name = Command::new("sh").args(["-c", "command -v vkcube-wayland"]).output().unwrap().status;
     if has_old_name.success() { "vkcube-wayland" } else { "vkcube" }
+}
+
+/// A Godot project that turns one rectangle.
+const GODOT_FILES: [(&str, &str); 3] = [
+    (
+        "project.godot",
+        "config_version=5\n[application]\nconfig/name=\"godot\"\nrun/main_scene=\"res://main.tscn\"\n",
+    ),
+    (
+        "main.tscn",
+        "[gd_scene format=3]\n[ext_resource type=\"Script\" path=\"res://main.gd\" id=\"1\"]\n\
+         [node name=\"Main\" type=\"ColorRect\"]\noffset_right=64\noffset_bottom=64\nscript=ExtResource(\"1\")\n",
+    ),
+    ("main.gd", "extends ColorRect\nfunc _process(delta):\n\trotation += delta\n"),
+];
+
+/// A folder in which `godot` runs that project.
+pub fn godot_project() -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    GODOT_FILES.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
+    folder
 }

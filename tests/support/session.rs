@@ -147,6 +147,11 @@ impl Session {
         self.folder().join(self.socket)
     }
 
+    /// The value of DISPLAY for a session without a command.
+    pub fn x11_display(&self) -> String {
+        self.output().lines().find_map(|line| line.split_once("use DISPLAY=")).unwrap().1.to_owned()
+    }
+
     pub fn recording_path(&self) -> PathBuf {
         self.folder().join(RECORDING)
     }

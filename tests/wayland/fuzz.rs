@@ -28,6 +28,7 @@ fn global_interfaces() -> Vec<&'static Interface> {
         &raw_client::WL_DATA_DEVICE_MANAGER_INTERFACE,
         &raw_client::FLIPSCOPE_OBSERVER_V1_INTERFACE,
         &raw_client::FLIPSCOPE_TIMING_MANAGER_V1_INTERFACE,
+        &raw_client::FLIPSCOPE_X11_V1_INTERFACE,
         wp::commit_timing::v1::client::wp_commit_timing_manager_v1::WpCommitTimingManagerV1::interface(),
         wp::fifo::v1::client::wp_fifo_manager_v1::WpFifoManagerV1::interface(),
         wp::fractional_scale::v1::client::wp_fractional_scale_manager_v1::WpFractionalScaleManagerV1::interface(),

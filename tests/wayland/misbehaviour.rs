@@ -44,6 +44,32 @@ const MISBEHAVIOURS: &[(&str, Misbehaviour)] = with_names![
 ];
 
 #[test]
+fn a_stand_in_needs_a_free_surface_and_may_name_any_window() {
+    let session = Session::headless(&SMALL_MODE);
+    let x11_client = crate::support::x11::X11Client::connect(Some(&session.x11_display()));
+    let toplevel = x11_client.show(x11_client.root, (0, 0, 9, 9), Default::default());
+    let mut client = RawClient::connect(&session);
+    let x11 = client.bind(&crate::raw_client::FLIPSCOPE_X11_V1_INTERFACE);
+    let (_, buffer) = client.create_buffer(16);
+    let screen_width = x11_client.rect(x11_client.root).2.into();
+    for (window, width) in [(0, 0), (u32::MAX, 0), (toplevel, 9), (x11_client.root, screen_width)] {
+        let surface = client.create_surface();
+        let stand_in = client.request(x11, "get_stand_in", &[surface.id, window]);
+        assert_eq!(client.expect_event(stand_in), width);
+        client.commit_buffer(surface, buffer);
+        client.request(surface, "destroy", &[]);
+        client.request(stand_in, "withdraw", &[]);
+    }
+    client.assert_accepted();
+    let window = client.create_window();
+    client.request(x11, "get_stand_in", &[window.surface.id, toplevel]);
+    client.assert_protocol_error("another role");
+    // The window manager still gets its requests.
+    x11_client.show(x11_client.root, (0, 0, 9, 9), Default::default());
+    assert!(session.stop().status.success());
+}
+
+#[test]
 fn a_neighbour_keeps_presenting_and_memory_stays_bounded() {
     let session = Session::headless(&SMALL_MODE);
     neighbour::run_during(&session, || {});

@@ -101,9 +101,33 @@ impl<'a> LateFrame<'a> {
     }
 }
 
+/// Where the end of rendering is unknown, as under `observe` on X11, the GPU and the host cannot be told apart. Only a
+/// frame that was handed over too late is known to be the client's.
+fn side_without_ready_time<'a>(context: &FrameContext<'a>, due: Time) -> Side<'a> {
+    let frame = context.frame;
+    let lateness = frame.commit - due;
+    // A stalled server keeps the app waiting in acquire, or in its last present.
+    let last_present =
+        context.replaced.or(context.previous.map(|previous| &previous.frame)).and_then(|it| it.present);
+    let calls = [frame.acquire_begin.zip(frame.acquire), last_present.zip(frame.cpu_start)];
+    let was_held_up = calls.into_iter().flatten().any(|(begin, end)| end - begin.max(due) > lateness / 2);
+    let waited_longer_after = context.flip - frame.commit - context.period() * 2 > lateness;
+    if !context.is_observed()
+        || frame.ready.is_some()
+        || lateness <= Span::ZERO
+        || was_held_up
+        || waited_longer_after
+    {
+        return Side::Unknown;
+    }
+    let earliest_flip =
+        if context.on_fixed_vblank() { context.vblank_from(frame.commit) } else { frame.commit };
+    Side::Client(ClientDelay { earliest_flip })
+}
+
 /// Splits the delay at the first time that the frame could have been shown, and picks the larger part.
 fn side_with_more_delay<'a>(context: &FrameContext<'a>, due: Time) -> Side<'a> {
-    let Some(earliest_flip) = context.earliest_flip() else { return Side::Unknown };
+    let Some(earliest_flip) = context.earliest_flip() else { return side_without_ready_time(context, due) };
     let earliest_flip = earliest_flip.min(context.flip).max(due);
     let client_part = earliest_flip - due;
     // A host that claims no fixed rate may still repaint once a refresh. A late frame's wait for the next repaint

@@ -4,7 +4,6 @@ use smithay::backend::input::KeyState;
 use smithay::input::keyboard::{
     FilterResult, KeyboardTarget, Keycode, KeysymHandle, Layout, ModifiersState, keysyms,
 };
-use smithay::reexports::wayland_protocols::xdg::shell::server::xdg_toplevel::State;
 use smithay::utils::SERIAL_COUNTER;
 use tracing::warn;
 
@@ -76,13 +75,7 @@ impl Compositor {
             Shortcut::Quit => self.is_quit_requested = true,
             Shortcut::CycleWindows => self.cycle_windows(),
             Shortcut::ToggleHud => self.toggle_hud(),
-            Shortcut::ToggleFullScreen => {
-                if let Some(toplevel) = self.windows.top().map(|window| window.toplevel.clone()) {
-                    let is_fullscreen =
-                        toplevel.with_pending_state(|state| state.states.contains(State::Fullscreen));
-                    self.set_window_state(&toplevel, State::Fullscreen, !is_fullscreen);
-                }
-            }
+            Shortcut::ToggleFullScreen => self.toggle_fullscreen(),
             Shortcut::SwitchVt(vt) => self.backend.switch_vt(vt),
             Shortcut::Release => {}
         }

@@ -127,6 +127,7 @@ impl Compositor {
             _ => self.input.pointer.client_pointers(client).next().is_none(),
         };
         let delivered = now();
+        let surface = self.surface_answering_input_to(surface);
         if !unheard {
             self.overdue.input(surface, delivered);
         }

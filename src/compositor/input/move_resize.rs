@@ -55,7 +55,7 @@ impl Compositor {
             .windows
             .stack
             .iter()
-            .find(|window| window.toplevel == *toplevel && self.input.pointer.has_grab(serial));
+            .find(|window| window.xdg() == Some(toplevel) && self.input.pointer.has_grab(serial));
         self.input.move_resize = window.and_then(|window| {
             let layout = &self.surfaces[window.surface].layout;
             if layout.is_fullscreen_or_maximized {
@@ -74,7 +74,7 @@ impl Compositor {
     pub(super) fn continue_move_resize(&mut self) {
         let Some(move_resize) = &self.input.move_resize else { return };
         let Some(window) =
-            self.windows.stack.iter_mut().find(|window| window.toplevel == move_resize.toplevel)
+            self.windows.stack.iter_mut().find(|window| window.xdg() == Some(&move_resize.toplevel))
         else {
             return;
         };

@@ -56,7 +56,7 @@ impl Compositor {
         let in_pixels = position.to_physical(self.output.scale.as_f64());
         let under = elements.filter(|element| element.rect.to_f64().contains(in_pixels));
         under
-            .filter_map(|element| self.surfaces.get(element.surface?))
+            .filter_map(|element| self.surfaces.get(element.surface.filter(|&id| !self.is_stand_in(id))?))
             .find(|surface| self.is_in_region(surface.input_region.as_ref(), surface, position))
     }
 

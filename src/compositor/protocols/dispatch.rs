@@ -122,4 +122,4 @@ macro_rules! global {
     };
 }
 
-pub(super) use {global, route};
+pub(in crate::compositor) use {global, route};

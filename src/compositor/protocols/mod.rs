@@ -3,7 +3,7 @@
 mod client_work;
 mod commit_timing;
 mod data_device;
-mod dispatch;
+pub mod dispatch;
 mod dmabuf;
 mod fifo;
 mod flipscope_timing;

@@ -5,22 +5,24 @@
 
 mod frame_requests;
 mod protocol_state;
+mod stand_in;
 
 use std::env;
 use std::ffi::c_void;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
-pub use protocol_state::ProtocolState;
+pub use protocol_state::{PresentSurface, ProtocolState};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+pub use stand_in::{StandIn, X11Globals};
 use wayland_backend::client::{Backend, ObjectId};
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_client::{Connection, EventQueue, Proxy};
 
-use super::lock;
 use super::logic::WhatIfSettings;
+use super::{X11_SOCKET_VARIABLE, lock};
 use crate::sys::now;
 use crate::timing::{Span, Time};
 
@@ -60,23 +62,42 @@ pub enum Session {
     Observe,
 }
 
-/// flipscope's session, if `WAYLAND_DISPLAY` names one. This opens a separate connection, because the layer
-/// must list its extensions before the app passes it a `wl_display`.
-pub fn find_session() -> Option<Session> {
-    // `connect_to_env` would consume `WAYLAND_SOCKET`, which the app needs.
-    let folder = PathBuf::from(env::var_os("XDG_RUNTIME_DIR").unwrap_or_default());
-    let socket = folder.join(env::var_os("WAYLAND_DISPLAY").unwrap_or_else(|| "wayland-0".into()));
-    if !socket.is_absolute() {
-        return None;
-    }
-    let connection =
-        CompositorConnection::new(Connection::from_socket(UnixStream::connect(socket).ok()?).ok()?)?;
+/// flipscope's session, if the environment names one for the kinds of window that the app uses. This opens a separate
+/// connection, because the layer must list its extensions before the app passes it a window.
+pub fn find_session(uses_wayland: bool, uses_x11: bool) -> Option<Session> {
+    let for_wayland = uses_wayland.then(CompositorConnection::to_wayland_display).flatten();
+    let connection = for_wayland.or_else(|| uses_x11.then(CompositorConnection::for_x11_windows)?)?;
     Some(connection.with_state(|state| {
         if state.is_observed() { Session::Observe } else { Session::Run(state.tracker.display.settings) }
     }))
 }
 
 impl CompositorConnection {
+    /// Returns `None` unless flipscope listens on `socket`.
+    fn to_socket(socket: &Path) -> Option<Self> {
+        Self::new(Connection::from_socket(UnixStream::connect(socket).ok()?).ok()?)
+    }
+
+    fn to_wayland_display() -> Option<Self> {
+        // `connect_to_env` would consume `WAYLAND_SOCKET`, which the app needs.
+        let folder = PathBuf::from(env::var_os("XDG_RUNTIME_DIR").unwrap_or_default());
+        let socket = folder.join(env::var_os("WAYLAND_DISPLAY").unwrap_or_else(|| "wayland-0".into()));
+        socket.is_absolute().then(|| Self::to_socket(&socket))?
+    }
+
+    /// A connection of the layer's own, if flipscope has an X display or observes one.
+    pub fn for_x11_windows() -> Option<Self> {
+        let named = env::var_os(X11_SOCKET_VARIABLE).and_then(|socket| Self::to_socket(socket.as_ref()));
+        let connection = named.or_else(Self::to_wayland_display)?;
+        connection.with_state(|state| state.x11.is_offered() || state.observes_x11()).then_some(connection)
+    }
+
+    /// Waits until flipscope has handled the requests so far, but no longer than for a handshake.
+    pub fn round_trip(&self) {
+        self.with_state(|state| state.sync(&self.connection));
+        let _ = self.wait(now() + HANDSHAKE_TIMEOUT, |state| state.is_synced().then_some(()));
+    }
+
     /// Adds an event queue to the app's connection. Returns `None` if the compositor is not flipscope.
     ///
     /// # Safety

@@ -7,6 +7,7 @@ use wayland_client::protocol::wl_registry::{self, WlRegistry};
 use wayland_client::protocol::wl_surface::WlSurface;
 use wayland_client::{Connection, Dispatch, Proxy, QueueHandle, WEnum, delegate_noop};
 
+use super::X11Globals;
 use super::frame_requests::{send_description, send_work, wire_mode};
 use crate::layer::logic::{
     DisplayClock, FrameEvidence, PresentOutcome, PresentRequest, PresentStages, PresentTracker, Presentation,
@@ -18,6 +19,7 @@ use crate::protocol::client::flipscope_swapchain_v1::{self as swapchain, Flipsco
 use crate::protocol::client::flipscope_timing_manager_v1::{
     self as manager, ClockFlags, FlipscopeTimingManagerV1, Setting,
 };
+use crate::protocol::client::flipscope_x11_observer_v1::FlipscopeX11ObserverV1;
 use crate::protocol::{join, split};
 use crate::timing::{Grid, Msc, Period, PresentMode, Span, Time};
 
@@ -28,14 +30,28 @@ struct SwapchainProxy {
     sent_app_mode: Option<PresentMode>,
 }
 
+/// What a swapchain presents to.
+pub enum PresentSurface {
+    Wayland(WlSurface),
+    /// Only under `flipscope observe`.
+    X11 {
+        display: u32,
+        window: u32,
+    },
+}
+
 /// The layer's protocol objects on one connection, and the state that their events update.
 pub struct ProtocolState {
     pub tracker: PresentTracker,
-    queue: QueueHandle<Self>,
-    globals_listed: bool,
+    pub(super) queue: QueueHandle<Self>,
+    /// How many `wl_display.sync` requests have been sent, and how many answered.
+    syncs: (u64, u64),
+    pub x11: X11Globals,
     manager: Option<FlipscopeTimingManagerV1>,
     /// In place of `manager` under `flipscope observe`.
     observer: Option<FlipscopeObserverV1>,
+    /// In place of both on `flipscope observe`'s socket for X11 apps.
+    x11_observer: Option<FlipscopeX11ObserverV1>,
     swapchains: BTreeMap<SwapchainKey, SwapchainProxy>,
     /// Swapchains that the app has destroyed, kept until the events of their queued frames have come.
     destroyed_swapchains: Vec<(SwapchainKey, FlipscopeSwapchainV1)>,
@@ -48,9 +64,11 @@ impl ProtocolState {
         Self {
             tracker: PresentTracker::default(),
             queue,
-            globals_listed: false,
+            syncs: (1, 0),
+            x11: X11Globals::default(),
             manager: None,
             observer: None,
+            x11_observer: None,
             swapchains: BTreeMap::new(),
             destroyed_swapchains: Vec::new(),
         }
@@ -59,14 +77,28 @@ impl ProtocolState {
     /// Whether the compositor is flipscope, or `None` until it has sent its globals and its first clock.
     pub(super) fn is_flipscope(&self) -> Option<bool> {
         match self.manager {
+            _ if !self.is_synced() => None,
             Some(_) => (self.tracker.display.timing_revision() > 0).then_some(true),
-            None => self.globals_listed.then_some(self.is_observed()),
+            None => Some(self.is_observed()),
         }
+    }
+
+    pub(super) fn sync(&mut self, connection: &Connection) {
+        connection.display().sync(&self.queue, ());
+        self.syncs.0 += 1;
+    }
+
+    pub(super) fn is_synced(&self) -> bool {
+        self.syncs.0 == self.syncs.1
     }
 
     /// Whether the connection leads through flipscope's proxy to another compositor.
     pub fn is_observed(&self) -> bool {
-        self.observer.is_some()
+        self.observer.is_some() || self.observes_x11()
+    }
+
+    pub fn observes_x11(&self) -> bool {
+        self.x11_observer.is_some()
     }
 
     /// Completes the frames that are due, and destroys the proxies that expect no more events.
@@ -90,19 +122,30 @@ impl ProtocolState {
     pub fn create_swapchain(
         &mut self,
         handle: u64,
-        surface: &WlSurface,
+        surface: &PresentSurface,
         image_count: u32,
         app_image_count: u32,
         mode: PresentMode,
         app_name: &str,
     ) -> SwapchainKey {
-        let key = self.tracker.add_swapchain(surface.id().as_ptr() as SurfaceKey, image_count, mode);
-        let app = Some(app_name.into());
-        let proxy = match (&self.manager, &self.observer) {
-            (Some(manager), _) => Some(manager.get_swapchain(surface, image_count, app, &self.queue, ())),
-            (_, Some(observer)) => Some(observer.get_swapchain(surface, image_count, app, &self.queue, ())),
-            _ => None,
+        let (app, queue) = (Some(app_name.into()), &self.queue);
+        let (surface_key, proxy) = match (surface, &self.manager) {
+            (PresentSurface::Wayland(surface), Some(manager)) => (
+                surface.id().as_ptr() as SurfaceKey,
+                Some(manager.get_swapchain(surface, image_count, app, queue, ())),
+            ),
+            (PresentSurface::Wayland(surface), None) => (
+                surface.id().as_ptr() as SurfaceKey,
+                self.observer.as_ref().map(|it| it.get_swapchain(surface, image_count, app, queue, ())),
+            ),
+            (&PresentSurface::X11 { display, window }, _) => (
+                window as SurfaceKey,
+                self.x11_observer
+                    .as_ref()
+                    .map(|it| it.get_swapchain(window, image_count, app, display, queue, ())),
+            ),
         };
+        let key = self.tracker.add_swapchain(surface_key, image_count, mode);
         if let Some(proxy) = proxy {
             if proxy.version() >= swapchain::REQ_SET_HANDLE_SINCE {
                 let (high, low) = split(handle);
@@ -152,11 +195,20 @@ impl ProtocolState {
 
     /// As [`Self::present`], for an observed swapchain. The driver handles the frame's target and its results, and no
     /// event will say what became of it.
-    pub fn report_present(&mut self, key: SwapchainKey, present: &PresentRequest, work: &FrameEvidence) {
+    ///
+    /// Returns whether the caller must flush the report, as no commit of the driver's will follow on this connection.
+    pub fn report_present(
+        &mut self,
+        key: SwapchainKey,
+        present: &PresentRequest,
+        work: &FrameEvidence,
+    ) -> bool {
         let untimed = PresentRequest { google: None, target: None, query: None, ..*present };
         if let Ok(Some(serial)) = self.present(key, &untimed, work) {
             self.tracker.record_outcome(serial, PresentOutcome::Discarded);
         }
+        let x11 = self.x11_observer.as_ref().zip(self.swapchains.get(&key));
+        x11.map(|(observer, swapchain)| observer.present(&swapchain.proxy)).is_some()
     }
 
     /// Withdraws the description of a frame that the driver failed to present.
@@ -201,17 +253,25 @@ impl Dispatch<WlRegistry, ()> for ProtocolState {
     ) {
         let wl_registry::Event::Global { name, interface, version } = event else { return };
         let (manager, observer) = (FlipscopeTimingManagerV1::interface(), FlipscopeObserverV1::interface());
+        let x11_observer = FlipscopeX11ObserverV1::interface();
         if interface == manager.name {
             state.manager.get_or_insert_with(|| registry.bind(name, version.min(manager.version), queue, ()));
         } else if interface == observer.name {
             state
                 .observer
                 .get_or_insert_with(|| registry.bind(name, version.min(observer.version), queue, ()));
+        } else if interface == x11_observer.name {
+            state
+                .x11_observer
+                .get_or_insert_with(|| registry.bind(name, version.min(x11_observer.version), queue, ()));
+        } else {
+            state.x11.note_global(registry, name, &interface);
         }
     }
 }
 
 delegate_noop!(ProtocolState: FlipscopeObserverV1);
+delegate_noop!(ProtocolState: FlipscopeX11ObserverV1);
 
 impl Dispatch<WlCallback, ()> for ProtocolState {
     fn event(
@@ -222,7 +282,7 @@ impl Dispatch<WlCallback, ()> for ProtocolState {
         _: &Connection,
         _: &QueueHandle<Self>,
     ) {
-        state.globals_listed = true;
+        state.syncs.1 += 1;
     }
 }
 

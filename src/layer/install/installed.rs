@@ -6,8 +6,7 @@ use std::{env, fs, io};
 use anyhow::{Context, bail};
 
 use super::{
-    ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME, MANIFEST_FOLDER, MANIFEST_NAME, Purpose, is_noexec,
-    write_atomically, write_manifest,
+    BUILDS, Build, ENABLE_VARIABLE, MANIFEST_FOLDER, Purpose, is_noexec, write_atomically, write_manifest,
 };
 
 const LAYER_NAME: &str = "VK_LAYER_FLIPSCOPE_timing";
@@ -37,27 +36,35 @@ impl Installation {
     }
 
     pub fn manifest(&self) -> PathBuf {
-        self.data_dir.join(MANIFEST_FOLDER).join(MANIFEST_NAME)
+        self.manifest_of(&BUILDS[0])
+    }
+
+    fn manifest_of(&self, build: &Build) -> PathBuf {
+        self.data_dir.join(MANIFEST_FOLDER).join(build.manifest_name())
     }
 
     fn library_folder(&self) -> PathBuf {
         self.data_dir.join("flipscope")
     }
 
-    /// Writes the library and the manifest, replacing any earlier installation.
+    /// Writes the libraries and the manifests, replacing any earlier installation.
     pub fn install(&self) -> anyhow::Result<()> {
         let folder = self.library_folder();
         if folder.ancestors().find(|folder| folder.exists()).is_some_and(is_noexec) {
             bail!("{} is mounted noexec: give another folder with --data-dir", self.data_dir.display());
         }
-        write_atomically(&folder, LIBRARY_NAME, LIBRARY)?;
-        write_manifest(&self.data_dir, LAYER_NAME, ENABLE_VALUE, &folder.join(LIBRARY_NAME), Purpose::Run)
+        Build::embedded().try_for_each(|build| {
+            let name = build.library_name();
+            write_atomically(&folder, &name, build.library)?;
+            write_manifest(&self.data_dir, build, LAYER_NAME, ENABLE_VALUE, &folder.join(name), Purpose::Run)
+        })
     }
 
-    /// Removes the manifest and the library, and returns whether either existed.
+    /// Removes the manifests and the libraries, and returns whether any existed.
     pub fn uninstall(&self) -> anyhow::Result<bool> {
         let mut removed = false;
-        for file in [self.manifest(), self.library_folder().join(LIBRARY_NAME)] {
+        let files = |build| [self.manifest_of(build), self.library_folder().join(build.library_name())];
+        for file in BUILDS.iter().flat_map(files) {
             match fs::remove_file(&file) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 result => {

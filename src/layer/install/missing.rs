@@ -3,14 +3,14 @@
 use std::fs::{self, File};
 use std::io::Read;
 
-use super::{DISABLE_VARIABLE, ENABLE_VARIABLE, LIBRARY, LIBRARY_NAME};
+use super::{Build, DISABLE_VARIABLE, ELF_CLASS_OFFSET, ENABLE_VARIABLE, LIBRARY_STEM};
 use crate::record::MissingLayer;
 
 /// Parts of the file names of Vulkan drivers. The loader alone proves nothing, as toolkits link it without using it.
 const DRIVER_NAMES: [&str; 4] = ["/libvulkan_", "/amdvlk", "/libGLX_nvidia.so", "/libvk_swiftshader"];
 const LOADER_NAME: &str = "/libvulkan.so";
 /// Where an ELF header has its word size, and the low byte of its machine.
-const ELF_ARCHITECTURE_OFFSETS: [usize; 2] = [4, 18];
+const ELF_ARCHITECTURE_OFFSETS: [usize; 2] = [ELF_CLASS_OFFSET, 18];
 
 /// Why process `pid`, whose layer has not connected, lacks it. `None` if it has no Vulkan driver or cannot be read.
 pub fn why_missing(pid: u32) -> Option<MissingLayer> {
@@ -29,11 +29,14 @@ fn diagnose(maps: &str, environment: &str, elf_header: &[u8]) -> Option<MissingL
         return None;
     }
     let is_set = |name| environment.split('\0').any(|entry| entry.split('=').next() == Some(name));
-    Some(if maps.contains(LIBRARY_NAME) {
+    let fits = |build: &Build| {
+        ELF_ARCHITECTURE_OFFSETS.iter().all(|&offset| elf_header[offset] == build.library[offset])
+    };
+    Some(if maps.contains(LIBRARY_STEM) {
         MissingLayer::Inactive
     } else if is_set(DISABLE_VARIABLE) {
         MissingLayer::Disabled
-    } else if ELF_ARCHITECTURE_OFFSETS.iter().any(|&offset| elf_header[offset] != LIBRARY[offset]) {
+    } else if !Build::embedded().any(fits) {
         MissingLayer::OtherArchitecture
     } else if is_set(ENABLE_VARIABLE) {
         MissingLayer::NotLoaded
@@ -46,6 +49,7 @@ fn diagnose(maps: &str, environment: &str, elf_header: &[u8]) -> Option<MissingL
 mod tests {
     use super::*;
 
+    const LIBRARY: &[u8] = super::super::BUILDS[0].library;
     const VULKAN: &str = "/usr/lib/libvulkan.so.1\n/usr/lib/libvulkan_radeon.so\n";
 
     #[test]

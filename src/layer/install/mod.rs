@@ -15,12 +15,42 @@ use rustix::fs::{StatVfsMountFlags, statvfs};
 use serde_json::json;
 pub use staged::StagedLayer;
 
-const LIBRARY: &[u8] = include_bytes!(env!("FLIPSCOPE_LAYER_LIBRARY"));
-const LIBRARY_NAME: &str = "libVkLayer_flipscope.so";
+/// The layer for one CPU architecture.
+struct Build {
+    /// Empty if it was not built.
+    library: &'static [u8],
+    /// Ends the names of its layer and its files, as the loader keeps only one layer of each name.
+    suffix: &'static str,
+}
+
+const BUILDS: [Build; 2] = [
+    Build { library: include_bytes!(env!("FLIPSCOPE_LAYER_LIBRARY")), suffix: "" },
+    Build { library: include_bytes!(env!("FLIPSCOPE_LAYER_LIBRARY_32")), suffix: "_32" },
+];
+const LIBRARY_STEM: &str = "libVkLayer_flipscope";
+/// Where an ELF header has its word size, which is 1 for 32 bits.
+const ELF_CLASS_OFFSET: usize = 4;
+
+impl Build {
+    fn embedded() -> impl Iterator<Item = &'static Self> {
+        BUILDS.iter().filter(|build| !build.library.is_empty())
+    }
+
+    fn library_name(&self) -> String {
+        format!("{LIBRARY_STEM}{}.so", self.suffix)
+    }
+
+    fn manifest_name(&self) -> String {
+        format!("VkLayer_flipscope{}.json", self.suffix)
+    }
+}
+
+pub fn has_32_bit_layer() -> bool {
+    Build::embedded().any(|build| build.library[ELF_CLASS_OFFSET] == 1)
+}
 
 /// Where, under a data folder, the loader looks for implicit layers.
 const MANIFEST_FOLDER: &str = "vulkan/implicit_layer.d";
-const MANIFEST_NAME: &str = "VkLayer_flipscope.json";
 
 /// Each copy of the layer is enabled by its own value of this variable, so that only one is loaded.
 const ENABLE_VARIABLE: &str = "FLIPSCOPE_LAYER";
@@ -41,6 +71,7 @@ pub enum Purpose {
 /// <https://github.com/KhronosGroup/Vulkan-Loader/blob/main/docs/LoaderLayerInterface.md#layer-manifest-file-format>
 fn write_manifest(
     data_dir: &Path,
+    build: &Build,
     name: &str,
     enable_value: &str,
     library: &Path,
@@ -52,11 +83,12 @@ fn write_manifest(
     let extension = (purpose == Purpose::Run)
         .then(|| json!({ "name": "VK_EXT_surface_maintenance1", "spec_version": "1" }));
     let manifest = json!({
-        "file_format_version": "1.2.0",
+        "file_format_version": "1.2.1",
         "layer": {
-            "name": name,
+            "name": format!("{name}{}", build.suffix),
             "type": "GLOBAL",
             "library_path": library,
+            "library_arch": if build.library[ELF_CLASS_OFFSET] == 1 { "32" } else { "64" },
             "api_version": "1.4.335",
             "implementation_version": "1",
             "description": concat!("flipscope ", env!("CARGO_PKG_VERSION"), " present timing"),
@@ -65,7 +97,11 @@ fn write_manifest(
             "disable_environment": { DISABLE_VARIABLE: "1" },
         },
     });
-    write_atomically(&data_dir.join(MANIFEST_FOLDER), MANIFEST_NAME, format!("{manifest:#}\n").as_bytes())
+    write_atomically(
+        &data_dir.join(MANIFEST_FOLDER),
+        &build.manifest_name(),
+        format!("{manifest:#}\n").as_bytes(),
+    )
 }
 
 /// Whether `folder` is on a `noexec` mount, from which no library can be loaded.

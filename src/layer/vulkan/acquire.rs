@@ -8,7 +8,7 @@ use ash::vk;
 
 use super::ffi::{entry_point, is_error, require, span_from_nanos};
 use super::objects::{DeviceData, ManagedSwapchain};
-use super::{frame_start, maintenance, timed_calls};
+use super::{frame_start, maintenance, timed_calls, x11_swapchain};
 use crate::layer::logic::OutOfDate;
 use crate::sys::now;
 use crate::timing::{Span, Time};
@@ -58,11 +58,13 @@ fn acquire_with(
     index: &mut u32,
     driver: impl Fn(u64, &mut u32) -> vk::Result,
 ) -> VkResult<()> {
+    let fit = x11_swapchain::check_fit(device, info.swapchain)?;
     let mut try_acquire = |timeout| {
         let result = maintenance::acquire_released_image(device, info, index)
             .unwrap_or_else(|| driver(timeout, index));
         match result {
-            vk::Result::SUCCESS | vk::Result::SUBOPTIMAL_KHR => (result, Some(*index)),
+            vk::Result::SUCCESS => (fit, Some(*index)),
+            vk::Result::SUBOPTIMAL_KHR => (result, Some(*index)),
             _ => (result, None),
         }
     };

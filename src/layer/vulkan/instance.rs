@@ -37,16 +37,26 @@ pub unsafe extern "system" fn create(
             layer_link
         };
         let next_proc_addr = layer_link.pfn_next_get_instance_proc_addr;
+        // SAFETY: valid usage.
+        let extensions: Vec<_> =
+            unsafe { c_strings(info.pp_enabled_extension_names, info.enabled_extension_count) }.collect();
+        let uses_wayland = extensions.contains(&vk::KHR_WAYLAND_SURFACE_NAME);
+        let uses_x11 = [vk::KHR_XCB_SURFACE_NAME, vk::KHR_XLIB_SURFACE_NAME]
+            .iter()
+            .any(|name| extensions.contains(name));
+        let session = find_session(uses_wayland, uses_x11);
+        // An X window's stand-in is a Wayland surface.
+        let needs_wayland = !uses_wayland && matches!(session, Some(Session::Run(_)));
+        let added = needs_wayland.then_some(vk::KHR_WAYLAND_SURFACE_NAME);
+        let passed_names: Vec<_> = extensions.iter().copied().chain(added).map(CStr::as_ptr).collect();
+        let passed = info.enabled_extension_names(&passed_names);
         // SAFETY: the function has the type of `vkCreateInstance`, gets valid arguments, and sets `created`.
         let handle = unsafe {
             let create = next_proc_addr(vk::Instance::null(), c"vkCreateInstance".as_ptr());
             let create = mem::transmute::<vk::PFN_vkVoidFunction, Option<vk::PFN_vkCreateInstance>>(create);
-            require(create)?(info, allocator, created).result()?;
+            require(create)?(&passed, allocator, created).result()?;
             *created
         };
-        // SAFETY: valid usage.
-        let extensions: Vec<_> =
-            unsafe { c_strings(info.pp_enabled_extension_names, info.enabled_extension_count) }.collect();
         // SAFETY: valid usage.
         let app = unsafe { info.p_application_info.as_ref() };
         // The next layer may return the KHR name even if its extension is not enabled. The core name is kept on
@@ -56,8 +66,7 @@ pub unsafe extern "system" fn create(
         // Two active copies of the layer would each describe every frame.
         // SAFETY: this is the next layer's `vkGetInstanceProcAddr`.
         let has_active_copy_below = unsafe { next_proc_addr(handle, api::GET_CLOCK.as_ptr()) }.is_some();
-        let can_be_active = extensions.contains(&vk::KHR_WAYLAND_SURFACE_NAME) && !has_active_copy_below;
-        let session = can_be_active.then(find_session).flatten();
+        let session = session.filter(|_| !has_active_copy_below);
         INSTANCES.insert(
             handle.dispatch_key(),
             InstanceData {
@@ -78,6 +87,7 @@ pub unsafe extern "system" fn create(
                 // SAFETY: valid usage.
                 app_name: app_name(app.and_then(|app| unsafe { app.application_name_as_c_str() })),
                 surfaces: HandleMap::new(),
+                own_connection: Default::default(),
                 has_foreign_surface: false.into(),
                 offers_extensions: Default::default(),
                 native_extensions: HandleMap::new(),
@@ -114,7 +124,7 @@ fn app_name(given: Option<&CStr>) -> String {
 
 impl InstanceData {
     /// The extensions that the layer offers on top of `native`: none if the app has only surfaces that
-    /// are not on flipscope, as on X11. The first call decides, as the app may rely on its result later.
+    /// are not on flipscope. The first call decides, as the app may rely on its result later.
     pub fn provided_extensions(&self, native: Extensions) -> Extensions {
         let only_foreign =
             || self.has_foreign_surface.load(Ordering::Relaxed) && self.surfaces.values().is_empty();

@@ -12,7 +12,7 @@ use super::objects::{DeviceData, InstanceData};
 use super::types::NegotiateLayerInterface;
 use super::{
     acquire, calibration, device, frame_counter, frame_start, instance, maintenance, passive, present,
-    queries, queue, surface, swapchain, timed_calls,
+    queries, queue, surface, swapchain, timed_calls, x11_surface,
 };
 use crate::layer::api;
 
@@ -57,8 +57,8 @@ fn instance_hook(name: &CStr) -> Option<(Intercept, PFN_vkVoidFunction)> {
         }
         Intercept::IfRecordingAndNextHas => {
             "vkCreateWaylandSurfaceKHR" => surface::create_wayland,
-            "vkCreateXcbSurfaceKHR" => surface::create_xcb,
-            "vkCreateXlibSurfaceKHR" => surface::create_xlib,
+            "vkCreateXcbSurfaceKHR" => x11_surface::create_xcb,
+            "vkCreateXlibSurfaceKHR" => x11_surface::create_xlib,
             "vkDestroySurfaceKHR" => surface::destroy,
         }
     };

@@ -3,8 +3,8 @@
 //! A pointer argument is declared as a reference where Vulkan's valid usage rules make that sound. In
 //! `SAFETY` comments, "valid usage" means that those rules oblige the app to pass valid arguments.
 //!
-//! A surface or swapchain is *managed* if it is on flipscope, and *foreign* if it is on X11 or another
-//! compositor. An extension is *native* if the driver has it.
+//! A surface or swapchain is *managed* if it is on flipscope, and *foreign* if it is on another compositor or X
+//! server. An extension is *native* if the driver has it.
 
 mod acquire;
 mod calibration;
@@ -31,3 +31,5 @@ mod swapchain;
 mod thread_account;
 mod timed_calls;
 mod types;
+mod x11_surface;
+mod x11_swapchain;

@@ -13,6 +13,8 @@ use super::extensions::Extensions;
 use super::frame_start::AntiLagMarkers;
 use super::gpu_timer::GpuTimer;
 use super::thread_account::ThreadAccount;
+use super::x11_surface::X11Window;
+use super::x11_swapchain::X11Swapchain;
 use super::{timed_calls, types};
 use crate::layer::connection::CompositorConnection;
 use crate::layer::lock;
@@ -58,6 +60,7 @@ functions!(InstanceFunctions {
         c"vkGetPhysicalDeviceSurfaceCapabilitiesKHR",
     capabilities2: vk::PFN_vkGetPhysicalDeviceSurfaceCapabilities2KHR =
         c"vkGetPhysicalDeviceSurfaceCapabilities2KHR",
+    formats: vk::PFN_vkGetPhysicalDeviceSurfaceFormatsKHR = c"vkGetPhysicalDeviceSurfaceFormatsKHR",
     present_modes: vk::PFN_vkGetPhysicalDeviceSurfacePresentModesKHR =
         c"vkGetPhysicalDeviceSurfacePresentModesKHR",
 });
@@ -139,9 +142,9 @@ pub struct InstanceData {
     pub next: InstanceFunctions,
     pub next_proc_addr: vk::PFN_vkGetInstanceProcAddr,
     pub next_physical_proc_addr: Option<types::GetPhysicalDeviceProcAddr>,
-    /// Whether the app has enabled Wayland surfaces and its compositor is flipscope.
+    /// Whether the app runs under `flipscope run`, and has enabled a kind of surface that it can show.
     pub active: bool,
-    /// Whether it has enabled them and runs under `flipscope observe`, where the layer only reports.
+    /// Whether it has enabled surfaces and runs under `flipscope observe`, where the layer only reports.
     pub passive: bool,
     pub measures_gpu_time: bool,
     /// Whether the instance's version or extensions let the layer itself call `vkGetPhysicalDeviceFeatures2`.
@@ -149,7 +152,9 @@ pub struct InstanceData {
     pub app_name: String,
     /// The surfaces that are on flipscope.
     pub surfaces: HandleMap<vk::SurfaceKHR, ManagedSurface>,
-    /// Whether the app has created a surface on X11 or on another compositor.
+    /// The layer's own connection, for the surfaces on X11. It is made with the first of them.
+    pub own_connection: OnceLock<Option<Arc<CompositorConnection>>>,
+    /// Whether the app has created a surface on another compositor or X server.
     pub has_foreign_surface: AtomicBool,
     /// Whether the layer adds its device extensions, which is decided on first use.
     pub offers_extensions: OnceLock<bool>,
@@ -163,13 +168,20 @@ impl InstanceData {
     }
 }
 
+/// What the app made a surface from.
+pub enum NativeWindow {
+    /// The addresses of its `wl_display` and its `wl_surface`. Surfaces on the same display share one connection.
+    Wayland {
+        display: usize,
+        wl_surface: usize,
+    },
+    X11(X11Window),
+}
+
 /// A surface that is on flipscope.
 pub struct ManagedSurface {
-    /// The address of the app's `wl_display`. Surfaces on the same display share one connection.
-    pub display: usize,
-    /// The address of the app's `wl_surface`.
-    pub wl_surface: usize,
-    /// Made with the first swapchain. Until then an app may close its display before it destroys the surface, as it
+    pub window: NativeWindow,
+    /// On Wayland it is made with the first swapchain. Until then an app may close its display before it destroys the surface, as it
     /// may with Mesa.
     pub connection: OnceLock<Arc<CompositorConnection>>,
     /// Shared by its swapchains, so that the frame which replaces one is measured too.
@@ -224,6 +236,8 @@ pub struct BorrowedQueue {
 pub struct SwapchainData {
     /// `None` unless the swapchain is on flipscope.
     pub managed: Option<ManagedSwapchain>,
+    /// Only under `flipscope run`.
+    pub x11: Option<X11Swapchain>,
     /// Images that the app has released and the driver cannot take back.
     pub released_images: Mutex<Vec<u32>>,
 }

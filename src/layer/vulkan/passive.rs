@@ -42,7 +42,9 @@ pub unsafe extern "system" fn create_swapchain(
                 image_count,
             )
         });
-        device.swapchains.insert(*created, SwapchainData { managed, released_images: Default::default() });
+        device
+            .swapchains
+            .insert(*created, SwapchainData { managed, x11: None, released_images: Default::default() });
         Ok(())
     })
 }
@@ -90,7 +92,8 @@ fn report_acquire(
     })
 }
 
-/// Each description goes out on the app's connection just ahead of the driver's commit, which joins the two.
+/// Each description goes out on the app's connection just ahead of the driver's commit, which joins the two. On X11
+/// the observer joins it to the Present extension's event.
 pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKHR) -> vk::Result {
     let called_at = now();
     entry_point(|| {
@@ -102,7 +105,10 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
             let managed = device.managed_swapchain(swapchain)?;
             let request = arrays.request(index, called_at, start_evidence);
             let work = take_work(&device, queue, &managed, called_at);
-            managed.connection.with_state(|state| state.report_present(managed.key, &request, &work));
+            if managed.connection.with_state(|state| state.report_present(managed.key, &request, &work)) {
+                // Reading also flushes.
+                let _ = managed.connection.read_events();
+            }
             Some(managed)
         };
         let described: Vec<_> = arrays.swapchains.iter().enumerate().filter_map(describe).collect();

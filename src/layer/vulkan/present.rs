@@ -14,7 +14,7 @@ use super::objects::{DeviceData, ManagedSwapchain};
 use super::types::{
     AT_NEAREST_REFRESH_CYCLE, AT_RELATIVE_TIME, ERROR_QUEUE_FULL, PresentId2, TimingInfo, TimingsInfo,
 };
-use super::{frame_start, modes, timed_calls};
+use super::{frame_start, modes, timed_calls, x11_swapchain};
 use crate::layer::lock;
 use crate::layer::logic::{
     FrameEvidence, GooglePresentTime, PresentRequest, PresentStages, PresentTarget, QueueFull, Serial,
@@ -38,6 +38,8 @@ const RESULT_PRECEDENCE: [vk::Result; 6] = [
 enum SwapchainStatus {
     /// Nothing, because the swapchain is not on flipscope.
     Foreign,
+    /// Its frame goes through flipscope's Xwayland, which takes no target and no change of mode.
+    Unjoined,
     /// Its frame has been described to the compositor.
     Described(ManagedSwapchain, Option<Serial>),
     /// Its timing result queue is full, so it is not passed to the driver.
@@ -141,7 +143,10 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
         let _queue_guard = device.lock_queue(queue);
         let start_evidence = frame_start::before_present(&device, queue);
         let describe = |(index, &swapchain)| {
-            let Some(managed) = device.managed_swapchain(swapchain) else { return SwapchainStatus::Foreign };
+            let Some(managed) = device.managed_swapchain(swapchain) else {
+                let is_unjoined = x11_swapchain::withdraw_stand_in(&device, swapchain);
+                return if is_unjoined { SwapchainStatus::Unjoined } else { SwapchainStatus::Foreign };
+            };
             let request = arrays.request(index, called_at, start_evidence);
             let work = take_work(&device, queue, &managed, called_at);
             let described =
@@ -155,7 +160,7 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
 
         let driver_results = call_driver(&device, queue, info, chain, &arrays, &statuses);
         let mut remaining = driver_results.iter().flatten().copied();
-        let results: Vec<_> = statuses
+        let mut results: Vec<_> = statuses
             .iter()
             .map(|status| match driver_results {
                 Err(error) => finish_present(status, error),
@@ -165,6 +170,12 @@ pub unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKH
                 Ok(_) => ERROR_QUEUE_FULL,
             })
             .collect();
+        for (result, &swapchain) in results.iter_mut().zip(arrays.swapchains) {
+            if *result == vk::Result::SUCCESS {
+                // The frame has been presented, so it is for the next acquire to fail.
+                *result = x11_swapchain::check_fit(&device, swapchain).unwrap_or(vk::Result::SUBOPTIMAL_KHR);
+            }
+        }
         if !info.p_results.is_null() {
             // SAFETY: valid usage.
             unsafe { slice::from_raw_parts_mut(info.p_results, results.len()) }.copy_from_slice(&results);
@@ -303,7 +314,7 @@ fn rewrite_arrays(edited: &mut EditedChain, statuses: &[SwapchainStatus]) {
     ) -> impl Fn(usize, T) -> Option<T> {
         move |index, element| match statuses.get(index)? {
             SwapchainStatus::Foreign => Some(element),
-            SwapchainStatus::Described(..) => Some(for_managed(element)),
+            SwapchainStatus::Described(..) | SwapchainStatus::Unjoined => Some(for_managed(element)),
             SwapchainStatus::QueueFull => None,
         }
     }

@@ -41,7 +41,7 @@ fn find_provider(
         None if device.native.contains(extension) => Provider::Driver(device),
         None => {
             WARNING.call_once(|| {
-                eprintln!("flipscope: no present timing for a window that is not on flipscope (unset DISPLAY to keep the app off X11)");
+                eprintln!("flipscope: no present timing for a window that is not on flipscope (if it is an X11 window, see the fallbacks in the summary)");
             });
             Provider::Unsupported
         }
@@ -144,7 +144,7 @@ pub unsafe extern "system" fn wait2(
         Provider::Layer(managed) => managed.wait_for_present(info.present_id, info.timeout),
         // SAFETY: the app's arguments, passed on.
         Provider::Driver(device) => unsafe { require(device.next.wait2)?(handle, swapchain, info) }.result(),
-        Provider::Unsupported => Err(vk::Result::ERROR_UNKNOWN),
+        Provider::Unsupported => Ok(()),
     })
 }
 

@@ -10,7 +10,7 @@ use super::chain::{Chain, ChainEdit, HiddenOutputs};
 use super::extensions::Extensions;
 use super::ffi::{OutputArray, entry_point, require, void_entry_point};
 use super::modes;
-use super::objects::{InstanceData, InstanceFunctions, ManagedSurface};
+use super::objects::{InstanceData, ManagedSurface, NativeWindow};
 use super::types::{PresentId2Capabilities, PresentWait2Capabilities, TimingCapabilities};
 use crate::layer::connection::CompositorConnection;
 use crate::layer::logic::PresentStages;
@@ -18,13 +18,6 @@ use crate::layer::logic::PresentStages;
 /// The `minImageCount` of a managed surface. It can be below the driver's, because acquire enforces
 /// the app's image count.
 const MIN_IMAGES: u32 = 2;
-
-type CreateSurface<Info> = unsafe extern "system" fn(
-    vk::Instance,
-    *const Info,
-    *const vk::AllocationCallbacks<'_>,
-    *mut vk::SurfaceKHR,
-) -> vk::Result;
 
 /// Creates the surface, and manages it if its `wl_display` is connected to flipscope.
 /// <https://registry.khronos.org/vulkan/specs/latest/man/html/vkCreateWaylandSurfaceKHR.html>
@@ -42,8 +35,7 @@ pub unsafe extern "system" fn create_wayland(
         let display = info.display as usize;
         if instance.connection_to(display).is_some() {
             let surface = ManagedSurface {
-                display,
-                wl_surface: info.surface as usize,
+                window: NativeWindow::Wayland { display, wl_surface: info.surface as usize },
                 connection: OnceLock::new(),
                 account: Default::default(),
             };
@@ -55,46 +47,6 @@ pub unsafe extern "system" fn create_wayland(
     })
 }
 
-/// Records that the app has an X11 surface, and returns the next layer's function to create it.
-fn note_foreign_surface<Info>(
-    handle: vk::Instance,
-    pick: impl Fn(&InstanceFunctions) -> Option<CreateSurface<Info>>,
-) -> VkResult<CreateSurface<Info>> {
-    let instance = InstanceData::lookup(handle)?;
-    instance.has_foreign_surface.store(true, Ordering::Relaxed);
-    require(pick(&instance.next))
-}
-
-pub unsafe extern "system" fn create_xcb(
-    handle: vk::Instance,
-    info: *const vk::XcbSurfaceCreateInfoKHR,
-    allocator: *const vk::AllocationCallbacks,
-    created: *mut vk::SurfaceKHR,
-) -> vk::Result {
-    entry_point(|| {
-        // SAFETY: the app's arguments, passed on.
-        unsafe {
-            note_foreign_surface(handle, |next| next.create_xcb_surface)?(handle, info, allocator, created)
-        }
-        .result()
-    })
-}
-
-pub unsafe extern "system" fn create_xlib(
-    handle: vk::Instance,
-    info: *const vk::XlibSurfaceCreateInfoKHR,
-    allocator: *const vk::AllocationCallbacks,
-    created: *mut vk::SurfaceKHR,
-) -> vk::Result {
-    entry_point(|| {
-        // SAFETY: the app's arguments, passed on.
-        unsafe {
-            note_foreign_surface(handle, |next| next.create_xlib_surface)?(handle, info, allocator, created)
-        }
-        .result()
-    })
-}
-
 pub unsafe extern "system" fn destroy(
     handle: vk::Instance,
     surface: vk::SurfaceKHR,
@@ -102,7 +54,11 @@ pub unsafe extern "system" fn destroy(
 ) {
     void_entry_point(|| {
         let instance = InstanceData::lookup(handle)?;
-        instance.surfaces.remove(surface);
+        if let Some(NativeWindow::X11(window)) =
+            instance.surfaces.remove(surface).as_ref().map(|it| &it.window)
+        {
+            window.destroy_stand_in(&instance);
+        }
         // SAFETY: the app's arguments, passed on.
         unsafe { require(instance.next.destroy_surface)?(handle, surface, allocator) };
         Ok(())
@@ -122,13 +78,17 @@ impl InstanceData {
 
     /// The surface's connection, which it keeps from now on.
     pub fn connect(&self, surface: &ManagedSurface) -> VkResult<Arc<CompositorConnection>> {
-        let connection = self.connection_to(surface.display).ok_or(vk::Result::ERROR_SURFACE_LOST_KHR)?;
+        let connection = match surface.window {
+            NativeWindow::Wayland { display, .. } => self.connection_to(display),
+            NativeWindow::X11(_) => surface.connection.get().cloned(),
+        };
+        let connection = connection.ok_or(vk::Result::ERROR_SURFACE_LOST_KHR)?;
         Ok(surface.connection.get_or_init(|| connection).clone())
     }
 
     /// A connection through the `wl_display` of one of the app's surfaces, or `None` if that is not on flipscope.
     fn connection_to(&self, display: usize) -> Option<Arc<CompositorConnection>> {
-        let mut siblings = self.surfaces.values().into_iter().filter(|surface| surface.display == display);
+        let mut siblings = self.surfaces.values().into_iter().filter(|surface| matches!(surface.window, NativeWindow::Wayland { display: other, .. } if other == display));
         let existing = siblings.find_map(|sibling| sibling.connection.get().cloned());
         // SAFETY: the app keeps the display during this call, and for as long as a surface that has had a swapchain.
         let connect = || unsafe { CompositorConnection::from_app_display(display as *mut _) }.map(Arc::new);

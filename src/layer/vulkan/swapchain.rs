@@ -11,10 +11,11 @@ use super::chain::{Chain, ChainEdit};
 use super::extensions::Extensions;
 use super::ffi::{entry_point, require, void_entry_point};
 use super::modes;
-use super::objects::{DeviceData, ManagedSurface, ManagedSwapchain, SwapchainData};
+use super::objects::{DeviceData, ManagedSurface, ManagedSwapchain, NativeWindow, SwapchainData};
 use super::timed_calls::TimedCall;
 use super::types::{SWAPCHAIN_PRESENT_ID_2, SWAPCHAIN_PRESENT_TIMING, SWAPCHAIN_PRESENT_WAIT_2};
-use crate::layer::connection::CompositorConnection;
+use super::x11_swapchain::X11Swapchain;
+use crate::layer::connection::{CompositorConnection, PresentSurface};
 use crate::layer::logic::CallKind;
 use crate::sys::now;
 
@@ -43,17 +44,31 @@ pub unsafe extern "system" fn create(
             }
             _ => ChainEdit::Keep,
         })?;
+        let mut passed = vk::SwapchainCreateInfoKHR { p_next: edited.head(), ..*info };
+        let x11 = surface
+            .as_ref()
+            .map(|surface| X11Swapchain::choose(&device, surface, &mut passed))
+            .transpose()?
+            .flatten();
+        let surface = surface.filter(|_| x11.as_ref().is_none_or(|x11| x11.uses_stand_in));
         let connection = surface.as_ref().map(|surface| device.instance.connect(surface)).transpose()?;
         let passes_present_id2 = info.flags.as_raw() & SWAPCHAIN_PRESENT_ID_2 != 0
             && device.native.contains(Extensions::PRESENT_ID_2)
             && (surface.is_none()
-                || device.instance.driver_takes_present_id2(device.physical_device, info.surface));
-        let flags = info.flags & !flags_to_remove(&device, surface.is_some(), passes_present_id2);
-        let mut passed = vk::SwapchainCreateInfoKHR { p_next: edited.head(), flags, ..*info };
+                || device.instance.driver_takes_present_id2(device.physical_device, passed.surface));
+        passed.flags &= !flags_to_remove(&device, surface.is_some(), passes_present_id2);
         let image_count = connection
             .as_ref()
             .map(|connection| adapt_create_info(&device, connection, &mut passed))
             .transpose()?;
+        if let Some(connection) = connection.as_ref().filter(|_| x11.is_some()) {
+            let forced_mode = connection.with_state(|state| state.tracker.display.settings.mode);
+            X11Swapchain::avoid_extra_image(
+                &device,
+                forced_mode.or(modes::from_vulkan(info.present_mode)),
+                &mut passed,
+            )?;
+        }
         // SAFETY: the app's arguments, changed only to what the driver supports.
         unsafe { require(device.next.create_swapchain)?(handle, &passed, allocator, created) }.result()?;
 
@@ -62,7 +77,9 @@ pub unsafe extern "system" fn create(
                 let managed = track(&device, connection, &surface, info, *created, image_count)?;
                 Some(ManagedSwapchain { passes_present_id2, ..managed })
             });
-        device.swapchains.insert(*created, SwapchainData { managed, released_images: Default::default() });
+        device
+            .swapchains
+            .insert(*created, SwapchainData { managed, x11, released_images: Default::default() });
         Ok(())
     })
 }
@@ -76,20 +93,22 @@ pub fn track(
     swapchain: vk::SwapchainKHR,
     image_count: u32,
 ) -> Option<ManagedSwapchain> {
-    // SAFETY: the app keeps the `wl_surface` for as long as the Vulkan surface.
-    let wl_surface = unsafe { connection.wrap_surface(surface.wl_surface as *mut _) }?;
+    let target = match &surface.window {
+        NativeWindow::Wayland { wl_surface, .. } => {
+            // SAFETY: the app keeps the `wl_surface` for as long as the Vulkan surface.
+            PresentSurface::Wayland(unsafe { connection.wrap_surface(*wl_surface as *mut _) }?)
+        }
+        NativeWindow::X11(window) => window.present_surface(),
+    };
     let mode = modes::from_vulkan(info.present_mode).unwrap_or_default();
     let app_name = &device.instance.app_name;
     let key = connection.with_state(|state| {
-        state.create_swapchain(
-            swapchain.as_raw(),
-            &wl_surface,
-            image_count,
-            info.min_image_count,
-            mode,
-            app_name,
-        )
+        state.create_swapchain(swapchain.as_raw(), &target, image_count, info.min_image_count, mode, app_name)
     });
+    // The observer must see the completion of the first present, to learn how the driver numbers them.
+    if matches!(target, PresentSurface::X11 { .. }) {
+        connection.round_trip();
+    }
     let account = surface.account.clone();
     Some(ManagedSwapchain { connection, key, retired: Default::default(), passes_present_id2: true, account })
 }

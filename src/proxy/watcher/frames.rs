@@ -62,6 +62,10 @@ impl FrameQueue {
         self.queue.get_mut(position).filter(|queued| !queued.is_answered)
     }
 
+    pub fn unanswered_frame(&mut self, index: u64) -> Option<&Frame> {
+        Some(&self.get_unanswered(index)?.frame)
+    }
+
     fn newest_unanswered(&mut self) -> Option<&mut QueuedFrame> {
         self.queue.back_mut().filter(|queued| !queued.is_answered)
     }
@@ -129,12 +133,16 @@ impl FrameQueue {
     }
 
     /// Ends the wait for every frame.
-    pub fn destroy(&mut self, time: Time) {
+    pub fn end_all(&mut self, outcome: Outcome, time: Time) {
         for queued in self.each_unanswered() {
-            (queued.is_answered, queued.frame.answered, queued.frame.outcome) =
-                (true, time, Outcome::Destroyed);
+            (queued.is_answered, queued.frame.answered, queued.frame.outcome) = (true, time, outcome);
         }
         self.unanswered = 0;
+    }
+
+    /// Ends the wait for a frame that was not shown.
+    pub fn end(&mut self, index: u64, outcome: Outcome, time: Time) {
+        self.answer(index, time).into_iter().for_each(|frame| frame.outcome = outcome);
     }
 
     fn answer(&mut self, index: u64, time: Time) -> Option<&mut Frame> {
@@ -166,7 +174,7 @@ impl FrameQueue {
     /// Takes the oldest frame if it has its answer, or is not going to get one.
     pub fn pop_finished(&mut self, time: Time) -> Option<Frame> {
         if self.queue.len() > MAX_FRAMES || self.shown >= MAX_SHOWN_BEHIND {
-            self.answer(self.first_index, time).into_iter().for_each(|frame| frame.outcome = Outcome::Hidden);
+            self.end(self.first_index, Outcome::Hidden, time);
         }
         self.queue.front().filter(|oldest| oldest.is_answered)?;
         let frame = self.queue.pop_front()?.frame;

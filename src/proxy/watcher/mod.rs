@@ -17,12 +17,13 @@ use std::os::fd::BorrowedFd;
 use wayland_protocols::xdg::shell::client::xdg_toplevel;
 
 use self::fences::Fences;
+pub use self::frames::FrameCommit;
 use self::input::InputFocus;
 pub use self::recording::Recording;
-use self::surface::Surface;
+pub use self::surface::{Pending, ShownOn, Surface};
 use super::host_globals::{Answer, HostGlobals};
 use super::message::Message;
-use crate::record::{self, Entry, Input};
+use crate::record::{self, Entry, Input, Outcome, Source};
 use crate::timing::Time;
 
 /// Bounds the walk up a tree of subsurfaces, which a client can make circular before the host objects.
@@ -102,7 +103,15 @@ impl Watcher {
         let Some(surface) = self.surfaces.get_mut(&id) else { return };
         surface.note_if_ignored(time);
         match answer.presented {
-            Some(presented) => surface.show(index, presented, answer.output, time, globals, recording),
+            Some(presented) => {
+                let named = answer
+                    .output
+                    .or(surface.visibility.last_entered())
+                    .and_then(|output| globals.outputs.get(&output));
+                let shown_on =
+                    ShownOn { named, assumed: named.or(globals.first_output()), source: Source::Host };
+                surface.show(index, presented, shown_on, time, recording)
+            }
             None => surface.frames.discard(index, time),
         }
         self.record_finished_frames(id, time, recording);
@@ -117,7 +126,7 @@ impl Watcher {
     }
 
     fn remove_surface(&mut self, id: SurfaceId, time: Time, recording: &mut Recording) {
-        self.surfaces.entry(id).and_modify(|surface| surface.frames.destroy(time));
+        self.surfaces.entry(id).and_modify(|surface| surface.frames.end_all(Outcome::Destroyed, time));
         self.record_finished_frames(id, time, recording);
         self.surfaces.remove(&id);
         recording.overdue.remove(id);

@@ -6,7 +6,6 @@ use std::sync::mpsc::{Receiver, channel};
 
 use super::SurfaceId;
 use crate::layer::install::LayerCheck;
-use crate::proxy::HostInfo;
 use crate::record::{Entry, Fallback, FallbackKind, MissingLayer, Mode, ModeChange, Surface};
 use crate::recorder::Recorder;
 use crate::sampler::{OverdueWatch, Sampler};
@@ -28,7 +27,7 @@ pub struct Recording {
 }
 
 impl Recording {
-    pub fn start(recorder: Recorder, host: &HostInfo, takes_stacks: bool) -> io::Result<Self> {
+    pub fn start(recorder: Recorder, mode: Mode, takes_stacks: bool) -> io::Result<Self> {
         let (findings, layer_findings) = channel();
         Ok(Self {
             overdue: OverdueWatch::default(),
@@ -38,7 +37,7 @@ impl Recording {
             layer_findings,
             missing_layers: HashMap::new(),
             last_surface_id: 0,
-            mode: host.mode,
+            mode,
             fallbacks: Vec::new(),
         })
     }

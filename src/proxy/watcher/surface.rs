@@ -8,7 +8,7 @@ use super::layer_reports::LayerReports;
 use super::visibility::Visibility;
 use super::{Recording, SurfaceId};
 use crate::backend::{HostTiming, Presented};
-use crate::proxy::host_globals::HostGlobals;
+use crate::proxy::host_globals::Output;
 use crate::record::{self, Entry, FallbackKind, Frame, Mode, Path, Source};
 use crate::scheduler::Sequence;
 use crate::timing::{Period, PresentMode, Time};
@@ -25,6 +25,15 @@ pub struct Pending {
     pub frame_callback: Option<u32>,
     pub timestamp: Option<Time>,
     pub fence: Option<ExplicitFence>,
+}
+
+/// The display behind a flip.
+pub struct ShownOn<'a> {
+    /// The output that the host named, and the one whose mode the frame is judged by.
+    pub named: Option<&'a Output>,
+    pub assumed: Option<&'a Output>,
+    /// Where the flip's time comes from, if it is plausible.
+    pub source: Source,
 }
 
 pub struct Surface {
@@ -135,9 +144,8 @@ impl Surface {
         &mut self,
         index: u64,
         presented: Presented,
-        sync_output: Option<u32>,
+        ShownOn { named: named_output, assumed, source }: ShownOn,
         time: Time,
-        globals: &HostGlobals,
         recording: &mut Recording,
     ) {
         let is_newest = index + 1 == self.frames.next_index();
@@ -147,9 +155,7 @@ impl Surface {
         if !is_newest || self.awaited_callback.is_some() {
             self.visibility.begin_wait(time);
         }
-        let named_output =
-            sync_output.or(self.visibility.last_entered()).and_then(|output| globals.outputs.get(&output));
-        let output = named_output.or(globals.first_output()).cloned().unwrap_or_default();
+        let output = assumed.cloned().unwrap_or_default();
         frame.output = named_output.map(|output| output.number);
         if self.shown_on.is_some_and(|(number, _)| number != frame.output) {
             self.timing = HostTiming::new(output.period);
@@ -158,19 +164,21 @@ impl Surface {
         let flags = presented.flags;
         // Mutter claims `hw_completion` on any output, so only `hw_clock` shows a display on which a flip can tear.
         frame.torn = flags.contains(Kind::HwClock) && !flags.contains(Kind::Vsync);
-        frame.path = Some(if flags.contains(Kind::ZeroCopy) { Path::Scanout } else { Path::Composed });
+        let path = if flags.contains(Kind::ZeroCopy) { Path::Scanout } else { Path::Composed };
+        frame.path = (source != Source::Estimated).then_some(path);
         let report = match (self.timing.is_plausible(presented.time, frame.commit, time), frame.torn) {
             (true, false) => self.timing.presented(presented, output.period),
             (true, true) => self.timing.torn(presented),
             (false, _) => self.timing.estimated(time),
         };
-        if report.timestamps == Source::Host && !flags.contains(Kind::HwClock) {
+        let timestamps = if report.timestamps == Source::Estimated { Source::Estimated } else { source };
+        if timestamps == Source::Host && !flags.contains(Kind::HwClock) {
             let detail = "the host does not say that its flip times come from the display, so they may be its own readings of the clock";
             recording.fall_back(FallbackKind::SoftwareTimes, detail, time);
         }
         let refresh = self.timing.display().refresh;
         frame.flip = Some(report.flip.time);
-        frame.timestamps = Some(report.timestamps);
+        frame.timestamps = Some(timestamps);
         frame.msc = if let Sequence::Full(msc) = report.flip.sequence { Some(msc) } else { None };
         frame.ready = frame.ready.map(|ready| ready.min(report.flip.time));
         (frame.period, frame.variable_refresh) = (refresh.period, refresh.is_variable());

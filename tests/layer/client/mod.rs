@@ -17,7 +17,7 @@ pub use gpu::Gpu;
 pub use present::{PresentArgs, present_together};
 pub use queries::{DisplayTimingRecord, PresentTimingRecord, RefreshTiming};
 use rustix::time::{ClockId, clock_gettime};
-pub use swapchain::{Swapchain, SwapchainOptions};
+pub use swapchain::{IMAGE_SIZE, Swapchain, SwapchainOptions};
 pub use window::{WaylandClient, Window};
 
 pub const DISPLAY_TIMING: &CStr = c"VK_GOOGLE_display_timing";
@@ -89,12 +89,19 @@ pub fn zeroed<T: vk::TaggedStructure>() -> T {
     zeroed_with_type(T::STRUCTURE_TYPE)
 }
 
+/// Makes [`App::window`] an X11 window, so that any scenario can run on X11.
+pub const USE_X11: &str = "LAYER_TEST_X11";
+
+fn uses_x11() -> bool {
+    std::env::var_os(USE_X11).is_some()
+}
+
 /// A Vulkan instance and a Wayland connection.
 pub struct App {
     pub entry: ash::Entry,
     pub instance: ash::Instance,
     pub surface_ext: khr::surface::Instance,
-    pub wayland: WaylandClient,
+    pub wayland: std::sync::LazyLock<WaylandClient>,
 }
 
 /// What a surface supports in FIFO mode.
@@ -119,7 +126,7 @@ impl App {
         let entry = ffi!(ash::Entry::load()).unwrap();
         let usual = [
             vk::KHR_SURFACE_NAME,
-            vk::KHR_WAYLAND_SURFACE_NAME,
+            if uses_x11() { vk::KHR_XCB_SURFACE_NAME } else { vk::KHR_WAYLAND_SURFACE_NAME },
             vk::KHR_GET_SURFACE_CAPABILITIES2_NAME,
             vk::EXT_SURFACE_MAINTENANCE1_NAME,
         ];
@@ -132,7 +139,7 @@ impl App {
             vk::InstanceCreateInfo::default().application_info(&app_info).enabled_extension_names(&names);
         let instance = ffi!(entry.create_instance(&info, None)).unwrap();
         let surface_ext = khr::surface::Instance::new(&entry, &instance);
-        Self { entry, instance, surface_ext, wayland: WaylandClient::connect() }
+        Self { entry, instance, surface_ext, wayland: std::sync::LazyLock::new(WaylandClient::connect) }
     }
 
     /// Lavapipe where there is a choice, so that every machine runs the same driver.

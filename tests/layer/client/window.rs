@@ -18,6 +18,7 @@ use wayland_protocols::xdg::shell::client::xdg_wm_base::XdgWmBase;
 
 use super::swapchain::IMAGE_SIZE;
 use super::{App, ffi};
+use crate::support::x11::X11Client;
 
 /// The app's own Wayland connection and event queue. The driver and the layer share the connection.
 pub struct WaylandClient {
@@ -104,6 +105,13 @@ impl WaylandClient {
 
 impl App {
     pub fn window(&self) -> Window<'_> {
+        if super::uses_x11() {
+            // The window lasts as long as its connection.
+            let client = Box::leak(Box::new(X11Client::connect(None)));
+            let size = IMAGE_SIZE as u16;
+            let window = client.show(client.root, (0, 0, size, size), Default::default());
+            return self.x11_surface(window);
+        }
         self.create_vulkan_surface(&self.wayland, &self.wayland.toplevel())
     }
 
@@ -132,23 +140,29 @@ impl App {
         Window { app: self, surface: ffi!(wayland.create_wayland_surface(&info, None)).unwrap() }
     }
 
-    /// A window on `DISPLAY`.
+    /// A window on `DISPLAY`, which is not mapped, and of which the server has not been told yet.
     pub fn x11_window(&self) -> Window<'_> {
-        let connect: extern "C" fn(*const c_char, *mut c_int) -> XcbPointer = xcb_function(c"xcb_connect");
-        let has_error: extern "C" fn(XcbPointer) -> c_int = xcb_function(c"xcb_connection_has_error");
         let get_setup: extern "C" fn(XcbPointer) -> XcbPointer = xcb_function(c"xcb_get_setup");
         let screens: extern "C" fn(XcbPointer) -> XcbScreenIterator =
             xcb_function(c"xcb_setup_roots_iterator");
         let generate_id: extern "C" fn(XcbPointer) -> u32 = xcb_function(c"xcb_generate_id");
         let create_window: XcbCreateWindow = xcb_function(c"xcb_create_window");
 
-        let connection = connect(ptr::null(), ptr::null_mut());
-        assert_eq!(has_error(connection), 0);
+        let connection = connect_xcb();
         // The root window is the first field of an `xcb_screen_t`.
         let root = ffi!(*screens(get_setup(connection)).0);
         let window = generate_id(connection);
         let size = IMAGE_SIZE as u16;
         create_window(connection, 0, window, root, 0, 0, size, size, 0, XCB_INPUT_OUTPUT, 0, 0, ptr::null());
+        self.create_xcb_surface(connection, window)
+    }
+
+    /// A surface for a window that exists on `DISPLAY`.
+    pub fn x11_surface(&self, window: u32) -> Window<'_> {
+        self.create_xcb_surface(connect_xcb(), window)
+    }
+
+    fn create_xcb_surface(&self, connection: XcbPointer, window: u32) -> Window<'_> {
         let info = vk::XcbSurfaceCreateInfoKHR::default().connection(connection).window(window);
         let x11 = khr::xcb_surface::Instance::new(&self.entry, &self.instance);
         Window { app: self, surface: ffi!(x11.create_xcb_surface(&info, None)).unwrap() }
@@ -168,6 +182,14 @@ const XCB_INPUT_OUTPUT: u16 = 1;
 
 #[repr(C)]
 struct XcbScreenIterator(*const u32, c_int, c_int);
+
+fn connect_xcb() -> XcbPointer {
+    let connect: extern "C" fn(*const c_char, *mut c_int) -> XcbPointer = xcb_function(c"xcb_connect");
+    let has_error: extern "C" fn(XcbPointer) -> c_int = xcb_function(c"xcb_connection_has_error");
+    let connection = connect(ptr::null(), ptr::null_mut());
+    assert_eq!(has_error(connection), 0);
+    connection
+}
 
 /// Loads libxcb at run time, so that building the tests does not need it.
 fn xcb_function<F>(name: &CStr) -> F {
