@@ -13,7 +13,7 @@ fn main() {
     if cfg!(feature = "cli") {
         let library = build_layer(&cargo_variable("TARGET")).expect("the Vulkan layer did not build");
         watch_layer_inputs(&library);
-        println!("cargo::rustc-env=FLIPSCOPE_LAYER_LIBRARY={}", library.display());
+        println!("cargo::rustc-env=FLIPSCOPE_LAYER_LIBRARY={}", hide_unwind_table(&library).display());
         println!("cargo::rustc-env=FLIPSCOPE_LAYER_LIBRARY_32={}", build_32_bit_layer().display());
     }
 }
@@ -22,7 +22,7 @@ fn main() {
 fn build_32_bit_layer() -> PathBuf {
     if cargo_variable("TARGET") == "x86_64-unknown-linux-gnu" && has_target(TARGET_32) {
         match build_layer(TARGET_32) {
-            Some(library) => return library,
+            Some(library) => return hide_unwind_table(&library),
             None => println!("cargo::warning=the layer for 32-bit games did not build; install gcc-multilib"),
         }
     }
@@ -79,6 +79,36 @@ fn build_layer(target: &str) -> Option<PathBuf> {
 
     let status = cargo.status().expect("cannot start cargo to build the Vulkan layer");
     status.success().then(|| target_dir.join(target).join(profile_dir).join("libflipscope.so"))
+}
+
+/// Returns a copy of `library` in which glibc finds no unwind table. `src/layer/vulkan/unwind_table.rs` says why.
+fn hide_unwind_table(library: &Path) -> PathBuf {
+    const PT_GNU_EH_FRAME: usize = 0x6474_e550;
+    const HIDDEN_TYPE: u32 = 0x6466_6c70;
+    /// The version of the segment, and the encoding of its pointer to the table: 4 bytes, from the pointer itself.
+    const KNOWN_START: [u8; 2] = [1, 0x1b];
+
+    let mut bytes = fs::read(library).expect("cannot read the Vulkan layer");
+    let number = |at: usize, size: usize| {
+        bytes[at..][..size].iter().rev().fold(0, |sum, &byte| sum << 8 | usize::from(byte))
+    };
+    // The size of an address gives the places of `e_phoff`, `e_phentsize`, `e_phnum` and `p_offset`.
+    // https://man7.org/linux/man-pages/man5/elf.5.html
+    let word = usize::from(bytes[4]) * 4;
+    let is_supported = cargo_variable("CARGO_CFG_TARGET_ENV") == "gnu"
+        && cargo_variable("CARGO_CFG_TARGET_ENDIAN") == "little";
+    let count = if is_supported { number(32 + 3 * word, 2) } else { 0 };
+    let header =
+        (0..count).map(|index| number(24 + word, word) + index * number(30 + 3 * word, 2)).find(|&header| {
+            number(header, 4) == PT_GNU_EH_FRAME
+                && bytes[number(header + word, word)..].starts_with(&KNOWN_START)
+        });
+    if let Some(offset) = header {
+        bytes[offset..][..4].copy_from_slice(&HIDDEN_TYPE.to_le_bytes());
+    }
+    let copy = library.with_extension("embedded");
+    fs::write(&copy, bytes).expect("cannot write to OUT_DIR");
+    copy
 }
 
 /// Makes cargo run this script again when anything that went into `library` changes.

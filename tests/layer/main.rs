@@ -25,6 +25,7 @@ mod scenario;
 mod stalls;
 mod swapchains;
 mod undisturbed;
+mod unwinding;
 mod validation;
 mod warnings;
 mod x11;

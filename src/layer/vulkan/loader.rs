@@ -238,6 +238,7 @@ extern "system" fn vkNegotiateLoaderLayerInterfaceVersion(
     if interface.loader_layer_interface_version < INTERFACE_VERSION {
         return vk::Result::ERROR_INITIALIZATION_FAILED;
     }
+    super::unwind_table::register_on_panic();
     interface.loader_layer_interface_version = INTERFACE_VERSION;
     interface.pfn_get_instance_proc_addr = to_void_function(get_instance_proc_addr as *const ());
     interface.pfn_get_device_proc_addr = to_void_function(get_device_proc_addr as *const ());

@@ -31,5 +31,6 @@ mod swapchain;
 mod thread_account;
 mod timed_calls;
 mod types;
+mod unwind_table;
 mod x11_surface;
 mod x11_swapchain;
