@@ -53,6 +53,11 @@ impl Region {
         self.0.iter().map(|rect| rect.size.w as u64 * rect.size.h as u64).sum()
     }
 
+    /// Whether each rectangle of `other` lies within one of this region's.
+    pub fn contains(&self, other: &Self) -> bool {
+        other.0.iter().all(|&inner| self.0.iter().any(|outer| outer.contains_rect(inner)))
+    }
+
     pub fn clear(&mut self) {
         self.0.clear();
     }

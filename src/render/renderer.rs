@@ -18,6 +18,7 @@ use smithay::wayland::compositor::with_states;
 use tracing::warn;
 
 use super::canvas::{Mapped, Storage};
+use super::copy::copy_opaque_elements;
 use super::picture::Texture;
 use super::region::intersection;
 use super::{Canvas, Gpu, Picture, Pixels, Point, Rect, Region, Scene};
@@ -48,6 +49,8 @@ pub struct Renderer {
     gles_error: Option<anyhow::Error>,
     /// Signals when the GPU has finished everything that was painted.
     fence: Option<OwnedFd>,
+    /// How many pixels have been painted since `take_drawn_pixels`.
+    drawn_pixels: u64,
     /// Scratch space, kept so that drawing does not allocate.
     clip: Region,
 }
@@ -78,7 +81,7 @@ impl Renderer {
                 RendererKind::Pixman(pixman)
             }
         };
-        Ok(Self { kind, device, gles_error, fence: None, clip: Region::default() })
+        Ok(Self { kind, device, gles_error, fence: None, drawn_pixels: 0, clip: Region::default() })
     }
 
     /// What makes composition slower than it would be on a GPU with a full driver.
@@ -152,6 +155,10 @@ impl Renderer {
     /// Brings `canvas` up to date. A dmabuf canvas is complete only when the fence from `take_fence` has signalled.
     pub fn paint(&mut self, scene: &Scene, canvas: &mut Canvas) -> anyhow::Result<()> {
         let Canvas { storage, size, stale } = canvas;
+        self.drawn_pixels += stale.area();
+        if let (RendererKind::Pixman(_), Storage::Mapped(mapped)) = (&self.kind, &mut *storage) {
+            copy_opaque_elements(scene, stale, mapped, &mut self.clip);
+        }
         if stale.is_empty() {
             return Ok(());
         }
@@ -175,6 +182,10 @@ impl Renderer {
             done.wait().context("the GPU did not finish composing")?;
         }
         Ok(())
+    }
+
+    pub fn take_drawn_pixels(&mut self) -> u64 {
+        std::mem::take(&mut self.drawn_pixels)
     }
 
     /// A sync file for what has been painted since the last call, unless the GPU has finished that.
