@@ -48,6 +48,7 @@ struct Compositor {
     client_count: std::sync::Arc<()>,
 
     surfaces: surface::Surfaces,
+    should_dispatch_clients: bool,
     flood: request_flood::FloodDetector,
     fences: fences::Fences,
     frame_callbacks: frame_callbacks::FrameCallbacks,

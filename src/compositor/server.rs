@@ -47,6 +47,7 @@ pub struct ServerSettings {
 pub struct Server {
     state: Compositor,
     event_loop: EventLoop<'static, Compositor>,
+    wayland: Display<Compositor>,
     wake_timer: TimerFd,
 }
 
@@ -79,7 +80,7 @@ impl Server {
         let loop_handle = event_loop.handle();
         let wake_timer = TimerFd::new()?;
         let output = backend.output();
-        let mut wayland = Display::<Compositor>::new()
+        let wayland = Display::<Compositor>::new()
             .context("libwayland-server did not load; install libwayland-server0")?;
         let display = wayland.handle();
         let flood = FloodDetector::default();
@@ -94,14 +95,9 @@ impl Server {
 
         on_readable(&loop_handle, backend.fd(), Compositor::dispatch_backend)?;
         on_readable(&loop_handle, wake_timer.as_fd(), |_| Ok(()))?;
-        on_readable(&loop_handle, wayland.as_fd().try_clone_to_owned()?.as_fd(), move |state| {
-            state.before_batch();
-            let dispatched = wayland.dispatch_clients(state);
-            state.flood.end_batch(now);
-            match dispatched {
-                Err(error) if error.kind() != std::io::ErrorKind::Interrupted => Err(error.into()),
-                _ => Ok(()),
-            }
+        on_readable(&loop_handle, wayland.as_fd(), |state| {
+            state.should_dispatch_clients = true;
+            Ok(())
         })?;
         // Edge-triggered, so that running out of descriptors does not spin the loop.
         let inserted = loop_handle.insert_source(
@@ -141,6 +137,7 @@ impl Server {
             what_if: settings.what_if,
             client_count: Default::default(),
             surfaces: Default::default(),
+            should_dispatch_clients: false,
             flood,
             fences: Default::default(),
             frame_callbacks: Default::default(),
@@ -169,7 +166,7 @@ impl Server {
         }
         state.query_vblank(now());
         state.invalidate_layout();
-        Ok(Self { state, event_loop, wake_timer })
+        Ok(Self { state, event_loop, wayland, wake_timer })
     }
 
     /// Makes each signal from `source` end the sleep in `dispatch`, and keeps it for `take_signals`.
@@ -188,7 +185,20 @@ impl Server {
         let overdue_wake = self.state.sample_overdue_clients();
         self.wake_timer.set([scheduler_wake, input_wake, overdue_wake, until].into_iter().flatten().min())?;
         self.event_loop.dispatch(None, &mut self.state)?;
+        if std::mem::take(&mut self.state.should_dispatch_clients) {
+            self.dispatch_clients()?;
+        }
         self.state.fatal_error.take().map_or(Ok(()), Err)
+    }
+
+    fn dispatch_clients(&mut self) -> std::io::Result<()> {
+        self.state.before_batch();
+        let dispatched = self.wayland.dispatch_clients(&mut self.state);
+        self.state.flood.end_batch(now);
+        match dispatched {
+            Err(error) if error.kind() != std::io::ErrorKind::Interrupted => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// The signals that have arrived since the last call.
