@@ -328,6 +328,7 @@ fn take_timing_state(
     commit.wait_barrier |= wait_barrier;
     commit.not_before = timestamp;
     commit.is_cursor = get_role(&surface.resource) == Some(CURSOR_IMAGE_ROLE);
+    commit.has_feedback = !pending.feedbacks.is_empty();
     commit.has_frame_callback = !update.frame_callbacks.is_empty();
     // For a client without a flipscope swapchain, the recording names the Vulkan mode that its requests amount to.
     let inferred_mode = match (set_barrier, surface.may_tear) {

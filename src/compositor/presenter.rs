@@ -164,6 +164,7 @@ impl Compositor {
         self.update_layout();
         self.scene.collect_damage();
         let composed = self.backend.compose(&self.scene, &mut self.renderer)?;
+        self.scheduler.set_drawn_pixels(self.renderer.take_drawn_pixels());
         self.presenter.has_unsubmitted_damage |= !self.scene.damage().is_empty();
         if self.renderer.gpu().is_some() && !self.scene.damage().is_empty() {
             self.presenter
@@ -292,6 +293,9 @@ impl Compositor {
         self.drain_steps();
         self.presenter.buffers_in_use.clear();
         self.frame_callbacks.flipped(time);
+        // The objects of those events are freed by the next dispatch. If the flush came first, wayland-backend would set
+        // a timer for that dispatch, which is one more wake-up for each frame.
+        self.should_dispatch_clients = true;
     }
 
     /// Carries out the steps that the scheduler has already decided, without starting a latch.

@@ -62,6 +62,8 @@ pub struct Commit {
     pub is_replaceable: bool,
     /// <https://wayland.app/protocols/wayland#wl_surface:request:frame>
     pub has_frame_callback: bool,
+    /// Whether it asks for presentation feedback.
+    pub has_feedback: bool,
     /// Whether its surface is a cursor, whose flip must not delay an app's.
     pub is_cursor: bool,
 }

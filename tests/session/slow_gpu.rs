@@ -83,7 +83,11 @@ pub fn a_slower_gpu_is_compose_late_until_the_lead_has_grown() {
     let buffer = client.shm_buffer(32, 32, |_| 0x20c040);
     for micros in [300, 5_000] {
         set_gpu_time(micros);
-        (0..300).for_each(|_| _ = client.present_and_wait(&window.surface, &buffer));
+        for _ in 0..300 {
+            // A client that answers its feedback sooner is latched at once, and so needs no lead.
+            sleep(Duration::from_millis(2));
+            client.present_and_wait(&window.surface, &buffer);
+        }
     }
     let finished = session.stop();
     println!("{}", finished.output);

@@ -25,6 +25,7 @@ fn in_the_guest() {
         a_thousand_frames_hit_their_targets_and_get_prompt_feedback,
         feedback_matches_the_kernels_vblank_trace,
         a_commit_between_latch_and_flip_gets_the_next_vblank,
+        the_lead_is_short_from_the_start_of_a_session,
         westons_clients_run,
         vkcube_shows_its_cube,
         an_absent_or_busy_device_is_named,
@@ -38,6 +39,19 @@ fn in_the_guest() {
 
 fn start_session() -> Session {
     Session::kms(&["--renderer", "pixman"])
+}
+
+/// The first compositions fill the screen, and must not set the lead for a small window.
+fn the_lead_is_short_from_the_start_of_a_session() {
+    let session = start_session();
+    let mut client = connect(&session);
+    let (window, _) = client.window().unwrap();
+    for _ in 0..20 {
+        client.sleep_until(client.now() + Span::from_millis(2)).unwrap();
+        client.present_and_wait(&window.surface).unwrap();
+    }
+    let last = *session.stop().recording.frames().last().unwrap();
+    assert!(last.flip.unwrap() - last.latch.unwrap() < Span::from_micros(250), "{last:?}");
 }
 
 fn every_check_of_the_probe_passes() {

@@ -5,6 +5,7 @@ use tracing::{debug, trace};
 use super::plan::{LatchPlan, LatchReason};
 use super::{CycleState, Scheduler};
 use crate::scheduler::commit::LatchAttempt;
+use crate::scheduler::lead::SAFETY_MARGIN;
 use crate::scheduler::log_format::{Millis, Seconds};
 use crate::scheduler::queue::{CompletedFlip, SurfaceQueue};
 use crate::scheduler::{FlipRequest, PageFlip, Sequence, SurfaceId};
@@ -20,9 +21,23 @@ impl<P> Scheduler<P> {
         let CycleState::Idle(Some(plan)) = self.state else { return };
         debug!(msc = %plan.msc, late_by = %Millis(now - plan.due), now = %Seconds(now), "latch began");
         if plan.reason == LatchReason::Deadline {
-            self.lead.record_wake_delay(now - plan.due, self.period());
+            // The margin covers reading a commit that came just in time. If that lengthened the lead, the client's next
+            // commit would come too late.
+            let was_reading_commit = (self.last_commit_time - plan.due).abs() < SAFETY_MARGIN;
+            let covered = if was_reading_commit { SAFETY_MARGIN } else { Span::ZERO };
+            self.lead.record_wake_delay((now - plan.due - covered).max(Span::ZERO), self.period());
         }
         self.state = CycleState::Composing { plan, latched_at: now };
+    }
+
+    /// Call before `composed` with how many pixels were drawn. That is more than the commits damaged if the layout has
+    /// changed, or the buffer was out of date.
+    pub fn set_drawn_pixels(&mut self, pixels: u64) {
+        self.drawn_pixels = pixels;
+    }
+
+    fn record_compose_time(&mut self, time: Span) {
+        self.lead.record_compose_time(time, self.unlatched_pixels().max(self.drawn_pixels), self.period());
     }
 
     /// Call after composing. `changed` says whether the picture differs from the one last submitted. Returns
@@ -64,7 +79,7 @@ impl<P> Scheduler<P> {
             debug!(msc = %plan.msc, "no flip, because nothing visible changed");
         } else if let Some(cause) = self.cause_to_hold_back(plan, now) {
             debug!(msc = %plan.msc, cause, now = %Seconds(now), "flip held back for a later vblank");
-            self.lead.record_compose_time(now - latched_at, self.unlatched_pixels(), self.period());
+            self.record_compose_time(now - latched_at);
             self.held_back_msc = Some(plan.msc);
         } else {
             return Some(FlipRequest { tear, vblank: self.clock.grid().time_of(plan.msc) });
@@ -80,7 +95,7 @@ impl<P> Scheduler<P> {
             "only one flip may be submitted for each latch"
         );
         let CycleState::Composing { plan, latched_at } = self.state else { return };
-        self.lead.record_compose_time(now - latched_at, self.unlatched_pixels(), self.period());
+        self.record_compose_time(now - latched_at);
         for queue in self.queues.values_mut() {
             queue.flip_submitted(plan.msc, now);
         }

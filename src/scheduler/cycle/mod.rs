@@ -53,6 +53,7 @@ pub struct Scheduler<P> {
     steps: VecDeque<Step<P>>,
     state: CycleState,
     last_commit_id: CommitId,
+    last_commit_time: Time,
     /// The first vblank that the last flip leaves free.
     msc_after_last_flip: Msc,
     /// When the display may next be queried for its latest vblank, or `None` if it cannot be queried.
@@ -64,6 +65,8 @@ pub struct Scheduler<P> {
     /// Whether a flip is needed only for its timestamp, to find the vblank phase again.
     needs_resync_flip: bool,
     last_submit: Time,
+    /// How many pixels the last composition drew.
+    drawn_pixels: u64,
 }
 
 impl<P> Scheduler<P> {
@@ -77,12 +80,14 @@ impl<P> Scheduler<P> {
             steps: VecDeque::new(),
             state: CycleState::Idle(None),
             last_commit_id: CommitId(0),
+            last_commit_time: Time::ZERO,
             msc_after_last_flip: Msc(0),
             next_query: Some(Time::ZERO),
             is_damaged: false,
             held_back_msc: None,
             needs_resync_flip: false,
             last_submit: now,
+            drawn_pixels: 0,
         }
     }
 
@@ -121,6 +126,7 @@ impl<P> Scheduler<P> {
     /// Queues a commit behind the surface's earlier ones.
     pub fn commit(&mut self, surface: SurfaceId, commit: Commit, payload: P, now: Time) -> CommitId {
         self.last_commit_id.0 += 1;
+        self.last_commit_time = now;
         let commit_id = self.last_commit_id;
         let queue = self.queues.entry(surface).or_insert_with(|| SurfaceQueue::new(surface));
         queue.push(commit_id, commit, payload, now);

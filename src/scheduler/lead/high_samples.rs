@@ -10,6 +10,9 @@ const MIN_SAMPLES: usize = 4;
 /// The eight highest samples of a set, highest first.
 type TopEight = [i64; 8];
 
+/// [`HighSamples::rare`] or [`HighSamples::common`].
+pub type Level = fn(&HighSamples) -> Option<i64>;
+
 /// The highest of the last 256 or so samples. Old samples are dropped a block at a time.
 #[derive(Clone, Debug, Default)]
 pub struct HighSamples {

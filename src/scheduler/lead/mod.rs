@@ -1,11 +1,13 @@
 //! Estimates the lead, which is how long before a vblank to latch. It covers a late wake-up, the time to
 //! compose and submit, the GPU's part of composing, and the guard that the display itself needs.
 
+mod compose_times;
 mod guard;
 mod high_samples;
 
 use tracing::{Level, debug, enabled};
 
+use self::compose_times::ComposeTimes;
 pub use self::guard::GuardEstimator;
 use self::high_samples::HighSamples;
 use super::log_format::Millis;
@@ -18,7 +20,7 @@ const INITIAL_COMPOSE_TIME: Span = Span::from_millis(2);
 /// Adds an eighth to the measured time to compose and submit.
 const COMPOSE_HEADROOM: f64 = 1.125;
 /// Covers an interrupt or a timer tick that no recent latch ran into.
-const SAFETY_MARGIN: Span = Span::from_micros(50);
+pub const SAFETY_MARGIN: Span = Span::from_micros(50);
 /// For unpaced frames, rare delays add at most the period divided by this. They affect about one latch in 40,
 /// so a longer lead would add more latency than the misses that it prevents.
 const RARE_DELAY_DIVISOR: i64 = 40;
@@ -52,9 +54,8 @@ pub struct LeadEstimator {
     /// A lead from `--latch-lead`, which replaces the estimate.
     fixed: Option<Span>,
     wake_delays: HighSamples,
-    compose_times: HighSamples,
+    compose_times: ComposeTimes,
     gpu_waits: HighSamples,
-    pixel_counts: HighSamples,
     /// Whether some surface asks for particular vblanks, so that a miss matters more than latency.
     pub is_paced: bool,
     pub guard: GuardEstimator,
@@ -67,9 +68,8 @@ impl LeadEstimator {
         Self {
             fixed,
             wake_delays: HighSamples::default(),
-            compose_times: HighSamples::default(),
+            compose_times: ComposeTimes::default(),
             gpu_waits: HighSamples::default(),
-            pixel_counts: HighSamples::default(),
             is_paced: false,
             guard: GuardEstimator::new(min_guard),
             last_snapshot: None,
@@ -82,14 +82,11 @@ impl LeadEstimator {
     }
 
     fn terms(&self, pixels: u64, period: Span) -> LeadTerms {
-        // More pixels than in recent latches are assumed to take longer in proportion.
-        let pixel_scale =
-            self.pixel_counts.rare().map_or(1.0, |recent| (pixels as f64 / recent.max(1) as f64).max(1.0));
-        let terms_at = |level: fn(&HighSamples) -> Option<i64>, margin| {
-            let compose_time = level(&self.compose_times).map_or(INITIAL_COMPOSE_TIME, Span::from_nanos);
+        let terms_at = |level: high_samples::Level, margin| {
+            let compose_time = self.compose_times.predict(pixels, level).unwrap_or(INITIAL_COMPOSE_TIME);
             LeadTerms {
                 wake_delay: level(&self.wake_delays).map_or(INITIAL_WAKE_DELAY, Span::from_nanos),
-                compose_time: compose_time.mul_f64(pixel_scale * COMPOSE_HEADROOM),
+                compose_time: compose_time.mul_f64(COMPOSE_HEADROOM),
                 gpu_wait: level(&self.gpu_waits)
                     .map_or(Span::ZERO, Span::from_nanos)
                     .mul_f64(COMPOSE_HEADROOM),
@@ -112,8 +109,7 @@ impl LeadEstimator {
 
     /// Records how long it took to compose and submit this many pixels.
     pub fn record_compose_time(&mut self, time: Span, pixels: u64, period: Span) {
-        self.compose_times.add_delay(time, period);
-        self.pixel_counts.add(pixels.try_into().unwrap_or(i64::MAX));
+        self.compose_times.add(time, pixels, period);
     }
 
     /// Records for how long a flip waited for the GPU to finish composing. That is mostly time behind the app's own
@@ -216,6 +212,17 @@ mod tests {
         record_latches(MS, 100, &mut lead);
         assert_eq!(lead.get(8_000, PERIOD), Span::from_micros(9_075));
         assert_eq!(lead.get(u64::MAX, PERIOD), PERIOD);
+    }
+
+    #[test]
+    fn large_compositions_stop_counting_for_small_ones_after_eight_of_those() {
+        let mut lead = paced();
+        (0..100).for_each(|_| lead.record_compose_time(MS * 8, 2_000_000, PERIOD));
+        record_latches(MS, 7, &mut lead);
+        assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(9_075));
+        record_latches(MS, 1, &mut lead);
+        assert_eq!(lead.get(1_000, PERIOD), Span::from_micros(1_200));
+        assert_eq!(lead.get(2_000_000, PERIOD), Span::from_micros(9_075));
     }
 
     #[test]

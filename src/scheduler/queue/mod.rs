@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use tracing::{debug, trace};
 
 pub use self::completion::CompletedFlip;
-use self::habit::CallbackHabit;
+use self::habit::WaitingHabit;
 use super::blocker::{Blocker, FlipPrediction};
 use super::commit::CommitStamps;
 use super::log_format::Seconds;
@@ -69,7 +69,7 @@ pub struct SurfaceQueue<P> {
     barrier: FifoBarrier,
     /// Whether the last commit waited on the fifo barrier. The next is expected to do the same.
     waits_on_barrier: bool,
-    callback_habit: CallbackHabit,
+    waiting_habit: WaitingHabit,
     /// Whether the last commit was that of a synchronized subsurface.
     is_synchronized: bool,
     is_paced: bool,
@@ -96,7 +96,7 @@ impl<P> SurfaceQueue<P> {
             last_completed: CommitId(0),
             barrier: FifoBarrier::Clear,
             waits_on_barrier: false,
-            callback_habit: CallbackHabit::default(),
+            waiting_habit: WaitingHabit::default(),
             is_synchronized: false,
             is_paced: false,
             is_cursor: false,
@@ -172,7 +172,7 @@ impl<P> SurfaceQueue<P> {
         match self.blocker {
             None => {
                 let has_frame = self.unlatched().any(|tracked| tracked.commit.is_frame());
-                is_behind_barrier || (has_frame && self.callback_habit.waits_for_each_flip())
+                is_behind_barrier || (has_frame && self.waiting_habit.waits_for_each_flip())
             }
             // The commit could be unblocked, or replaced, at any moment.
             Some(Blocker::Fence | Blocker::RelatedCommit) => is_behind_barrier,
@@ -193,7 +193,11 @@ impl<P> SurfaceQueue<P> {
             "commit queued"
         );
         let stamps = CommitStamps { commit: now, queued: self.uncompleted_frames, ..CommitStamps::default() };
-        self.callback_habit.observe(&commit, self.uncompleted_frames > 0);
+        self.waiting_habit.observe(
+            &commit,
+            self.uncompleted_frames > 0,
+            self.last_frame_time().map(|flip| now - flip),
+        );
         self.is_synchronized = commit.is_cached;
         self.is_cursor = commit.is_cursor;
         self.uncompleted_frames += u32::from(commit.is_frame());

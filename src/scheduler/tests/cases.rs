@@ -410,3 +410,24 @@ fn a_late_frame_that_completes_the_scene_does_not_take_the_vblank_of_anothers_ta
     driver.run_to(100.0);
     assert_eq!(driver.vblanks(), [1, 4, 4].map(Some));
 }
+
+#[test]
+fn reading_a_commit_that_comes_just_in_time_does_not_lengthen_the_lead() {
+    let final_lead = |before_deadline: Span| {
+        let mut driver = TestDriver::new(TestDriver::at_100_hz().display, None);
+        for refresh in 0..20 {
+            driver.run_to(f64::from(refresh) * 10.0 + 1.0);
+            driver.commit(1, mailbox());
+            driver.run_until(driver.now);
+            let Step::Sleep(Some(deadline)) = driver.scheduler.poll(driver.now) else {
+                panic!("no deadline")
+            };
+            driver.run_until(deadline - before_deadline);
+            driver.commit(1, mailbox());
+            driver.late_wakes = vec![ms(0.04)];
+        }
+        driver.run_to(210.0);
+        driver.completion(driver.commits - 1).stamps.lead
+    };
+    assert_eq!(final_lead(ms(1.0)) - final_lead(ms(0.01)), ms(0.04));
+}

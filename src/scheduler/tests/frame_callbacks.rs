@@ -1,4 +1,4 @@
-//! Cases of when to latch for a client that asks for frame callbacks.
+//! Cases of when to latch for a client that asks for frame callbacks or presentation feedback.
 
 use super::*;
 
@@ -22,6 +22,23 @@ fn a_client_that_waits_for_each_callback_is_latched_at_once() {
     driver.late_wakes = vec![ms(5.0)];
     draw_on_callbacks(&mut driver, 1);
     assert_eq!(driver.vblanks(), [1, 2, 3, 4, 5, 6, 7].map(Some));
+}
+
+#[test]
+fn a_client_that_draws_as_soon_as_it_has_feedback_is_latched_at_once() {
+    let wait_for_latch = |has_feedback, after_flip| {
+        let mut driver = TestDriver::at_100_hz();
+        for refresh in 0..8 {
+            driver.run_to(f64::from(refresh) * 10.0 + after_flip);
+            driver.commit(1, Commit { has_feedback, ..mailbox() });
+        }
+        driver.run_to(90.0);
+        let stamps = driver.completion(driver.commits - 1).stamps;
+        stamps.attempt.unwrap().latch - stamps.commit
+    };
+    assert_eq!(wait_for_latch(true, 0.5), Span::ZERO);
+    assert_eq!(wait_for_latch(true, 2.0), ms(7.0));
+    assert_eq!(wait_for_latch(false, 0.5), ms(8.5));
 }
 
 #[test]
