@@ -1,11 +1,9 @@
 //! Detects and undoes compression and UTF-16, so that the reader gets plain UTF-8.
 
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{Cursor, Read};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 use super::ReadError;
 
@@ -27,7 +25,7 @@ const UNSUPPORTED_FORMATS: [(usize, &[u8], &str, &str); 8] = [
     (257, b"ustar", "a tar archive", UNPACK_HINT),
     (0, b"\xff\xfe\0\0", "UTF-32 text", "save it as UTF-8"),
     (0, b"\0\0\xfe\xff", "UTF-32 text", "save it as UTF-8"),
-    (0, b"\x7fELF", "a program", "record it with `flipscope run -- PROGRAM`"),
+    (0, b"\x7fELF", "a program", "record it with `flipscope run -- FILE`"),
 ];
 
 /// The input as UTF-8 without a byte-order mark.
@@ -56,11 +54,8 @@ pub fn to_utf8<'a>(mut input: ByteStream<'a>) -> Result<ByteStream<'a>, ReadErro
         input = match start[..] {
             [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(rewound(b"", input))),
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-                Box::new(MultiFrameZstdDecoder {
-                    source: BufReader::new(rewound(b"", input)),
-                    frame: None,
-                    is_truncated: false,
-                })
+                let decoder = zstd::Decoder::new(rewound(b"", input));
+                Box::new(decoder.map_err(|source| ReadError::Io { line: 1, source })?)
             }
             [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => return utf16(rewound(b"", input)),
             [1..=255, 0, 1..=255, 0, ..] => return utf16(rewound(b"\xff\xfe", input)),
@@ -69,65 +64,4 @@ pub fn to_utf8<'a>(mut input: ByteStream<'a>) -> Result<ByteStream<'a>, ReadErro
         };
     }
     Err(ReadError::NotARecording { line: 1, kind: "compressed over and over", remedy: "unpack it first" })
-}
-
-/// Reads every frame of a zstd stream, because ruzstd's own reader stops after the first.
-struct MultiFrameZstdDecoder<R> {
-    source: BufReader<R>,
-    frame: Option<Box<FrameDecoder>>,
-    /// Whether the stream ended inside a frame.
-    is_truncated: bool,
-}
-
-/// The header of an empty, uncompressed block that is the last of its frame, and room for a checksum.
-const LAST_BLOCK: [u8; 7] = [1, 0, 0, 0, 0, 0, 0];
-
-impl<R: Read> Read for MultiFrameZstdDecoder<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let damaged =
-            |error| io::Error::new(io::ErrorKind::InvalidData, format!("damaged zstd data ({error})"));
-        loop {
-            match &mut self.frame {
-                Some(frame) if frame.can_collect() > 0 => return frame.read(buffer),
-                _ if self.is_truncated => return Err(io::ErrorKind::UnexpectedEof.into()),
-                Some(frame) if !frame.is_finished() => {
-                    let one_block = || BlockDecodingStrategy::UptoBlocks(1);
-                    let decoded = frame.decode_blocks(&mut self.source, one_block());
-                    if let Err(error) = decoded {
-                        let is_at_end = self.source.fill_buf()?.is_empty();
-                        if !is_at_end {
-                            return Err(damaged(error));
-                        }
-                        // The decoder holds back a window of good data until its frame ends, so end it.
-                        let _ = frame.decode_blocks(&LAST_BLOCK[..], one_block());
-                        self.is_truncated = true;
-                    }
-                }
-                Some(frame) => {
-                    let stated = frame.get_checksum_from_data();
-                    if stated.is_some() && stated != frame.get_calculated_checksum() {
-                        return Err(io::Error::new(io::ErrorKind::InvalidData, "the zstd checksum is wrong"));
-                    }
-                    self.frame = None;
-                }
-                None => {
-                    let is_at_end = self.source.fill_buf()?.is_empty();
-                    if is_at_end {
-                        return Ok(0);
-                    }
-                    let mut frame = Box::new(FrameDecoder::new());
-                    match frame.reset(&mut self.source) {
-                        Ok(()) => self.frame = Some(frame),
-                        Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
-                            length,
-                            ..
-                        })) => {
-                            io::copy(&mut self.source.by_ref().take(length.into()), &mut io::sink())?;
-                        }
-                        Err(error) => return Err(damaged(error)),
-                    }
-                }
-            }
-        }
-    }
 }

@@ -2,16 +2,20 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 
+use super::line_file::{Compression, LineFile};
 use crate::record::{End, Entry, Header};
 use crate::timing::Time;
+
+/// How much a [`RecordingFile`] collects before it writes.
+const WRITE_SIZE: usize = 1 << 16;
 
 /// A file, pipe or device that is known to be writable, and has not been changed yet.
 pub struct Destination {
@@ -100,6 +104,10 @@ impl Destination {
         Ok(file)
     }
 
+    pub(super) fn open_for_lines(&mut self) -> io::Result<LineFile> {
+        Ok(LineFile::new(self.open()?, Compression::of(&self.path), self.is_regular_file()))
+    }
+
     pub fn remove_if_created(&self) {
         if self.was_created {
             let _ = fs::remove_file(&self.path);
@@ -110,23 +118,31 @@ impl Destination {
 /// A recording that is written on the caller's thread, for callers that can afford to block.
 pub struct RecordingFile {
     path: PathBuf,
-    output: BufWriter<File>,
+    file: LineFile,
+    lines: Vec<u8>,
 }
 
 impl RecordingFile {
     pub fn create(path: &Path, force: bool, header: &Header) -> anyhow::Result<Self> {
-        let file = Destination::named(path, force)?.open().map_err(|error| cannot_write(path, &error))?;
-        let mut recording = Self { path: path.to_owned(), output: BufWriter::with_capacity(1 << 16, file) };
+        let file =
+            Destination::named(path, force)?.open_for_lines().map_err(|error| cannot_write(path, &error))?;
+        let mut recording = Self { path: path.to_owned(), file, lines: Vec::new() };
         recording.write(&Entry::Header(header.clone()))?;
         Ok(recording)
     }
 
     pub fn write(&mut self, entry: &Entry) -> anyhow::Result<()> {
-        entry.write_line(&mut self.output).map_err(|error| cannot_write(&self.path, &error))
+        entry.write_line(&mut self.lines)?;
+        if self.lines.len() >= WRITE_SIZE {
+            self.file.append(&self.lines).map_err(|error| cannot_write(&self.path, &error))?;
+            self.lines.clear();
+        }
+        Ok(())
     }
 
     pub fn finish(mut self, time: Time) -> anyhow::Result<()> {
         self.write(&Entry::End(End { time }))?;
-        self.output.flush().with_context(|| format!("cannot finish {}", self.path.display()))
+        let finished = self.file.append(&self.lines).and_then(|()| self.file.end_frame());
+        finished.map_err(|error| cannot_write(&self.path, &error))
     }
 }

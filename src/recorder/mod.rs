@@ -8,6 +8,7 @@ mod batch;
 mod descriptions;
 mod destination;
 mod entry_queue;
+mod line_file;
 mod sink;
 #[cfg(test)]
 mod tests;

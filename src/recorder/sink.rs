@@ -1,10 +1,10 @@
 //! Appends batches to the recording, and keeps it readable when the disk fills up.
 
-use std::fs::File;
-use std::io::{self, Seek, SeekFrom, Write};
+use std::io;
 
 use super::batch::{Batch, LostEntries};
 use super::destination::Destination;
+use super::line_file::LineFile;
 use super::trimmer::Trimmer;
 use crate::record::{Entry, Header};
 use crate::timing::Span;
@@ -12,14 +12,10 @@ use crate::timing::Span;
 pub struct FileSink {
     pub destination: Destination,
     header_line: Vec<u8>,
-    file: Option<File>,
-    /// The number of bytes in the file's complete lines.
-    file_length: u64,
+    file: Option<LineFile>,
     trimmer: Option<Trimmer>,
     /// Entries whose write failed, and that no `Loss` entry in the file counts yet.
     lost: LostEntries,
-    /// A failed write could not be undone, so nothing may be written after what could be part of a line.
-    has_partial_line: bool,
 }
 
 impl FileSink {
@@ -27,37 +23,16 @@ impl FileSink {
         let mut header_line = Vec::new();
         Entry::Header(header.clone()).write_line(&mut header_line)?;
         let trimmer = keep_last.map(|keep| Trimmer::new(&destination.path, keep)).transpose()?;
-        Ok(Self {
-            destination,
-            header_line,
-            file: None,
-            file_length: 0,
-            trimmer,
-            lost: LostEntries::default(),
-            has_partial_line: false,
-        })
+        Ok(Self { destination, header_line, file: None, trimmer, lost: LostEntries::default() })
     }
 
     /// Opens the file and writes the header, unless that has been done.
     pub fn ensure_open(&mut self) -> io::Result<()> {
-        if self.file.is_none() {
-            self.file = Some(self.destination.open()?);
-        }
-        if self.file_length == 0 { self.append(&self.header_line.clone()) } else { Ok(()) }
-    }
-
-    fn append(&mut self, lines: &[u8]) -> io::Result<()> {
-        let file = self.file.as_mut().filter(|_| !self.has_partial_line).ok_or(io::ErrorKind::BrokenPipe)?;
-        if let Err(error) = file.write_all(lines) {
-            self.has_partial_line = if self.destination.is_regular_file() {
-                truncate(file, self.file_length).is_err()
-            } else {
-                true
-            };
-            return Err(error);
-        }
-        self.file_length += lines.len() as u64;
-        Ok(())
+        let file = match &mut self.file {
+            Some(file) => file,
+            none => none.insert(self.destination.open_for_lines()?),
+        };
+        if file.length() == 0 { file.append(&self.header_line) } else { Ok(()) }
     }
 
     /// Writes the batch. If that fails, its entries are counted in a `Loss` entry once there is space again.
@@ -73,7 +48,7 @@ impl FileSink {
     fn write_loss(&mut self) -> io::Result<()> {
         self.ensure_open()?;
         let batch = std::mem::take(&mut self.lost).into_batch();
-        let result = self.append(&batch.lines);
+        let result = opened(&mut self.file)?.append(&batch.lines);
         if result.is_err() {
             self.lost = batch.if_lost;
         }
@@ -81,27 +56,27 @@ impl FileSink {
     }
 
     fn write_lines(&mut self, batch: &Batch) -> io::Result<()> {
-        let offset = self.file_length;
-        self.append(&batch.lines)?;
-        if let Some(trimmer) = &mut self.trimmer {
-            trimmer.add_batch(batch.end_time, offset);
+        let file = opened(&mut self.file)?;
+        match &mut self.trimmer {
+            Some(trimmer) => trimmer.append(file, batch),
+            None => file.append(&batch.lines),
         }
-        Ok(())
     }
 
-    /// Drops what is older than `--keep-last`. Unless `is_final`, only if that is worth a rewrite.
-    pub fn trim(&mut self, is_final: bool) -> io::Result<()> {
-        let Some(trimmer) = &mut self.trimmer else { return Ok(()) };
-        if let Some((file, length)) = trimmer.trim(is_final)? {
-            self.file = Some(file);
-            self.file_length = length;
-        }
-        Ok(())
+    /// Drops what is older than `--keep-last`, if that is worth a rewrite.
+    pub fn trim(&mut self) -> io::Result<()> {
+        let Some((trimmer, file)) = self.trimmer.as_mut().zip(self.file.as_mut()) else { return Ok(()) };
+        trimmer.trim(file, false)
+    }
+
+    /// Drops all that is older than `--keep-last`, and completes the file.
+    pub fn finish(&mut self) -> io::Result<()> {
+        let Some(file) = &mut self.file else { return Ok(()) };
+        let trimmed = self.trimmer.as_mut().map_or(Ok(()), |trimmer| trimmer.trim(file, true));
+        trimmed.and(file.end_frame())
     }
 }
 
-fn truncate(file: &mut File, length: u64) -> io::Result<()> {
-    file.set_len(length)?;
-    file.seek(SeekFrom::Start(length))?;
-    Ok(())
+fn opened(file: &mut Option<LineFile>) -> io::Result<&mut LineFile> {
+    file.as_mut().ok_or(io::ErrorKind::BrokenPipe.into())
 }

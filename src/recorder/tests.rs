@@ -12,6 +12,7 @@ use super::*;
 use crate::record::{Ending, Frame, Mode, Reader, Source, Surface};
 use crate::timing::Period;
 
+const NAMES: [&str; 2] = ["a.jsonl", "a.jsonl.zst"];
 const FRAME_INTERVAL: Span = Span::from_millis(10);
 
 fn header() -> Header {
@@ -71,8 +72,12 @@ fn named_pipe(folder: &TempDir) -> PathBuf {
 
 #[test]
 fn entries_reach_the_file_during_the_session() {
+    NAMES.into_iter().for_each(check_entries_reach_the_file);
+}
+
+fn check_entries_reach_the_file(name: &str) {
     let folder = TempDir::new().unwrap();
-    let path = folder.path().join("a.jsonl");
+    let path = folder.path().join(name);
     let mut recorder = start(&path, false, None).unwrap();
     for index in 0..3 {
         recorder.record(frame(index));
@@ -163,8 +168,14 @@ fn finishing_does_not_hang_on_a_pipe_without_a_reader() {
 
 #[test]
 fn keep_last_bounds_the_file_and_leaves_it_valid() {
+    check_keep_last(NAMES[0], 15);
+    check_keep_last(NAMES[1], 30);
+}
+
+/// The file is cut in steps of `step` frames.
+fn check_keep_last(name: &str, step: u64) {
     let folder = TempDir::new().unwrap();
-    let path = folder.path().join("a.jsonl");
+    let path = folder.path().join(name);
     let destination = Destination::named(&path, false).unwrap();
     let mut sink = FileSink::new(destination, &header(), Some(Span::from_millis(2_000))).unwrap();
     let frames_kept = |newest: u64| {
@@ -179,12 +190,14 @@ fn keep_last_bounds_the_file_and_leaves_it_valid() {
         let entries = (first == 0).then(|| surface("game")).into_iter().chain((first..first + 15).map(frame));
         entries.for_each(|entry| batch.push(&entry));
         sink.write(batch).unwrap();
-        sink.trim(false).unwrap();
-        assert!(((first + 15).min(200)..=430).contains(&frames_kept(first + 14)));
+        sink.trim().unwrap();
+        assert!(((first + 15).min(200)..=400 + 2 * step).contains(&frames_kept(first + 14)));
     }
-    sink.trim(true).unwrap();
-    assert!((200..=215).contains(&frames_kept(1_499)));
+    sink.finish().unwrap();
+    assert!((200..=200 + step).contains(&frames_kept(1_499)));
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+    // Unlike the reader, this fails on a frame that has no end.
+    assert_eq!(zstd::decode_all(fs::File::open(&path).unwrap()).is_ok(), name.ends_with(".zst"));
 }
 
 #[test]

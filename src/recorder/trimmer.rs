@@ -3,10 +3,12 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
+use super::batch::Batch;
 use super::descriptions::Descriptions;
+use super::line_file::{Compression, LineFile};
 use crate::record::FRAME_PREFIX;
 use crate::timing::{Span, Time};
 
@@ -14,71 +16,87 @@ use crate::timing::{Span, Time};
 /// every batch.
 const MIN_TRIM: Span = Span::from_millis(1_000);
 
-struct BatchPosition {
-    end_time: Time,
-    /// Where the batch begins in the file.
+/// Batches that are dropped together.
+struct Segment {
+    /// The end times of its first and last batches.
+    first_time: Time,
+    last_time: Time,
+    /// Where it begins in the file.
     offset: u64,
 }
 
 pub struct Trimmer {
     path: PathBuf,
+    compression: Compression,
     keep: Span,
-    /// The batches in the file, oldest first.
-    batches: VecDeque<BatchPosition>,
+    /// Oldest first.
+    segments: VecDeque<Segment>,
 }
 
 impl Trimmer {
     pub fn new(path: &Path, keep: Span) -> io::Result<Self> {
-        Ok(Self { path: path.canonicalize()?, keep, batches: VecDeque::new() })
+        Ok(Self {
+            path: path.canonicalize()?,
+            compression: Compression::of(path),
+            keep,
+            segments: VecDeque::new(),
+        })
     }
 
-    pub fn add_batch(&mut self, end_time: Time, offset: u64) {
+    pub fn append(&mut self, file: &mut LineFile, batch: &Batch) -> io::Result<()> {
+        // Each segment is compressed on its own, and a short one compresses badly.
+        let min_duration = if self.compression == Compression::None { Span::ZERO } else { self.keep / 10 };
+        let time = batch.end_time;
         // A batch without frames has no time of its own, so it counts as part of the previous one.
-        if self.batches.back().is_none_or(|last| end_time > last.end_time) {
-            self.batches.push_back(BatchPosition { end_time, offset });
+        if let Some(last) = self.segments.back_mut().filter(|last| time <= last.first_time + min_duration) {
+            file.append(&batch.lines)?;
+            last.last_time = last.last_time.max(time);
+        } else {
+            file.end_frame()?;
+            let offset = file.length();
+            file.append(&batch.lines)?;
+            self.segments.push_back(Segment { first_time: time, last_time: time, offset });
         }
+        Ok(())
     }
 
-    /// Returns the new file and its length, if the file was rewritten.
-    pub fn trim(&mut self, is_final: bool) -> io::Result<Option<(File, u64)>> {
-        let Some((oldest, newest)) = self.batches.front().zip(self.batches.back()) else { return Ok(None) };
-        let keep_from = newest.end_time - self.keep;
-        let expired = keep_from - oldest.end_time;
+    /// Unless `is_final`, it rewrites the file only if that drops enough.
+    pub fn trim(&mut self, file: &mut LineFile, is_final: bool) -> io::Result<()> {
+        let Some((oldest, newest)) = self.segments.front().zip(self.segments.back()) else { return Ok(()) };
+        let keep_from = newest.last_time - self.keep;
+        let expired = keep_from - oldest.last_time;
         let is_worth_rewriting =
             if is_final { expired > Span::ZERO } else { expired >= self.keep.max(MIN_TRIM) };
         if !is_worth_rewriting {
-            return Ok(None);
+            return Ok(());
         }
-        // The positions are dropped before the rewrite, so that a failed one is not retried at once.
-        self.batches.drain(..self.batches.partition_point(|batch| batch.end_time < keep_from));
-        let old_offset = self.batches[0].offset;
-        let (mut file, new_offset) = self.rewrite(old_offset)?;
-        for batch in &mut self.batches {
-            batch.offset = batch.offset - old_offset + new_offset;
+        // The segments are dropped before the rewrite, so that a failed one is not retried at once.
+        self.segments.drain(..self.segments.partition_point(|segment| segment.last_time < keep_from));
+        let old_offset = self.segments[0].offset;
+        let (new_file, new_offset) = self.rewrite(old_offset)?;
+        for segment in &mut self.segments {
+            segment.offset = segment.offset - old_offset + new_offset;
         }
-        let length = file.stream_position()?;
-        Ok(Some((file, length)))
+        file.move_to(new_file)
     }
 
     /// Replaces the file by its header, the descriptions that apply at `offset`, and everything from `offset`
     /// on. Returns the new file and where that last part begins in it.
     fn rewrite(&self, offset: u64) -> io::Result<(File, u64)> {
-        let mut old = BufReader::new(File::open(&self.path)?);
+        let mut old = File::open(&self.path)?;
         let folder = self.path.parent().unwrap_or(Path::new("/"));
-        let new = tempfile::Builder::new().prefix(".flipscope-").tempfile_in(folder)?;
-        new.as_file().set_permissions(old.get_ref().metadata()?.permissions())?;
-        let mut output = BufWriter::new(new.as_file());
+        let mut new = tempfile::Builder::new().prefix(".flipscope-").tempfile_in(folder)?;
+        new.as_file().set_permissions(old.metadata()?.permissions())?;
 
-        let mut expired = old.by_ref().take(offset);
-        let mut header_line = Vec::new();
-        expired.read_until(b'\n', &mut header_line)?;
-        output.write_all(&header_line)?;
-        read_descriptions(expired)?.entries().try_for_each(|entry| entry.write_line(&mut output))?;
-        let new_offset = output.stream_position()?;
-        io::copy(&mut old, &mut output)?;
-        output.flush()?;
-        drop(output);
-        Ok((new.persist(&self.path)?, new_offset))
+        let mut lines = Vec::new();
+        let mut expired = self.compression.reader(BufReader::new((&old).take(offset)))?;
+        expired.read_until(b'\n', &mut lines)?;
+        read_descriptions(expired)?.entries().try_for_each(|entry| entry.write_line(&mut lines))?;
+        let mut beginning = LineFile::new(new.as_file().try_clone()?, self.compression, false);
+        beginning.append(&lines)?;
+        beginning.end_frame()?;
+        io::copy(&mut old, new.as_file_mut())?;
+        Ok((new.persist(&self.path)?, beginning.length()))
     }
 }
 

@@ -143,8 +143,8 @@ fn write_batches(mut sink: FileSink, batches: &Receiver<Batch>, progress: &Write
             Err(error) => record_error(error),
         }
         progress.backlog_bytes.fetch_sub(bytes, SeqCst);
-        sink.trim(false).unwrap_or_else(record_error);
+        sink.trim().unwrap_or_else(record_error);
     }
-    sink.trim(true).unwrap_or_else(record_error);
+    sink.finish().unwrap_or_else(record_error);
     sink
 }

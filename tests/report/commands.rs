@@ -115,6 +115,21 @@ fn compressed_recordings_are_read_from_standard_input() {
 }
 
 #[test]
+fn a_zst_recording_takes_60_bytes_a_frame_and_unpacks_to_the_plain_one() {
+    let folder = TempDir::new().unwrap();
+    for name in ["a.jsonl", "b.jsonl.zst"] {
+        let sim = "sim --frames 2000 --mode 240 --pacer locked --interval 1 --cpu 1.5ms --cpu-jitter 1ms --gpu 2ms \
+                   --gpu-jitter 1ms -o";
+        stdout(folder.path(), &Vec::from_iter(sim.split(' ').chain([name])));
+    }
+    let packed = folder.path().join("b.jsonl.zst");
+    let unpacked = Command::new("zstd").arg("-dc").arg(&packed).output().unwrap();
+    assert!(unpacked.status.success() && unpacked.stdout == fs::read(folder.path().join("a.jsonl")).unwrap());
+    let size = packed.metadata().unwrap().len();
+    assert!(size <= 60 * 2_000, "{size}");
+}
+
+#[test]
 fn a_cut_off_file_is_summarised_with_a_warning() {
     let output = run(folder_with(&FIXTURE[..FIXTURE.len() - 100]).path(), &["report", "a.jsonl"]);
     assert!(output.status.success() && text(&output.stdout).contains("47 frames"));
