@@ -9,7 +9,10 @@ use std::time::Instant;
 use flipscope::record::{CallKind, Calls, Entry, GpuWork, Reader};
 
 const FRAMES_PER_HOUR: u64 = 864_000;
-const MAX_SECONDS: f64 = 5.0;
+const MAX_SECONDS: f64 = 1.0;
+/// The evidence triples the number of lines.
+const MAX_SECONDS_WITH_EVIDENCE: f64 = 2.0;
+const MAX_COMPRESSED_BYTES_PER_FRAME: f64 = 60.0;
 const MAX_MEGABYTES: f64 = 200.0;
 /// How many times longer ten hours may take than one.
 const MAX_GROWTH: f64 = 12.0;
@@ -107,8 +110,8 @@ fn baseline(recording: &Path) -> std::io::Result<f64> {
 
 fn main() -> std::io::Result<ExitCode> {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
-    let [recording, long, page] =
-        ["hour.jsonl", "long.jsonl", "run.html"].map(|name| folder.path().join(name));
+    let [recording, compressed, long, page] =
+        ["hour.jsonl", "hour.jsonl.zst", "long.jsonl", "run.html"].map(|name| folder.path().join(name));
     let dev_null = Path::new("/dev/null");
 
     simulate(FRAMES_PER_HOUR, &recording);
@@ -116,6 +119,14 @@ fn main() -> std::io::Result<ExitCode> {
     for format in ["csv", "perfetto"] {
         measure(&recording, FRAMES_PER_HOUR, format, dev_null);
     }
+
+    simulate(FRAMES_PER_HOUR, &compressed);
+    let [plain_bytes, compressed_bytes] = [recording.metadata()?, compressed.metadata()?]
+        .map(|file| file.len() as f64 / FRAMES_PER_HOUR as f64);
+    println!(
+        "Compressed from {plain_bytes:.0} to {compressed_bytes:.1} bytes a frame, of {MAX_COMPRESSED_BYTES_PER_FRAME}:"
+    );
+    measure(&compressed, FRAMES_PER_HOUR, "text", dev_null);
 
     add_evidence(&recording, &long)?;
     println!("With the layer's evidence:");
@@ -145,10 +156,13 @@ fn main() -> std::io::Result<ExitCode> {
     let growth = fastest(1) / seconds;
     let megabytes = rounds.as_flattened().iter().map(|run| run.megabytes).fold(0.0, f64::max);
     println!(
-        "An hour takes {seconds:.2} s, or {with_evidence:.2} s with the layer's evidence, of the {MAX_SECONDS} allowed, \
+        "An hour takes {seconds:.2} s of {MAX_SECONDS}, or {with_evidence:.2} s of {MAX_SECONDS_WITH_EVIDENCE} with the layer's evidence, \
          and {megabytes:.1} MB of {MAX_MEGABYTES}; ten take {growth:.1} times as long, of {MAX_GROWTH}."
     );
-    let within_limits =
-        seconds.max(with_evidence) <= MAX_SECONDS && megabytes <= MAX_MEGABYTES && growth <= MAX_GROWTH;
+    let within_limits = seconds <= MAX_SECONDS
+        && with_evidence <= MAX_SECONDS_WITH_EVIDENCE
+        && megabytes <= MAX_MEGABYTES
+        && growth <= MAX_GROWTH
+        && compressed_bytes <= MAX_COMPRESSED_BYTES_PER_FRAME;
     Ok(ExitCode::from(u8::from(!within_limits || !browser.success())))
 }

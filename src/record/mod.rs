@@ -10,6 +10,7 @@ mod entry;
 mod error;
 mod evidence;
 mod fallback;
+mod flat_json;
 mod frame;
 mod reader;
 #[cfg(all(test, feature = "cli"))]

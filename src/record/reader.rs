@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::error::{GIVE_RECORDING_HINT, MAX_LINE_BYTES, ReadError};
-use super::{Entry, FORMAT, FRAME_PREFIX, Header, VERSION, decode};
+use super::{Entry, FORMAT, FRAME_PREFIX, Header, VERSION, decode, flat_json};
 
 /// How a recording ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -160,17 +160,21 @@ fn parse_entry(line: &[u8]) -> serde_json::Result<Option<Entry>> {
     // most of the time spent on a file.
     let text = std::str::from_utf8(line).unwrap_or_default();
     if text.starts_with(FRAME_PREFIX) {
-        return serde_json::from_str(text).map(Entry::Frame).map(Some);
+        return parse_struct(text).map(Entry::Frame).map(Some);
     } else if text.starts_with(r#"{"type":"calls","#) {
-        return serde_json::from_str(text).map(Entry::Calls).map(Some);
+        return parse_struct(text).map(Entry::Calls).map(Some);
     } else if text.starts_with(r#"{"type":"gpu_work","#) {
-        return serde_json::from_str(text).map(Entry::GpuWork).map(Some);
+        return parse_struct(text).map(Entry::GpuWork).map(Some);
     }
     let value: Value = serde_json::from_slice(line)?;
     match Entry::deserialize(&value) {
         Err(_) if value["type"].as_str().is_some_and(is_unknown_type) => Ok(None),
         entry => entry.map(Some),
     }
+}
+
+fn parse_struct<'a, T: Deserialize<'a>>(text: &'a str) -> serde_json::Result<T> {
+    flat_json::parse(text).map_or_else(|| serde_json::from_str(text), Ok)
 }
 
 /// Asks `Entry` itself, so that a new type of entry needs no second list.
@@ -190,7 +194,10 @@ fn parse_header(content: &[u8], line: u64) -> Result<Header, ReadError> {
             return not_a_recording("half a header", "record again");
         }
         (Err(_), [b'{', ..]) if names_format && content.contains(&b'\r') => {
-            return not_a_recording("text whose lines end in CR alone", "convert it with `tr '\\r' '\\n'`");
+            return not_a_recording(
+                "text whose lines end in CR alone",
+                "convert it with `tr '\\r' '\\n' < FILE > fixed.jsonl`",
+            );
         }
         (Err(error), [b'{', ..]) if names_format => return Err(malformed(error)),
         (Err(_), b"{" | b"[") => {
