@@ -24,7 +24,7 @@ rules out a backend or reduces accuracy.
 Examples:
   flipscope doctor
   flipscope doctor --self-test
-  VK_DRIVER_FILES=/usr/share/vulkan/icd.d/lvp_icd.json flipscope doctor";
+  VK_LOADER_DRIVERS_SELECT='lvp*' flipscope doctor";
 
 #[derive(Args, Debug)]
 #[command(after_help = EXAMPLES)]

@@ -11,7 +11,7 @@ use crate::layer::install::Installation;
 pub const EXAMPLES: &str = "\
 Examples:
   flipscope install-layer
-  flipscope run --socket scope                    then, from another terminal, an IDE or a launcher:
+  flipscope run --socket scope  # then, from another terminal or an IDE:
   FLIPSCOPE_LAYER=1 WAYLAND_DISPLAY=scope ./game
   sudo flipscope install-layer --data-dir /usr/local/share
   flipscope install-layer --uninstall";

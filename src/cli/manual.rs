@@ -12,13 +12,14 @@ use super::stdio;
 
 const COMPLETIONS_EXAMPLES: &str = "\
 Examples:
-  flipscope completions bash > ~/.local/share/bash-completion/completions/flipscope
-  flipscope completions zsh > ~/.zfunc/_flipscope
-  flipscope completions fish > ~/.config/fish/completions/flipscope.fish";
+  source <( flipscope completions bash )
+  mkdir -p ~/.zfunc && flipscope completions zsh > ~/.zfunc/_flipscope
+  flipscope completions fish | source";
 
 const MAN_EXAMPLES: &str = "\
 Examples:
   flipscope man | man -l -
+  mkdir -p ~/.local/share/man/man1
   flipscope man > ~/.local/share/man/man1/flipscope.1";
 
 const EXIT_STATUS: &str = "0 on success, 1 if a check failed, 2 on an error. \
@@ -102,15 +103,14 @@ mod tests {
 
     use crate::cli::Cli;
 
-    /// Splits an example as a shell would, up to a redirection, a pipe or a comment after two spaces.
+    /// Splits an example as a shell would, up to a redirection, a pipe or a comment.
     fn arguments(example: &str) -> Vec<String> {
         let split = |(index, part): (usize, &str)| match index % 2 {
             0 => part.split_whitespace().map(str::to_owned).collect(),
             _ => vec![part.to_owned()],
         };
-        let example = example.trim().split("  ").next().unwrap();
         let words = example.split('\'').enumerate().flat_map(split).skip_while(|word| word != "flipscope");
-        words.take_while(|word| !["<", ">", "|", "#", "&"].contains(&word.as_str())).collect()
+        words.take_while(|word| !["<", ">", "|", "#", "&", ")"].contains(&word.as_str())).collect()
     }
 
     #[test]
@@ -123,6 +123,8 @@ mod tests {
                 assert!(help.to_string().contains("\nExamples:\n"), "{name} has no examples");
             }
             let text = command.get_after_help().unwrap().to_string();
+            // clap would break a longer line on a terminal of 80 columns, and it could not be pasted.
+            assert_eq!(text.lines().find(|line| line.starts_with("  ") && line.len() > 80), None);
             let examples: Vec<_> =
                 text.lines().filter(|line| line.starts_with("  ")).map(arguments).collect();
             assert!(examples.iter().flatten().any(|word| word == name), "no example shows {name}");

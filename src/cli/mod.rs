@@ -1,10 +1,12 @@
 //! Parses the command line, sets up logging and runs a subcommand. Each subcommand has its own file.
 
+mod browser;
 mod compare;
 mod demo;
 mod doctor;
 #[cfg(test)]
 mod fuzz;
+mod hints;
 mod install_layer;
 mod live_session;
 mod load;
@@ -39,10 +41,10 @@ const ERROR_STATUS: u8 = 2;
 
 const EXAMPLES: &str = "\
 Examples:
-  flipscope demo
+  flipscope demo --hitches
   flipscope observe -o game.jsonl -- ./game
   flipscope run -o game.jsonl -- ./game
-  flipscope report game.jsonl --format html -o game.html
+  flipscope report game.jsonl --open
   flipscope doctor";
 
 #[derive(Parser)]

@@ -20,7 +20,9 @@ const EXAMPLES: &str = "\
 Examples:
   flipscope observe -- ./game
   flipscope observe --stacks --keep-last 30s -o game.jsonl -- ./game
-  flipscope observe -- %command%                  as a game's launch options in Steam";
+
+As a game's launch options in Steam:
+  flipscope observe -- %command%";
 
 #[derive(Args, Debug)]
 #[command(after_help = EXAMPLES)]

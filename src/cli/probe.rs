@@ -15,10 +15,10 @@ use crate::timing::Span;
 
 const EXAMPLES: &str = "\
 Examples:
-  flipscope probe                                   test the desktop that this runs on
-  flipscope run -- flipscope probe                  test flipscope's own compositor
-  flipscope probe --only seq,refresh,flags          check only its timestamps
-  flipscope probe --only lead-busy --format json    one figure, for a script
+  flipscope probe                                 # the desktop that it is on
+  flipscope run -- flipscope probe                # flipscope's compositor
+  flipscope probe --only seq,refresh,flags        # only its timestamps
+  flipscope probe --only lead-busy --format json  # one figure, for a script
 
 The probe opens small windows, and one full-screen; keep them in view. It exits with 1 if a rule is broken.";
 

@@ -7,7 +7,7 @@ use anyhow::bail;
 use clap::Args;
 
 use super::stdio::print_to_stderr;
-use super::{steam, values};
+use super::{hints, steam, values};
 use crate::record::Header;
 use crate::recorder::{Destination, FinishedRecording, Recorder};
 use crate::report::gate::{self, Gate};
@@ -32,7 +32,7 @@ impl GateArgs {
 
 #[derive(Args, Debug, Default)]
 pub struct RecordingArgs {
-    /// Where to record [default: a new, dated file in the current folder, or under Steam in ~/flipscope]
+    /// Where to record, compressed if the name ends in .zst [default: a new, dated file in the current folder, or under Steam in ~/flipscope]
     #[arg(short, long, value_name = "FILE", help_heading = "Recording")]
     output: Option<PathBuf>,
     /// Overwrite the file if it exists
@@ -80,19 +80,30 @@ impl RecordingArgs {
     }
 
     /// Finishes the file and prints the summary. Returns whether the gates passed. An incomplete file is an
-    /// error, which is returned only after everything has been printed.
-    pub fn finish(&self, recorder: Recorder, end: Time) -> anyhow::Result<bool> {
+    /// error, which is returned only after everything has been printed. `app_length` is the number of words in the
+    /// app's command.
+    pub fn finish(&self, recorder: Recorder, end: Time, app_length: usize) -> anyhow::Result<bool> {
         let FinishedRecording { path, summary, write_outcome } = recorder.finish(end)?;
         print_to_stderr(&summary.to_string());
         let name = format::escape_control(&path.to_string_lossy());
-        if path.is_file() {
+        if path != Path::new("-") && path.is_file() {
             let kept_part = self
                 .keep_last
                 .map(|keep| format!(" (its last {} s)", keep.as_secs_f64()))
                 .unwrap_or_default();
+            print_to_stderr(&format!("  Saved to    {name}{kept_part}\n"));
             print_to_stderr(&format!(
-                "  Saved to    {name}{kept_part}; `flipscope report --format html` draws its timeline\n"
+                "  Timeline    {} report {} --open\n",
+                hints::program(),
+                hints::quote_path(&path)
             ));
+        }
+        // A Steam game cannot be started from a shell.
+        let advice =
+            summary.surfaces.first().filter(|_| steam::log_path().is_none()).map(|surface| &surface.advice);
+        let words = Vec::from_iter(std::env::args_os());
+        if let Some(command) = advice.and_then(|advice| hints::follow_advice(&words, app_length, advice)) {
+            print_to_stderr(&format!("  Try next    {command}\n"));
         }
         let passed = self.gates.check(&summary);
         if let Some(reason) = write_outcome.error {

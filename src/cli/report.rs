@@ -10,6 +10,7 @@ use anyhow::bail;
 use clap::{Args, ValueEnum};
 use tempfile::NamedTempFile;
 
+use super::browser;
 use super::recording_args::GateArgs;
 use super::recording_reader::RecordingReader;
 use super::stdio::IgnoreBrokenPipe;
@@ -21,8 +22,9 @@ const EXAMPLES: &str = "\
 Examples:
   flipscope report run.jsonl
   flipscope report run.jsonl --frame 412
-  flipscope report run.jsonl --format html -o run.html
-  flipscope report run.jsonl.zst --fail-on 'late>1%' --fail-on 'latency_ms.p99>20'
+  flipscope report run.jsonl --open
+  flipscope report run.jsonl -o run.html
+  flipscope report run.jsonl.zst --fail-on 'late>1%' --fail-on 'fps<59'
   flipscope report - --format csv < run.jsonl > run.csv";
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -50,6 +52,9 @@ pub struct ReportArgs {
     /// Write to this file instead of standard output
     #[arg(short, long, value_name = "OUT")]
     output: Option<PathBuf>,
+    /// Write the HTML page, by default beside the recording, and open it in a browser
+    #[arg(long, conflicts_with_all = ["format", "frame"])]
+    open: bool,
     /// Overwrite OUT even if it is a recording
     #[arg(long)]
     force: bool,
@@ -65,8 +70,11 @@ pub struct ReportArgs {
 
 impl ReportArgs {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
-        let path = self.output.as_deref().filter(|&path| path != Path::new("-"));
-        let format = self.format.or_else(|| format_from_extension(path?)).unwrap_or(ReportFormat::Text);
+        let named = self.output.as_deref().filter(|&path| path != Path::new("-"));
+        let beside = (self.open && named.is_none()).then(|| browser::page_beside(&self.file)).transpose()?;
+        let path = named.or(beside.as_deref());
+        let implied = || if self.open { Some(ReportFormat::Html) } else { format_from_extension(path?) };
+        let format = self.format.or_else(implied).unwrap_or(ReportFormat::Text);
         if self.frame.is_some() && !matches!(format, ReportFormat::Text | ReportFormat::Json) {
             bail!("--frame gives text or JSON; leave out --frame to export every frame");
         }
@@ -84,6 +92,7 @@ impl ReportArgs {
                 .map_err(|error| add_output_path(error, Path::new("standard output")))?,
         };
         let passed = self.gates.check(&summary);
+        path.filter(|_| self.open).map(browser::open).transpose()?;
         Ok(if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 

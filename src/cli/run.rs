@@ -15,7 +15,7 @@ use crate::timing::{PresentMode, Span};
 const EXAMPLES: &str = "\
 Examples:
   flipscope run -- ./game
-  flipscope run --backend headless --mode 1280x720@144 --fail-on 'late>1%' -- ./game
+  flipscope run --backend headless --mode 144 --fail-on 'late>1%' -- ./game
   flipscope run --stacks -- ./game
   flipscope run --images 2 --present-mode fifo -- ./game
   flipscope run --socket scope -o session.jsonl

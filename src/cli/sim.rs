@@ -35,11 +35,11 @@ Lists, such as --images 2,3, try every combination and mark the best trade-offs.
 
 Examples:
   flipscope sim --cpu 4ms --gpu 6ms --pacer low-latency
-  flipscope sim --images 2,3 --in-flight 1,2 --max-frame-latency 1,2,4 --cpu 10ms --gpu 12ms
-  flipscope sim --pacer adaptive --cpu 8ms --cpu-step 22ms@5s,8ms@10s -o step.jsonl
+  flipscope sim --images 2,3 --in-flight 1,2 --cpu 10ms --gpu 12ms
+  flipscope sim --pacer adaptive --cpu 8ms --cpu-step 22ms@5s -o step.jsonl
   flipscope sim --pacer none,adaptive --cpu 11ms --arr 240/120
   flipscope sim --pacer framegen --gpu 22ms --vrr 64-120
-  flipscope sim --pacer none,framegen --gpu 16ms --generate 1,2,3 --generate-gpu 2ms --vrr 48-240
+  flipscope sim --pacer none,framegen --gpu 16ms --generate 1,2,3 --vrr 48-240
   flipscope sim --replay game.jsonl --pacer none,waitable,adaptive,low-latency";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

@@ -5,6 +5,7 @@ pub mod support;
 
 mod causes;
 mod commands;
+mod hints;
 mod session;
 
 use std::collections::HashMap;
