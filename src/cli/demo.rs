@@ -17,18 +17,21 @@ const EXAMPLES: &str = "\
 By default a bar scrolls at half the refresh rate, and the window flashes red when a frame misses.
 
 Examples:
-  flipscope demo
+  flipscope demo --hitches
   flipscope demo --pacer low-latency --cpu 4ms --cpu-jitter 1ms
-  flipscope demo --pacer adaptive --cpu 8ms --cpu-step 22ms@2s,8ms@4s --duration 6s
+  flipscope demo --pacer adaptive --cpu 8ms --cpu-step 22ms@2s,8ms@4s
   flipscope demo --pacer framegen --cpu 22ms --backend headless --vrr 64-120
   WAYLAND_DISPLAY=flipscope-1 flipscope demo --client";
 
 #[derive(Args, Debug)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, mut_arg("stacks", |stacks| stacks.default_value_if("hitches", "true", "true")))]
 pub struct DemoArgs {
     /// Run only the client, on the compositor that WAYLAND_DISPLAY names
     #[arg(long, conflicts_with_all = session_only_options())]
     client: bool,
+    /// Plant three hitches of different kinds for the summary to find. Implies --stacks, and by default --pacer waitable
+    #[arg(long)]
+    hitches: bool,
     /// Fill the screen
     #[arg(long)]
     fullscreen: bool,
@@ -61,12 +64,13 @@ impl DemoArgs {
         }
         let replays_stdin = self.load.replay.as_deref() == Some(Path::new("-"));
         ensure!(self.client || !replays_stdin, "the demo's client reads --replay again, so name its file");
-        let setups = self.load.setups(PacerName::Locked, DEFAULT_DURATION, self.session.seed)?;
+        let default_pacer = if self.hitches { PacerName::Waitable } else { PacerName::Locked };
+        let setups = self.load.setups(default_pacer, DEFAULT_DURATION, self.session.seed)?;
         let [setup] = <[_; 1]>::try_from(setups).map_err(|_| {
             anyhow!("the demo runs one set-up; give each option one value, or sweep with `flipscope sim`")
         })?;
         if self.client {
-            return demo::run(setup, self.fullscreen).map(|()| ExitCode::SUCCESS);
+            return demo::run(setup, self.fullscreen, self.hitches).map(|()| ExitCode::SUCCESS);
         }
 
         // The check runs in a child process, to keep the driver's memory and threads out of the compositor.
@@ -82,10 +86,12 @@ impl DemoArgs {
             }
         }
         let mut settings = self.load.settings(&setup);
-        settings.extend(self.fullscreen.then(|| ("fullscreen".to_owned(), true.to_string())));
+        for (name, is_set) in [("fullscreen", self.fullscreen), ("hitches", self.hitches)] {
+            settings.extend(is_set.then(|| (name.to_owned(), true.to_string())));
+        }
         let mut client = demo_command("--client")?;
         client.args(settings.iter().map(|(name, value)| match name.as_str() {
-            "early-input" | "fullscreen" => format!("--{name}"),
+            "early-input" | "fullscreen" | "hitches" => format!("--{name}"),
             _ => format!("--{name}={value}"),
         }));
         self.session.serve(SessionPlan { command: Some(client), settings, ..SessionPlan::default() })

@@ -40,7 +40,7 @@ pub enum PacerName {
 
 #[derive(Args, Debug)]
 pub struct LoadArgs {
-    /// How frames are paced [default: locked in demo, none in sim]
+    /// How frames are paced [default: locked in demo, waitable with its --hitches, none in sim]
     #[arg(long, value_name = "NAME", value_delimiter = ',', ignore_case = true, help_heading = FRAME_LOOP)]
     pacer: Vec<PacerName>,
     /// For locked: refreshes per frame, or ticks under --arr [default: 2]

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::hitches::Hitch;
 use super::window::DemoWindow;
 use crate::scenario::workload::{AppSetup, FrameWork, WorkGenerator};
 use crate::sys;
@@ -11,14 +12,23 @@ pub struct Game<'a> {
     pub setup: &'a AppSetup,
     window: &'a mut DemoWindow,
     work_generator: WorkGenerator<'a>,
+    /// The hitches that are still to come.
+    hitches: &'a [Hitch],
     frame_count: u64,
     /// When the first frame began.
     start_time: Option<Time>,
 }
 
 impl<'a> Game<'a> {
-    pub fn new(window: &'a mut DemoWindow, setup: &'a AppSetup) -> Self {
-        Self { setup, window, work_generator: WorkGenerator::new(setup), frame_count: 0, start_time: None }
+    pub fn new(window: &'a mut DemoWindow, setup: &'a AppSetup, hitches: &'a [Hitch]) -> Self {
+        Self {
+            setup,
+            window,
+            work_generator: WorkGenerator::new(setup),
+            hitches,
+            frame_count: 0,
+            start_time: None,
+        }
     }
 
     /// Handles window events, and returns whether to make another frame.
@@ -34,6 +44,12 @@ impl<'a> Game<'a> {
         let elapsed = self.elapsed(start);
         let work = self.work_generator.next(elapsed);
         spin_until(start + work.cpu);
+        if let [hitch, later @ ..] = self.hitches
+            && hitch.after <= elapsed
+        {
+            (hitch.stall)(hitch.duration);
+            self.hitches = later;
+        }
         self.frame_count += 1;
         work
     }
@@ -43,7 +59,9 @@ impl<'a> Game<'a> {
     }
 }
 
-fn spin_until(time: Time) {
+/// Inlined, so that a stack names the caller.
+#[inline(always)]
+pub fn spin_until(time: Time) {
     while sys::now() < time {
         for _ in 0..16 {
             // An emulator counts no-ops as instructions but runs them quickly, whereas reading the clock is

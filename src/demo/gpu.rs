@@ -8,7 +8,7 @@ use ash::{google, khr, vk};
 
 use super::window::DemoWindow;
 
-const INSTALL_HINT: &str = "install your GPU's driver, or mesa-vulkan-drivers for one that needs no GPU";
+const INSTALL_HINT: &str = "install your GPU's driver, or mesa-vulkan-drivers for one that needs no GPU, and check VK_DRIVER_FILES if it is set";
 
 /// The enum value of both the FIFO_LATEST_READY present mode and its feature structure's type, which ash does
 /// not have.

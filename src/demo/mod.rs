@@ -5,6 +5,7 @@ mod framegen;
 mod game;
 mod gpu;
 mod gpu_load;
+mod hitches;
 mod paced;
 mod painter;
 mod swapchain;
@@ -29,7 +30,7 @@ use swapchain::Swapchain;
 use window::DemoWindow;
 
 /// Runs as a client of the compositor that the environment names.
-pub fn run(mut setup: AppSetup, fullscreen: bool) -> Result<()> {
+pub fn run(mut setup: AppSetup, fullscreen: bool, has_hitches: bool) -> Result<()> {
     let layer = enable_layer()?;
     let mut window = DemoWindow::open(fullscreen)?;
     let gpu = Gpu::new(&window)?;
@@ -39,7 +40,10 @@ pub fn run(mut setup: AppSetup, fullscreen: bool) -> Result<()> {
     fall_back_for_missing_extensions(&mut setup, &gpu);
     let swapchain = Swapchain::new(&gpu, window.size, &setup)?;
     let painter = Painter::new(&gpu, swapchain.format, swapchain.size)?;
-    let game = Game::new(&mut window, &setup);
+    if has_hitches {
+        hitches::announce();
+    }
+    let game = Game::new(&mut window, &setup, if has_hitches { &hitches::HITCHES } else { &[] });
     match setup.strategy {
         Strategy::Framegen => framegen::run(&gpu, game, swapchain, painter),
         _ => paced::run(&gpu, game, swapchain, painter),

@@ -173,7 +173,8 @@ fn for_reason(surface: &SurfaceSummary, recording: &RecordingSummary) -> Option<
             "Spread that work over several frames, or move it to a thread that no frame waits for."
         }
         Reason::Blocked => "Check each frame whether the result is ready, in place of waiting for it.",
-        Reason::Sleeping | Reason::Unknown => return None,
+        Reason::Sleeping => "Shorten that sleep, or move it to a thread that no frame waits for.",
+        Reason::Unknown => return None,
     };
     Some(remedy.to_owned())
 }

@@ -33,9 +33,11 @@ pub fn steady_hold(surface: &SurfaceSummary) -> Option<u32> {
     surface.cadence.iter().find(|&(_, &count)| count * 10 >= total * 9).map(|(&hold, _)| hold)
 }
 
-/// The commonest reason for the app's late frames and its count, unless that is `unknown`.
+/// The commonest reason for the app's late frames and its count, unless that is `unknown`. Of equally common ones it is
+/// the one that cost most time.
 pub fn main_reason(surface: &SurfaceSummary) -> Option<(Reason, u64)> {
-    let commonest = surface.reasons.iter().max_by_key(|&(_, count)| count);
+    let mean_micros = |reason| Some((surface.reason_amounts_ms.get(reason)?.mean? * 1e3) as u64);
+    let commonest = surface.reasons.iter().max_by_key(|&(reason, count)| (count, mean_micros(reason)));
     commonest.map(|(&reason, &count)| (reason, count)).filter(|&(reason, _)| reason != Reason::Unknown)
 }
 
@@ -107,19 +109,22 @@ fn hitches(surface: &SurfaceSummary) -> Option<String> {
         group.frames.len() * 2 > alike.map(|other| other.frames.len()).sum()
     };
     let place = group.filter(is_typical).and_then(|group| Some(format!(", in {}", group.place.as_ref()?)));
+    let is_tied = surface.reasons.values().filter(|&&count| count == times).count() > 1;
+    let why = if is_tied {
+        let names: Vec<_> = surface.reasons.keys().map(|reason| reason.name()).collect();
+        format!("for several reasons: {}", names.join(", "))
+    } else {
+        format!("{how_many}while {}{}", reason.describe(), place.unwrap_or_default())
+    };
     let rest =
         match (counts.late + counts.early - hitches, steady_hold(surface).zip(surface.frame_time_ms.p50)) {
             (0, Some((_, millis))) => format!(" Otherwise a steady {}.", fps((1e4 / millis).round() / 10.0)),
             (0, None) => String::new(),
             (others, _) => format!(" {} missed for other causes.", plural(others, "more frame")),
         };
-    Some(format!(
-        "{} {noun} of {length} ms in {}, {how_many}while {}{}.{rest}",
-        count(hitches),
-        seconds(surface.duration_s),
-        reason.describe(),
-        place.unwrap_or_default()
-    ))
+    Some(
+        format!("{} {noun} of {length} ms in {}, {why}.{rest}", count(hitches), seconds(surface.duration_s),),
+    )
 }
 
 fn misses(surface: &SurfaceSummary) -> Option<String> {

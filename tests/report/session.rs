@@ -12,12 +12,14 @@ use rustix::time::{ClockId, clock_gettime};
 use tempfile::TempDir;
 
 use super::causes::CauseScore;
+use super::hints::{hint, paste};
 use super::support::vm::Vm;
 use super::support::{self, Process, Session, Usage, flipscope_path, wait_for};
 use super::{run, text};
 use crate::cases;
 
 const CLIENT: &str = "weston-simple-shm";
+const NAMES: [&str; 2] = ["run.jsonl", "run.jsonl.zst"];
 const HEADLESS: [&str; 4] = ["--backend", "headless", "--mode", "320x240@100"];
 
 fn read(path: &Path) -> (Vec<Entry>, Ending) {
@@ -147,6 +149,8 @@ fn in_the_guest() {
     Vm::counted().run(cases![
         injected_faults_get_the_right_cause,
         a_clean_run_gets_no_cause,
+        the_demos_hitches_are_found_and_named,
+        the_suggested_command_follows_the_advice,
         a_kill_loses_less_than_250_ms,
         a_full_disk_disturbs_no_flip_and_recording_resumes,
         a_stalled_file_disturbs_no_flip,
@@ -202,16 +206,41 @@ fn a_clean_run_gets_no_cause() {
     assert!(output.contains("none late") && !output.contains("Causes"), "{output}");
 }
 
+fn the_demos_hitches_are_found_and_named() {
+    let (status, stderr) = demo("--hitches -o run.jsonl --fail-on late!=3");
+    assert_eq!(status, Some(0), "{stderr}");
+    let json = super::stdout(Path::new("."), &["report", "run.jsonl", "--format", "json"]);
+    let summary: serde_json::Value = serde_json::from_str(&json).unwrap();
+    let planted = [("computing", "find_paths"), ("sleeping", "poll_server"), ("blocked", "load_texture")];
+    for (index, (reason, function)) in planted.into_iter().enumerate() {
+        let hitch = &summary["surfaces"][0]["worst"][index];
+        assert!(hitch["reason"] == reason && hitch["stack"].to_string().contains(function), "{hitch}");
+    }
+}
+
+fn the_suggested_command_follows_the_advice() {
+    let folder = std::env::current_dir().unwrap();
+    let first =
+        "flipscope run --backend kms --renderer pixman -o first.jsonl -- flipscope demo --client --hitches";
+    let first = text(&paste(&folder, first).stderr);
+    let second = text(&paste(&folder, hint(&first, "Try next")).stderr);
+    assert!(
+        !first.contains("hitches::poll_server") && second.contains("hitches::poll_server"),
+        "{first}{second}"
+    );
+}
+
 fn a_kill_loses_less_than_250_ms() {
-    for extra in (0..160).step_by(37) {
-        let mut session = kms(&[]);
+    for (extra, name) in (0..160).step_by(37).flat_map(|extra| NAMES.map(|name| (extra, name))) {
+        let mut session = kms(&["-o", name, "--keep-last", "300ms"][..if extra > 100 { 4 } else { 2 }]);
+        let path = session.folder().join(name);
         let _client = Process::spawn(&mut session.client(CLIENT));
-        wait_for_frame(&session.recording_path(), 20);
+        wait_for_frame(&path, if extra > 100 { 120 } else { 20 });
         sleep(extra);
         let killed = clock_gettime(ClockId::Monotonic);
         session.process.signal(Signal::KILL);
         session.process.wait();
-        let last = frames(&session.recording_path()).last().unwrap().answered;
+        let last = frames(&path).last().unwrap().answered;
         let lost = Duration::try_from(killed).unwrap().saturating_sub(Duration::from_nanos(last.as_nanos()));
         assert!(lost < Duration::from_millis(250), "{lost:?}");
     }
@@ -226,8 +255,12 @@ fn a_full_disk_disturbs_no_flip_and_recording_resumes() {
             .unwrap()
             .success()
     );
-    fs::write("small/filler", [1; 240 << 10]).unwrap();
-    let path = std::env::current_dir().unwrap().join("small/run.jsonl");
+    NAMES.into_iter().for_each(record_to_a_full_disk);
+}
+
+fn record_to_a_full_disk(name: &str) {
+    fs::write("small/filler", [1; 252 << 10]).unwrap();
+    let path = std::env::current_dir().unwrap().join("small").join(name);
     let mut session = kms(&["-o", path.to_str().unwrap()]);
     let _client = Process::spawn(&mut session.client(CLIENT));
     sleep(2_500);
@@ -246,6 +279,7 @@ fn a_full_disk_disturbs_no_flip_and_recording_resumes() {
     );
     assert!(output.contains(&format!("{lost} entries missing: No space left")), "{output}");
     assert!(status.code() == Some(2) && output.contains("none late"), "{output}");
+    fs::remove_file(path).unwrap();
 }
 
 fn a_stalled_file_disturbs_no_flip() {

@@ -33,6 +33,16 @@ fn export(mut export: Box<dyn Export + '_>, entries: &[Entry]) {
 }
 
 #[test]
+fn no_reason_is_called_the_commonest_when_another_is_as_common() {
+    let mut app = with_one_hitch(Call(CallKind::Pipeline, 300.0));
+    app.frame_around_acquire(&[Compute(200.0)], &[WORK]);
+    app.frames(59, &[WORK]);
+    let SurfaceSummary { verdict, advice, .. } = surface(&app);
+    assert!(advice[0].starts_with("Create pipelines while loading"), "{advice:?}");
+    assert!(verdict.contains(", for several reasons: pipeline_compile, computing. Otherwise"), "{verdict}");
+}
+
+#[test]
 fn a_freeze_is_in_the_headline_the_rate_the_lows_and_the_gates() {
     let summary = summarise(with_one_hitch(Call(CallKind::Pipeline, 300.0)).entries);
     let surface = &summary.surfaces[0];
