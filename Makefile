@@ -8,18 +8,27 @@ export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH):$(TOOLS)/bin
 RELEASE = 26d7012
 
 SHELL_SCRIPTS = $(shell grep -rlIE '^\#!/(usr/)?bin/(env )?(ba)?sh' .ci setup tests)
+TARGET = $(or $(CARGO_TARGET_DIR),target)
 CLIPPY = cargo clippy --locked --quiet
 
-.PHONY: demo install check test lint bench setup-build setup-test
+.PHONY: demo install deb check test lint bench setup-build setup-test
 .NOTPARALLEL:
 
 demo: setup-build
-	cargo run --locked --release -- demo $(ARGS)
+	cargo build --locked --release
+	$(TARGET)/release/flipscope demo --hitches --force -o $(TARGET)/demo.jsonl $(ARGS)
+	@$(TARGET)/release/flipscope report $(TARGET)/demo.jsonl -o $(TARGET)/demo.html
+	@echo "  Page        $$(realpath $(TARGET)/demo.html)"
 
 # vulkan-tools has vkcube, which the README's example records.
 install:
 	@setup/install setup/build.txt <(echo vulkan-tools)
 	cargo install --locked --path .
+
+deb: setup-build
+	@setup/32-bit-target
+	cargo build --locked --release
+	@setup/deb $(TARGET)/release/flipscope $(TARGET)/deb
 
 check: lint
 	@tests/run no-vm $(ARGS)

@@ -15,6 +15,11 @@ fn it_installs_from_git_and_from_the_package() {
 }
 
 #[test]
+fn the_debian_package_records_vkcube_on_bookworm_and_on_current_mesa() {
+    run("deb", &[]);
+}
+
+#[test]
 fn other_programs_read_the_exports() {
     run("outside/run", &["test"]);
 }
