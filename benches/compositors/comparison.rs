@@ -10,12 +10,16 @@ use tempfile::TempDir;
 
 use crate::support::{self, ProbeResults, Process, Usage, wait_for};
 use crate::timing::Span;
-use crate::{connect, table};
+use crate::{connect, spinning_client, table};
 
 /// sway has no option for its socket's name, and takes this one.
 const SOCKET: &str = "wayland-1";
 const SCREEN_SIZE: (i32, i32) = (1024, 768);
 const FULL_SCREEN_FRAMES: u32 = 300;
+/// How many frames the spinning client shows before it measures. KWin takes thousands to forget one slow frame.
+const WARM_UP_FRAMES: [usize; 2] = [0, 4_000];
+/// Long enough for spare threads to end, which takes their wake-ups out of the count.
+const TIME_TO_BECOME_IDLE: Span = Span::from_millis(40_000);
 const IDLE_DURATION: Span = Span::from_millis(10_000);
 
 #[derive(Clone, Copy)]
@@ -34,7 +38,7 @@ const WESTON: &str =
 const FLOATING: &str = "for_window [title=vkcube] floating enable";
 const SWAY: &str = "env WLR_RENDERER=pixman sway --config config";
 
-pub const COMPOSITORS: [Compositor; 8] = [
+pub const COMPOSITORS: [Compositor; 10] = [
     Compositor { name: "flipscope", command: FLIPSCOPE, config: "" },
     Compositor { name: "flipscope-0.25ms", command: FLIPSCOPE_TUNED, config: "" },
     Compositor { name: "weston", command: WESTON, config: "" },
@@ -43,10 +47,14 @@ pub const COMPOSITORS: [Compositor; 8] = [
     Compositor { name: "sway", command: SWAY, config: FLOATING },
     Compositor { name: "sway-1ms", command: SWAY, config: "output * max_render_time 1" },
     Compositor { name: "sway-4ms", command: SWAY, config: "output * max_render_time 4" },
+    // QPainter draws on the CPU, as pixman does. Mutter has only OpenGL, which here is llvmpipe.
+    Compositor { name: "kwin", command: "env KWIN_COMPOSE=Q desktop kwin", config: "" },
+    Compositor { name: "mutter", command: "desktop mutter", config: "" },
 ];
 
-/// These latch later than a composition allows for on the wall clock, so there they run only if named.
-pub const COUNTED_CLOCK_ONLY: [&str; 3] = ["flipscope-0.25ms", "weston-1ms", "sway-1ms"];
+/// On the wall clock these run only if named. The first three latch later than a composition allows for there, and the
+/// desktops would take too long.
+pub const COUNTED_CLOCK_ONLY: [&str; 5] = ["flipscope-0.25ms", "weston-1ms", "sway-1ms", "kwin", "mutter"];
 
 /// The name of a measurement of the probe's, the key of its value, and the column's title.
 const PROBE_COLUMNS: [(&str, &str, &str); 5] = [
@@ -59,6 +67,8 @@ const PROBE_COLUMNS: [(&str, &str, &str); 5] = [
 
 /// The compositors take turns, so that a noisy period on the host affects them all.
 pub fn measure(names: &[&str], rounds: usize) -> Table {
+    // Several rounds are for the wall clock, where the long warm-up would take most of the time.
+    let warm_ups = if rounds == 1 { &WARM_UP_FRAMES } else { &WARM_UP_FRAMES[..1] };
     let chosen = COMPOSITORS.iter().filter(|compositor| names.contains(&compositor.name));
     let mut rows: Vec<_> = chosen.map(|compositor| (compositor, Vec::new(), None)).collect();
     for _ in 0..rounds {
@@ -68,18 +78,22 @@ pub fn measure(names: &[&str], rounds: usize) -> Table {
             if costs.is_none() {
                 *costs = Some(measure_costs(&process, &socket));
             }
-            let timing = measure_timing(&socket);
+            let timing = measure_timing(&socket, warm_ups);
             // Printed at once, so that the log has them even if the guest is stopped.
-            eprintln!("{}  {}", compositor.name, timing.each_ref().map(Figure::text).join("  "));
+            eprintln!("{}  {}", compositor.name, Vec::from_iter(timing.iter().map(Figure::text)).join("  "));
             timings.push(timing);
             process.terminate();
         }
     }
     let cost_titles = ["CPU a frame, ms", "Memory, MB", "Idle wake-ups"];
-    let mut table =
-        table(&[&["Compositor"][..], &PROBE_COLUMNS.map(|(.., title)| title), &cost_titles].concat());
+    let timing_titles = [
+        &PROBE_COLUMNS.map(|(.., title)| title)[..],
+        &["Lead spinning, ms", "The same settled, ms"][..warm_ups.len()],
+    ]
+    .concat();
+    let mut table = table(&[&["Compositor"][..], &timing_titles, &cost_titles].concat());
     for (compositor, timings, costs) in rows {
-        let medians = (0..PROBE_COLUMNS.len())
+        let medians = (0..timing_titles.len())
             .map(|column| median(timings.iter().map(|timing| &timing[column]).collect()));
         table.add_row(
             [compositor.name.to_owned()].into_iter().chain(medians).chain(costs.into_iter().flatten()),
@@ -135,13 +149,19 @@ impl Compositor {
     }
 }
 
-fn measure_timing(socket: &Path) -> [Figure; PROBE_COLUMNS.len()] {
+fn measure_timing(socket: &Path, warm_ups: &[usize]) -> Vec<Figure> {
+    let spinning_lead = |&warm_up: &usize| match spinning_client::shortest_lead(connect(socket), warm_up) {
+        Some(lead) => Figure::Measured(lead.as_millis_f64()),
+        None => Figure::Missing("inconclusive".to_owned()),
+    };
+    let spinning: Vec<_> = warm_ups.iter().map(spinning_lead).collect();
     let only = PROBE_COLUMNS.map(|(name, ..)| name).join(",");
     let probe = ProbeResults::of(socket, &["--only", &only, "--timeout", "1h"]);
-    PROBE_COLUMNS.map(|(name, key, _)| match probe.result(name)["values"][key].as_f64() {
+    let probed = PROBE_COLUMNS.map(|(name, key, _)| match probe.result(name)["values"][key].as_f64() {
         Some(value) => Figure::Measured(value),
         None => Figure::Missing(probe.result(name)["status"].as_str().unwrap().to_owned()),
-    })
+    });
+    probed.into_iter().chain(spinning).collect()
 }
 
 fn measure_costs(process: &Process, socket: &Path) -> [String; 3] {
@@ -157,12 +177,15 @@ fn measure_costs(process: &Process, socket: &Path) -> [String; 3] {
     (0..FULL_SCREEN_FRAMES).for_each(|_| _ = client.present_and_wait(&window.surface).unwrap());
     let after = usage();
 
-    client.sleep_until(client.now() + Span::from_millis(2_000)).unwrap();
+    client.sleep_until(client.now() + TIME_TO_BECOME_IDLE).unwrap();
     let before_idle = usage();
     client.sleep_until(client.now() + IDLE_DURATION).unwrap();
     [
         format!("{:.3}", ((after.cpu - before.cpu) / FULL_SCREEN_FRAMES).as_secs_f64() * 1e3),
         format!("{:.1}", after.private_memory as f64 / 1e6),
-        (usage().wake_ups - before_idle.wake_ups).to_string(),
+        usage()
+            .wake_ups
+            .checked_sub(before_idle.wake_ups)
+            .map_or("a thread ended".to_owned(), |count| count.to_string()),
     ]
 }

@@ -1,4 +1,4 @@
-//! Benchmarks flipscope against Weston and sway on KMS, alone with many clients, and as a proxy in front of them.
+//! Benchmarks flipscope against Weston, sway, KWin and Mutter on KMS, alone with many clients, and as a proxy in front of them.
 //! docs/figures.md has the method.
 //!
 //! The arguments pick parts and compositors: `make bench ARGS='counted flipscope sway-1ms'`.
@@ -13,6 +13,7 @@ pub mod toplevel;
 mod comparison;
 mod observe;
 mod scale;
+mod spinning_client;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -26,6 +27,7 @@ use support::guest;
 use support::vm::{Vm, own_name};
 
 const PARTS: [&str; 4] = ["counted", "wall", "scale", "observe"];
+const DESKTOP_SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/rig/desktop");
 const WALL_ROUNDS: usize = 5;
 /// On the wall clock the search for each lead takes minutes.
 const BOOT_TIMEOUT: Duration = Duration::from_secs(3_600);
@@ -63,6 +65,8 @@ fn main() -> ExitCode {
     for part in chosen(&PARTS) {
         if part == "scale" {
             println!("\nHeadless, on this machine's own clock\n\n{}", scale::measure());
+            let baseline = std::env::var_os("BASELINE").map(|path| std::path::absolute(path).unwrap());
+            println!("\nOne client at 240 Hz\n\n{}", scale::compare_one_client(baseline.as_deref()));
         } else {
             let title = if part == "observe" {
                 "counted clock, without and with `observe`"
@@ -79,7 +83,8 @@ fn main() -> ExitCode {
             };
             let compositors: Vec<_> = chosen(&names).into_iter().filter(|name| !is_left_out(name)).collect();
             let script = format!("cd /tmp && {} {part} {}", own_name(), compositors.join(" "));
-            let (has_succeeded, log) = vm.limit(BOOT_TIMEOUT).boot(&format!("bench-{part}"), &script);
+            let (has_succeeded, log) =
+                vm.program(DESKTOP_SCRIPT).limit(BOOT_TIMEOUT).boot(&format!("bench-{part}"), &script);
             print!("{log}");
             passed &= has_succeeded;
         }
