@@ -16,7 +16,8 @@ const APPS: [(&str, bool, &str); 5] = [
     (
         "testsprite",
         false,
-        "/usr/libexec/installed-tests/SDL3/testsprite --geometry 160x120 --renderer opengl --vsync",
+        "env LD_PRELOAD=./no_libdecor.so /usr/libexec/installed-tests/SDL3/testsprite --geometry 160x120 \
+         --renderer opengl --vsync",
     ),
     ("gtk", false, "env GSK_RENDERER=cairo gtk4-demo --run spinner"),
     (
@@ -36,6 +37,7 @@ const FRAMES: u64 = 20;
 /// `variables` are for the apps.
 fn assert_apps_are_recorded(host: &HostCompositor, variables: &[&str]) {
     let home = support::godot_project();
+    support::build_shared_library("observe/no_libdecor.c", &home.path().join("no_libdecor.so"));
     let home_variable = format!("HOME={}", home.path().display());
     for (app, uses_vulkan, command) in APPS {
         let prefix = [
