@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use crate::support::{self, ProbeResults, Process, Usage, wait_for};
 use crate::timing::Span;
-use crate::{connect, spinning_client, table};
+use crate::{connect, median_and_range, spinning_client, table};
 
 /// sway has no option for its socket's name, and takes this one.
 const SOCKET: &str = "wayland-1";
@@ -93,8 +93,9 @@ pub fn measure(names: &[&str], rounds: usize) -> Table {
     .concat();
     let mut table = table(&[&["Compositor"][..], &timing_titles, &cost_titles].concat());
     for (compositor, timings, costs) in rows {
-        let medians = (0..timing_titles.len())
-            .map(|column| median(timings.iter().map(|timing| &timing[column]).collect()));
+        let medians = (0..timing_titles.len()).map(|column| {
+            median_and_range(timings.iter().map(|timing| &timing[column]), |figure| figure.text())
+        });
         table.add_row(
             [compositor.name.to_owned()].into_iter().chain(medians).chain(costs.into_iter().flatten()),
         );
@@ -116,13 +117,6 @@ impl Figure {
             Self::Missing(status) => status.replace('_', " "),
         }
     }
-}
-
-/// The median, followed by the range unless all figures are equal.
-fn median(mut figures: Vec<&Figure>) -> String {
-    figures.sort_by(|a, b| a.partial_cmp(b).unwrap());
-    let [min, middle, max] = [0, figures.len() / 2, figures.len() - 1].map(|rank| figures[rank].text());
-    if min == max { middle } else { format!("{middle} ({min} to {max})") }
 }
 
 impl Compositor {

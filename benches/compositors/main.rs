@@ -32,6 +32,17 @@ const WALL_ROUNDS: usize = 5;
 /// On the wall clock the search for each lead takes minutes.
 const BOOT_TIMEOUT: Duration = Duration::from_secs(3_600);
 
+/// The median, followed by the range unless all values read the same.
+fn median_and_range<T: PartialOrd>(
+    values: impl IntoIterator<Item = T>,
+    text: impl Fn(&T) -> String,
+) -> String {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(|a, b| a.partial_cmp(b).unwrap());
+    let [min, median, max] = [0, values.len() / 2, values.len() - 1].map(|rank| text(&values[rank]));
+    if min == max { median } else { format!("{median} ({min} to {max})") }
+}
+
 fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     let names = comparison::COMPOSITORS.map(|compositor| compositor.name);

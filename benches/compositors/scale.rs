@@ -12,7 +12,7 @@ use rustix::time::{ClockId, clock_gettime};
 use crate::client::Client;
 use crate::client::surface::ShmWindow;
 use crate::support::{Session, Usage, flipscope_path};
-use crate::{connect, table};
+use crate::{connect, median_and_range, table};
 
 const REFRESH_RATES: [u32; 2] = [240, 500];
 const CLIENT_COUNTS: [usize; 3] = [1, 10, 100];
@@ -67,17 +67,14 @@ pub fn compare_one_client(baseline: Option<&Path>) -> Table {
     let mut table = table(&["Program", "CPU a frame, µs", "flipscope against it"]);
     for (index, name) in ["flipscope", "a bare loop", "$BASELINE"].into_iter().enumerate() {
         let Some(costs) = turns.iter().map(|turn| turn[index]).collect::<Option<Vec<_>>>() else { continue };
-        let ratios = turns.iter().zip(&costs).map(|(turn, cost)| turn[0].unwrap() / cost).collect();
-        let micros = costs.iter().map(|cost| cost * 1e6).collect();
-        table.add_row([name.to_owned(), median_and_range(micros, 0), median_and_range(ratios, 2)]);
+        let ratios = turns.iter().zip(&costs).map(|(turn, cost)| turn[0].unwrap() / cost);
+        table.add_row([
+            name.to_owned(),
+            median_and_range(&costs, |&cost| format!("{:.0}", cost * 1e6)),
+            median_and_range(ratios, |ratio| format!("{ratio:.2}")),
+        ]);
     }
     table
-}
-
-fn median_and_range(mut values: Vec<f64>, decimals: usize) -> String {
-    values.sort_by(f64::total_cmp);
-    let [min, median, max] = [0, values.len() / 2, values.len() - 1].map(|rank| values[rank]);
-    format!("{median:.decimals$} ({min:.decimals$} to {max:.decimals$})")
 }
 
 /// The CPU seconds a frame of the least that any compositor does: it wakes at the vblank, sends feedback, wakes for the
