@@ -9,22 +9,23 @@ use super::canvas::Mapped;
 use super::picture::Texture;
 use super::{Picture, Pixels, Point, Rect, Region, Scene};
 
-/// Draws the parts of `stale` that a plain copy can, which is faster than pixman, and removes them from it. `clip` is
-/// scratch space.
+/// Draws the parts of `stale` that a plain copy can, which is faster than pixman, and removes them from it. `clip` and
+/// `uncovered` are scratch space.
 pub(super) fn copy_opaque_elements(
     scene: &Scene,
     stale: &mut Region,
     canvas: &mut Mapped,
     clip: &mut Region,
+    uncovered: &mut Region,
 ) {
     // What no element above covers. Below one that is left to pixman, the pixels are left to pixman too.
-    let mut uncovered = stale.clone();
+    uncovered.set_to(stale);
     for element in scene.elements().iter().rev() {
         if uncovered.is_empty() || uncovered.is_at_rect_limit() || stale.is_at_rect_limit() {
             return;
         }
         let origin = element.rect.loc;
-        clip.set_intersection(&uncovered, &[element.rect], origin);
+        clip.set_intersection(uncovered, &[element.rect], origin);
         if clip.is_empty() {
             continue;
         }

@@ -58,6 +58,11 @@ impl Region {
         other.0.iter().all(|&inner| self.0.iter().any(|outer| outer.contains_rect(inner)))
     }
 
+    /// Unlike a clone, this reuses the region's storage.
+    pub fn set_to(&mut self, other: &Self) {
+        self.0.clone_from(&other.0);
+    }
+
     pub fn clear(&mut self) {
         self.0.clear();
     }

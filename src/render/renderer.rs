@@ -53,6 +53,7 @@ pub struct Renderer {
     drawn_pixels: u64,
     /// Scratch space, kept so that drawing does not allocate.
     clip: Region,
+    uncovered: Region,
 }
 
 impl Renderer {
@@ -81,7 +82,15 @@ impl Renderer {
                 RendererKind::Pixman(pixman)
             }
         };
-        Ok(Self { kind, device, gles_error, fence: None, drawn_pixels: 0, clip: Region::default() })
+        Ok(Self {
+            kind,
+            device,
+            gles_error,
+            fence: None,
+            drawn_pixels: 0,
+            clip: Region::default(),
+            uncovered: Region::default(),
+        })
     }
 
     /// What makes composition slower than it would be on a GPU with a full driver.
@@ -157,7 +166,7 @@ impl Renderer {
         let Canvas { storage, size, stale } = canvas;
         self.drawn_pixels += stale.area();
         if let (RendererKind::Pixman(_), Storage::Mapped(mapped)) = (&self.kind, &mut *storage) {
-            copy_opaque_elements(scene, stale, mapped, &mut self.clip);
+            copy_opaque_elements(scene, stale, mapped, &mut self.clip, &mut self.uncovered);
         }
         if stale.is_empty() {
             return Ok(());
