@@ -32,9 +32,9 @@ pub fn program() -> String {
 }
 
 /// The command that records again with the first switch that `advice` names. `words` is this program's command line,
-/// whose last `app_length` words start the app.
-pub fn follow_advice(words: &[OsString], app_length: usize, advice: &[String]) -> Option<String> {
-    let (own, app) = words.split_at(words.len().checked_sub(app_length).filter(|_| app_length > 0)?);
+/// whose last `app_word_count` words start the app.
+pub fn follow_advice(words: &[OsString], app_word_count: usize, advice: &[String]) -> Option<String> {
+    let (own, app) = words.split_at(words.len().checked_sub(app_word_count).filter(|_| app_word_count > 0)?);
     let [program, subcommand, options @ ..] = own else { return None };
     let mut advised =
         advice.iter().flat_map(|text| text.split(' ')).map(|word| word.trim_end_matches(['.', ')']));

@@ -52,7 +52,7 @@ impl LiveSession<'_> {
         mut service: S,
         on_user_signal: impl Fn(&mut S),
     ) -> anyhow::Result<ExitCode> {
-        let app_length = self.command.as_ref().map_or(0, |command| command.get_args().len() + 1);
+        let app_word_count = self.command.as_ref().map_or(0, |command| command.get_args().len() + 1);
         let mut child =
             match self.command.map(|command| Child::spawn(command, self.inherited_settings)).transpose() {
                 Ok(child) => child,
@@ -70,7 +70,7 @@ impl LiveSession<'_> {
         {
             child.signal(Signal::TERM);
         }
-        let passed = self.recording.finish(service.finish(), now(), app_length);
+        let passed = self.recording.finish(service.finish(), now(), app_word_count);
         if let Some(signal) = child.as_ref().and_then(|child| child.crash_signal()) {
             print_to_stderr(&format!(
                 "flipscope: the command crashed with {signal}; run it in a debugger to see where\n"

@@ -80,9 +80,9 @@ impl RecordingArgs {
     }
 
     /// Finishes the file and prints the summary. Returns whether the gates passed. An incomplete file is an
-    /// error, which is returned only after everything has been printed. `app_length` is the number of words in the
+    /// error, which is returned only after everything has been printed. `app_word_count` is the length of the
     /// app's command.
-    pub fn finish(&self, recorder: Recorder, end: Time, app_length: usize) -> anyhow::Result<bool> {
+    pub fn finish(&self, recorder: Recorder, end: Time, app_word_count: usize) -> anyhow::Result<bool> {
         let FinishedRecording { path, summary, write_outcome } = recorder.finish(end)?;
         print_to_stderr(&summary.to_string());
         let name = format::escape_control(&path.to_string_lossy());
@@ -102,7 +102,8 @@ impl RecordingArgs {
         let advice =
             summary.surfaces.first().filter(|_| steam::log_path().is_none()).map(|surface| &surface.advice);
         let words = Vec::from_iter(std::env::args_os());
-        if let Some(command) = advice.and_then(|advice| hints::follow_advice(&words, app_length, advice)) {
+        if let Some(command) = advice.and_then(|advice| hints::follow_advice(&words, app_word_count, advice))
+        {
             print_to_stderr(&format!("  Try next    {command}\n"));
         }
         let passed = self.gates.check(&summary);
